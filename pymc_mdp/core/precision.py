@@ -1,0 +1,151 @@
+"""The posterior of the precision alpha, by quadrature in the log of alpha over its mode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from .ewens import log_likelihood_ratio
+from .priors import PowerPrior, Prior
+from .rows import Array
+from .sandwich import Shrinkage
+
+_LOG_RANGE = 160.0
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_TOLERANCE = 1e-11
+_MOST_PANELS = 2000
+_CELLS_PER_PANEL = 64
+
+LogDensity = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class AlphaPosterior:
+    mean: float
+    sd: float
+    shrinkage: Shrinkage
+    grid: Array
+    density: Array
+    _cumulative: Array
+    _quantiles: Array
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return np.interp(rng.random(size), self._cumulative, self._quantiles)
+
+
+def alpha_posterior(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
+    integrate = _cached if isinstance(prior, PowerPrior) else _integrate
+    return integrate(prior, n, distinct)  # type: ignore[arg-type]
+
+
+def _integrate(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
+    low = max(prior.support[0], np.exp(-_LOG_RANGE))
+    high = min(prior.support[1], np.exp(_LOG_RANGE))
+    if low >= high:
+        raise ValueError("alpha's prior lies outside 1e-69 to 1e69. For no shrinkage use alpha=0.")
+    inside = np.nextafter(low, np.inf), np.nextafter(high, 0)
+
+    def around(anchor: float) -> LogDensity:
+        return lambda offset: (
+            log_likelihood_ratio(offset, anchor, n, distinct)
+            + prior.log_density(np.clip(anchor * np.exp(offset), *inside))
+            + offset
+        )
+
+    landmarks = np.clip(np.append(np.geomspace(low, high, 161), prior.landmarks()), low, high)
+    landmarks = np.unique(landmarks[np.isfinite(landmarks)])
+    mode = _find_mode(around, landmarks)
+    unscaled = around(mode)
+    peak = unscaled(np.zeros(1))[0]
+
+    def log_density(offset: Array) -> Array:
+        return unscaled(offset) - peak
+
+    edges = _panels(log_density, np.log(landmarks / mode))
+    offsets, masses = _quadrature(log_density, edges[:-1], edges[1:])
+    total = masses.sum()
+    masses /= total
+    alpha, steps = mode * np.exp(offsets), mode * np.expm1(offsets)
+    mean_step = np.sum(masses * steps)
+    mean, sd = mode + mean_step, np.sqrt(np.sum(masses * (steps - mean_step) ** 2))
+
+    ends = np.exp(log_density(np.log(np.array([low, high]) / mode))) / total
+    if prior.support[1] > high:
+        if not ends[1] * high < 1e-9 * mean:
+            raise _improper(n, distinct)
+        sd = sd if ends[1] * high**2 < 1e-9 * sd**2 else np.inf
+    if prior.support[0] < low and ends[0] > 1e-9:
+        raise ValueError("alpha's posterior piles up at zero under this prior. Use alpha=0.")
+
+    inflation = masses * (1 + 1 / (n + alpha))
+    shrinkage = Shrinkage(float(np.sum(inflation * alpha) / inflation.sum()), inflation.sum())
+    cumulative, quantiles = _inverse_cdf(log_density, edges, masses.sum(axis=1))
+    quantiles = np.clip(mode + mode * np.expm1(quantiles), low, high)
+    bulk = np.interp(np.linspace(1e-7, 1 - 1e-7, 200), cumulative, quantiles)
+    grid = np.unique(np.append(bulk, np.linspace(bulk[0], bulk[-1], 400)))
+    density = np.exp(log_density(np.log1p((grid - mode) / mode).clip(edges[0]))) / (total * grid)
+    return AlphaPosterior(float(mean), float(sd), shrinkage, grid, density, cumulative, quantiles)
+
+
+_cached = lru_cache(maxsize=128)(_integrate)
+
+
+def _find_mode(around: Callable[[float], LogDensity], points: Array) -> float:
+    """Zoom in on the best point, each time measuring from it."""
+    mode = float(np.clip(1.0, points[0], points[-1]))
+    for _ in range(9):
+        values = around(mode)(np.log(points / mode))
+        best = int(np.argmax(values))
+        mode = float(points[best])
+        if values[best] - values[max(best - 1, 0) : best + 2].min() < 1:
+            break
+        sides = points[max(best - 1, 0)], points[min(best + 1, len(points) - 1)]
+        points = np.unique(np.append(np.geomspace(*sides, 129), mode))
+    return mode
+
+
+def _panels(log_density: LogDensity, landmarks: Array) -> Array:
+    """Panels that double in width away from the mode, then split until halving changes nothing."""
+    doubling = 2.0 ** np.arange(-46, 3)
+    edges = np.concatenate([-doubling, [0.0], doubling, landmarks])
+    edges = np.unique(edges.clip(landmarks[0], landmarks[-1]))
+    # Far tails matter only through the second moment.
+    matters = np.flatnonzero(log_density(edges) + 2 * edges.clip(0) > -80)
+    edges = edges[max(matters[0] - 1, 0) : matters[-1] + 2]
+    left, right, found, total = edges[:-1], edges[1:], [edges], 0.0
+    while len(left) and sum(map(len, found)) < _MOST_PANELS:
+        middle = (left + right) / 2
+        ends = np.concatenate([left, left, middle]), np.concatenate([right, middle, right])
+        whole, first, second = _quadrature(log_density, *ends)[1].sum(axis=1).reshape(3, -1)
+        total = max(total, whole.sum())
+        rough = (np.abs(whole - first - second) > _TOLERANCE * total) & (right - left > 1e-15)
+        found.append(middle[rough])
+        left, right = np.append(left[rough], middle[rough]), np.append(middle[rough], right[rough])
+    return np.unique(np.concatenate(found))
+
+
+def _quadrature(log_density: LogDensity, left: Array, right: Array) -> tuple[Array, Array]:
+    half = ((right - left) / 2)[:, None]
+    offsets = left[:, None] + half * (1 + _NODES)
+    return offsets, half * _WEIGHTS * np.exp(log_density(offsets))
+
+
+def _inverse_cdf(log_density: LogDensity, edges: Array, masses: Array) -> tuple[Array, Array]:
+    """The cumulative probability at finely spaced offsets."""
+    cells = np.where(masses > 1e-6, _CELLS_PER_PANEL, 1)
+    panel = np.repeat(np.arange(len(masses)), cells)
+    within = np.arange(len(panel)) - np.repeat(np.cumsum(cells) - cells, cells)
+    width = (np.diff(edges) / cells)[panel]
+    ends = edges[panel] + (within + 1) * width
+    heights = np.exp(log_density(ends - width / 2)) + 1e-300
+    shares = heights / np.bincount(panel, heights)[panel] * masses[panel]
+    return np.append(0.0, np.cumsum(shares)), np.append(edges[0], ends)
+
+
+def _improper(n: int, distinct: int) -> ValueError:
+    return ValueError(
+        f"With {distinct:,} distinct rows of {n:,}, the data do not bound alpha from above, and "
+        "under this prior its posterior is improper or has no mean. Give the prior an upper "
+        "bound, as in UniformPrior(3), or a lighter tail."
+    )

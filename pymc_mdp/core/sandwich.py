@@ -1,0 +1,124 @@
+"""The sandwich estimator: bread, meat, bread."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..support.options import Correction
+from .closed_form import ClosedForm, LowRankRoot
+from .clusters import ClusterAdjustment, adjust_clusters
+from .corrections import LEVERAGE_POWER, meat_factor
+from .dof import row_degrees_of_freedom
+from .imaginary import Imaginary, RidgeRows
+from .least_squares import Solution, solve
+from .linalg import covariance_root
+from .meat import Meat, real_meat
+from .refinement import needs_polish, newton_step, polish
+from .rows import Array
+from .sample import Sample
+
+# A refinement step beyond this share of the residuals' length would change the meat.
+_NEGLIGIBLE_STEP = 1e-11
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """What the estimator needs of alpha's posterior."""
+
+    weight: float  # lambda: the imaginary rows' total weight for each unit of mass
+    divisor: float  # a: the expectation of (n + alpha + 1) / (n + alpha)
+
+    @classmethod
+    def fixed(cls, alpha: float, n: int) -> "Shrinkage":
+        return cls(alpha, 1 + 1 / (n + alpha))
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    sample: Sample
+    imaginary: Imaginary
+    shrinkage: Shrinkage
+    correction: Correction | None
+    solution: Solution
+    beta: Array
+    meat: Meat
+    prior_meat: Array | None  # whitened; None with K > n, where the low-rank root holds it
+    posterior: ClosedForm
+    clusters: ClusterAdjustment | None
+
+    def degrees_of_freedom(self, weights: Array | None = None) -> Array:
+        """Of linear combinations of beta, or of its entries; infinite unless small_sample."""
+        if self.correction != "small_sample":
+            return np.full(len(self.beta if weights is None else weights), np.inf)
+        centring, whitener = self.sample.centring, self.solution.whitener
+        if weights is None:
+            whitened = centring.uncentre(whitener)
+        else:
+            whitened = centring.contrasts(weights) @ whitener
+        whitened = unit_rows(whitened)
+        if self.clusters:
+            dof = self.clusters.degrees_of_freedom(whitened)
+        else:
+            dof = row_degrees_of_freedom(self.sample, self.solution, whitened)
+        return usable_dof(dof)
+
+
+def unit_rows(whitened: Array) -> Array:
+    """Degrees of freedom have no unit, and eighth powers of a unit could overflow."""
+    return whitened / np.maximum(np.abs(whitened).max(axis=1, keepdims=True), 1e-300)
+
+
+def usable_dof(dof: Array) -> Array:
+    """They are at least one; 0/0 means that no real row has a say, and the prior is normal."""
+    return np.where(np.isnan(dof), np.inf, np.maximum(dof, 1.0))
+
+
+def sandwich(
+    sample: Sample, imaginary: Imaginary, shrinkage: Shrinkage, correction: Correction | None
+) -> Sandwich:
+    factor = meat_factor(correction, sample.rows, len(sample.names))
+    power = LEVERAGE_POWER.get(correction, 0.0)
+    clustered = bool(power and sample.rows.n_clusters)
+    solution, beta, meat = _refined(sample, imaginary, shrinkage.weight, 0 if clustered else power)
+    clusters = adjust_clusters(sample, solution, power) if clustered else None
+
+    scale = 1.0 if correction else 1 / shrinkage.divisor
+    total = scale * factor * (clusters.meat() if clusters else meat.matrix)
+    prior_meat = wide = None
+    if solution.diagonal is not None:
+        wide = _wide_prior_root(solution, imaginary, scale * shrinkage.weight)
+    elif shrinkage.weight:
+        prior_meat = scale * shrinkage.weight * imaginary.meat(solution.basis())
+        total = total + prior_meat
+    root = solution.whitener @ covariance_root(total)
+    posterior = ClosedForm(sample.centring, solution.gamma, root, wide)
+    return Sandwich(
+        sample, imaginary, shrinkage, correction, solution, beta, meat, prior_meat, posterior,
+        clusters,
+    )  # fmt: skip
+
+
+def _refined(
+    sample: Sample, imaginary: Imaginary, weight: float, power: float
+) -> tuple[Solution, Array, Meat]:
+    """Solve and take the meat, whose pass also gives the score for a refinement step."""
+    solution = solve(sample, imaginary, weight)
+    if needs_polish(sample, solution):
+        solution, beta = polish(sample, solution, imaginary, weight)
+        return solution, beta, real_meat(sample, solution, power)
+    meat = real_meat(sample, solution, power)
+    if solution.condition < np.inf:
+        step = newton_step(solution, meat.score, imaginary, weight)
+        solution = replace(solution, gamma=solution.gamma + solution.whitener @ step)
+        if step @ step > _NEGLIGIBLE_STEP**2 * meat.rss:
+            meat = real_meat(sample, solution, power)
+    return solution, sample.centring.beta(solution.gamma), meat
+
+
+def _wide_prior_root(solution: Solution, ridge: Imaginary, weight: float) -> LowRankRoot:
+    """The bread times the root of the ridge rows' meat, which is diagonal."""
+    assert isinstance(ridge, RidgeRows)
+    assert solution.diagonal is not None
+    assert solution.remainder is not None
+    scores = np.sqrt(weight * ridge.penalty * ridge.variances) * np.abs(solution.gamma)
+    return LowRankRoot(solution.diagonal * scores, solution.whitener, solution.remainder * scores)

@@ -1,0 +1,39 @@
+"""Student-t margins for normal draws, and their intervals."""
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from .rows import Array
+
+_NODES = chebyshev.chebpts1(40)
+
+
+def student_scales(rng: np.random.Generator, size: int, dof: Array) -> Array:
+    """Factors that turn normal margins into Student t, from one shared uniform for each draw."""
+    uniform = rng.uniform(1e-18, 1.0, (size, 1))
+
+    def log_scales(dof: Array) -> Array:
+        return np.log(dof / (2 * special.gammaincinv(dof / 2, uniform))) / 2
+
+    scales, is_t = np.ones((size, len(dof))), np.isfinite(dof)
+    logs = np.log(dof[is_t])
+    if len(logs) <= len(_NODES):
+        scales[:, is_t] = np.exp(log_scales(dof[is_t]))
+        return scales
+    # The quantile is slow, and so smooth in log(dof) that interpolation keeps ten digits.
+    middle, half = (logs.max() + logs.min()) / 2, max(np.ptp(logs) / 2, 1e-6)
+    series = chebyshev.chebfit(
+        _NODES, log_scales(np.exp(middle + half * _NODES)).T, len(_NODES) - 1
+    )
+    scales[:, is_t] = np.exp(
+        chebyshev.chebvander((logs - middle) / half, len(_NODES) - 1) @ series
+    ).T
+    return scales
+
+
+def critical_value(dof: Array | float, prob: float) -> Array:
+    """The half-width of a central interval, in sds; infinite dof gives the normal's."""
+    tail = (1 - prob) / 2
+    finite = np.where(np.isinf(dof), 1.0, dof)
+    return -np.where(np.isinf(dof), special.ndtri(tail), special.stdtrit(finite, tail))

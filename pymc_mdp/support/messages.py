@@ -1,0 +1,53 @@
+"""Warnings, and the wording that errors and warnings share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+class MDPWarning(UserWarning):
+    """The category of every warning that pymc_mdp gives.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pymc_mdp as mdp
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", mdp.MDPWarning)
+    ...     idata = mdp.fit([1, 2, 3, 5], [2, 1, 5, 4])
+    """
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest frame outside this package, and its stack level as seen from the asker."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the call."""
+    warnings.warn(message, MDPWarning, stacklevel=caller()[1])
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Quote the first few items and count the rest."""
+    items = list(items)
+    shown = ", ".join(repr(str(i)) if isinstance(i, str) else str(i) for i in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
+    """An error for a name that does not exist, offering the nearest that do."""
+    known = list(known)
+    wanted = str(name).strip().lower()
+    folded = {option.strip().lower(): option for option in known}
+    nearest = [folded[match] for match in difflib.get_close_matches(wanted, folded, cutoff=0.6)]
+    nearest += [option for key, option in folded.items() if wanted in key and option not in nearest]
+    offer = f"Did you mean {listing(nearest)}?" if nearest else f"Choose from {listing(known, 12)}."
+    return ValueError(f"There is no {what} {name!r}. {offer}")
