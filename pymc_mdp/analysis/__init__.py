@@ -1,0 +1,1 @@
+"""Private: functions that read a result and change nothing in it."""

@@ -1,0 +1,219 @@
+"""`fit`: user input, design, moments, draws, container."""
+
+from typing import Any
+
+import numpy as np
+
+from .analysis.findings import misleading, rank_deficient_draws
+from .core.distinct import count_distinct
+from .core.imaginary import Imaginary
+from .core.loo import leave_one_out_alpha
+from .core.precision import alpha_posterior
+from .core.priors import Prior, UniformPrior, as_prior, describe
+from .core.reliability import assess
+from .core.resampling import resample
+from .core.rows import Array
+from .core.sample import Sample, summarise
+from .core.sandwich import Sandwich, Shrinkage, sandwich
+from .core.student import student_scales
+from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows
+from .inputs.build import build_design
+from .inputs.design import Design
+from .inputs.limits import check_draws
+from .results.container import InferenceData
+from .results.writing import Draws, Precision, write_result
+from .support.messages import warn
+from .support.options import (
+    Correction,
+    Method,
+    Missing,
+    Seed,
+    check_choice,
+    check_count,
+    check_flag,
+    generator,
+)
+from .support.progress import progress
+
+
+def fit(
+    X: Any,
+    y: Any = None,
+    *,
+    data: Any = None,
+    method: Method = "sandwich",
+    alpha: Any = UniformPrior(3),
+    baseline: Baseline = RidgeBaseline(),
+    correction: Correction | None = None,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: Any = None,
+    intercept: bool = True,
+    missing: Missing = "drop",
+    draws: int = 1000,
+    chains: int = 4,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> InferenceData:
+    """Give the posterior of the least-squares coefficients, with no model for the errors.
+
+    The rows come from an unknown distribution with a mixture-of-Dirichlet-processes prior, and
+    the coefficients are its best linear fit (Karabatsos 2016). The posterior stays valid under
+    heteroscedasticity, and exists for collinear columns and for more columns than rows.
+
+    Parameters
+    ----------
+    X : array, data frame or str
+        The covariates (NumPy, SciPy sparse, pandas, polars, pyarrow, xarray or Dask), or a
+        formula such as ``"wage ~ educ + C(region)"``.
+    y : array or str, optional
+        The outcome, or the name of its column in `X`. Left out with a formula.
+    data : data frame, optional
+        The table that a formula, or a column's name, refers to.
+    method : {"sandwich", "polya", "dirichlet"}, default "sandwich"
+        The closed-form normal posterior, the Polya-urn bootstrap, or exact draws from the
+        Dirichlet-process posterior.
+    alpha : prior, float or "loo", default UniformPrior(3)
+        How many rows the baseline is worth: `UniformPrior`, `CauchyPrior`, a continuous SciPy or
+        PreliZ distribution, a fixed number (0 for no prior), or "loo" for the value with the
+        least leave-one-out squared error. The intervals ignore that "loo" chose it.
+    baseline : RidgeBaseline, NormalBaseline or ImaginaryData, default RidgeBaseline()
+        The prior guess at the distribution of the rows.
+    correction : {"hc0", "hc1", "hc2", "hc3", "small_sample"}, optional
+        For the sandwich only. "small_sample" is HC2 (CR2 with clusters) with Student-t margins
+        on Bell-McCaffrey degrees of freedom, and is the safe choice with few rows or clusters.
+    weights : array or str, optional
+        Weights for weighted least squares. Only their ratios matter.
+    counts : array or str, optional
+        How many times each row occurs.
+    cluster : array or str, optional
+        Labels of groups within which rows may be dependent.
+    intercept : bool, default True
+        Whether to add an intercept. A column of ones in `X` is always taken as the intercept.
+    missing : {"drop", "raise"}, default "drop"
+        Whether incomplete rows are dropped with a warning, or are an error.
+    draws, chains : int, default 1000 and 4
+        The shape of the draws. All are independent; chains exist for ArviZ's sake.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the draws reproducible.
+    progressbar : bool, default True
+        Whether to show a bar when resampling takes more than a second.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What `pm.sample` returns in this environment. `posterior` has the draws `beta` and
+        `alpha`, and `fit` has the closed form, whatever the method.
+
+    Warns
+    -----
+    MDPWarning
+        If rows or columns were left out, or the answer would mislead. `diagnose` tells more.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> engel = mdp.datasets.load("engel")
+    >>> idata = mdp.fit("foodexp ~ income", data=engel, random_seed=1)
+    >>> idata["posterior"]["beta"].shape
+    (4, 1000, 2)
+    >>> idata["fit"]["beta_sd"].values.round(4).tolist()
+    [45.5191, 0.0508]
+    """
+    _check_options(method, correction, draws, chains, progressbar)
+    check_baseline(baseline)
+    prior, rng, shape = as_prior(alpha), generator(random_seed), (int(chains), int(draws))
+    design = build_design(
+        X, y, data, intercept=intercept, missing=missing,
+        weights=weights, counts=counts, cluster=cluster,
+    )  # fmt: skip
+    check_draws(shape[0] * shape[1], len(design.names))
+
+    sample = summarise(design.rows, design.names, design.intercept)
+    imaginary = imaginary_rows(baseline, design, sample)
+    distinct, is_estimate = design.distinct or (count_distinct(design.rows), False)
+    precision, shrinkage = _precision(prior, sample, imaginary, distinct)
+    closed = sandwich(sample, imaginary, shrinkage, correction)
+    reliability, dof = assess(closed), closed.degrees_of_freedom()
+    for finding in misleading(closed, reliability, method != "sandwich"):
+        warn(str(finding))
+
+    drawn = _draw(closed, precision, dof, method, shape, rng, progressbar)
+    if method == "sandwich":
+        drawn.beta[..., reliability.no_spread] = np.nan
+    attrs = {
+        "n_distinct": distinct,
+        "n_distinct_is_estimate": int(is_estimate),
+        "method": method,
+        "alpha_prior": describe(alpha),
+        "correction": correction or "none",
+        **_described(design, baseline),
+    }
+    return write_result(design, closed, reliability, precision, dof, drawn, attrs)
+
+
+def _check_options(
+    method: Method, correction: Correction | None, draws: int, chains: int, progressbar: bool
+) -> None:
+    check_choice("method", method, Method)
+    if correction is not None:
+        check_choice("correction", correction, Correction)
+        if method != "sandwich":
+            raise ValueError(
+                f"correction={correction!r} changes the sandwich, and has no meaning with "
+                f"method={method!r}. Leave one of them out."
+            )
+    check_count("draws", draws)
+    check_count("chains", chains)
+    check_flag("progressbar", progressbar)
+
+
+def _precision(
+    prior: Prior | float | None, sample: Sample, imaginary: Imaginary, distinct: int
+) -> tuple[Precision, Shrinkage]:
+    if prior is None:
+        prior = leave_one_out_alpha(sample, imaginary)
+    if isinstance(prior, int | float):
+        return Precision(None, None), Shrinkage.fixed(prior, sample.rows.n)
+    posterior = alpha_posterior(prior, sample.rows.n, distinct)
+    return Precision(prior, posterior), posterior.shrinkage
+
+
+def _draw(
+    closed: Sandwich,
+    precision: Precision,
+    dof: Array,
+    method: Method,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Draws:
+    size, seed, flags = shape[0] * shape[1], int(rng.integers(2**63)), None
+    alpha = precision.posterior.draw(rng, size) if precision.posterior else None
+    if method == "sandwich":
+        normals = np.random.default_rng(seed)
+        beta = closed.posterior.deviations(normals, size)
+        if closed.correction == "small_sample":
+            beta *= student_scales(normals, size, dof)
+        beta += closed.beta
+    else:
+        alphas = np.full(size, closed.shrinkage.weight) if alpha is None else alpha
+        with progress(f"Drawing ({method})", progressbar) as advance:
+            beta, flags = resample(closed, alphas, method == "polya", rng, advance)
+        if flags.any():
+            warn(str(rank_deficient_draws(flags, method)))
+    alpha, flags = (None if part is None else part.reshape(shape) for part in (alpha, flags))
+    return Draws(beta.reshape(*shape, -1), alpha, flags, seed)
+
+
+def _described(design: Design, baseline: Baseline) -> dict[str, Any]:
+    formula = design.encoder.formula
+    return {
+        "n": design.rows.n,
+        "n_clusters": design.rows.n_clusters,
+        "intercept": int(design.intercept),
+        "outcome": design.outcome,
+        "baseline": type(baseline).__name__,
+        **({"baseline_mass": baseline.mass} if isinstance(baseline, RidgeBaseline) else {}),
+        **({"formula": formula.text} if formula else {}),
+    }

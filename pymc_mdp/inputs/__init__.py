@@ -1,0 +1,1 @@
+"""Private: arrays, frames, formulas and Dask collections become one validated design."""

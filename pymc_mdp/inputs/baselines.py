@@ -1,0 +1,217 @@
+"""The baselines that users choose from, and their imaginary rows for a given design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
+from ..core.linalg import covariance_root
+from ..core.rows import Array
+from ..core.sample import Sample
+from ..support.messages import listing, unknown_name
+from ..support.options import Mass, check_choice
+from .design import Design
+from .new_rows import encode_new
+from .request import Request, read_vector
+from .tables import as_table
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeBaseline:
+    """One imaginary row for each coefficient, which pulls it towards zero.
+
+    The intercept is never shrunk.
+
+    Parameters
+    ----------
+    variances : float, array or mapping, optional
+        The squared entry v of each covariate's imaginary row: one number for all, one for each
+        covariate, or a mapping by name in which the others keep the default. The default is the
+        covariate's variance (its mean square without an intercept), so units play no part.
+    mass : {"shared", "per_row"}, default "shared"
+        With "shared" the K rows share the mass alpha, and the penalty is alpha v / K. With
+        "per_row" each has that mass, and the penalty is alpha v.
+
+    Examples
+    --------
+    Ordinary ridge regression with penalty 10:
+
+    >>> import pymc_mdp as mdp
+    >>> engel = mdp.datasets.load("engel")
+    >>> ridge = mdp.RidgeBaseline(variances=1, mass="per_row")
+    >>> idata = mdp.fit(engel, "foodexp", alpha=10, baseline=ridge)
+    >>> round(float(mdp.summary(idata).loc["income", "mean"]), 4)
+    0.4852
+    """
+
+    variances: Any = None
+    mass: Mass = "shared"
+
+    def __post_init__(self) -> None:
+        check_choice("mass", self.mass, Mass)
+        given = self.variances
+        if given is not None:
+            values = _numbers(
+                list(given.values()) if isinstance(given, Mapping) else given, "variances"
+            )
+            if values.ndim > 1 or (values < 0).any():
+                raise ValueError("variances must be a number or a vector, and not negative.")
+
+
+@dataclass(frozen=True, eq=False)
+class NormalBaseline:
+    """Imaginary rows from a multivariate normal distribution, integrated in closed form.
+
+    Parameters
+    ----------
+    mean : array or pandas.Series
+        The means of the covariates (without the intercept) and, last, of y.
+    cov : array or pandas.DataFrame
+        Their covariance matrix. Labelled arguments are matched by name.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> engel = mdp.datasets.load("engel")
+    >>> guess = mdp.NormalBaseline([1000, 600], [[500**2, 100_000], [100_000, 250**2]])
+    >>> idata = mdp.fit(engel, "foodexp", baseline=guess)
+    >>> round(float(mdp.summary(idata).loc["income", "mean"]), 3)
+    0.484
+    """
+
+    mean: Any
+    cov: Any
+
+    def __post_init__(self) -> None:
+        mean, cov = _numbers(self.mean, "mean"), _numbers(self.cov, "cov")
+        if mean.ndim != 1 or cov.shape != (len(mean), len(mean)):
+            raise ValueError(
+                "mean must be a vector and cov a square matrix of the same size, but their shapes "
+                f"are {mean.shape} and {cov.shape}."
+            )
+        unit = _correlation(cov)[0]
+        if not np.allclose(unit, unit.T, atol=1e-8) or np.linalg.eigvalsh(unit)[0] < -1e-8:
+            raise ValueError("cov must be symmetric and positive semi-definite.")
+
+
+@dataclass(frozen=True, eq=False)
+class ImaginaryData:
+    """Imaginary rows of your own, which together weigh as much as alpha real rows.
+
+    Parameters
+    ----------
+    X : array or data frame
+        The covariates, in the form that `predict` takes: for a formula, its raw variables.
+    y : array or str
+        The outcome on the scale that is fitted, or the name of its column in `X`.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> engel = mdp.datasets.load("engel")
+    >>> guess = mdp.ImaginaryData({"income": [500, 1000, 2000]}, [350, 650, 1100])
+    >>> idata = mdp.fit(engel, "foodexp", baseline=guess)
+    >>> round(float(mdp.summary(idata).loc["income", "mean"]), 3)
+    0.485
+    """
+
+    X: Any
+    y: Any
+
+
+Baseline = RidgeBaseline | NormalBaseline | ImaginaryData
+
+
+def check_baseline(baseline: object) -> None:
+    if not isinstance(baseline, Baseline):
+        raise TypeError(
+            "baseline must be RidgeBaseline(), NormalBaseline(mean, cov) or ImaginaryData(X, y), "
+            f"not {baseline!r}."
+        )
+
+
+def imaginary_rows(baseline: Baseline, design: Design, sample: Sample) -> Imaginary:
+    if isinstance(baseline, RidgeBaseline):
+        return RidgeRows(_ridge_variances(baseline.variances, sample), baseline.mass == "shared")
+    if isinstance(baseline, NormalBaseline):
+        return _normal_rows(baseline, design, sample)
+    table = as_table(baseline.X, "ImaginaryData's X")
+    request = Request(baseline.X, {"y": baseline.y})
+    X = encode_new(design.encoder, baseline.X, "ImaginaryData's X")[0]
+    y = read_vector("y", request, table, table.index)[1]
+    if len(X) != len(y) or not (np.isfinite(X).all() and np.isfinite(y).all()):
+        raise ValueError(
+            "ImaginaryData needs one y for each row, and no missing or infinite value."
+        )
+    return DataRows(sample.centring.stack(X, y))
+
+
+def _numbers(values: Any, argument: str) -> Array:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{argument} must hold numbers, not {values!r}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{argument} must be finite.")
+    return array
+
+
+def _correlation(cov: Array) -> tuple[Array, Array]:
+    scale = np.sqrt(np.abs(cov.diagonal()))
+    scale[scale == 0] = 1.0
+    return cov / scale / scale[:, None], scale
+
+
+def _ridge_variances(given: Any, sample: Sample) -> Array:
+    first = int(sample.centring.intercept)
+    variances, names = sample.variances()[:-1], list(sample.names[first:])
+    if isinstance(given, Mapping | pd.Series):
+        for name, value in given.items():
+            if str(name) not in names:
+                raise unknown_name("covariate for RidgeBaseline's variances named", name, names)
+            variances[first + names.index(str(name))] = value
+    elif given is not None:
+        values = np.asarray(given, dtype=float)
+        if values.shape == variances.shape and not values[:first].any():
+            return values.copy()
+        if values.shape not in ((), (len(names),)):
+            raise ValueError(
+                f"RidgeBaseline has {len(values)} variances, but there are {len(names)} "
+                f"covariates: {listing(names)}. The intercept takes none."
+            )
+        variances[first:] = values
+    variances[:first] = 0.0
+    return variances
+
+
+def _normal_rows(baseline: NormalBaseline, design: Design, sample: Sample) -> NormalRows:
+    names = [*design.encoder.covariates, design.outcome]
+    mean, cov = np.asarray(baseline.mean, float), np.asarray(baseline.cov, float)
+    if len(mean) != len(names):
+        raise ValueError(
+            f"NormalBaseline has {len(mean)} entries, but needs {len(names)}: the covariates "
+            f"without the intercept, then y ({listing(names)})."
+        )
+    if isinstance(baseline.mean, pd.Series):
+        mean = mean[_label_order(baseline.mean.index, names, design)]
+    if isinstance(baseline.cov, pd.DataFrame):
+        order = [_label_order(axis, names, design) for axis in baseline.cov.axes]
+        cov = cov[np.ix_(*order)]
+    unit, scale = _correlation(cov)
+    spread = covariance_root((unit + unit.T) / 2).T * scale
+    if design.intercept:
+        spread = np.insert(spread, 0, 0.0, axis=1)
+    return NormalRows(sample.centring.stack(mean[None, :-1], mean[-1:])[0], spread)
+
+
+def _label_order(index: pd.Index, names: list[str], design: Design) -> list[int]:
+    labels = [str(label) for label in index]
+    if set(names[:-1]) <= set(labels):  # the one label left over is y, whatever it is called
+        order = [labels.index(name) for name in names[:-1]]
+        return [*order, *(set(range(len(labels))) - set(order))]
+    if isinstance(index, pd.RangeIndex) or not design.encoder.named:
+        return list(range(len(names)))
+    raise ValueError(f"NormalBaseline is labelled {listing(labels)}, but needs {listing(names)}.")

@@ -1,0 +1,79 @@
+"""Cut Dask arguments into matching partitions, each of which is an ordinary request."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from .request import Plan, Request, is_name
+from .tables import Table, as_table, is_dask
+
+
+def header(request: Request) -> Table:
+    """A table with the source's columns and no rows."""
+    source = request.source
+    if request.lookup is not None:
+        raise TypeError("With Dask input, data= is only for a formula. Put all columns in X.")
+    if not isinstance(source, da.Array):
+        return replace(as_table(source._meta, "X"), length=-1)
+    if source.ndim > 2 or np.isnan(source.shape[1:]).any():
+        raise ValueError(f"X must have rows and a known number of columns, not {source.shape}.")
+    return replace(as_table(np.empty((0, *source.shape[1:]), source.dtype), "X"), length=-1)
+
+
+def partitions(request: Request, plan: Plan, table: Table) -> list[Any]:
+    """Delayed requests, one for each partition."""
+    given = {role: value for role, value in request.vectors.items() if not is_name(value)}
+    names = [table.require(v) for v in request.vectors.values() if is_name(v) and table.named]
+    if isinstance(request.source, da.Array):
+        pieces = _array_pieces(request.source, given)
+    else:
+        wanted = {*plan.covariates, *plan.outcome_columns, *names}
+        pieces = _frame_pieces(request.source, given, wanted)
+    if len({len(piece) for piece in pieces}) > 1:
+        raise ValueError(
+            f"X and {' and '.join(given)} have different numbers of partitions. Make them columns "
+            "of one Dask DataFrame and pass their names, or call .compute_chunk_sizes() on arrays."
+        )
+    named = {role: value for role, value in request.vectors.items() if is_name(value)}
+    bare, roles = replace(request, source=None, vectors=named), list(given)
+
+    def assemble(source: Any, *vectors: Any) -> Request:
+        return replace(bare, source=source, vectors=named | dict(zip(roles, vectors, strict=True)))
+
+    lazy = dask.delayed(assemble, pure=False)
+    return [lazy(*parts) for parts in zip(*pieces, strict=True)]
+
+
+def _array_pieces(X: Any, given: dict[str, Any]) -> list[list[Any]]:
+    arrays = [X if X.ndim == 1 else X.rechunk({1: -1})]
+    for role, vector in given.items():
+        if not isinstance(vector, da.Array):
+            if is_dask(vector):
+                raise TypeError(f"X is a Dask array, so {role} must be one too.")
+            vector = da.from_array(np.asanyarray(vector), chunks=-1, name=False)
+        if vector.shape[1:] not in ((), (1,)) or not vector.ndim:
+            raise ValueError(f"{role} must be one column, but has the shape {vector.shape}.")
+        if not np.isnan([X.shape[0], vector.shape[0]]).any():
+            if len(vector) != len(X):
+                raise ValueError(
+                    f"X has {len(X):,} rows but {role} has {len(vector):,}. "
+                    "Their lengths must match."
+                )
+            vector = vector.rechunk({0: X.chunks[0]})
+        arrays.append(vector)
+    return [list(array.to_delayed(optimize_graph=False).ravel()) for array in arrays]
+
+
+def _frame_pieces(frame: Any, given: dict[str, Any], wanted: set[str]) -> list[list[Any]]:
+    for role, vector in given.items():
+        if not is_dask(vector) or isinstance(vector, da.Array):
+            raise TypeError(
+                f"X is a Dask DataFrame, so {role} must be a column's name or a Dask Series."
+            )
+    if frame.ndim == 2:
+        frame = frame[[column for column in frame.columns if str(column) in wanted]]
+    # Optimising may merge partitions, and would do so differently for each argument.
+    return [part.to_delayed(optimize_graph=not given) for part in (frame, *given.values())]

@@ -1,0 +1,161 @@
+"""Evaluate a formula with formulaic, and freeze what that learns from the data."""
+
+import builtins
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+
+from ..core.rows import Array
+from ..support.messages import caller
+from .formula_parsing import Expression, expressions, parse
+from .formula_safety import is_harmless
+from .tables import Table
+
+_BUILT_INS = {"abs": abs, "exp10": lambda x: 10.0**x}  # formulaic's exp10 is x**10
+_LONGEST_CONSTANT = 200
+
+
+@dataclass(frozen=True)
+class FrozenFormula:
+    text: str
+    available: list[str]  # the columns that a dot stands for
+    intercept: bool
+    constants: dict[str, Any] = field(default_factory=dict)  # plain values of the user's
+    transforms: dict[str, Any] = field(default_factory=dict)  # knots, means, ...
+    categories: dict[str, list[Any]] = field(default_factory=dict)
+    is_rowwise: bool = True
+    objects: dict[str, Any] = field(default_factory=dict)  # the user's functions; never saved
+
+    @cached_property
+    def sides(self) -> tuple[Any, Any]:
+        return parse(self.text, self.available, self.intercept)
+
+    def expressions(self, side: int) -> list[Expression]:
+        return list(expressions(self.sides[side]))
+
+    def unvetted(self, side: int = 1) -> list[str]:
+        """The terms that may do anything at all."""
+        return [
+            term.text
+            for term in self.expressions(side)
+            if not is_harmless(term) or term.identifiers() & self.objects.keys()
+        ]
+
+    def columns_used(self, table: Table, side: int) -> list[str]:
+        names = []
+        for term in self.expressions(side):
+            for name in term.names():
+                is_other = name in TRANSFORMS or name in self.constants or name in self.objects
+                is_whole = name in (term.name_of(term.tree), term.declared_category())
+                if name in table.names or is_whole or not (is_other or hasattr(builtins, name)):
+                    names.append(table.require(name))
+        return list(dict.fromkeys(names))
+
+    def with_callers_names(self, columns: list[str], n_rows: int) -> "FrozenFormula":
+        """Take the functions and settings that the formula names from where the user called."""
+        frame = caller()[0]
+        scope = {**frame.f_globals, **frame.f_locals}
+        constants, objects = dict(self.constants), {}
+        for term in (*self.expressions(0), *self.expressions(1)):
+            for name in term.identifiers() - term.aliases.keys() - set(columns):
+                value = scope.get(name, TRANSFORMS)
+                if value is TRANSFORMS or value is TRANSFORMS.get(name) or name in constants:
+                    continue
+                if name in TRANSFORMS and not callable(value):
+                    continue  # a variable that happens to be called `scale` or `C`
+                if _is_row_data(value, n_rows):
+                    raise ValueError(
+                        f"The formula uses {name!r}, which is not a column of data. Add it to "
+                        "data, so that its rows stay with the others."
+                    )
+                (constants if _is_plain(value) else objects)[name] = value
+        return replace(self, constants=copy.deepcopy(constants), objects=objects)
+
+    def learn(self, frame: pd.DataFrame) -> tuple["FrozenFormula", pd.DataFrame]:
+        """Freeze the covariates' transforms and categories on these rows, and give their matrix."""
+        matrix = self._evaluate(ModelSpec(formula=self.sides[1], na_action="ignore"), frame)
+        spec = matrix.model_spec
+        categories = {
+            name: pd.Index(state["categories"]).tolist()
+            for name, (_, state) in spec.encoder_state.items()
+            if "categories" in state
+        }
+        frozen = replace(self, transforms=spec.transform_state, categories=categories)
+        if self.unvetted():
+            frozen = replace(frozen, is_rowwise=frozen._acts_by_row(frame, matrix.to_numpy(float)))
+        return frozen, matrix
+
+    def covariates(self, frame: pd.DataFrame) -> pd.DataFrame:
+        spec = ModelSpec(
+            formula=self.sides[1],
+            na_action="ignore",
+            transform_state=copy.deepcopy(self.transforms),
+            encoder_state={
+                name: (Factor.Kind.CATEGORICAL, {"categories": levels})
+                for name, levels in self.categories.items()
+            },
+        )
+        matrix = self._evaluate(spec, frame)
+        if matrix.model_spec.transform_state.keys() != self.transforms.keys():
+            raise ValueError(f"The transforms of {self.text!r} were not all saved. Fit again.")
+        return matrix
+
+    def outcome(self, frame: pd.DataFrame) -> tuple[Array, bool]:
+        """The outcome, and whether its transform depends on the data."""
+        matrix = self._evaluate(ModelSpec(formula=self.sides[0], na_action="ignore"), frame)
+        states = matrix.model_spec.encoder_state.values()
+        if matrix.shape[1] != 1 or any("categories" in state for _, state in states):
+            raise TypeError(
+                f"The outcome '{self.sides[0]}' must be one column of numbers. For a yes/no "
+                "outcome, write I(column == 'yes')."
+            )
+        return matrix.to_numpy(float)[:, 0], bool(matrix.model_spec.transform_state)
+
+    def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
+        context = {**_BUILT_INS, **self.constants, **self.objects}
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):  # NaN and inf are reported
+                warnings.simplefilter("error", DataMismatchWarning)
+                return spec.get_model_matrix(frame, context=context)
+        except DataMismatchWarning as mismatch:
+            unseen = str(mismatch).partition("): ")[2].partition(". They are")[0]
+            raise ValueError(
+                f"The data have levels that {self.text!r} does not know: {unseen}. "
+                "Drop or recode those rows."
+            ) from None
+        except FormulaicError as error:
+            raise ValueError(f"The formula {self.text!r} failed on the data: {error}") from error
+
+    def _acts_by_row(self, frame: pd.DataFrame, matrix: Array) -> bool:
+        """Terms such as x - x.mean() give other values on fewer rows, so cannot predict."""
+        subsets = [slice(0, 1), slice(-1, None), slice(None, None, -max(2, len(frame) // 50))]
+        try:
+            parts = [self.covariates(frame.iloc[rows].reset_index(drop=True)) for rows in subsets]
+            return all(
+                np.allclose(part.to_numpy(float), matrix[rows], 1e-9, 0, equal_nan=True)
+                for part, rows in zip(parts, subsets, strict=True)
+            )
+        except ValueError:
+            return False
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1):
+        return len(value) <= _LONGEST_CONSTANT and all(map(_is_plain, value))
+    return value is None or isinstance(value, str | int | float | np.integer | np.floating)
+
+
+def _is_row_data(value: Any, n_rows: int) -> bool:
+    if isinstance(value, Mapping | str) or callable(value) or not hasattr(value, "__len__"):
+        return False
+    return getattr(value, "ndim", 1) > 0 and len(value) == n_rows

@@ -1,0 +1,1 @@
+"""Private: build and read the container that users get."""

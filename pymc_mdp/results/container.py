@@ -1,0 +1,39 @@
+"""The two ArviZ generations: InferenceData in 0.x, DataTree in 1.x."""
+
+import warnings
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import xarray as xr
+
+InferenceData = Any  # whichever of the two `pm.sample` returns here
+
+
+@cache
+def _inference_data_class() -> Any:
+    if not version("arviz").startswith("0."):
+        return None
+    with warnings.catch_warnings():  # ArviZ announces its rewrite on import
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz.InferenceData
+
+
+def make_container(groups: dict[str, xr.Dataset]) -> InferenceData:
+    if old := _inference_data_class():
+        return old(**groups)
+    return xr.DataTree(children={name: xr.DataTree(group) for name, group in groups.items()})
+
+
+def groups_of(idata: InferenceData, argument: str = "idata") -> dict[str, xr.Dataset]:
+    """The groups of either kind of container."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    if type(idata).__name__ == "InferenceData":
+        return {name: idata[name] for name in idata.groups()}
+    raise TypeError(
+        f"{argument} must be a result, as pymc_mdp.fit, pm.sample or az.from_netcdf return, not "
+        f"{type(idata).__name__}."
+    )

@@ -1,0 +1,154 @@
+"""Read a result, fresh or from a file, back into the core's objects."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.closed_form import ClosedForm, Isolation
+from ..core.dof import MOST_TABULATED_COEFFICIENTS, DofTable
+from ..core.imaginary import Imaginary
+from ..core.ols import Ols, ordinary_least_squares
+from ..core.rows import Array, ArrayRows, Block
+from ..core.sample import Sample, summarise
+from ..core.sandwich import Sandwich, Shrinkage, sandwich, unit_rows, usable_dof
+from ..inputs.encoder import Encoder
+from ..support.messages import unknown_name
+from ..support.options import Correction
+from . import state
+from .container import InferenceData, groups_of
+from .encoder_json import encoder_from_json, evaluable_encoder
+from .writing import FORMAT_VERSION
+
+
+class DataUnavailable(ValueError):
+    """The rows that were fitted are not in the result."""
+
+
+def is_ours(groups: dict[str, xr.Dataset]) -> bool:
+    return "fit_state" in groups and "format_version" in groups.get("fit", xr.Dataset()).attrs
+
+
+class Result:
+    def __init__(self, idata: InferenceData) -> None:
+        self.groups = groups_of(idata)
+        if not is_ours(self.groups):
+            raise ValueError(
+                "idata is not a whole result of pymc_mdp.fit: it lacks the groups 'fit' and "
+                "'fit_state'. To set a PyMC or Bambi result beside one, use compare or align."
+            )
+        self.fit, self.state = self.groups["fit"], self.groups["fit_state"]
+        self.attrs: dict[Any, Any] = self.fit.attrs
+        if self.attrs["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"This result has format_version {self.attrs['format_version']}, and this "
+                f"pymc_mdp reads up to {FORMAT_VERSION}. Upgrade pymc_mdp."
+            )
+
+    @property
+    def is_resampled(self) -> bool:
+        return bool(self.attrs["method"] != "sandwich")
+
+    @property
+    def correction(self) -> Correction | None:
+        return None if self.attrs["correction"] == "none" else self.attrs["correction"]
+
+    @property
+    def shrinkage(self) -> Shrinkage:
+        return Shrinkage(float(self.state.attrs["shrinkage"]), float(self.state.attrs["divisor"]))
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        return encoder_from_json(self.state.attrs["encoder"])
+
+    def evaluable_encoder(self, formula: str | None) -> Encoder:
+        return evaluable_encoder(self.state.attrs["encoder"], formula)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.encoder.coefficients
+
+    def columns_of(self, name: object, what: str) -> list[int]:
+        """The positions of a coefficient, or of all that belong to a term such as a factor."""
+        terms = self.encoder.terms
+        members = (
+            [name] if name in self.names else terms.get(str(name), terms.get(f"C({name})", []))
+        )
+        if positions := [k for k, label in enumerate(self.names) if label in members]:
+            return positions
+        if str(name) in self.encoder.constants:
+            raise ValueError(f"The {what} {name!r} is constant, so was left out of the fit.")
+        raise unknown_name(what, name, dict.fromkeys([*self.names, *terms]))
+
+    @cached_property
+    def closed_form(self) -> ClosedForm:
+        return state.read_closed_form(self.state)
+
+    @property
+    def isolation(self) -> Isolation | None:
+        return state.read_part(self.state, "isolation", Isolation)
+
+    @property
+    def imaginary(self) -> Imaginary:
+        return state.read_imaginary(self.state)
+
+    def draws(self, names: list[str] | None = None) -> xr.DataArray:
+        """`beta` as (chain, draw, coef)."""
+        if "posterior" not in self.groups:
+            raise ValueError("This result has lost its 'posterior' group. Fit again.")
+        beta = self.groups["posterior"]["beta"].transpose("chain", "draw", "coef")
+        wanted = self.names if names is None else names
+        return beta if beta["coef"].values.tolist() == wanted else beta.sel(coef=wanted)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.groups["observed_data"].get_index("obs")
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The fitted rows, checked against what the fit saw."""
+        if not {"observed_data", "constant_data"} <= self.groups.keys():
+            raise DataUnavailable(
+                "This needs the fitted rows, and the result does not hold them: it came from Dask "
+                "input, or its data groups were removed. Fit data in memory, such as a sample."
+            )
+        data, centring = self.groups["constant_data"], self.closed_form.centring
+        extras = (data[n].values if n in data else None for n in ("weights", "counts", "cluster"))
+        weights, counts, cluster = extras
+        X, y = data["X"].values, self.groups["observed_data"]["y"].values
+        try:
+            rows = ArrayRows(Block(X, y, weights, counts, cluster))
+            sample = summarise(rows, self.names, centring.intercept, centring.shift)
+            is_same = np.allclose(sample.fingerprint(), self.state["fingerprint"].values, 1e-9, 0)
+        except ValueError:
+            is_same = False
+        if not is_same:
+            raise DataUnavailable(
+                "The data have changed since the fit (a result refers to large arrays instead of "
+                "copying them). Fit again."
+            )
+        return sample
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        return sandwich(self.sample, self.imaginary, self.shrinkage, self.correction)
+
+    def ols(self) -> Ols:
+        if "ols_beta" in self.state:
+            return state.read_ols(self.state, self.closed_form.centring)
+        return ordinary_least_squares(self.sample)
+
+    def degrees_of_freedom(self, weights: Array) -> Array:
+        if self.correction != "small_sample":
+            return np.full(len(weights), np.inf)
+        if table := state.read_part(self.state, "dof", DofTable):
+            working = self.closed_form.centring.contrasts(weights)
+            return usable_dof(table(unit_rows(working @ self.state["whitener"].values)))
+        if "ols_beta" in self.state:
+            raise ValueError(
+                "With Dask input and correction='small_sample', contrasts and predictions are "
+                f"limited to fits of {MOST_TABULATED_COEFFICIENTS} coefficients. Use 'hc2'."
+            )
+        return self.sandwich.degrees_of_freedom(weights)

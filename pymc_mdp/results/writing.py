@@ -1,0 +1,170 @@
+"""Lay out a fit as the groups of a result."""
+
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.dof import MOST_TABULATED_COEFFICIENTS, tabulate
+from ..core.ols import ordinary_least_squares
+from ..core.precision import AlphaPosterior
+from ..core.priors import PowerPrior, Prior
+from ..core.reliability import Reliability
+from ..core.rows import Array
+from ..core.sandwich import Sandwich
+from ..inputs.design import Design
+from . import state
+from .container import InferenceData, make_container
+from .encoder_json import encoder_to_json
+
+FORMAT_VERSION = 1
+
+# Larger data are referred to, not copied: a copy would cost more than the fit.
+_LARGEST_COPIED_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Arrays whose first two axes are chain and draw."""
+
+    beta: Array
+    alpha: Array | None
+    rank_deficient: Array | None
+    seed: int  # regenerates the closed form's normal draws
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Alpha: its prior and posterior, or neither if it is fixed."""
+
+    prior: Prior | None
+    posterior: AlphaPosterior | None
+
+
+@cache
+def _library() -> dict[str, str]:
+    return {"inference_library": "pymc_mdp", "inference_library_version": version("pymc-mdp")}
+
+
+def draw_coords(shape: tuple[int, ...]) -> dict[str, Any]:
+    return {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+
+
+def savable_labels(labels: pd.Index) -> Any:
+    """Row labels as netCDF can hold them: numbers and plain dates as they are, others as text."""
+    if isinstance(labels, pd.RangeIndex):
+        return labels.rename(None)
+    if isinstance(labels.dtype, pd.CategoricalDtype) or labels.dtype.kind in "iuf":
+        labels = pd.Index(np.asarray(labels))
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufM":
+        return labels.to_numpy()
+    return np.array([str(label) for label in labels.tolist()], dtype=object)
+
+
+def write_result(
+    design: Design,
+    fit: Sandwich,
+    reliability: Reliability,
+    precision: Precision,
+    dof: Array,
+    draws: Draws,
+    attrs: dict[str, Any],
+) -> InferenceData:
+    names = np.array(design.names, dtype=object)
+    posterior: dict[str, Any] = {"beta": (("chain", "draw", "coef"), draws.beta)}
+    if draws.alpha is not None:
+        posterior["alpha"] = ("chain", "draw"), draws.alpha
+    coords = draw_coords(draws.beta.shape)
+    groups = {
+        "posterior": xr.Dataset(posterior, coords | {"coef": names}, _library()),
+        "fit": _fit_group(fit, reliability, precision.posterior, dof, names, attrs),
+        "fit_state": _state_group(design, fit, reliability, precision, draws.seed),
+    }
+    if draws.rank_deficient is not None:
+        flags = {"rank_deficient": (("chain", "draw"), draws.rank_deficient)}
+        groups["sample_stats"] = xr.Dataset(flags, coords)
+    if design.labels is not None:
+        groups |= _data_groups(design, savable_labels(design.labels))
+    return make_container(groups)
+
+
+def _fit_group(
+    fit: Sandwich,
+    reliability: Reliability,
+    alpha: AlphaPosterior | None,
+    dof: Array,
+    names: Array,
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    sd, covariance, unknown = fit.posterior.sd(), fit.posterior.covariance(), reliability.no_spread
+    sd[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
+    variables: dict[str, Any] = {
+        "beta_mean": ("coef", fit.beta),
+        "beta_sd": ("coef", sd),
+        "dof": ("coef", np.where(unknown, np.nan, dof)),
+        "beta_cov": (("coef", "coef_bis"), covariance),
+        "alpha_mean": alpha.mean if alpha else fit.shrinkage.weight,
+        "alpha_sd": alpha.sd if alpha else 0.0,
+    }
+    coords = {"coef": names, "coef_bis": names}
+    if alpha:  # copies, as the posterior is cached
+        variables["alpha_density"] = "alpha_grid", alpha.density.copy()
+        coords["alpha_grid"] = alpha.grid.copy()
+    else:
+        attrs = attrs | {"alpha": fit.shrinkage.weight}
+    return xr.Dataset(variables, coords, attrs | _library() | {"format_version": FORMAT_VERSION})
+
+
+def _state_group(
+    design: Design, fit: Sandwich, reliability: Reliability, precision: Precision, seed: int
+) -> xr.Dataset:
+    arrays = state.closed_form_arrays(fit.posterior) | state.imaginary_arrays(fit.imaginary)
+    arrays |= state.part_arrays("isolation", reliability.isolation)
+    arrays["fingerprint"] = fit.sample.fingerprint()
+    if not design.rows.in_memory:  # what is otherwise recomputed from the rows on demand
+        arrays |= state.ols_arrays(ordinary_least_squares(fit.sample))
+        if fit.correction == "small_sample" and len(fit.beta) <= MOST_TABULATED_COEFFICIENTS:
+            arrays |= state.part_arrays("dof", tabulate(fit.sample, fit.solution))
+            arrays["whitener"] = fit.solution.whitener
+    attrs = {
+        "encoder": encoder_to_json(design.encoder),
+        "shrinkage": fit.shrinkage.weight,
+        "divisor": fit.shrinkage.divisor,
+        "seed": seed,
+    }
+    if isinstance(precision.prior, PowerPrior):
+        attrs |= {"prior_power": precision.prior.power, "prior_xi": precision.prior.xi}
+    elif precision.prior and precision.posterior:
+        ends = np.append(precision.prior.landmarks(), precision.posterior.grid)
+        ends = ends[np.isfinite(ends) & (ends > 0)]
+        grid = np.unique(np.append(ends, np.geomspace(ends.min(), ends.max(), 400)))
+        log_density = precision.prior.log_density(grid)
+        arrays["prior_table"] = np.vstack([grid, log_density])[:, np.isfinite(log_density)]
+    return state.state_dataset(arrays, attrs)
+
+
+def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
+    block = design.rows.whole()
+    observed = xr.Dataset({"y": ("obs", _kept(block.y))}, {"obs": labels})
+    variables: dict[str, Any] = {"X": (("obs", "covariate"), _kept(block.X))}
+    for name in ("weights", "counts", "cluster"):
+        if (values := getattr(block, name)) is not None:
+            variables[name] = "obs", _kept(values)
+    coords = {"covariate": np.array(design.encoder.covariates, dtype=str)}
+    if design.inputs:
+        variables["inputs"] = ("obs", "input"), np.array(list(design.inputs.values()), float).T
+        coords["input"] = np.array(list(design.inputs), dtype=str)
+    constant = xr.Dataset(variables, observed.coords).assign_coords(coords)
+    return {"observed_data": observed, "constant_data": constant}
+
+
+def _kept(values: Array) -> Array:
+    if values.nbytes <= _LARGEST_COPIED_BYTES:
+        return np.array(values, dtype=np.intp if values.dtype == np.intp else float)
+    view = values.view()
+    view.flags.writeable = False
+    return view
