@@ -3,10 +3,74 @@
 The names in `__all__`, and those of `models` and `datasets`, are public. All else is private.
 """
 
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
 from . import datasets
+from .analysis.compare import align, compare
+from .analysis.diagnose import diagnose
+from .analysis.hidden_bias import hidden_bias
 from .analysis.predict import predict
+from .analysis.predictive import add_predictive
+from .analysis.robustness import robustness
 from .analysis.summary import contrast, summary
+from .analysis.vibration import vibration
 from .core.priors import CauchyPrior, UniformPrior
 from .fit import fit
 from .inputs.baselines import ImaginaryData, NormalBaseline, RidgeBaseline
 from .support.messages import MDPWarning
+
+if TYPE_CHECKING:
+    from . import models
+    from .plots import (
+        plot_alpha,
+        plot_diagnostics,
+        plot_fit,
+        plot_forest,
+        plot_hidden_bias,
+        plot_vibration,
+    )
+
+__version__ = version("pymc-mdp")
+
+__all__ = [
+    "CauchyPrior",
+    "ImaginaryData",
+    "MDPWarning",
+    "NormalBaseline",
+    "RidgeBaseline",
+    "UniformPrior",
+    "add_predictive",
+    "align",
+    "compare",
+    "contrast",
+    "datasets",
+    "diagnose",
+    "fit",
+    "hidden_bias",
+    "models",
+    "plot_alpha",
+    "plot_diagnostics",
+    "plot_fit",
+    "plot_forest",
+    "plot_hidden_bias",
+    "plot_vibration",
+    "predict",
+    "robustness",
+    "summary",
+    "vibration",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load PyMC and matplotlib only when they are first needed."""
+    if name == "models":
+        return import_module(".models", __name__)
+    if name in __all__:
+        return getattr(import_module(".plots", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

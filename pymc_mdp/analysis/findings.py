@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def misleading(fit: Sandwich, facts: Reliability, is_resampled: bool) -> list[Fi
 
 
 def _named(fit: Sandwich, chosen: Array) -> str:
-    return listing(fit.sample.names[k] for k in np.flatnonzero(chosen))
+    return listing(compress(fit.sample.names, chosen))
 
 
 def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Iterator[Finding]:

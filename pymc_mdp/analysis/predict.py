@@ -46,8 +46,8 @@ def predict(idata: InferenceData, new: Any, *, formula: str | None = None) -> In
     >>> mdp.summary(predicted)[["mean", "sd"]].round(1)
            mean    sd
     obs
-    0     391.5  20.4
-    1    1114.7  56.8
+    0     391.5  20.6
+    1    1114.7  56.7
     """
     result = Result(idata)
     X, labels = encode_new(result.evaluable_encoder(formula), new, "new")

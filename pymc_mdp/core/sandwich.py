@@ -50,14 +50,21 @@ class Sandwich:
         """Of linear combinations of beta, or of its entries; infinite unless small_sample."""
         if self.correction != "small_sample":
             return np.full(len(self.beta if weights is None else weights), np.inf)
+        return self.effective_dof(weights)
+
+    def effective_dof(self, weights: Array | None = None) -> Array:
+        """The Bell-McCaffrey degrees of freedom, whatever the correction."""
         centring, whitener = self.sample.centring, self.solution.whitener
         if weights is None:
             whitened = centring.uncentre(whitener)
         else:
             whitened = centring.contrasts(weights) @ whitener
         whitened = unit_rows(whitened)
-        if self.clusters:
-            dof = self.clusters.degrees_of_freedom(whitened)
+        if self.sample.rows.n_clusters:
+            is_cr2 = self.clusters and LEVERAGE_POWER[self.correction] == 0.5
+            clusters = self.clusters if is_cr2 else None
+            clusters = clusters or adjust_clusters(self.sample, self.solution, 0.5)
+            dof = clusters.degrees_of_freedom(whitened)
         else:
             dof = row_degrees_of_freedom(self.sample, self.solution, whitened)
         return usable_dof(dof)

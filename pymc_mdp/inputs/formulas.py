@@ -65,7 +65,7 @@ class FrozenFormula:
         """Take the functions and settings that the formula names from where the user called."""
         frame = caller()[0]
         scope = {**frame.f_globals, **frame.f_locals}
-        constants, objects = dict(self.constants), {}
+        constants, objects = dict(self.constants), dict[str, Any]()
         for term in (*self.expressions(0), *self.expressions(1)):
             for name in term.identifiers() - term.aliases.keys() - set(columns):
                 value = scope.get(name, TRANSFORMS)
@@ -150,7 +150,7 @@ class FrozenFormula:
 
 
 def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1):
+    if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1) > 0:
         return len(value) <= _LONGEST_CONSTANT and all(map(_is_plain, value))
     return value is None or isinstance(value, str | int | float | np.integer | np.floating)
 

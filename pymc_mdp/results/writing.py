@@ -136,8 +136,10 @@ def _state_group(
         "divisor": fit.shrinkage.divisor,
         "seed": seed,
     }
+    if precision.prior:
+        attrs["prior_upper"] = precision.prior.support[1]
     if isinstance(precision.prior, PowerPrior):
-        attrs |= {"prior_power": precision.prior.power, "prior_xi": precision.prior.xi}
+        attrs["prior_power"] = precision.prior.power
     elif precision.prior and precision.posterior:
         ends = np.append(precision.prior.landmarks(), precision.posterior.grid)
         ends = ends[np.isfinite(ends) & (ends > 0)]

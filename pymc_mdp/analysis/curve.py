@@ -1,0 +1,75 @@
+"""The fitted mean along one variable, with the others held at typical values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.rows import Array
+from ..inputs.encoder import Encoder
+from ..inputs.new_rows import encode_new
+from ..results.reading import Result
+from ..support.messages import listing, unknown_name
+from .estimates import combination_estimates
+from .predict import with_intercept
+
+_GRID_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Curve:
+    variable: str
+    band: pd.DataFrame  # indexed by the variable's value
+    x: Array
+    y: Array  # moved to the typical values of the other variables, if there are any
+    is_adjusted: bool
+
+
+def fitted_curve(result: Result, variable: str | None, prob: float, formula: str | None) -> Curve:
+    encoder, block = result.evaluable_encoder(formula), result.sample.rows.whole()
+    data = result.groups["constant_data"]
+    if encoder.formula:
+        stored = (
+            dict(zip(data["input"].values.tolist(), data["inputs"].values.T, strict=True))
+            if "inputs" in data
+            else {}
+        )
+        if absent := [name for name in encoder.inputs if name not in stored]:
+            raise ValueError(
+                f"The result does not keep the values of {listing(absent)}. Use predict."
+            )
+        numeric = [name for name in stored if name not in encoder.levels]
+    else:
+        stored = dict(zip(encoder.covariates, block.X.T, strict=True))
+        numeric = [name for name in stored if name in encoder.inputs]
+    variable = _choose(variable, numeric)
+    x = np.asarray(stored[variable], float)
+
+    def design(values: Array) -> Array:
+        return with_intercept(result, _rows(encoder, stored, variable, values))
+
+    grid = pd.Index(np.linspace(x.min(), x.max(), _GRID_POINTS))
+    band = combination_estimates(result, design(grid.to_numpy()), grid).table(grid, prob)
+    y = block.y
+    if len(stored) > 1:
+        y = y + (design(x) - with_intercept(result, block.X)) @ result.sandwich.beta
+    return Curve(variable, band, x, y, len(stored) > 1)
+
+
+def _choose(variable: str | None, numeric: list[str]) -> str:
+    if not numeric:
+        raise ValueError("The fit has no numeric covariate to draw a curve along. Use plot_forest.")
+    if variable is not None and variable not in numeric:
+        raise unknown_name("numeric covariate", variable, numeric)
+    return numeric[0] if variable is None else variable
+
+
+def _rows(encoder: Encoder, stored: dict[str, Array], variable: str, values: Array) -> Array:
+    typical = {}
+    for name, column in stored.items():
+        if encoder.formula and name in encoder.levels:
+            typical[name] = encoder.levels[name][np.bincount(column.astype(int)).argmax()]
+        else:
+            typical[name] = np.sort(column)[len(column) // 2] if encoder.formula else column.mean()
+    frame = pd.DataFrame(typical | {variable: values})
+    return encode_new(encoder, frame, "the grid")[0] if encoder.formula else frame.to_numpy(float)

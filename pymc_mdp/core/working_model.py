@@ -1,0 +1,63 @@
+"""An opt-in likelihood for y: normal errors with a constant or log-linear variance."""
+
+import numpy as np
+
+from .corrections import LEVERAGE_ONE, LEVERAGE_POWER, leverage_factor
+from .influence import RowInfluence
+from .rows import Array
+from .sandwich import Sandwich
+
+
+def constant_log_sd(rng: np.random.Generator, size: int, rss: float, freedom: float) -> Array:
+    """Draws (size x 1) under the prior 1 / sd."""
+    return np.log(rss / rng.chisquare(freedom, (size, 1))) / 2
+
+
+def loglinear_log_sd(
+    rng: np.random.Generator, size: int, X: Array, residual: Array, leverage: Array
+) -> Array:
+    """Draws (size x rows) of a log sd that is linear in X, by Laplace's approximation.
+
+    The intercept is flat and the slopes of the standardised columns are standard normal. A row
+    counts as 1 - leverage observations, as in restricted maximum likelihood.
+    """
+    spread = X.std(axis=0)
+    design = np.column_stack(
+        [np.ones(len(X)), (X - X.mean(axis=0))[:, spread > 0] / spread[spread > 0]]
+    )
+    prior = np.append(0.0, np.ones(design.shape[1] - 1))
+    freedom, squared = np.maximum(1 - leverage, 0.0), residual**2
+
+    def loss(point: Array) -> float:
+        log_sd = design @ point
+        with np.errstate(over="ignore", invalid="ignore"):
+            return freedom @ log_sd + squared @ np.exp(-2 * log_sd) / 2 + prior @ point**2 / 2
+
+    point = np.log(squared.sum() / freedom.sum()) / 2 * (1 - prior)
+    for _ in range(100):  # Newton's method, damped; the loss is convex
+        ratio = squared * np.exp(-2 * design @ point)
+        gradient = (freedom - ratio) @ design + prior * point
+        curvature = 2 * (design.T * ratio) @ design + np.diag(prior)
+        step = np.linalg.solve(curvature, gradient)
+        if gradient @ step < 1e-10:
+            break
+        while not loss(point - step) <= loss(point):
+            step /= 2
+        point = point - step
+    normals = rng.standard_normal((len(point), size))
+    return (point + np.linalg.solve(np.linalg.cholesky(curvature).T, normals).T) @ design.T
+
+
+def held_out_moments(fit: Sandwich, rows: RowInfluence, weights: Array) -> tuple[Array, Array]:
+    """Each row's error, and its mean's variance, under the fit to all other rows.
+
+    The error is exact. The variance drops the row's own score and keeps the others' residuals.
+    """
+    leverage = np.minimum(rows.leverage, LEVERAGE_ONE)
+    own = leverage * rows.residual
+    if fit.correction:
+        own = own * leverage_factor(leverage, LEVERAGE_POWER.get(fit.correction, 0.0))
+    variance = np.maximum(
+        fit.posterior.moments(weights)[1] ** 2 - own**2 / fit.shrinkage.divisor, 0
+    )
+    return rows.residual / (1 - leverage), variance / (1 - leverage) ** 2

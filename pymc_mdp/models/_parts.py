@@ -1,0 +1,186 @@
+"""Pieces of a result, as terms of the user's own PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ..core.linalg import covariance_root, qr_root
+from ..core.rows import Array
+from ..core.sandwich import Shrinkage, sandwich
+from ..results.container import InferenceData
+from ..results.reading import Result
+from ..support.messages import listing
+
+
+def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich") -> Any:
+    """Observe the robust estimate as a noisy measurement of your own `beta`.
+
+    The estimate and covariance are those of alpha = 0, with the fit's weights, clusters and
+    correction: the fit's own prior is left out, so yours is the only one. With
+    ``correction="small_sample"`` the noise is a multivariate t on the smallest dof.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`. With Dask input it must have been fitted with ``alpha=0``.
+    beta : tensor
+        One entry for each coefficient, in the order of `summary`. If its dimension has the same
+        labels in another order, it is matched by label.
+    name : str, default "sandwich"
+        The name of the observed variable.
+
+    Returns
+    -------
+    tensor
+        The observed variable, added to the model in context.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_mdp as mdp
+    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
+    >>> with pm.Model(coords={"coef": ["Intercept", "income"]}) as model:
+    ...     beta = pm.Normal("beta", mu=[100, 0.6], sigma=[100, 0.05], dims="coef")
+    ...     _ = mdp.models.sandwich_likelihood(idata, beta)
+    >>> [variable.name for variable in model.observed_RVs]
+    ['sandwich']
+    """
+    result = Result(idata)
+    mean, posterior = result.fit["beta_mean"].values, result.closed_form
+    dof = result.fit["dof"].values
+    if result.shrinkage.weight:
+        without_prior = Shrinkage.fixed(0.0, result.sample.rows.n)
+        try:
+            fit = sandwich(result.sample, result.imaginary, without_prior, result.correction)
+        except ValueError as error:
+            cause = str(error).partition(". Drop")[0]
+            raise ValueError(f"{cause}. A likelihood has no prior, so drop columns.") from None
+        mean, posterior, dof = fit.beta, fit.posterior, fit.degrees_of_freedom()
+    upper = qr_root(posterior.root.T)
+    if not (upper.diagonal() > 1e-7 * np.linalg.norm(upper, axis=0)).all():
+        raise ValueError(
+            "The robust covariance is singular (too few clusters, or rows of leverage one), so it "
+            "would claim to know some combination of beta exactly. Use fewer coefficients."
+        )
+    lower = qr_root(posterior.centring.uncentre(posterior.root).T).T
+    beta, smallest = _in_order(beta, result.names), _smallest_dof(dof)
+    if np.isinf(smallest):
+        return pm.MvNormal(name, mu=beta, chol=lower, observed=mean)
+    return pm.MvStudentT(name, nu=smallest, mu=beta, chol=lower, observed=mean)
+
+
+def _in_order(beta: Any, names: list[str]) -> Any:
+    model, beta = pm.modelcontext(None), pt.as_tensor_variable(beta)
+    shape = tuple(map(int, beta.shape.eval(mode="FAST_COMPILE")))
+    if shape != (len(names),):
+        raise ValueError(f"beta has the shape {shape}, but needs one entry for {listing(names)}.")
+    dims = model.named_vars_to_dims.get(beta.name) or (None,)
+    labels = [str(label) for label in model.coords.get(dims[0]) or ()]
+    return beta[np.array([*map(labels.index, names)])] if set(labels) == set(names) else beta
+
+
+def _smallest_dof(dof: Array) -> float:
+    return float(np.nanmin(np.append(dof, np.inf)))
+
+
+def coefficients(name: str, idata: InferenceData) -> Any:
+    """Add the fit's closed-form posterior of beta to your model, as a random variable.
+
+    Use it to carry the coefficients' uncertainty into a model of other data. With
+    ``correction="small_sample"`` it is a multivariate t on the smallest dof. For a resampled fit
+    it is the Gaussian of the `fit` group, not the draws.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    idata : InferenceData or DataTree
+        A result of `fit`.
+
+    Returns
+    -------
+    tensor
+        On the dimension `coef`, or `<name>_coef` if the model's `coef` has other labels.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_mdp as mdp
+    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
+    >>> with pm.Model() as model:
+    ...     beta = mdp.models.coefficients("beta", idata)
+    ...     _ = pm.Deterministic("spending", beta[0] + 800 * beta[1])
+    >>> model.coords["coef"]
+    ('Intercept', 'income')
+    """
+    result, model = Result(idata), pm.modelcontext(None)
+    posterior, names = result.closed_form, result.names
+    if (unknown := np.isnan(result.fit["beta_sd"].values)).any():
+        raise ValueError(
+            f"No spread can be estimated for {listing(np.array(names)[unknown])}. Merge rare "
+            "categories, and fit again."
+        )
+    dim = "coef" if list(model.coords.get("coef") or names) == names else f"{name}_coef"
+    model.add_coord(dim, names)
+    root = posterior.centring.uncentre(posterior.root)
+    if posterior.wide:
+        sd = posterior.sd()
+        root = sd[:, None] * covariance_root(posterior.covariance() / sd / sd[:, None])
+    noise = pt.dot(root, pm.Normal(f"{name}_z", shape=len(names)))
+    if np.isfinite(dof := _smallest_dof(result.fit["dof"].values)):
+        noise = noise / pt.sqrt(pm.Gamma(f"{name}_mixing", dof / 2, dof / 2))
+    return pm.Deterministic(name, result.fit["beta_mean"].values + noise, dims=dim)
+
+
+def precision(name: str, idata: InferenceData) -> Any:
+    """Add alpha to your model, with the fit's prior and the likelihood of its distinct rows.
+
+    The likelihood is a potential, so forward sampling ignores it. A SciPy or PreliZ prior is
+    interpolated from a table that spans the bulk of the prior and of the posterior.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    idata : InferenceData or DataTree
+        A result of `fit` in which alpha had a prior.
+
+    Returns
+    -------
+    tensor
+        Alpha. With nothing else in the model, its posterior is that of the fit.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_mdp as mdp
+    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
+    >>> with pm.Model() as model:
+    ...     alpha = mdp.models.precision("alpha", idata)
+    >>> [variable.name for variable in model.free_RVs]
+    ['alpha']
+    """
+    result = Result(idata)
+    if "alpha" in result.attrs:
+        raise ValueError("Alpha was fixed in this fit, so has no model. Fit with a prior on it.")
+    if "prior_table" in result.state:
+        grid, log_density = result.state["prior_table"].values
+        alpha = pm.Uniform(name, grid[0], grid[-1])
+        log_prior = _interpolate(pt.log(alpha), np.log(grid), log_density)
+    else:
+        upper = float(result.state.attrs["prior_upper"])
+        alpha = pm.Uniform(name, 0, upper) if np.isfinite(upper) else pm.HalfFlat(name)
+        log_prior = -float(result.state.attrs["prior_power"]) * pt.log1p(alpha)
+    n, distinct = np.float64(result.attrs["n"]), np.float64(result.attrs["n_distinct"])
+    log_likelihood = distinct * pt.log(alpha) + pt.gammaln(alpha) - pt.gammaln(alpha + n)
+    pm.Potential(f"{name}_distinct_rows", log_prior + log_likelihood)
+    return alpha
+
+
+def _interpolate(x: Any, grid: Array, values: Array) -> Any:
+    """Linear interpolation as a sum of ramps, which every PyTensor back end differentiates."""
+    widths = np.diff(grid)
+    slopes = np.diff(values) / np.where(widths > 0, widths, np.inf)
+    return values[0] + pt.sum(slopes * (pt.clip(x, grid[:-1], grid[1:]) - grid[:-1]))

@@ -1,0 +1,182 @@
+"""Three likelihood-based regressions whose `beta` has this package's labels and units."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ..support.options import Missing, Sticks, check_choice, check_count
+from ._standardised import Priors, Standardised, prior_maker, standardise
+
+_WIDE = partial(pm.Normal, mu=0, sigma=2.5)
+_UNIT = partial(pm.Normal, mu=0, sigma=1)
+
+
+def homoscedastic(
+    X: Any,
+    y: Any = None,
+    *,
+    data: Any = None,
+    weights: Any = None,
+    counts: Any = None,
+    intercept: bool = True,
+    missing: Missing = "drop",
+    priors: Priors = None,
+) -> pm.Model:
+    """Build the normal linear model with one variance.
+
+    Parameters
+    ----------
+    X, y, data, weights, counts, intercept, missing
+        As in `pymc_mdp.fit`. A row's sd is divided by the root of its weight.
+    priors : dict, optional
+        Replacements, on standardised data, for ``b`` ~ Normal(0, 2.5) and ``sigma`` ~
+        HalfNormal(1). Each is a PreliZ distribution, or a function of ``(name, dims)`` such as
+        ``functools.partial(pm.StudentT, nu=3)``.
+
+    Returns
+    -------
+    pymc.Model
+        With `beta` on `coef` in the data's units, and the observed `y`.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> model = mdp.models.homoscedastic(mdp.datasets.load("engel"), "foodexp")
+    >>> model.coords["coef"]
+    ('Intercept', 'income')
+    """
+    prior = prior_maker({"b": _WIDE, "sigma": partial(pm.HalfNormal, sigma=1)}, priors)
+    rows = standardise(X, y, data, weights, counts, intercept, missing)
+    with pm.Model(coords=rows.coords) as model:
+        _normal_regression(rows, prior("b", "coef"), prior("sigma"))
+    return model
+
+
+def heteroscedastic(
+    X: Any,
+    y: Any = None,
+    *,
+    data: Any = None,
+    weights: Any = None,
+    counts: Any = None,
+    intercept: bool = True,
+    missing: Missing = "drop",
+    priors: Priors = None,
+) -> pm.Model:
+    """Build the normal linear model whose log sd is linear in the covariates.
+
+    Parameters
+    ----------
+    X, y, data, weights, counts, intercept, missing
+        As in `pymc_mdp.fit`. A row's sd is divided by the root of its weight.
+    priors : dict, optional
+        Replacements, as in `homoscedastic`, for the mean's coefficients ``b`` ~ Normal(0, 2.5)
+        and the log sd's ``g`` ~ Normal(0, 1).
+
+    Returns
+    -------
+    pymc.Model
+        With `beta` on `coef` in the data's units, and the observed `y`.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> engel = mdp.datasets.load("engel")
+    >>> model = mdp.models.heteroscedastic("foodexp ~ income", data=engel)
+    >>> [variable.name for variable in model.free_RVs]
+    ['b', 'g']
+    """
+    prior = prior_maker({"b": _WIDE, "g": _UNIT}, priors)
+    rows = standardise(X, y, data, weights, counts, intercept, missing)
+    with pm.Model(coords=rows.coords) as model:
+        b = prior("b", "coef")
+        _normal_regression(rows, b, pt.exp(pt.dot(rows.features, prior("g", "feature"))))
+    return model
+
+
+def _normal_regression(rows: Standardised, b: Any, sd: Any) -> None:
+    rows.beta(b)
+    mean = rows.location(pt.dot(rows.design, b))
+    pm.Normal("y", mean, sd * rows.noise_unit, observed=rows.y, dims="obs")
+
+
+def ddp(
+    X: Any,
+    y: Any = None,
+    *,
+    data: Any = None,
+    weights: Any = None,
+    counts: Any = None,
+    intercept: bool = True,
+    missing: Missing = "drop",
+    components: int = 5,
+    sticks: Sticks = "logit",
+    priors: Priors = None,
+) -> pm.Model:
+    """Build a dependent Dirichlet process: a truncated stick-breaking mixture of regressions.
+
+    Sample it with ``target_accept=0.95``. The components swap labels, so PyMC warns of their
+    r_hat; judge convergence by `beta`, which does not depend on the labels.
+
+    Parameters
+    ----------
+    X, y, data, weights, counts, intercept, missing
+        As in `pymc_mdp.fit`. A row's sds are divided by the root of its weight.
+    components : int, default 5
+        Where the mixture is truncated.
+    sticks : {"logit", "constant"}, default "logit"
+        Whether the mixture's weights depend on the covariates.
+    priors : dict, optional
+        Replacements, as in `homoscedastic`, for the components' common centre ``m`` ~
+        Normal(0, 1), their deviations from it ``d`` ~ Normal(0, 0.5), their sds ``s`` ~
+        LogNormal(log 0.4, 0.5), and the logit sticks' coefficients ``G`` ~ Normal(0, 1) or the
+        constant sticks ``v`` ~ Beta(1, 1).
+
+    Returns
+    -------
+    pymc.Model
+        Its `beta` is the least-squares projection of the conditional mean on the design, in the
+        data's units. `y` is observed.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> model = mdp.models.ddp(mdp.datasets.load("engel"), "foodexp", components=3)
+    >>> len(model.coords["component"])
+    3
+    """
+    check_count("components", components, least=2)
+    check_choice("sticks", sticks, Sticks)
+    defaults = {
+        "m": _UNIT,
+        "d": partial(pm.Normal, mu=0, sigma=0.5),
+        "s": partial(pm.LogNormal, mu=np.log(0.4), sigma=0.5),
+    }
+    defaults |= {"G": _UNIT} if sticks == "logit" else {"v": partial(pm.Beta, alpha=1, beta=1)}
+    prior = prior_maker(defaults, priors)
+    rows = standardise(X, y, data, weights, counts, intercept, missing)
+    coords = rows.coords | {"component": range(components), "stick": range(components - 1)}
+    with pm.Model(coords=coords) as model:
+        slopes = prior("m", "coef")[:, None] + prior("d", ("coef", "component"))
+        means = pt.dot(rows.design, slopes)
+        if sticks == "logit":
+            logits = pt.dot(rows.features, prior("G", ("feature", "stick")))
+            shares = _break_sticks(-pt.softplus(-logits), -pt.softplus(logits), components)
+        else:
+            taken = prior("v", "stick")
+            shares = _break_sticks(pt.log(taken), pt.log1p(-taken), components)
+        root_weights = np.sqrt(rows.weights)
+        projection = np.linalg.pinv(rows.design * root_weights[:, None]) * root_weights
+        rows.beta(pt.dot(projection, pt.sum(shares * means, axis=-1)))
+        sds = prior("s", "component") * rows.noise_unit[:, None]
+        pm.NormalMixture("y", shares, rows.location(means), sds, observed=rows.y, dims="obs")
+    return model
+
+
+def _break_sticks(log_taken: Any, log_left: Any, components: int) -> Any:
+    """A component's share is its own piece times what all earlier ones left."""
+    shape = components - 1, components
+    return pt.exp(pt.dot(log_taken, np.eye(*shape)) + pt.dot(log_left, np.triu(np.ones(shape), 1)))

@@ -1,0 +1,96 @@
+"""Several models' intervals, one panel for each coefficient."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..analysis.compare import Names, interval_tables
+from ..support.messages import unknown_name
+from ..support.options import check_probability
+from .style import INK, MARKERS, MUTED, literal
+
+_MOST_PANELS = 48
+
+
+def plot_forest(
+    models: Any,
+    names: Names = None,
+    *,
+    coefs: str | Sequence[str] | None = None,
+    prob: float = 0.95,
+) -> Figure:
+    """Draw each model's mean and interval, with a panel and a scale for each coefficient.
+
+    The first model's interval is shaded behind the others.
+
+    Parameters
+    ----------
+    models : dict, InferenceData or DataTree
+        Results of `fit`, `pm.sample` or Bambi by name, or one result.
+    names : dict, optional
+        As in `align`.
+    coefs : str or sequence of str, optional
+        The coefficients to draw, at most 48. The default is all.
+    prob : float, default 0.95
+        The probability of the equal-tailed intervals.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> engel = mdp.datasets.load("engel")
+    >>> fits = {name: mdp.fit(engel, "foodexp", method=name) for name in ("sandwich", "polya")}
+    >>> len(mdp.plot_forest(fits).axes)
+    2
+    """
+    check_probability(prob)
+    tables = interval_tables(models if isinstance(models, dict) else {"MDP": models}, names, prob)
+    labels = list(next(iter(tables.values())).index)
+    chosen = labels if coefs is None else [coefs] if isinstance(coefs, str) else list(coefs)
+    for name in chosen:
+        if name not in labels:
+            raise unknown_name("coefficient", name, labels)
+    if not 0 < len(chosen) <= _MOST_PANELS:
+        raise ValueError(
+            f"{len(chosen)} panels cannot be drawn. Name 1 to {_MOST_PANELS} in coefs=."
+        )
+
+    n_columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
+    n_rows = -(-len(chosen) // n_columns)
+    size = 1.6 + 3 * n_columns, 0.4 + n_rows * (0.85 + 0.28 * len(tables))
+    figure = plt.figure(figsize=size, layout="constrained")
+    for k, name in enumerate(chosen):
+        ax = figure.add_subplot(n_rows, n_columns, k + 1)
+        _panel(ax, pd.DataFrame({model: table.loc[name] for model, table in tables.items()}).T)
+        ax.set_title(literal(name, 32), fontsize="medium")
+        ax.tick_params(labelleft=k % n_columns == 0, left=False)
+    figure.supxlabel(f"Coefficient: mean and {100 * prob:g}% interval", fontsize="medium")
+    return figure
+
+
+def _panel(ax: Axes, rows: pd.DataFrame) -> None:
+    first = rows.iloc[0]
+    if len(rows) > 1 and np.isfinite(first["lower"]):
+        ax.axvspan(first["lower"], first["upper"], color=MUTED, alpha=0.2, lw=0)
+    for height, (_, row) in enumerate(rows.iterrows()):
+        ax.plot([row["lower"], row["upper"]], [height, height], color=INK, lw=2)
+        ax.plot(row["mean"], height, MARKERS[height % len(MARKERS)], color=INK, mfc="white")
+        if np.isnan(row["sd"]):
+            note = "not in this model" if np.isnan(row["mean"]) else "no estimable spread"
+            ax.text(
+                0.02, height, note, transform=ax.get_yaxis_transform(), va="center", style="italic"
+            )
+    low, high = ax.get_xlim()
+    if low < 0 < high:
+        ax.axvline(0, color="black", lw=0.8, ls=":")
+    ax.set_yticks(range(len(rows)), [literal(model, 28) for model in rows.index])
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.locator_params(axis="x", nbins=4)

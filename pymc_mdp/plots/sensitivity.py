@@ -1,0 +1,202 @@
+"""Plots of how a treatment's effect size moves."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from ..analysis.hidden_bias import hidden_bias
+from ..analysis.vibration import vibration
+from .style import ACCENT, INK, MARKERS, MUTED, dots, literal
+
+_CRITICAL = 1.96
+_MOST_MARKED_SUBSETS = len(MARKERS)
+_MOST_SHOWN_COVARIATES = 30
+_MOST_STRIPS = 400
+
+
+def _table(source: Any, treatment: str | None, make: Callable[..., Any], options: Any) -> Any:
+    if isinstance(source, pd.DataFrame):
+        if options:
+            raise TypeError(f"A table is drawn as it is. Give {[*options]} to {make.__name__}.")
+        if "effect_size" not in source or source.empty:
+            raise ValueError(f"The table must be one that {make.__name__} returned, with rows.")
+        return source
+    if treatment is None:
+        raise TypeError(f"Pass the table from {make.__name__}, or a result and its treatment.")
+    return make(source, treatment, **options)
+
+
+def plot_vibration(source: Any, treatment: str | None = None, **options: Any) -> Figure:
+    """Draw the effect size against GIC and alpha, and which covariates give which effect size.
+
+    Up to nine subsets are told apart by marker. With one alpha, its panel is left out.
+
+    Parameters
+    ----------
+    source : pandas.DataFrame, InferenceData or DataTree
+        The table from `vibration`, or a result of `fit`.
+    treatment : str, optional
+        With a result, the coefficient of interest.
+    **options
+        With a result, further arguments of `vibration`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
+    >>> figure = mdp.plot_vibration(idata, "lncoins", subsets="all")
+    >>> figure.axes[0].get_ylabel()
+    'Effect size of lncoins'
+    """
+    table = _table(source, treatment, vibration, options)
+    across = ["gic", "alpha"] if table["alpha"].nunique() > 1 else ["gic"]
+    subsets = table.groupby("covariates", sort=False)["effect_size"].median().sort_values()
+    usage = Counter(name for subset in subsets.index for name in subset)
+    shown = sorted(usage, key=lambda name: -usage[name])
+    shown = sorted(shown, key=lambda name: usage[name] == len(subsets))[:_MOST_SHOWN_COVARIATES]
+    heights = [3.2, 1.6, 0.5 + 0.2 * len(shown)]
+    layout: Any = [across, ["ranked"] * len(across), ["members"] * len(across)]
+    figure, axes = plt.subplot_mosaic(
+        layout,
+        figsize=(9, sum(heights) + 1),
+        height_ratios=heights,
+        layout="constrained",
+    )
+    is_few = len(subsets) <= _MOST_MARKED_SUBSETS
+    for x in across:
+        _cloud(axes[x], table, x, subsets.index if is_few else None)
+        axes[x].set_xlabel("GIC (smaller is better)" if x == "gic" else "alpha")
+    _ranked(axes["ranked"], subsets, is_few)
+    _members(axes["members"], subsets, shown)
+    for name in (*across, "ranked"):
+        _significance_lines(axes[name], table["effect_size"])
+        axes[name].set_ylabel("Effect size")
+    if "treatment" in table.attrs:
+        axes["gic"].set_ylabel(f"Effect size of {literal(table.attrs['treatment'], 24)}")
+    axes["ranked"].sharex(axes["members"])
+    axes["ranked"].tick_params(labelbottom=False)
+    axes["gic"].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    return figure
+
+
+def _cloud(ax: Axes, table: pd.DataFrame, x: str, subsets: pd.Index | None) -> None:
+    ax.scatter(
+        table[x], table["effect_size"], color=INK if subsets is None else MUTED, **dots(len(table))
+    )
+    for subset, marker in zip([] if subsets is None else subsets, MARKERS, strict=False):
+        rows = table[[members == subset for members in table["covariates"]]]
+        rows = rows.iloc[
+            np.unique(np.linspace(0, len(rows) - 1, 5 if x == "alpha" else 1).astype(int))
+        ]
+        ax.plot(rows[x], rows["effect_size"], marker, color=INK, mfc="white")
+    best = table.iloc[int(np.argmin(table["gic"]))]
+    ax.plot(best[x], best["effect_size"], "*", ms=13, color=ACCENT, mec="black", label="best GIC")
+    ax.locator_params(axis="x", nbins=5)
+
+
+def _ranked(ax: Axes, subsets: pd.Series, is_few: bool) -> None:
+    if not is_few:
+        ax.plot(np.arange(1, len(subsets) + 1), subsets.to_numpy(), color=INK)
+        return
+    for rank, (value, marker) in enumerate(zip(subsets, MARKERS, strict=False), start=1):
+        ax.plot(rank, value, marker, color=INK, mfc="white")
+
+
+def _members(ax: Axes, subsets: pd.Series, shown: list[str]) -> None:
+    """Dark where a covariate is in; with many subsets, the share of neighbours that have it."""
+    is_in = np.array([[name in subset for subset in subsets.index] for name in shown], float)
+    strips = np.array_split(is_in, min(len(subsets), _MOST_STRIPS), axis=1)
+    shades = ListedColormap(plt.get_cmap("Greys")(np.linspace(0, 0.8, 64)))
+    extent = 0.5, len(subsets) + 0.5, len(shown) - 0.5, -0.5
+    shares = np.column_stack([strip.mean(axis=1) for strip in strips])
+    ax.imshow(shares, shades, aspect="auto", interpolation="nearest", vmin=0, vmax=1, extent=extent)
+    ax.hlines(np.arange(len(shown) - 1) + 0.5, *extent[:2], color="white", lw=2)
+    ax.set_yticks(range(len(shown)), [literal(name, 28) for name in shown], fontsize="small")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set(
+        xlabel="Subsets, in order of effect size (dark: the covariate is in)", ylabel="Covariate"
+    )
+
+
+def _significance_lines(ax: Axes, effects: pd.Series) -> None:
+    """A line that is farther than the other from every effect would only squeeze the points."""
+    sides = [side for side in (-1, 1) if (side * effects > -_CRITICAL).any()]
+    for side in sides:
+        label = "±1.96" if side == sides[0] else None
+        ax.axhline(side * _CRITICAL, color=ACCENT, ls="--", lw=1, label=label)
+
+
+def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) -> Figure:
+    """Draw the corrected effect size against the confounder's strength, and where it tips.
+
+    Parameters
+    ----------
+    source : pandas.DataFrame, InferenceData or DataTree
+        The table from `hidden_bias`, or a result of `fit`.
+    treatment : str, optional
+        With a result, the coefficient of interest.
+    **options
+        With a result, further arguments of `hidden_bias`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The effect size against gamma, and its contours over gamma and the imbalance. The heavy
+        contours are where an end of the 95% interval reaches zero.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
+    >>> len(mdp.plot_hidden_bias(idata, "idp", random_seed=1).axes)
+    2
+    """
+    table = _table(source, treatment, hidden_bias, options)
+    fit = table.attrs
+    if "span" not in fit:
+        raise ValueError("The table has lost its attrs. Pass the result and the treatment instead.")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
+    sides = np.sign(fit["lower"] - table["bias"]) + np.sign(fit["upper"] - table["bias"])
+    holds = sides == np.sign(fit["lower"]) + np.sign(fit["upper"])
+    for rows, label, marker, colour in (
+        (table[holds], "conclusion holds", "o", MUTED),
+        (table[~holds], "conclusion changes", "^", INK),
+    ):
+        style = dots(len(table)) | {"marker": marker, "color": colour}
+        style["s"] *= 2
+        left.scatter(rows["gamma"], rows["effect_size"], label=label, **style)
+        right.scatter(rows["gamma"], rows["imbalance"], **style)
+    tipping = (fit["estimate"] - np.array([fit["upper"], fit["lower"]])) / fit["sd"]
+    for level, label in zip(tipping, ("interval reaches zero", ""), strict=True):
+        left.axhline(level, color=ACCENT, lw=2, ls="--", label=label)
+    left.axhline(fit["estimate"] / fit["sd"], color="black", lw=1, ls=":", label="no confounder")
+    _contours(right, table, tipping)
+    gamma = f"gamma: the confounder's effect on {literal(fit['outcome'], 20)}"
+    left.set(xlabel=gamma, ylabel=f"Effect size of {literal(fit['name'], 24)}")
+    right.set(xlabel=gamma, ylabel="Imbalance: difference in prevalence")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def _contours(ax: Axes, table: pd.DataFrame, tipping: Any) -> None:
+    fit = table.attrs
+    nearest = min(abs(fit["lower"]), abs(fit["upper"])) * fit["span"]
+    reach = max(1.1 * table["gamma"].abs().max(), 2 * nearest, fit["sd"] * fit["span"])
+    gamma, imbalance = np.meshgrid(np.linspace(-reach, reach, 201), np.linspace(-1, 1, 201))
+    effect = (fit["estimate"] - gamma * imbalance / fit["span"]) / fit["sd"]
+    lines = ax.contour(gamma, imbalance, effect, 6, colors=MUTED, linewidths=0.6, linestyles="-")
+    ax.clabel(lines, fontsize="x-small", colors="black")
+    if levels := [level for level in tipping if effect.min() < level < effect.max()]:
+        ax.contour(gamma, imbalance, effect, levels, colors=ACCENT, linewidths=2, linestyles="--")
+    ax.set_title("Contours of the effect size", fontsize="medium")
