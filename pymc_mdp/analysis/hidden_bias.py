@@ -59,8 +59,8 @@ def hidden_bias(
     >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
     >>> mdp.hidden_bias(idata, "idp", gamma=[0, -2], imbalance=0.25).round(2)
        gamma  imbalance  bias  estimate  effect_size
-    0    0.0       0.25   0.0     -0.75       ...
-    1   -2.0       0.25  -0.5     -0.25       ...
+    0    0.0       0.25   0.0     -0.75       -10.47
+    1   -2.0       0.25  -0.5     -0.25        -3.52
     """
     check_count("draws", draws)
     result, rng = Result(idata), generator(random_seed)

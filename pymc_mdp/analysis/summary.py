@@ -82,7 +82,7 @@ def contrast(idata: InferenceData, spec: Any, prob: float = 0.95) -> pd.DataFram
     >>> mdp.contrast(idata, "capital - value")[["mean", "sd", "dof"]].round(2)
                      mean    sd    dof
     contrast
-    capital - value  0.11  0.05  ...
+    capital - value  0.11  0.05  35.08
     """
     check_probability(prob)
     result = Result(idata)

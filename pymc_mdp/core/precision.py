@@ -81,10 +81,10 @@ def _integrate(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
     inflation = masses * (1 + 1 / (n + alpha))
     shrinkage = Shrinkage(float(np.sum(inflation * alpha) / inflation.sum()), inflation.sum())
     cumulative, quantiles = _inverse_cdf(log_density, edges, masses.sum(axis=1))
-    quantiles = np.clip(mode + mode * np.expm1(quantiles), low, high)
+    quantiles = np.clip(mode * np.exp(quantiles), low, high)
     bulk = np.interp(np.linspace(1e-7, 1 - 1e-7, 200), cumulative, quantiles)
     grid = np.unique(np.append(bulk, np.linspace(bulk[0], bulk[-1], 400)))
-    density = np.exp(log_density(np.log1p((grid - mode) / mode).clip(edges[0]))) / (total * grid)
+    density = np.exp(log_density(np.log(grid / mode))) / (total * grid)
     return AlphaPosterior(float(mean), float(sd), shrinkage, grid, density, cumulative, quantiles)
 
 

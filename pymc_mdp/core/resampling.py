@@ -77,7 +77,9 @@ def resample(
 def _chunk_counts(rows: Rows) -> Array:
     if rows.n == rows.size:
         return np.diff(np.append(np.arange(0, rows.size, CHUNK_ROWS), rows.size))
-    return np.array(rows.total(lambda block: [scaled(np.ones(len(block)), block.counts).sum()], CHUNK_ROWS))
+    return np.array(
+        rows.total(lambda block: [scaled(np.ones(len(block)), block.counts).sum()], CHUNK_ROWS)
+    )
 
 
 def _row_mass(block: Block) -> Array | None:

@@ -42,18 +42,20 @@ class _Profile:
     n_complete: int
     missing: Counter[str]
     gaps: Gaps
-    labels: dict[str, dict[Any, None]]  # ordered sets of the categorical variables' labels
+    labels: dict[str, dict[Any, int]]  # each categorical variable's labels, in order, and rows
     numeric: set[str]
     prototype: Variables | None
 
     def __add__(self, other: "_Profile") -> "_Profile":
-        names = self.labels | other.labels
+        labels = {name: Counter(counts) for name, counts in self.labels.items()}
+        for name, counts in other.labels.items():
+            labels.setdefault(name, Counter()).update(counts)
         return _Profile(
             self.n_present + other.n_present,
             self.n_complete + other.n_complete,
             self.missing + other.missing,
             self.gaps + other.gaps,
-            {name: self.labels.get(name, {}) | other.labels.get(name, {}) for name in names},
+            {name: dict(counts) for name, counts in labels.items()},
             self.numeric | other.numeric,
             self.prototype or other.prototype,
         )
@@ -112,8 +114,10 @@ def _profile(request: Request, plan: Plan, empty: list[str]) -> _Profile:
     labels, numeric, prototype = {}, set(), None
     if variables.length:
         for name in categorical(plan, variables):
-            used = used_labels(variables.columns[name])
-            labels[name] = dict.fromkeys(used[: MOST_COEFFICIENTS + 2])
+            counts = variables.columns[name].value_counts()
+            if len(counts) > MOST_COEFFICIENTS:  # too many to fit; send only enough to say so
+                counts = counts[counts > 0].iloc[: MOST_COEFFICIENTS + 2]
+            labels[name] = dict(counts.items())
         numeric = {n for n, column in variables.columns.items() if isinstance(column, np.ndarray)}
         prototype = _first_rows(variables)
     missing = present.missing_counts()
@@ -140,11 +144,9 @@ def _freeze(
                 f"Column {name!r} holds numbers in some partitions and text, such as "
                 f"{next(iter(labels))!r}, in others. Use dd.to_numeric or .astype('category')."
             )
-        declared = getattr(table.column(name).dtype, "categories", [])
-        if labels.keys() <= set(declared):
-            used[name] = [label for label in declared if label in labels]
-        else:
-            used[name] = list(read_labels(name, pd.Series(list(labels))).categories)
+        used[name] = [label for label, count in labels.items() if count]
+        if not isinstance(table.column(name).dtype, pd.CategoricalDtype):
+            used[name] = list(read_labels(name, pd.Series(used[name])).categories)
     levels = choose_all_levels(used, profile.n_complete, plan, table)
     assert profile.prototype is not None
     encoder = learn_encoder(plan, profile.prototype, levels, intercept, table.named, empty)[0]

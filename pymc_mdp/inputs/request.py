@@ -97,13 +97,13 @@ def _names_column(value: object, table: Table) -> bool:
 
 
 def read_variables(request: Request, table: Table, plan: Plan) -> Variables:
-    matrix = None if plan.formula else table.matrix(plan.covariates)
-    wanted = [] if matrix is not None else dict.fromkeys([*plan.covariates, *plan.outcome_columns])
-    columns = {name: _read(name, table.column(name), plan) for name in wanted}
     index, vectors, labels = table.index, {}, {}
     for role in VECTORS:
         if role in request.vectors:
             labels[role], vectors[role], index = read_vector(role, request, table, index)
+    matrix = None if plan.formula else table.matrix(plan.covariates)
+    wanted = [] if matrix is not None else dict.fromkeys([*plan.covariates, *plan.outcome_columns])
+    columns = {name: _read(name, table.column(name), plan) for name in wanted}
     return Variables(plan.covariates, matrix, columns, vectors, labels, index, table.length)
 
 

@@ -1,0 +1,74 @@
+import numpy as np
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pymc_mdp as mdp
+from tests.helpers import closed, quiet_fit, regression, reloaded, with_ones
+from tests.models.sampling import assert_mean_and_sd, sample, sampler_noise
+
+X, Y = regression(40, 2)
+NAMES = ["Intercept", "x0", "x1"]
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize(
+    ("prior", "repeats"),
+    [(mdp.UniformPrior(3), 1), (mdp.CauchyPrior(30), 20), (stats.gamma(2, scale=2), 20)],
+)
+def test_nuts_on_precision_matches_the_closed_form(prior, repeats, tmp_path):
+    idata = reloaded(quiet_fit(X, Y, counts=np.full(40, repeats), alpha=prior), tmp_path)
+    with pm.Model() as model:
+        mdp.models.precision("alpha", idata)
+    expected = closed(idata, "alpha_mean"), closed(idata, "alpha_sd")
+    assert_mean_and_sd(sample(model, draws=2000), "alpha", *expected)
+
+
+@pytest.mark.sampling
+def test_sandwich_likelihood_gives_the_conjugate_answer_with_one_prior():
+    idata = quiet_fit(X, Y, alpha=40, correction="hc1")  # a prior that would show if it counted
+    with pm.Model(coords={"coef": NAMES[::-1]}) as model:
+        mdp.models.sandwich_likelihood(idata, pm.Normal("beta", 1, 0.3, dims="coef"))
+    ols = sm.OLS(Y, with_ones(X)).fit(cov_type="HC1")
+    information = np.linalg.inv(ols.cov_params())
+    cov = np.linalg.inv(information + np.eye(3) / 0.09)
+    mean = cov @ (information @ ols.params + 1 / 0.09)
+    assert_mean_and_sd(sample(model, draws=2000), "beta", mean[::-1], np.sqrt(np.diag(cov))[::-1])
+
+
+def test_small_sample_likelihood_is_a_t():
+    idata = quiet_fit(X, Y, alpha=0, correction="small_sample")
+    with pm.Model() as model, sampler_noise():
+        mdp.models.sandwich_likelihood(idata, pm.Flat("beta", shape=3))
+        found = model.compile_logp(mode="FAST_COMPILE")({"beta": np.zeros(3)})
+    t = stats.multivariate_t(closed(idata), closed(idata, "beta_cov"), closed(idata, "dof").min())
+    assert found == pytest.approx(t.logpdf(np.zeros(3)))
+
+
+@pytest.mark.parametrize(("shape", "correction"), [((40, 2), "small_sample"), ((5, 7), None)])
+def test_coefficients_have_the_posteriors_distribution(shape, correction):
+    idata = quiet_fit(*regression(*shape), correction=correction)
+    with pm.Model(coords={"coef": ["other"]}) as model, sampler_noise():
+        draws = pm.draw(mdp.models.coefficients("b", idata), 5000, random_seed=0)
+    assert model.named_vars_to_dims["b"] == ("b_coef",)
+    weights = np.cos(np.arange(shape[1] + 1))
+    sd = np.sqrt(weights @ closed(idata, "beta_cov") @ weights)
+    margin = stats.t(min(closed(idata, "dof").min(), 1e9), weights @ closed(idata), sd)
+    assert stats.kstest(draws @ weights, margin.cdf).pvalue > 1e-3
+    assert_allclose(sd, mdp.contrast(idata, weights)["sd"])
+
+
+def test_refusals():
+    with pm.Model():
+        beta = pm.Normal("beta", shape=3)
+        for idata, message in (
+            (quiet_fit(X[:, 0], Y), "needs one entry for"),
+            (quiet_fit(X[:, [0, 0]], Y), "collinear. A likelihood has no prior"),
+            (quiet_fit(X, Y, cluster=np.arange(40) % 3), "singular"),
+        ):
+            with pytest.raises(ValueError, match=message):
+                mdp.models.sandwich_likelihood(idata, beta)
+        with pytest.raises(ValueError, match="Alpha was fixed"):
+            mdp.models.precision("alpha", quiet_fit(X, Y, alpha=1))

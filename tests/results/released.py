@@ -1,0 +1,61 @@
+"""Results that between them use every part of the file format.
+
+`python -m tests.results.released` saves them for a new format version, once on each ArviZ
+generation. The files of a released version are never rewritten.
+"""
+
+import json
+
+import dask.dataframe as dd
+import numpy as np
+from scipy import stats
+
+import pymc_mdp as mdp
+from pymc_mdp.results.writing import FORMAT_VERSION
+from tests.helpers import DATA, OLD_ARVIZ, frame, quiet, quiet_fit
+
+ROWS = frame(40).assign(w=np.linspace(1, 2, 40), n=[1, 2] * 20, firm=np.arange(40) % 8)
+NEW = frame(40).head(3).assign(**{f"z{k}": np.cos(k * np.arange(3)) for k in range(1, 9)})
+WIDE = frame(8).assign(**{f"z{k}": np.sin(k * np.arange(8)) for k in range(1, 9)})
+SMALL = {"draws": 10, "chains": 2}
+
+CASES = {
+    "formula": lambda: quiet_fit(
+        "y ~ a + bs(b, df=4) + C(g)", data=ROWS, weights="w", cluster="firm",
+        correction="small_sample", alpha=stats.gamma(2), **SMALL,
+    ),
+    "resampled": lambda: quiet_fit(
+        ROWS[["a", "b", "y", "n"]], "y", counts="n", method="polya", alpha=2,
+        baseline=mdp.NormalBaseline([0, 0, 0], np.eye(3)), **SMALL,
+    ),
+    "wide": lambda: quiet_fit(WIDE, "y", **SMALL),
+    "dask": lambda: quiet_fit(
+        "y ~ a + g + I(b > 1.9)", data=dd.from_pandas(ROWS, npartitions=2),
+        correction="small_sample", baseline=mdp.ImaginaryData(frame(9), "y"), alpha=0.01, **SMALL,
+    ),
+}  # fmt: skip
+
+
+def figures(idata):
+    """Numbers from every function that reads a result."""
+    with quiet():
+        predicted = mdp.predict(idata, NEW)
+        tables = [mdp.summary(idata), mdp.contrast(idata, "a - Intercept"), mdp.summary(predicted)]
+        tables.append(mdp.compare(idata, {"itself": idata})[["shift", "overlap"]])
+        if "constant_data" in idata:
+            tables.append(mdp.diagnose(idata).coefficients[["sd", "dof", "prior_shift"]])
+            tables.append(mdp.vibration(idata, "a").select_dtypes(float).iloc[::500])
+            tables.append(mdp.hidden_bias(idata, "a", gamma=1, imbalance=0.5))
+            if idata["fit"].attrs["n"] > 8:
+                tables.append(mdp.robustness(idata, "a").robustness_value)
+    return np.concatenate([np.ravel(table) for table in tables]).tolist()
+
+
+if __name__ == "__main__":
+    folder, writer = DATA / f"format_{FORMAT_VERSION}", "arviz0" if OLD_ARVIZ else "arviz1"
+    folder.mkdir(exist_ok=True)
+    results = {case: make() for case, make in CASES.items()}
+    with (folder / f"figures_{writer}.json").open("x") as file:
+        json.dump({case: figures(idata) for case, idata in results.items()}, file)
+    for case, idata in results.items():
+        idata.to_netcdf(str(folder / f"{case}_{writer}.nc"))

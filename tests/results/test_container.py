@@ -1,0 +1,136 @@
+import json
+import subprocess
+import sys
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import pymc_mdp as mdp
+from pymc_mdp.results.container import groups_of
+from tests.helpers import DATA, OLD_ARVIZ, frame, load, quiet, quiet_fit, regression, reloaded
+from tests.results.released import CASES, figures
+
+
+@pytest.mark.parametrize("options", [{}, {"alpha": 1}, {"method": "polya"}], ids=str)
+def test_arviz_takes_the_result_without_a_warning(options):
+    idata = mdp.fit(frame(), "y", random_seed=0, **options)
+    assert isinstance(idata, az.InferenceData if OLD_ARVIZ else xr.DataTree)
+    assert ("alpha" in idata["posterior"]) != ("alpha" in idata["fit"].attrs)
+    assert np.isfinite(az.summary(idata).astype(float)).all(axis=None)
+    assert az.rhat(idata)["beta"].max() < 1.01
+    assert az.ess(idata)["beta"].min() > 3000
+    az.plot_forest(idata)
+    az.plot_trace(idata)
+
+
+def test_alpha_has_a_finite_rhat_at_a_million_rows():
+    idata = mdp.fit(*regression(1_000_000, 1), random_seed=0)
+    assert 0.99 < az.rhat(idata)["alpha"] < 1.01
+    assert float(idata["fit"]["alpha_sd"]) == pytest.approx(3e-6, rel=1e-3)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_netcdf_round_trip_keeps_everything_and_analyses_change_nothing(case, tmp_path):
+    fresh = CASES[case]()
+    saved = reloaded(fresh, tmp_path)
+    assert_allclose(figures(saved), figures(fresh), 1e-10)
+    assert groups_of(saved).keys() == groups_of(fresh).keys()
+    for name, group in groups_of(fresh).items():
+        xr.testing.assert_identical(group, groups_of(saved)[name])
+
+
+@pytest.mark.parametrize("writer", ["arviz0", "arviz1"])
+@pytest.mark.parametrize("case", CASES)
+def test_format_version_1_still_opens(case, writer):
+    idata = load(DATA / "format_1" / f"{case}_{writer}.nc")
+    expected = json.loads((DATA / "format_1" / f"figures_{writer}.json").read_text())[case]
+    assert idata["fit"].attrs["format_version"] == 1
+    assert_allclose(figures(idata), expected, 1e-7)
+
+
+def test_a_new_process_predicts_the_same(tmp_path):
+    idata = CASES["formula"]()
+    idata.to_netcdf(str(tmp_path / "fit.nc"))
+    code = (
+        "import sys, arviz, pymc_mdp as mdp\n"
+        "new = {'a': 0.3, 'b': 1, 'g': 'v'}\n"
+        "print(float(mdp.predict(arviz.from_netcdf(sys.argv[1]), new)['fit']['mu_sd'][0]))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "fit.nc"])
+    expected = mdp.predict(idata, {"a": 0.3, "b": 1, "g": "v"})["fit"]["mu_sd"].item()
+    assert float(output) == pytest.approx(expected, 1e-12)
+
+
+def test_a_result_with_thousands_of_columns_saves(tmp_path):
+    X, y = regression(10, 2500)
+    idata = reloaded(quiet_fit(X, y, draws=2), tmp_path)
+    assert_allclose(mdp.predict(idata, X)["fit"]["mu_mean"], y, atol=1e-3)
+
+
+def test_a_users_function_must_be_passed_again_after_a_reload(tmp_path):
+    def hinge(x):
+        return np.maximum(x, 0)
+
+    formula, data = "y ~ hinge(a)", frame()
+    idata = mdp.fit(formula, data=data)
+    saved = reloaded(idata, tmp_path)
+    pd.testing.assert_frame_equal(mdp.summary(saved), mdp.summary(idata))
+    for use in (lambda: mdp.predict(saved, data), lambda: mdp.plot_fit(saved)):
+        with pytest.raises(ValueError, match=r"'hinge\(a\)'.*pass it again"):
+            use()
+    with pytest.raises(ValueError, match="not that of the fit"):
+        mdp.predict(saved, data, formula="y ~ a")
+    again = mdp.predict(saved, data, formula=formula)
+    assert_allclose(mdp.summary(again), mdp.summary(mdp.predict(idata, data)))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(open(PATH, 'w').write('x') + a)",
+        "np.save(PATH, a)",
+        "I(a.to_csv(PATH))",
+        "I(np.lib.npyio.save(PATH, a))",
+        "I([open(PATH, 'w') for _ in a])",
+        "I((lambda: open(PATH, 'w'))())",
+        "scale(a, center='\"+str(open(PATH, chr(119)))+\"')",
+        "I(a + 9**9**9)",
+    ],
+)
+def test_an_edited_file_runs_no_code(term, tmp_path):
+    target, idata = tmp_path / "written", mdp.fit("y ~ a", data=frame())
+    content = json.loads(idata["fit_state"].attrs["encoder"])
+    content["formula"] |= {"text": f"y ~ {term}", "constants": {"PATH": str(target)}}
+    idata["fit_state"].attrs["encoder"] = json.dumps(content)
+    saved = reloaded(idata, tmp_path)
+    with pytest.raises(ValueError, match="could run any code"):
+        mdp.predict(saved, frame())
+    with quiet():
+        mdp.summary(saved), mdp.diagnose(saved), mdp.vibration(saved, "a")
+    assert not list(tmp_path.glob("written*"))
+
+
+def test_large_data_that_change_after_the_fit_are_noticed():
+    X, y = regression(1_500_000)
+    idata = mdp.fit(X, y)
+    assert np.shares_memory(idata["constant_data"]["X"].values, X)
+    X[:, 0] *= 2
+    with pytest.warns(mdp.MDPWarning, match="data have changed"):
+        assert mdp.summary(idata)["ols"].isna().all()
+    with pytest.raises(ValueError, match="data have changed"):
+        mdp.diagnose(idata)
+
+
+def test_other_things_are_not_results():
+    with pytest.raises(TypeError, match="must be a result"):
+        mdp.summary(frame())
+    with pytest.raises(ValueError, match="not a whole result"):
+        mdp.summary(xr.DataTree())
+    idata = mdp.fit(frame(), "y")
+    idata["fit"].attrs["format_version"] = 2
+    with pytest.raises(ValueError, match="Upgrade"):
+        mdp.summary(idata)

@@ -1,0 +1,33 @@
+"""A seeded part of examples/coverage_study.py."""
+
+import numpy as np
+import pytest
+
+import pymc_mdp as mdp
+from examples import coverage_study as study
+from tests.helpers import closed, quiet_fit
+
+CELLS = [("uniform", 10, 0), ("exponential", 20, 0.15), ("normal", 50, 0.05), ("ar1", 10, 0.1)]
+COUNT = 1500
+
+
+def test_the_study_runs_the_estimator_of_fit():
+    x, y = (part[0] for part in study.simulate(CELLS[1], 1, np.random.default_rng(0)))
+    unit = {"baseline": mdp.RidgeBaseline(1)}
+    settings = [{"alpha": mdp.CauchyPrior(3)} | unit, unit, {"alpha": 0, "correction": "hc0"}]
+    settings.append({"correction": "small_sample"})
+    for options, figures in zip(settings, study.slope_intervals(x, y), strict=True):
+        idata = quiet_fit(x, y, **options)
+        expected = [closed(idata, name)[1] for name in ("beta_mean", "beta_sd", "dof")]
+        np.testing.assert_allclose(figures, expected, 1e-12)
+
+
+@pytest.mark.parametrize("cell", CELLS, ids=str)
+def test_published_coverage_and_that_of_small_sample(cell):
+    found, paper = (
+        study.run_cell(cell, 0, COUNT)["coverage"],
+        study.published().sort_index().loc[cell],
+    )
+    error = np.sqrt(paper * (1 - paper) * (1 / COUNT + 1 / 10_000))
+    assert (abs(found[paper.index] - paper) < 3.5 * error + 0.005).all()  # the paper rounds to 0.01
+    assert found["small_sample"] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / COUNT)
