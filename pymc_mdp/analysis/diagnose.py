@@ -143,8 +143,7 @@ def _notes(result: Result, report: Diagnosis) -> Iterator[Finding]:
     if len(influential):
         yield Finding(
             "influential rows",
-            f"Leaving out any of the rows {listing(influential)} moves a coefficient by over half "
-            "an sd.",
+            f"Single rows move a coefficient by over half an sd: {listing(influential)}.",
             "Check them for errors, and report the fit with and without them.",
         )
     if (p_value := report.heteroscedasticity["p_value"].min()) < _SIGNIFICANT:
@@ -180,5 +179,6 @@ def _notes_on_draws(result: Result, report: Diagnosis) -> Iterator[Finding]:
         yield Finding(
             "not Gaussian",
             f"The draws of {listing(far)} are far from the closed form's Gaussian.",
-            "Report the draws' intervals, which summary gives; plot_diagnostics shows the shape.",
+            "plot_diagnostics shows how. For a posterior use the draws; for an interval that "
+            "covers in repeated samples, use the sandwich with correction='small_sample'.",
         )

@@ -131,7 +131,7 @@ def ddp(
         Whether the mixture's weights depend on the covariates.
     priors : dict, optional
         Replacements, as in `homoscedastic`, for the components' common centre ``m`` ~
-        Normal(0, 1), their deviations from it ``d`` ~ Normal(0, 0.5), their sds ``s`` ~
+        Normal(0, 1), their sd around it ``tau`` = 0.5, their noise sds ``s`` ~
         LogNormal(log 0.4, 0.5), and the logit sticks' coefficients ``G`` ~ Normal(0, 1) or the
         constant sticks ``v`` ~ Beta(1, 1).
 
@@ -152,7 +152,7 @@ def ddp(
     check_choice("sticks", sticks, Sticks)
     defaults = {
         "m": _UNIT,
-        "d": partial(pm.Normal, mu=0, sigma=0.5),
+        "tau": lambda name, dims: 0.5,
         "s": partial(pm.LogNormal, mu=np.log(0.4), sigma=0.5),
     }
     defaults |= {"G": _UNIT} if sticks == "logit" else {"v": partial(pm.Beta, alpha=1, beta=1)}
@@ -160,11 +160,12 @@ def ddp(
     rows = standardise(X, y, data, weights, counts, intercept, missing)
     coords = rows.coords | {"component": range(components), "stick": range(components - 1)}
     with pm.Model(coords=coords) as model:
-        slopes = prior("m", "coef")[:, None] + prior("d", ("coef", "component"))
-        means = pt.dot(rows.design, slopes)
+        slopes = pm.Normal("B", prior("m", "coef"), prior("tau"), dims=("component", "coef"))
+        means = pt.dot(slopes, rows.design.T).T
         if sticks == "logit":
-            logits = pt.dot(rows.features, prior("G", ("feature", "stick")))
-            shares = _break_sticks(-pt.softplus(-logits), -pt.softplus(logits), components)
+            logits = pt.dot(prior("G", ("stick", "feature")), rows.features.T).T
+            log_left = -pt.softplus(logits)
+            shares = _break_sticks(logits + log_left, log_left, components)
         else:
             taken = prior("v", "stick")
             shares = _break_sticks(pt.log(taken), pt.log1p(-taken), components)

@@ -50,7 +50,7 @@ def plot_fit(
     result = Result(idata)
     curve = fitted_curve(result, x, prob, formula)
     band, ax = curve.band, new_axes(ax)
-    points = "data, adjusted for the other covariates" if curve.is_adjusted else "data"
+    points = "partial residuals" if curve.is_adjusted else "data"
     ax.scatter(curve.x, curve.y, color=MUTED, label=points, **dots(len(curve.x)))
     ax.plot(band.index, band["mean"], color=INK, label="mean response")
     label = f"{100 * prob:g}% interval of the mean"
@@ -58,7 +58,5 @@ def plot_fit(
         band.index, band["lower"], band["upper"], color=INK, alpha=0.2, lw=0, label=label
     )
     ax.set(xlabel=literal(curve.variable), ylabel=literal(result.attrs["outcome"]))
-    ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=2 if curve.is_adjusted else 3, frameon=False
-    )
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     return ax

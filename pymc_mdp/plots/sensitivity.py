@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..analysis.hidden_bias import hidden_bias
 from ..analysis.vibration import vibration
@@ -80,7 +81,8 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     _ranked(axes["ranked"], subsets, is_few)
     _members(axes["members"], subsets, shown)
     for name in (*across, "ranked"):
-        _significance_lines(axes[name], table["effect_size"])
+        for level, label in ((-_CRITICAL, "±1.96"), (_CRITICAL, "")):
+            axes[name].axhline(level, color=ACCENT, ls="--", lw=1, label=label)
         axes[name].set_ylabel("Effect size")
     if "treatment" in table.attrs:
         axes["gic"].set_ylabel(f"Effect size of {literal(table.attrs['treatment'], 24)}")
@@ -127,14 +129,6 @@ def _members(ax: Axes, subsets: pd.Series, shown: list[str]) -> None:
     ax.set(
         xlabel="Subsets, in order of effect size (dark: the covariate is in)", ylabel="Covariate"
     )
-
-
-def _significance_lines(ax: Axes, effects: pd.Series) -> None:
-    """A line that is farther than the other from every effect would only squeeze the points."""
-    sides = [side for side in (-1, 1) if (side * effects > -_CRITICAL).any()]
-    for side in sides:
-        label = "±1.96" if side == sides[0] else None
-        ax.axhline(side * _CRITICAL, color=ACCENT, ls="--", lw=1, label=label)
 
 
 def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) -> Figure:
@@ -195,7 +189,11 @@ def _contours(ax: Axes, table: pd.DataFrame, tipping: Any) -> None:
     reach = max(1.1 * table["gamma"].abs().max(), 2 * nearest, fit["sd"] * fit["span"])
     gamma, imbalance = np.meshgrid(np.linspace(-reach, reach, 201), np.linspace(-1, 1, 201))
     effect = (fit["estimate"] - gamma * imbalance / fit["span"]) / fit["sd"]
-    lines = ax.contour(gamma, imbalance, effect, 6, colors=MUTED, linewidths=0.6, linestyles="-")
+    ticks = np.asarray(MaxNLocator(7).tick_values(effect.min(), effect.max()))
+    ticks = ticks[ticks != 0]  # zero lies between the heavy contours
+    lines = ax.contour(
+        gamma, imbalance, effect, ticks, colors=MUTED, linewidths=0.6, linestyles="-"
+    )
     ax.clabel(lines, fontsize="x-small", colors="black")
     if levels := [level for level in tipping if effect.min() < level < effect.max()]:
         ax.contour(gamma, imbalance, effect, levels, colors=ACCENT, linewidths=2, linestyles="--")

@@ -159,3 +159,11 @@ def test_a_column_of_numbers_here_and_text_there():
     data = frame().assign(odd=["1", "2"] * 50 + ["p", "q"] * 50)
     with pytest.raises(ValueError, match="'odd' holds numbers in some partitions"):
         mdp.fit(cut(data, [100]), "y")
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # the killed worker leaves sockets open
+def test_a_cluster_that_loses_a_worker_gives_the_same_answer():
+    from benchmarks.cluster import run
+
+    (_, calm), (_, disturbed) = run(parts=24, rows=5000, limit="1GB")
+    pd.testing.assert_frame_equal(calm, disturbed, rtol=1e-10, atol=0)

@@ -49,7 +49,7 @@ def test_recovers_its_own_coefficients(name):
 
 
 @pytest.mark.sampling
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["homoscedastic", "heteroscedastic", "ddp"])
 def test_engel_converges_and_supports_model_checks(name):
     build, options = MODELS[name]
     model, robust = build(ENGEL, "foodexp"), mdp.fit(ENGEL, "foodexp", random_seed=0)

@@ -1,0 +1,112 @@
+"""Each tool's robust fit. None is timed until its answer agrees with this package's."""
+
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pymc_mdp as mdp
+
+from .data import Problem
+from .measure import seconds, with_peak_memory
+
+# Preparing the input in the form that a tool wants is not timed. A fit gives (estimates, errors).
+Fit = Callable[[], tuple[np.ndarray, np.ndarray]]
+
+
+def ours(X: np.ndarray, y: np.ndarray, **options: object) -> Fit:
+    def fit() -> tuple[np.ndarray, np.ndarray]:
+        closed = mdp.fit(X, y, **options)["fit"]
+        return closed["beta_mean"].values, closed["beta_sd"].values
+
+    return fit
+
+
+def statsmodels(X: np.ndarray, y: np.ndarray) -> Fit:
+    import statsmodels.api as sm
+
+    design = sm.add_constant(X)
+
+    def fit() -> tuple[np.ndarray, np.ndarray]:
+        result = sm.OLS(y, design).fit(cov_type="HC0")
+        return result.params, result.bse
+
+    return fit
+
+
+def pyfixest(X: np.ndarray, y: np.ndarray) -> Fit:
+    import pyfixest as pf
+
+    data = pd.DataFrame(X).add_prefix("x")
+    formula, data = "y ~ " + " + ".join(data), data.assign(y=y)
+
+    def fit() -> tuple[np.ndarray, np.ndarray]:
+        result = pf.feols(formula, data, vcov="hetero", copy_data=False, store_data=False)
+        return result.coef().to_numpy(), result.se().to_numpy() * np.sqrt(
+            1 - data.shape[1] / len(y)
+        )
+
+    return fit
+
+
+def nuts(X: np.ndarray, y: np.ndarray) -> Fit:
+    import pymc as pm
+
+    def fit() -> tuple[np.ndarray, np.ndarray]:
+        model = mdp.models.heteroscedastic(X, y)
+        beta = pm.sample(model=model, chains=4, progressbar=False, random_seed=0)["posterior"][
+            "beta"
+        ]
+        return beta.mean(("chain", "draw")).values, beta.std(("chain", "draw")).values
+
+    return fit
+
+
+TOOLS = {"pymc_mdp": ours, "statsmodels": statsmodels, "pyfixest": pyfixest, "NUTS": nuts}
+
+
+def reference(problem: Problem) -> np.ndarray:
+    """Least squares and its HC0 errors, by this package."""
+    return np.array(ours(*problem.make(), alpha=0, correction="hc0", draws=1)())
+
+
+def run_python(tool: str, problem: Problem, expected: np.ndarray) -> tuple[float, float]:
+    """Seconds and peak megabytes."""
+    TOOLS[tool](*Problem(100, 2).make())()  # imports and compilation
+    fit = TOOLS[tool](*problem.make())
+    (estimates, errors), megabytes = with_peak_memory(fit)
+    if tool == "NUTS":  # another model, so only near
+        assert (abs(estimates - expected[0]) < 3 * expected[1]).all()
+    elif tool == "pymc_mdp":  # the default prior, worth three rows
+        assert (abs(np.array([estimates, errors]) - expected) < 0.05 * expected[1]).all()
+    else:
+        np.testing.assert_allclose([estimates, errors], expected, rtol=0, atol=1e-9)
+    return seconds(fit), megabytes
+
+
+def run_estimatr(problem: Problem, expected: np.ndarray) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        path, (X, y) = Path(folder, "data"), problem.make()
+        with path.open("wb") as file:
+            for column in (*X.T, y, expected):
+                file.write(column.tobytes())
+        script = Path(__file__).with_name("estimatr.R")
+        output = subprocess.check_output(["Rscript", script, path, str(problem.n), str(problem.p)])
+    time, megabytes = map(float, output.split())
+    return time, megabytes
+
+
+@cache
+def is_installed(tool: str) -> bool:
+    if tool != "estimatr":
+        return tool == "NUTS" or find_spec(tool) is not None
+    probe = ["Rscript", "-e", "library(estimatr)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+    )
