@@ -18,7 +18,7 @@ PROBLEMS = [
     Problem(100_000, 200),
     *(Problem(FIXED_N, p) for p in (5, 50, 500, 5000)),
 ]
-# Their formula handling recurses once for each term.
+# One peer is enough for the widest problem, which takes minutes.
 WIDEST = {"pyfixest": 500, "estimatr": 500}
 
 

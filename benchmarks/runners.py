@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
@@ -47,7 +48,7 @@ def pyfixest(X: np.ndarray, y: np.ndarray) -> Fit:
     formula, data = "y ~ " + " + ".join(data), data.assign(y=y)
 
     def fit() -> tuple[np.ndarray, np.ndarray]:
-        result = pf.feols(formula, data, vcov="hetero", copy_data=False, store_data=False)
+        result = pf.feols(formula, data, vcov="hetero")
         return result.coef().to_numpy(), result.se().to_numpy() * np.sqrt(
             1 - data.shape[1] / len(y)
         )
@@ -80,14 +81,16 @@ def run_python(tool: str, problem: Problem, expected: np.ndarray) -> tuple[float
     """Seconds and peak megabytes."""
     TOOLS[tool](*Problem(100, 2).make())()  # imports and compilation
     fit = TOOLS[tool](*problem.make())
+    began = time.perf_counter()
     (estimates, errors), megabytes = with_peak_memory(fit)
+    first = time.perf_counter() - began
     if tool == "NUTS":  # another model, so only near
         assert (abs(estimates - expected[0]) < 3 * expected[1]).all()
     elif tool == "pymc_mdp":  # the default prior, worth three rows
         assert (abs(np.array([estimates, errors]) - expected) < 0.05 * expected[1]).all()
     else:
         np.testing.assert_allclose([estimates, errors], expected, rtol=0, atol=1e-9)
-    return seconds(fit), megabytes
+    return first if first > 60 else seconds(fit), megabytes
 
 
 def run_estimatr(problem: Problem, expected: np.ndarray) -> tuple[float, float]:
@@ -98,8 +101,8 @@ def run_estimatr(problem: Problem, expected: np.ndarray) -> tuple[float, float]:
                 file.write(column.tobytes())
         script = Path(__file__).with_name("estimatr.R")
         output = subprocess.check_output(["Rscript", script, path, str(problem.n), str(problem.p)])
-    time, megabytes = map(float, output.split())
-    return time, megabytes
+    median, megabytes = map(float, output.split())
+    return median, megabytes
 
 
 @cache

@@ -12,7 +12,7 @@ from .core.precision import alpha_posterior
 from .core.priors import Prior, UniformPrior, as_prior, describe
 from .core.reliability import assess
 from .core.resampling import resample
-from .core.rows import Array
+from .core.rows import Array, own_threads
 from .core.sample import Sample, summarise
 from .core.sandwich import Sandwich, Shrinkage, sandwich
 from .core.student import student_scales
@@ -129,18 +129,19 @@ def fit(
     )  # fmt: skip
     check_draws(shape[0] * shape[1], len(design.names))
 
-    sample = summarise(design.rows, design.names, design.intercept)
-    imaginary = imaginary_rows(baseline, design, sample)
-    distinct, is_estimate = design.distinct or (count_distinct(design.rows), False)
-    precision, shrinkage = _precision(prior, sample, imaginary, distinct)
-    closed = sandwich(sample, imaginary, shrinkage, correction)
-    reliability, dof = assess(closed), closed.degrees_of_freedom()
-    for finding in misleading(closed, reliability, method != "sandwich"):
-        warn(str(finding))
+    with own_threads(design.rows.width):
+        sample = summarise(design.rows, design.names, design.intercept)
+        imaginary = imaginary_rows(baseline, design, sample)
+        distinct, is_estimate = design.distinct or (count_distinct(design.rows), False)
+        precision, shrinkage = _precision(prior, sample, imaginary, distinct)
+        closed = sandwich(sample, imaginary, shrinkage, correction)
+        reliability, dof = assess(closed), closed.degrees_of_freedom()
+        for finding in misleading(closed, reliability, method != "sandwich"):
+            warn(str(finding))
 
-    drawn = _draw(closed, precision, dof, method, shape, rng, progressbar)
-    if method == "sandwich":
-        drawn.beta[..., reliability.no_spread] = np.nan
+        drawn = _draw(closed, precision, dof, method, shape, rng, progressbar)
+        if method == "sandwich":
+            drawn.beta[..., reliability.no_spread] = np.nan
     attrs = {
         "n_distinct": distinct,
         "n_distinct_is_estimate": int(is_estimate),

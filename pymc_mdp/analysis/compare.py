@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.rows import Array
-from ..results.container import InferenceData, groups_of, make_container
+from ..results.container import InferenceData, groups_of, make_container, require_dims
 from ..results.reading import Result, is_ours
 from ..results.writing import draw_coords
 from ..support.messages import listing, unknown_name, warn
@@ -149,9 +149,11 @@ def _gather(
 ) -> tuple[list[str], dict[str, dict[str, Array]]]:
     if not isinstance(models, dict) or not models:
         raise TypeError("Pass the models as a dict by name, such as {'my model': idata}.")
-    names = names or {}
+    names = {} if names is None else names
+    if not (isinstance(names, Mapping) and all(isinstance(m, Mapping) for m in names.values())):
+        raise TypeError("names must be a dict of dicts, as in {'my model': {'b': 'income'}}.")
     for model in names.keys() - models.keys():
-        raise unknown_name("model (names= maps each model's name to a dict) called", model, models)
+        raise unknown_name("model", model, models)
     posteriors = {model: _posterior(model, idata) for model, idata in models.items()}
     labels, found = dict.fromkeys(first or []), {}
     # Results that have this package's labels go first, so that the others can be matched to them.
@@ -173,6 +175,7 @@ def _posterior(model: str, idata: InferenceData) -> xr.Dataset:
     groups = groups_of(idata, repr(model))
     if "posterior" not in groups:
         raise ValueError(f"{model!r} has no posterior group. Pass the result of pm.sample.")
+    require_dims(groups["posterior"], "chain", "draw")
     return groups["posterior"]
 
 

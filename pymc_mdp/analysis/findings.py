@@ -41,6 +41,7 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
     clusters = fit.sample.rows.n_clusters
     units = "clusters" if clusters else "rows"
     careful = "method='sandwich', " * is_resampled + "correction='small_sample'"
+    careful += " on data in memory" * bool(clusters and not fit.sample.rows.in_memory)
     if facts.is_perfect:
         yield Finding(
             "perfect fit",

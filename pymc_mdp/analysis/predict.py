@@ -10,7 +10,7 @@ from ..core.rows import Array
 from ..core.student import student_scales
 from ..inputs.limits import check_draws
 from ..inputs.new_rows import encode_new
-from ..results.container import InferenceData, make_container
+from ..results.container import InferenceData, make_container, require_dims
 from ..results.reading import Result
 from ..results.writing import FORMAT_VERSION, savable_labels
 from .estimates import Estimates, combination_estimates
@@ -97,6 +97,7 @@ def prediction_estimates(groups: dict[str, xr.Dataset]) -> tuple[Estimates, pd.I
     fit = groups.get("fit")
     if fit is None or "mu_mean" not in fit:
         return None
+    require_dims(fit, "obs")
     mean, sd, dof = (fit[name].values for name in ("mu_mean", "mu_sd", "dof"))
     draws = None
     if fit.attrs["method"] != "sandwich":

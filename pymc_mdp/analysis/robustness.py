@@ -12,7 +12,7 @@ from ..core.linalg import squares
 from ..core.rows import Array
 from ..results.container import InferenceData
 from ..results.reading import Result
-from ..support.options import check_probability, is_number
+from ..support.options import check_probability, is_number, name_list
 from .treatment import find_treatment
 
 _COLUMNS = [
@@ -115,10 +115,8 @@ def robustness(
     value = 2 * partial_r2**0.5 / (partial_r2**0.5 + (4 - 3 * partial_r2) ** 0.5)
 
     rows = []
-    for name in [benchmark] if isinstance(benchmark, str) else benchmark or []:
-        columns = result.columns_of(name, "benchmark")
-        if target.position in columns or result.names[columns[0]] == result.encoder.intercept:
-            raise ValueError("The benchmark must be a covariate other than the treatment.")
+    for name in name_list("benchmark", benchmark):
+        columns = _benchmark_columns(result, name, target.position)
         rest = [k for k in others if k not in columns]
         with_treatment = max(1 - treatment_rss / _rss(root, target.position, rest), 0.0)
         with_outcome = max(1 - rss / _rss(root, -1, [*rest, target.position]), 0.0)
@@ -133,6 +131,20 @@ def robustness(
     return Robustness(
         target.name, partial_r2, value, tipping_point, pd.DataFrame(rows, columns=_COLUMNS)
     )
+
+
+def _benchmark_columns(result: Result, name: str, treatment: int) -> list[int]:
+    columns = result.columns_of(name, "benchmark")
+    if treatment in columns or result.names[columns[0]] == result.encoder.intercept:
+        raise ValueError("The benchmark must be a covariate other than the treatment.")
+    if result.encoder.intercept is None:
+        sums = result.sample.rows.whole().X[:, columns].sum(axis=1)
+        if np.allclose(sums, sums[0], rtol=1e-9, atol=0):
+            raise ValueError(
+                f"The columns of {name!r} stand in for the intercept, so would be credited with "
+                "the means. Fit with an intercept."
+            )
+    return columns
 
 
 def _rss(root: Array, outcome: int, regressors: list[int]) -> float:

@@ -10,7 +10,7 @@ from ..core.rows import Array
 from ..core.subsets import SubsetFits, lar_orders
 from ..results.container import InferenceData
 from ..results.reading import Result
-from ..support.options import Subsets, check_choice, check_flag
+from ..support.options import Subsets, check_choice, check_flag, name_list
 from ..support.progress import progress
 from .treatment import find_treatment, outcome_sd
 
@@ -25,7 +25,7 @@ def vibration(
     treatment: str,
     subsets: Subsets = "lars",
     *,
-    always: str | Sequence[str] = (),
+    always: str | Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """Refit over subsets of the covariates, and record the treatment's effect in each.
@@ -70,7 +70,7 @@ def vibration(
     target, sample = find_treatment(result, treatment), result.sample
     fixed = np.zeros(len(result.names), bool)
     fixed[0] = sample.centring.intercept
-    for name in [always] if isinstance(always, str) else always:
+    for name in name_list("always", always):
         fixed[result.columns_of(name, "adjuster")] = True
     choose = _lar_subsets if subsets == "lars" else _all_subsets
     masks, alphas = choose(result, fixed, target.position)

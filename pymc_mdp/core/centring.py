@@ -6,6 +6,8 @@ import numpy as np
 
 from .rows import Array, Block
 
+_RUN = 64
+
 
 @dataclass(frozen=True)
 class Centring:
@@ -23,8 +25,16 @@ class Centring:
         by_column = X.strides[0] < X.strides[1]
         rows = np.empty((len(y), self.n_coefficients + 1), order="F" if by_column else "C")
         rows[:, 0] = 1.0
-        np.subtract(X, self.shift[:-1], out=rows[:, int(self.intercept) : -1])
-        np.subtract(y, self.shift[-1], out=rows[:, -1])
+        covariates = rows[:, int(self.intercept) : -1]
+        if by_column or len(y) % _RUN:
+            np.subtract(X, self.shift[:-1], out=covariates)
+            np.subtract(y, self.shift[-1], out=rows[:, -1])
+            return rows
+        # NumPy is slow along short rows, so copy them and subtract from many at a time.
+        covariates[:], rows[:, -1] = X, y
+        if self.intercept:
+            runs = rows.reshape(-1, _RUN * rows.shape[1])
+            runs -= np.tile(np.append(0.0, self.shift), _RUN)
         return rows
 
     def rows(self, block: Block) -> Array:

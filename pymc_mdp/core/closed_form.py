@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .centring import Centring
-from .corrections import LEVERAGE_ONE
 from .linalg import squares
 from .rows import Array
 
@@ -22,20 +21,6 @@ class LowRankRoot:
         own = np.einsum("kr,rk->k", self.left, self.right)
         low_rank = np.einsum("kr,kr->k", self.left @ (self.right @ self.right.T), self.left)
         return np.maximum(self.diagonal * (self.diagonal + 2 * own) + low_rank, 0.0)
-
-
-@dataclass(frozen=True)
-class Isolation:
-    """How much of an estimate comes from rows or clusters whose residuals must be near zero."""
-
-    whitener: Array
-    directions: Array  # whitened, one a row; squared length is leverage
-
-    def shares(self, whitened: Array) -> tuple[Array, Array]:
-        """The share from leverage near one, and whether leverage one supplies everything."""
-        parts = (whitened @ self.directions.T) ** 2 / np.maximum(squares(whitened), 1e-300)[:, None]
-        exact = squares(self.directions) >= LEVERAGE_ONE
-        return parts.sum(axis=1), parts[:, exact].sum(axis=1) > 1 - 1e-9
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from .corrections import leverage_factor
 from .least_squares import Solution
 from .linalg import sum_by_group
-from .meat import NEAR_LEVERAGE_ONE, whiten
+from .meat import whiten
 from .rows import Array, root_scaled, scaled
 from .sample import Sample
 
@@ -30,7 +30,6 @@ class ClusterAdjustment:
     adjusted: Array  # each cluster's weighted rows, times its (I - U C U')^-power
     residual: Array
     leverage: Array  # each cluster's largest eigenvalue of U C U'
-    isolated: Array  # whitened directions that one cluster alone determines
 
     def meat(self) -> Array:
         scores = sum_by_group(self.codes, self.adjusted, len(self.leverage), self.residual)
@@ -86,7 +85,6 @@ def adjust_clusters(sample: Sample, solution: Solution, power: float) -> Cluster
         residual = root_scaled(residual, block.weights)
 
     adjusted, leverage = np.empty_like(rows), np.empty(sample.rows.n_clusters)
-    isolated = [np.empty((0, rows.shape[1]))]
     for clusters, members in _batches(block.cluster, outer.shape[1]):
         values, vectors = _eigen(outer[members], inner)
         batch = rows[members]
@@ -94,11 +92,7 @@ def adjust_clusters(sample: Sample, solution: Solution, power: float) -> Cluster
         change = leverage_factor(values, power) - 1
         adjusted[members] = batch + vectors @ (change[..., None] * along)
         leverage[clusters] = values[:, -1]
-        if inner is None:
-            isolated.append(along[values > NEAR_LEVERAGE_ONE])
-    return ClusterAdjustment(
-        block.cluster, outer, inner, adjusted, residual, leverage, np.vstack(isolated)
-    )
+    return ClusterAdjustment(block.cluster, outer, inner, adjusted, residual, leverage)
 
 
 def _batches(codes: Array, width: int) -> Iterator[tuple[Array, Array]]:

@@ -1,5 +1,6 @@
 """The number of distinct rows, which is all that the data say about alpha."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,8 @@ from .rows import Array, Block, Rows
 SKETCH_SIZE = 2**20
 
 _PROBE_ROWS = 2048
-_COMPARED_VALUES = 2**17
+_CHUNK_VALUES = 2**16
+_GOLDEN = 0x9E3779B97F4A7C15  # odd, with well-mixed bits
 
 
 def count_distinct(rows: Rows) -> int:
@@ -17,8 +19,13 @@ def count_distinct(rows: Rows) -> int:
     block = rows.whole()
     if _has_distinct_column(block):
         return rows.size
+
+    def are_equal(left: Array, right: Array) -> Array:
+        same = (block.X[left] == block.X[right]).all(axis=1)
+        return same & (block.y[left] == block.y[right])
+
     hashes = np.concatenate(rows.total(lambda part: [_hashes(part)]))
-    return _verified_count(block, hashes)
+    return _count_keys(hashes, max(64, _CHUNK_VALUES // (rows.width + 1)), are_equal)
 
 
 def sketch_of(block: Block) -> "_Sketch":
@@ -27,12 +34,16 @@ def sketch_of(block: Block) -> "_Sketch":
 
 
 def _is_distinct(values: Array) -> bool:
-    ordered = np.sort(values)
-    return not (ordered[1:] == ordered[:-1]).any()
+    return _count_keys(_bits(values), _CHUNK_VALUES) == len(values)
+
+
+def _bits(values: Array) -> Array:
+    # Adding zero makes a float64 copy in which -0.0 has become 0.0.
+    return np.add(values, 0.0, dtype=float).view(np.uint64)
 
 
 def _has_distinct_column(block: Block) -> bool:
-    """Try the two likeliest columns: each failed sort is time lost."""
+    """Try the two likeliest columns: each failure is time lost."""
     step = max(1, len(block) // _PROBE_ROWS)
     columns = [block.y, *block.X.T[:32]]
     likely = (column for column in columns if _is_distinct(column[::step]))
@@ -41,43 +52,51 @@ def _has_distinct_column(block: Block) -> bool:
 
 def _mix(bits: Array) -> Array:
     bits ^= bits >> np.uint64(32)
-    bits *= np.uint64(0x9E3779B97F4A7C15)
+    bits *= np.uint64(_GOLDEN)
     bits ^= bits >> np.uint64(29)
     return bits
 
 
 def _hashes(block: Block) -> Array:
-    # Adding zero makes a float64 copy in which -0.0 has become 0.0.
-    X = np.add(block.X, 0.0, dtype=float).view(np.uint64)
-    y = (block.y + 0.0).view(np.uint64)
-    keys = np.random.default_rng(0).integers(2**63, size=X.shape[1], dtype=np.uint64) * 2 + 1
-    return _mix(_mix(_mix(X) @ keys + _mix(y)))
+    salts = _mix(np.arange(1, block.X.shape[1] + 1, dtype=np.uint64)) | np.uint64(1)
+    return _mix(_mix(np.einsum("ik,k->i", _mix(_bits(block.X)), salts) + _mix(_bits(block.y))))
 
 
-def _verified_count(block: Block, hashes: Array) -> int:
-    """Rows with equal hashes are compared in full, so a collision cannot change the count."""
-    # With the position in the low bits, one plain sort does the work of a slower argsort.
-    bits = np.uint64(len(hashes).bit_length())
-    hashes >>= bits
-    hashes <<= bits
-    hashes |= np.arange(len(hashes), dtype=np.uint64)
-    hashes.sort()
-    order = (hashes & ((np.uint64(1) << bits) - np.uint64(1))).view(np.int64)
-    hashes >>= bits
-    is_first = np.append(True, hashes[1:] != hashes[:-1])
-    leader = hashes.view(np.int64)  # the hashes are spent; reuse their memory
-    leader[order] = order[is_first][np.cumsum(is_first) - 1]
+def _count_keys(
+    keys: Array, chunk: int, are_equal: Callable[[Array, Array], Array] | None = None
+) -> int:
+    """Count distinct items in linear time; `are_equal` verifies those whose keys are equal.
 
-    strays = [np.empty(0, int)]
-    step = max(1, _COMPARED_VALUES // (block.X.shape[1] + 1))
-    for first in range(0, len(leader), step):
-        leaders = leader[first : first + step]
-        rows = first + np.flatnonzero(leaders != np.arange(first, first + len(leaders)))
-        differs = (block.X[rows] != block.X[leader[rows]]).any(axis=1)
-        strays.append(rows[differs | (block.y[rows] != block.y[leader[rows]])])
-    collided = np.concatenate(strays)
-    others = np.column_stack([block.X[collided], block.y[collided]]) + 0.0
-    return int(is_first.sum()) + (len(np.unique(others, axis=0)) if len(others) else 0)
+    Items claim the slots of a hash table. One wins each slot and settles its equals; the others
+    go on to another round, with another hash.
+    """
+    count, multiplier = 0, 1
+    items = np.arange(len(keys), dtype=np.min_scalar_type(len(keys)))
+    while len(items):
+        # A sparse table saves rounds, while it still fits in the cache.
+        bits = len(items).bit_length() + (len(items) < 2**21)
+        multiplier = multiplier * _GOLDEN % 2**64
+        table, unsettled = np.empty(2**bits, items.dtype), []
+        parts = [items[first : first + chunk] for first in range(0, len(items), chunk)]
+        for part in parts:
+            table.put(_slots(keys.take(part), multiplier, bits), part)
+        for part in parts:
+            winners = table.take(_slots(keys.take(part), multiplier, bits))
+            lost = np.flatnonzero(winners != part)
+            count += len(part) - len(lost)
+            losers, winners = part.take(lost), winners.take(lost)
+            settled = keys.take(losers) == keys.take(winners)
+            if are_equal:
+                settled[settled] = are_equal(losers[settled], winners[settled])
+            unsettled.append(losers.compress(~settled))
+        items = np.concatenate(unsettled)
+    return count
+
+
+def _slots(keys: Array, multiplier: int, bits: int) -> Array:
+    keys *= np.uint64(multiplier)
+    keys >>= np.uint64(64 - bits)
+    return keys.view(np.int64)
 
 
 @dataclass(frozen=True)

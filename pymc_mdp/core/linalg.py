@@ -14,11 +14,24 @@ EPSILON = float(np.finfo(float).eps)
 # Beyond this condition number of a scaled Gram matrix, Cholesky would keep under 11 digits.
 _GRAM_CONDITION_LIMIT = 1e5
 _WIDTH_FOR_PAIRS = 64
+_WIDTH_FOR_SLABS = 40
+_SLAB_ROWS = 512
 
 
 def squares(matrix: Array) -> Array:
     """The squared length of each row."""
     return np.einsum("...j,...j->...", matrix, matrix)
+
+
+def gram_of(rows: Array) -> Array:
+    """Rows' rows. BLAS is twice as fast on thin slabs if it does not notice the symmetry."""
+    size, width = rows.shape
+    if width > _WIDTH_FOR_SLABS or size % _SLAB_ROWS or not rows.flags.c_contiguous:
+        return rows.T @ rows
+    slabs, gram = rows.reshape(-1, _SLAB_ROWS, width), np.empty((width, width))
+    gram[:, :-1] = (slabs.mT @ slabs[:, :, :-1]).sum(axis=0)
+    gram[:-1, -1], gram[-1, -1] = gram[-1, :-1], rows[:, -1] @ rows[:, -1]
+    return gram
 
 
 def gram_root(gram: Array) -> tuple[Array, float] | None:

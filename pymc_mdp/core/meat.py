@@ -8,7 +8,7 @@ import numpy as np
 from .centring import Centring
 from .corrections import leverage_factor
 from .least_squares import Solution
-from .linalg import GroupSums, squares
+from .linalg import GroupSums, gram_of, squares
 from .rows import Array, Block, root_scaled, scaled
 from .sample import Sample
 
@@ -25,6 +25,7 @@ class Meat:
     rss: float
     has_leverage: bool  # whether a row or cluster may pass HARMLESS_LEVERAGE
     isolated: Array  # the whitened rows whose leverage is near one
+    heavy_clusters: Array  # the clusters whose leverage may be
 
 
 def whiten(block: Block, centring: Centring, solution: Solution) -> tuple[Array, Array]:
@@ -62,17 +63,19 @@ def real_meat(sample: Sample, solution: Solution, power: float = 0.0) -> Meat:
         else:
             factor = root_scaled(scaled(residual, block.weights), block.counts)
             features *= (factor * leverage_factor(leverage, power) if power else factor)[:, None]
-            outer = features.T @ features
+            outer = gram_of(features)
         return outer, score, weighted @ residual, int(leverage.max() > HARMLESS_LEVERAGE), isolated
 
     matrix, score, rss, high, isolated = sample.rows.total(statistic)
+    heavy_clusters = np.empty(0, int)
     if clusters:
         sums = matrix.dense()
+        heavy_clusters = np.flatnonzero(sums[:, -1] > NEAR_LEVERAGE_ONE)
         matrix, high = sums[:, :-1].T @ sums[:, :-1], sums[:, -1].max() > HARMLESS_LEVERAGE
     if not whiten_rows:
         matrix = whitener.T @ matrix[:-1, :-1] @ whitener
     isolated = np.vstack(isolated) if isolated else np.empty((0, len(matrix)))
-    return Meat(matrix, score, float(rss), bool(high), isolated)
+    return Meat(matrix, score, float(rss), bool(high), isolated, heavy_clusters)
 
 
 def _leverage_bound(whitener: Array) -> Array:

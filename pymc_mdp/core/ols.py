@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .closed_form import ClosedForm, Isolation
+from .closed_form import ClosedForm
 from .imaginary import RidgeRows
+from .isolation import Isolation, find_isolation
 from .least_squares import Unpenalised, unpenalised
 from .linalg import covariance_root
 from .meat import real_meat
@@ -42,12 +43,10 @@ def ordinary_least_squares(sample: Sample) -> Ols:
     plain, size = unpenalised(sample), len(sample.names)
     if plain.rank == size:
         fit = sandwich(sample, RidgeRows(np.zeros(size), True), Shrinkage(0.0, 1.0), "hc0")
-        return Ols(
-            plain, fit.beta, fit.posterior, Isolation(fit.solution.whitener, fit.meat.isolated)
-        )
+        return Ols(plain, fit.beta, fit.posterior, find_isolation(sample, fit.solution, fit.meat))
     solution = plain.solution
     meat = real_meat(sample, solution)
     root = solution.whitener @ covariance_root(meat.matrix)
     closed_form = ClosedForm(sample.centring, solution.gamma, root)
-    isolation = Isolation(solution.whitener, meat.isolated)
+    isolation = find_isolation(sample, solution, meat)
     return Ols(plain, sample.centring.beta(solution.gamma), closed_form, isolation)

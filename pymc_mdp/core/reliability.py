@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .closed_form import Isolation
-from .clusters import adjust_clusters
 from .corrections import leverage_factor
+from .isolation import Isolation, find_isolation
 from .least_squares import Unpenalised, unpenalised
 from .linalg import EPSILON, GroupSums, squares
 from .meat import whiten
@@ -68,14 +67,10 @@ def _is_affordable(fit: Sandwich) -> bool:
 
 
 def _isolation(fit: Sandwich) -> Isolation | None:
-    if fit.sample.is_wide or not fit.meat.has_leverage:
+    if fit.sample.is_wide:
         return None
-    directions = fit.meat.isolated
-    if fit.clusters and fit.clusters.inner is None:
-        directions = fit.clusters.isolated
-    elif fit.clusters or (fit.sample.rows.n_clusters and _is_affordable(fit)):
-        directions = adjust_clusters(fit.sample, fit.solution, 1.0).isolated
-    return Isolation(fit.solution.whitener, directions) if len(directions) else None
+    isolation = find_isolation(fit.sample, fit.solution, fit.meat)
+    return isolation if len(isolation.directions) else None
 
 
 def _is_perfect(fit: Sandwich, moved: Array) -> bool:

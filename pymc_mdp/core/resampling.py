@@ -7,7 +7,7 @@ import numpy as np
 from ..support.progress import Advance
 from ..support.threads import map_in_order, single_threaded_blas
 from .batch_solve import DualRidge, solve_grams
-from .imaginary import RidgeRows
+from .imaginary import NormalRows, RidgeRows
 from .linalg import WeightedGrams, unpack_grams
 from .random_weights import CHUNK_ROWS, ImaginaryShare, stream, unit_weights
 from .rows import Array, Block, Rows, root_scaled, scaled
@@ -16,6 +16,7 @@ from .sandwich import Sandwich
 _BATCH_VALUES = 2**22
 _BATCH_OPERATIONS = 2**30  # for each chunk or solve: keeps the bar moving and Ctrl-C prompt
 _CACHED_DRAWS = 64
+_LARGEST_NORMAL_ALPHA = 10_000
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,12 @@ def resample(
     """One draw of beta for each alpha, and whether it was rank deficient."""
     if urn and alpha.max() > 1e15:
         raise ValueError("method='polya' makes n + alpha picks, too many here. Lower alpha.")
+    if isinstance(fit.imaginary, NormalRows) and alpha.max() > _LARGEST_NORMAL_ALPHA:
+        raise ValueError(
+            f"Alpha reaches {alpha.max():.3g}, and resampling a NormalBaseline draws more rows "
+            f"than that each time; the limit is {_LARGEST_NORMAL_ALPHA:,}. Use the sandwich, or "
+            "ImaginaryData with a sample from the normal."
+        )
     resampler = _Resampler(fit, urn, int(rng.integers(2**63)))
     beta, deficient = np.empty((len(alpha), len(fit.beta))), np.empty(len(alpha), bool)
     solver = _primal if fit.solution.diagonal is None else _dual
@@ -98,9 +105,10 @@ def _primal(
     penalty = penalty.T @ penalty
     to_beta = centring.uncentre(fit.solution.whitener).T
     n_chunks = 0 if resampler.chunk_counts is None else len(resampler.chunk_counts)
+    atoms = 0 if isinstance(fit.imaginary, RidgeRows) else int(min(30 * alpha.max(), 1e6))
     size = min(
         _BATCH_VALUES // max(width**2, CHUNK_ROWS, rows.n_clusters, n_chunks),
-        _BATCH_OPERATIONS // (width**2 * max(CHUNK_ROWS, 4 * width)),
+        _BATCH_OPERATIONS // (width**2 * max(CHUNK_ROWS, 4 * width, 4 * atoms)),
     )
     size = max(size, 1)
     for number, first in enumerate(range(0, len(alpha), size)):

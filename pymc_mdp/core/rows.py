@@ -1,6 +1,7 @@
 """The data as the core sees them: a pass is a sum of per-block statistics."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol, TypeVar
@@ -9,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.progress import Advance, ignore_progress
-from ..support.threads import map_in_order
+from ..support.threads import map_in_order, single_threaded_blas
 
 Array = NDArray[Any]
 Total = TypeVar("Total")
 
-_CACHED_VALUES = 2**16
-_BLOCKS_PER_TASK = 8
+_CACHED_VALUES = 2**18
+_BLOCKS_PER_TASK = 4
 _WIDTH_FOR_BLAS_THREADS = 400
 
 
@@ -96,7 +97,14 @@ def add(left: Any, right: Any) -> Any:
 
 def cached_rows(width: int) -> int:
     """Rows in a block that stays in the processor's cache."""
-    return 2048 if width > _WIDTH_FOR_BLAS_THREADS else max(512, _CACHED_VALUES // (width + 2))
+    if width > _WIDTH_FOR_BLAS_THREADS:
+        return 2048
+    return min(_CACHED_VALUES // (width + 2) // 512, 32) * 512
+
+
+def own_threads(width: int) -> AbstractContextManager[object]:
+    """Hold BLAS to one thread between passes too, where its idle threads would spin in our way."""
+    return single_threaded_blas() if width <= _WIDTH_FOR_BLAS_THREADS else nullcontext()
 
 
 def serial_total(statistic: Callable[[Block], Total], rows: Block, block_rows: int) -> Total:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.messages import listing
 from .centring import Centring
-from .linalg import gram_root, qr_root, squares
+from .linalg import gram_of, gram_root, qr_root, squares
 from .rows import Array, Block, Rows, root_scaled
 
 # The meat holds fourth powers of the data, which must stay within float64's range.
@@ -62,7 +62,7 @@ def summarise(
     def block_gram(block: Block) -> Array:
         working = weighted(block)
         with np.errstate(over="ignore", invalid="ignore"):  # _check_range reports it
-            return working.T @ working
+            return gram_of(working)
 
     if rows.size >= len(names):
         gram = rows.total(block_gram)

@@ -195,11 +195,11 @@ def _normal_rows(baseline: NormalBaseline, design: Design, sample: Sample) -> No
             f"NormalBaseline has {len(mean)} entries, but needs {len(names)}: the covariates "
             f"without the intercept, then y ({listing(names)})."
         )
-    if isinstance(baseline.mean, pd.Series):
-        mean = mean[_label_order(baseline.mean.index, names, design)]
-    if isinstance(baseline.cov, pd.DataFrame):
-        order = [_label_order(axis, names, design) for axis in baseline.cov.axes]
-        cov = cov[np.ix_(*order)]
+    axes = [baseline.mean.index] if isinstance(baseline.mean, pd.Series) else []
+    axes += baseline.cov.axes if isinstance(baseline.cov, pd.DataFrame) else []
+    if orders := [_label_order(axis, names, design) for axis in axes]:
+        # An unlabelled argument is taken to be in the order of the labelled one.
+        mean, cov = mean[orders[0]], cov[np.ix_(*(orders * 2)[-2:])]
     unit, scale = _correlation(cov)
     spread = covariance_root((unit + unit.T) / 2).T * scale
     if design.intercept:

@@ -80,7 +80,7 @@ def _factorize(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
 
 def _categorical(codes: Array, distinct: pd.Index, keep_order: bool = False) -> pd.Categorical:
     if distinct.dtype.kind in "biuf":
-        distinct = pd.Index(np.array(distinct.tolist()) if len(distinct) < 99 else distinct)
+        distinct = pd.Index(distinct.to_numpy(getattr(distinct.dtype, "numpy_dtype", None)))
         order = np.flatnonzero(~np.isnan(distinct.to_numpy(float)))
         order = order if keep_order else order[np.argsort(distinct[order])]
     else:

@@ -11,6 +11,10 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.code import sanitize_variable_names
 
 _COLOUR_CODES = re.compile(r"\x1b\[[0-9;]*m")
+_AGGREGATE = re.compile(
+    r"(nan)?(mean|median|std|var|min|max|quantile|percentile)|average|mode|ptp|rank|rankdata|zscore"
+    r"|qcut|shift|cumsum|cumprod|rolling|groupby"
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,15 @@ class Expression:
 
     def identifiers(self) -> set[str]:
         return {node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
+
+    def aggregates(self) -> bool:
+        """Whether it calls a function that is known to look at other rows."""
+        calls = [
+            node.func
+            for node in ast.walk(self.tree)
+            if isinstance(node, ast.Call) and all(key.arg != "axis" for key in node.keywords)
+        ]
+        return any(_AGGREGATE.fullmatch(getattr(call, "attr", "")) for call in calls)
 
     def declared_category(self) -> str | None:
         """The variable in C(variable, ...)."""

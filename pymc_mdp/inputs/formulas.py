@@ -134,11 +134,21 @@ class FrozenFormula:
                 "Drop or recode those rows."
             ) from None
         except FormulaicError as error:
-            raise ValueError(f"The formula {self.text!r} failed on the data: {error}") from error
+            is_logic = any(sign in str(error) for sign in ("for &", "for |", "'invert'"))
+            hint = " Booleans are 0 and 1 here: write p * q for p & q, and 1 - p for ~p." * is_logic
+            raise ValueError(
+                f"The formula {self.text!r} failed on the data: {error}{hint}"
+            ) from error
 
     def _acts_by_row(self, frame: pd.DataFrame, matrix: Array) -> bool:
         """Terms such as x - x.mean() give other values on fewer rows, so cannot predict."""
-        subsets = [slice(0, 1), slice(-1, None), slice(None, None, -max(2, len(frame) // 50))]
+        if any(term.aggregates() for term in self.expressions(1)):
+            return False
+        # The user's own functions are opaque, so are tried on few rows, the extreme ones too.
+        numbers = frame.select_dtypes("number").to_numpy(float)
+        singles = {0, len(frame) - 1, *numbers.argmin(axis=0)[:10], *numbers.argmax(axis=0)[:10]}
+        subsets: list[Any] = [[row] for row in singles]
+        subsets.append(slice(None, None, -max(2, len(frame) // 50)))
         try:
             parts = [self.covariates(frame.iloc[rows].reset_index(drop=True)) for rows in subsets]
             return all(

@@ -125,8 +125,9 @@ def _from_pandas(frame: pd.DataFrame, argument: str) -> Table:
 
 def _to_pandas(series: Any) -> pd.Series:
     dtype = series.dtype
-    if dtype.is_integer() and not series.null_count():
-        return pd.Series(series.to_numpy())
+    if dtype.is_integer():  # by way of floats, long IDs would merge
+        values, gaps = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(values, gaps) if gaps.any() else values)
     if dtype.is_numeric() or dtype == nw.Boolean:
         return pd.Series(series.cast(nw.Float64).to_numpy())
     if dtype == nw.Enum:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.compare import Names, interval_tables
 from ..support.messages import unknown_name
-from ..support.options import check_probability
+from ..support.options import check_probability, name_list
 from .style import INK, MARKERS, MUTED, literal
 
 _MOST_PANELS = 48
@@ -54,7 +54,7 @@ def plot_forest(
     check_probability(prob)
     tables = interval_tables(models if isinstance(models, dict) else {"MDP": models}, names, prob)
     labels = list(next(iter(tables.values())).index)
-    chosen = labels if coefs is None else [coefs] if isinstance(coefs, str) else list(coefs)
+    chosen = labels if coefs is None else name_list("coefs", coefs)
     for name in chosen:
         if name not in labels:
             raise unknown_name("coefficient", name, labels)

@@ -37,3 +37,12 @@ def groups_of(idata: InferenceData, argument: str = "idata") -> dict[str, xr.Dat
         f"{argument} must be a result, as pymc_mdp.fit, pm.sample or az.from_netcdf return, not "
         f"{type(idata).__name__}."
     )
+
+
+def require_dims(group: xr.Dataset, *dims: str) -> None:
+    for dim in dims:
+        if not group.sizes.get(dim):
+            raise ValueError(
+                f"The result's dimension {dim!r} is empty or was selected away. Select with a "
+                f"list, as in .isel({dim}=[0]), or pass the whole result."
+            )

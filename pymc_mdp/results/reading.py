@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.closed_form import ClosedForm, Isolation
+from ..core.closed_form import ClosedForm
 from ..core.dof import MOST_TABULATED_COEFFICIENTS, DofTable
 from ..core.imaginary import Imaginary
+from ..core.isolation import Isolation
 from ..core.ols import Ols, ordinary_least_squares
 from ..core.rows import Array, ArrayRows, Block
 from ..core.sample import Sample, summarise
 from ..core.sandwich import Sandwich, Shrinkage, sandwich, unit_rows, usable_dof
 from ..inputs.encoder import Encoder
-from ..support.messages import unknown_name
+from ..support.messages import listing, unknown_name
 from ..support.options import Correction
 from . import state
-from .container import InferenceData, groups_of
+from .container import InferenceData, groups_of, require_dims
 from .encoder_json import encoder_from_json, evaluable_encoder
 from .writing import FORMAT_VERSION
 
@@ -41,6 +42,7 @@ class Result:
             )
         self.fit, self.state = self.groups["fit"], self.groups["fit_state"]
         self.attrs: dict[Any, Any] = self.fit.attrs
+        require_dims(self.fit, "coef")
         if self.attrs["format_version"] > FORMAT_VERSION:
             raise ValueError(
                 f"This result has format_version {self.attrs['format_version']}, and this "
@@ -98,9 +100,15 @@ class Result:
         """`beta` as (chain, draw, coef)."""
         if "posterior" not in self.groups:
             raise ValueError("This result has lost its 'posterior' group. Fit again.")
+        require_dims(self.groups["posterior"], "chain", "draw", "coef")
         beta = self.groups["posterior"]["beta"].transpose("chain", "draw", "coef")
         wanted = self.names if names is None else names
-        return beta if beta["coef"].values.tolist() == wanted else beta.sel(coef=wanted)
+        present = beta["coef"].values.tolist()
+        if absent := set(wanted) - set(present):
+            raise ValueError(
+                f"The draws of {listing(sorted(absent))} were selected away. Pass the whole result."
+            )
+        return beta if present == wanted else beta.sel(coef=wanted)
 
     @property
     def row_labels(self) -> pd.Index:

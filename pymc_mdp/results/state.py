@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ..core.centring import Centring
-from ..core.closed_form import ClosedForm, Isolation, LowRankRoot
+from ..core.closed_form import ClosedForm, LowRankRoot
 from ..core.dof import DofTable
 from ..core.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
+from ..core.isolation import Isolation
 from ..core.least_squares import Solution, Unpenalised
 from ..core.ols import Ols
 from ..core.rows import Array

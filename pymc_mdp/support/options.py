@@ -42,6 +42,14 @@ def check_probability(prob: float) -> None:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
 
 
+def name_list(argument: str, value: Any) -> list[str]:
+    """No name, one, or several; an integer is the name of a numbered column."""
+    names = [] if value is None else [value] if isinstance(value, str | int) else value
+    if not np.iterable(names):
+        raise TypeError(f"{argument} must be a name or a list of names, not {value!r}.")
+    return [str(name) for name in names]
+
+
 def generator(random_seed: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(random_seed)

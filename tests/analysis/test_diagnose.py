@@ -1,5 +1,8 @@
 """The warnings of fit, and the report."""
 
+from functools import partial
+
+import dask.dataframe as dd
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -134,3 +137,14 @@ def test_wide_report_and_escaped_html():
     assert report.coefficients["prior_only"].all()
     assert "&lt;b&gt;1" in report._repr_html_()
     assert "<b>" not in report._repr_html_()
+
+
+@pytest.mark.parametrize("hold", [lambda data: data, partial(dd.from_pandas, npartitions=3)])
+@pytest.mark.parametrize("n", [400, 40_000])
+def test_a_clusters_own_coefficients_have_no_spread_at_any_size(n, hold):
+    data = frame(n).assign(firm=np.arange(n) % 20)
+    idata, texts = messages(mdp.fit, "y ~ C(firm) + a:C(firm)", hold(data), cluster="firm", alpha=0)
+    assert "No estimable spread" in texts[0]
+    assert mdp.summary(idata)[["sd", "ols_se"]].isna().all(axis=None)
+    text = said("y ~ a + I(firm == 3)", hold(data), cluster="firm")
+    assert "sd of 'I(firm == 3)' is too small" in text

@@ -193,3 +193,11 @@ def test_an_impossible_multiple_gives_the_largest_possible(benchmark):
     assert 0.99 < bounds[["r2_treatment", "r2_outcome"]].max(axis=None) < 1
     with pytest.raises(ValueError, match="largest possible multiple"):
         mdp.robustness(idata, "x1", benchmark, times=1.002 * largest)
+
+
+def test_benchmarks_by_term_and_in_any_sequence():
+    data = frame()
+    bounds = mdp.robustness(mdp.fit(data, "y"), "a", data.columns[1:3], times=0.5).bounds
+    assert bounds["benchmark"].tolist() == ["b", "g"]
+    with pytest.raises(ValueError, match="stand in for the intercept"):
+        mdp.robustness(mdp.fit("y ~ a + g - 1", data), "a", "g")

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import tracemalloc
 
@@ -190,8 +191,10 @@ def test_progress_bar_shows_only_when_slow_and_wanted(method, monkeypatch, capsy
 def test_interrupt_stops_the_work_and_its_threads(method):
     X, y = regression(100_000)
     before, timer = threading.active_count(), threading.Timer(0.5, _thread.interrupt_main)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     timer.start()
     with pytest.raises(KeyboardInterrupt):
         quiet_fit(X, y, method=method, draws=1_000_000)
     timer.join()
+    signal.signal(signal.SIGINT, handler)
     assert threading.active_count() <= before

@@ -22,7 +22,20 @@ def test_ways_to_give_ridge_variances():
 def test_normal_baseline_is_matched_by_label():
     shuffled = DATA[["y", "b", "a"]]
     by_position = mdp.NormalBaseline(DATA.mean().to_numpy(), DATA.cov().to_numpy())
-    assert_same_fit(fit(mdp.NormalBaseline(shuffled.mean(), shuffled.cov())), fit(by_position))
+    mean, cov = shuffled.mean(), shuffled.cov()
+    for parts in ((mean, cov), (mean, cov.to_numpy()), (mean.to_numpy(), cov), (DATA.mean(), cov)):
+        assert_same_fit(fit(mdp.NormalBaseline(*parts)), fit(by_position))
+
+
+def test_resampling_a_normal_baseline_of_huge_weight_is_refused():
+    with pytest.raises(ValueError, match="limit is 10,000"):
+        quiet_fit(
+            DATA,
+            "y",
+            alpha=1e9,
+            baseline=mdp.NormalBaseline([0] * 3, np.eye(3)),
+            method="dirichlet",
+        )
 
 
 def test_imaginary_data_go_through_the_formula():

@@ -104,3 +104,19 @@ def test_bad_formulas(formula, message):
     stray = np.arange(200.0)  # noqa: F841
     with pytest.raises(ValueError, match=message):
         mdp.fit(formula, data=frame())
+
+
+@pytest.mark.parametrize("term", ["I(z > z.mean())", "I(z - z.min())", "above_average(z)"])
+def test_dependence_on_other_rows_is_found_in_a_column_of_mostly_zeros(term):
+    def above_average(x):
+        return x > x.mean()
+
+    data = frame().assign(z=np.isin(np.arange(200), [6, 10, 14, 18, 22]) * 2.0)
+    idata = mdp.fit(f"y ~ {term}", data=data, correction="small_sample")
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        mdp.predict(idata, {"z": 2.0})
+
+
+def test_logic_on_booleans_names_the_remedy():
+    with pytest.raises(ValueError, match=r"write p \* q"):
+        mdp.fit("y ~ I(p & q)", data=frame().assign(p=True, q=[True, False] * 100))

@@ -144,3 +144,9 @@ def test_odd_row_labels_work_and_save(index, tmp_path):
     assert_same_fit(idata, mdp.fit(frame(), "y"))
     assert len(mdp.diagnose(idata).rows) == 200
     assert reloaded(mdp.predict(idata, data), tmp_path)["predictions"].sizes["obs"] == 200
+
+
+@pytest.mark.parametrize("hold", [pl.DataFrame, pa.table])
+def test_long_cluster_ids_beside_a_null_stay_apart(hold):
+    data = frame()[["a", "y"]].to_dict("list") | {"id": [None, *range(2**60, 2**60 + 199)]}
+    assert quiet_fit(hold(data), "y", cluster="id")["fit"].attrs["n_clusters"] == 199

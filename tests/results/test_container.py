@@ -134,3 +134,13 @@ def test_other_things_are_not_results():
     idata["fit"].attrs["format_version"] = 2
     with pytest.raises(ValueError, match="Upgrade"):
         mdp.summary(idata)
+
+
+def test_selections_work_or_say_what_is_missing():
+    idata = mdp.fit(frame(), "y", method="dirichlet", draws=50)
+    assert list(mdp.summary(idata.sel(coef=["b", "a"], chain=[0])).index) == ["b", "a"]
+    for part in (idata.sel(chain=0), idata.sel(coef="a"), idata.isel(draw=slice(0))):
+        with pytest.raises(ValueError, match="selected away"):
+            mdp.summary(part)
+    with pytest.raises(ValueError, match=r"draws of 'Intercept'.*selected away"):
+        mdp.predict(idata.sel(coef=["a"]), frame())

@@ -1,0 +1,19 @@
+"""Sphinx settings."""
+
+from importlib.metadata import version as installed
+
+project = "pymc_mdp"
+author = "The pymc_mdp developers"
+copyright = f"2026, {author}"
+release = installed("pymc-mdp")
+
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.doctest"]
+exclude_patterns = ["_build", "measured"]
+html_theme = "furo"
+html_title = "pymc_mdp"
+default_role = "code"
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+# pytest runs the docstrings' examples; here only the pages' own are run.
+doctest_test_doctest_blocks = ""
