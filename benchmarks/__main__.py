@@ -12,6 +12,7 @@ from .report import duration, markdown
 
 FIXED_P, FIXED_N = 20, 10_000
 SMALL = Problem(500, 8)
+HEADLINE = [Problem(1_000_000, 20), Problem(100_000, 200)]
 PROBLEMS = [
     SMALL,
     *(Problem(10**power, FIXED_P) for power in range(3, 8)),
@@ -36,6 +37,16 @@ def against_peers(problems: list[Problem], tools: list[str]) -> pd.DataFrame:
             rows.append([problem.n, problem.p, tool, *measured])
             print(*rows[-1], flush=True)
     return pd.DataFrame(rows, columns=["n", "p", "tool", "seconds", "megabytes"])
+
+
+def headline_table(problems: list[Problem], tools: list[str]) -> str:
+    tools, rows = [tool for tool in tools if tool not in ("estimatr", "NUTS")], []
+    for problem in problems:
+        times = in_new_process(runners.in_turns, tools, problem, 5)
+        lead = f"{min(times[1:]) / times[0]:.1f}x"
+        rows.append([f"{problem.n:,}", f"{problem.p:,}", *map(duration, times), lead])
+    header = ["rows", "covariates", *tools, "lead on the fastest peer"]
+    return markdown("Time, with the tools taking turns", header, rows)
 
 
 def growth_table(n: int) -> str:
@@ -83,7 +94,8 @@ def main() -> None:
     tools = [tool for tool in tools if runners.is_installed(tool)]
     results = against_peers([Problem(FIXED_N, FIXED_P)] if options.quick else PROBLEMS, tools)
     divisor = 100 if options.quick else 1
-    parts = [report.machine(tools), *report.peer_tables(results)]
+    headline = headline_table([Problem(FIXED_N, FIXED_P)] if options.quick else HEADLINE, tools)
+    parts = [report.machine(tools), headline, *report.peer_tables(results)]
     parts += [
         growth_table(10**6 // divisor),
         loops_table(max(4000 // divisor, 200)),

@@ -43,7 +43,11 @@ def peer_tables(results: pd.DataFrame) -> list[str]:
         cells = by_tool["megabytes"].map("{:,.0f}".format, na_action="ignore").fillna("")
         memory.append([*size, f"{8e-6 * n * p:,.0f}", *cells])
     return [
-        markdown("Time", ["rows", "covariates", *tools, "lead on the fastest peer"], times),
+        markdown(
+            "Time, each tool in a process of its own",
+            ["rows", "covariates", *tools, "lead on the fastest peer"],
+            times,
+        ),
         markdown("Peak memory beyond the data (MB)", ["rows", "covariates", "X", *tools], memory),
     ]
 

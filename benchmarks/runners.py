@@ -93,6 +93,13 @@ def run_python(tool: str, problem: Problem, expected: np.ndarray) -> tuple[float
     return first if first > 60 else seconds(fit), megabytes
 
 
+def in_turns(tools: list[str], problem: Problem, rounds: int) -> list[float]:
+    """Median seconds when the tools take turns, so that a busy spell slows them all alike."""
+    data = problem.make()
+    fits = [TOOLS[tool](*data) for tool in tools]
+    return list(np.median([[seconds(fit, 0.5) for fit in fits] for _ in range(rounds)], axis=0))
+
+
 def run_estimatr(problem: Problem, expected: np.ndarray) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         path, (X, y) = Path(folder, "data"), problem.make()

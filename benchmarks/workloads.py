@@ -1,5 +1,7 @@
 """Work that has no direct peer: growth with n, wide data, resampling and vibration."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -13,17 +15,17 @@ GROWTH = ("default", "many duplicate rows", "100,000 clusters", "small_sample")
 
 
 def growth(variant: str, n: int) -> tuple[float, float]:
-    """Seconds at n rows and at ten times as many, with 20 covariates."""
+    """Seconds at n rows and at ten times as many, in turns, with 20 covariates."""
 
-    def time_at(rows: int) -> float:
+    def fit_of(rows: int) -> Callable[[], object]:
         X, y = Problem(rows, 20, duplicates="duplicate" in variant).make()
         options = {"correction": variant} if variant == "small_sample" else {}
         if "clusters" in variant:
             options = {"cluster": np.random.default_rng(1).integers(100_000, size=rows)}
-        mdp.fit(X[:1000], y[:1000])
-        return seconds(lambda: mdp.fit(X, y, **options), budget=6)
+        return lambda: mdp.fit(X, y, **options)
 
-    return time_at(n), time_at(10 * n)
+    fits = fit_of(n), fit_of(10 * n)
+    return tuple(np.median([[seconds(fit, 1) for fit in fits] for _ in range(3)], axis=0))
 
 
 def alone(problem: Problem, options: dict[str, object]) -> tuple[float, float]:
@@ -60,7 +62,9 @@ def vibration_study() -> tuple[float, float, int]:
     X, y = Problem(565, 8).make()
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     idata = mdp.fit(X, y)
-    treatment = mdp.summary(idata)["effect_size"].drop("Intercept").nlargest(3).index[-1]
+    # The third to enter is in six subsets for each alpha, as in the paper's larger study.
+    names = [f"x{k}" for k in range(8)]
+    treatment = min(names, key=lambda name: abs(len(mdp.vibration(idata, name)) - 3600))
     table = mdp.vibration(idata, treatment)
 
     def refit(alpha: float, covariates: tuple[str, ...]) -> tuple[float, float]:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..support.threads import map_in_order
 from .rows import Array, Block, Rows
 
 SKETCH_SIZE = 2**20
@@ -25,7 +27,7 @@ def count_distinct(rows: Rows) -> int:
         return same & (block.y[left] == block.y[right])
 
     hashes = np.concatenate(rows.total(lambda part: [_hashes(part)]))
-    return _count_keys(hashes, max(64, _CHUNK_VALUES // (rows.width + 1)), are_equal)
+    return _count_keys(hashes, max(64, 4 * _CHUNK_VALUES // (rows.width + 4)), are_equal)
 
 
 def sketch_of(block: Block) -> "_Sketch":
@@ -72,24 +74,27 @@ def _count_keys(
     """
     count, multiplier = 0, 1
     items = np.arange(len(keys), dtype=np.min_scalar_type(len(keys)))
+
+    def claim(part: Array) -> None:  # threads may race for a slot; any winner will do
+        table[_slots(keys.take(part), multiplier, bits)] = part
+
+    def settle(part: Array) -> tuple[int, Array]:
+        winners = table.take(_slots(keys.take(part), multiplier, bits))
+        lost = np.flatnonzero(winners != part)
+        losers, winners = part.take(lost), winners.take(lost)
+        settled = keys.take(losers) == keys.take(winners)
+        if are_equal:
+            settled[settled] = are_equal(losers[settled], winners[settled])
+        return len(part) - len(lost), losers.compress(~settled)
+
     while len(items):
-        # A sparse table saves rounds, while it still fits in the cache.
-        bits = len(items).bit_length() + (len(items) < 2**21)
-        multiplier = multiplier * _GOLDEN % 2**64
-        table, unsettled = np.empty(2**bits, items.dtype), []
+        bits, multiplier = len(items).bit_length(), multiplier * _GOLDEN % 2**64
+        table = np.empty(2**bits, items.dtype)
         parts = [items[first : first + chunk] for first in range(0, len(items), chunk)]
-        for part in parts:
-            table.put(_slots(keys.take(part), multiplier, bits), part)
-        for part in parts:
-            winners = table.take(_slots(keys.take(part), multiplier, bits))
-            lost = np.flatnonzero(winners != part)
-            count += len(part) - len(lost)
-            losers, winners = part.take(lost), winners.take(lost)
-            settled = keys.take(losers) == keys.take(winners)
-            if are_equal:
-                settled[settled] = are_equal(losers[settled], winners[settled])
-            unsettled.append(losers.compress(~settled))
-        items = np.concatenate(unsettled)
+        each: Any = map_in_order if len(parts) > 3 else map
+        list(each(claim, parts))
+        wins, unsettled = zip(*each(settle, parts), strict=True)
+        count, items = count + sum(wins), np.concatenate(unsettled)
     return count
 
 

@@ -6,8 +6,6 @@ from scipy import special
 
 from .rows import Array
 
-_NODES = chebyshev.chebpts1(40)
-
 
 def student_scales(rng: np.random.Generator, size: int, dof: Array) -> Array:
     """Factors that turn normal margins into Student t, from one shared uniform for each draw."""
@@ -18,17 +16,16 @@ def student_scales(rng: np.random.Generator, size: int, dof: Array) -> Array:
 
     scales, is_t = np.ones((size, len(dof))), np.isfinite(dof)
     logs = np.log(dof[is_t])
-    if len(logs) <= len(_NODES):
+    if not len(logs):
+        return scales
+    # The quantile is slow, and so smooth in log(dof) that interpolation keeps nine digits.
+    middle, half = (logs.max() + logs.min()) / 2, max(np.ptp(logs) / 2, 1e-6)
+    degree = int(np.ceil(23 / np.arcsinh(2 / half)))
+    if len(logs) <= degree + 1:
         scales[:, is_t] = np.exp(log_scales(dof[is_t]))
         return scales
-    # The quantile is slow, and so smooth in log(dof) that interpolation keeps ten digits.
-    middle, half = (logs.max() + logs.min()) / 2, max(np.ptp(logs) / 2, 1e-6)
-    series = chebyshev.chebfit(
-        _NODES, log_scales(np.exp(middle + half * _NODES)).T, len(_NODES) - 1
-    )
-    scales[:, is_t] = np.exp(
-        chebyshev.chebvander((logs - middle) / half, len(_NODES) - 1) @ series
-    ).T
+    series = chebyshev.chebinterpolate(lambda x: log_scales(np.exp(middle + half * x)).T, degree)
+    scales[:, is_t] = np.exp(chebyshev.chebvander((logs - middle) / half, degree) @ series).T
     return scales
 
 
