@@ -24,7 +24,9 @@ def student_scales(rng: np.random.Generator, size: int, dof: Array) -> Array:
     if len(logs) <= degree + 1:
         scales[:, is_t] = np.exp(log_scales(dof[is_t]))
         return scales
-    series = chebyshev.chebinterpolate(lambda x: log_scales(np.exp(middle + half * x)).T, degree)
+    nodes = chebyshev.chebpts1(degree + 1)
+    values = log_scales(np.exp(middle + half * nodes)).T
+    series = np.linalg.solve(chebyshev.chebvander(nodes, degree), values)
     scales[:, is_t] = np.exp(chebyshev.chebvander((logs - middle) / half, degree) @ series).T
     return scales
 
