@@ -16,12 +16,13 @@ import pymc_mdp as mdp
 
 CONCLUSION = """
 What to conclude
-- The homoscedastic model finds the least-squares slope, but with about a quarter of its sd. Its
+- The homoscedastic model finds the least-squares slope, but with under a third of its sd. Its
   simulated data are too spread for poor households and too tight for rich ones. Do not report it.
 - The heteroscedastic model predicts far better. It discounts the rich households, and as the
   curve bends, it estimates a steeper line: the slope among the poor. That is another quantity
   than the best linear fit over all households, and its narrow interval rests on the model.
-- The DDP lets the mean bend, so its projection is near the robust slope.
+- The DDP lets the mean bend, so its projection is near the robust slope, and about a quarter
+  narrower: on the edge of "overconfident".
 - LOO ranks predictions, not intervals. For the average slope, report the robust interval.
 """
 

@@ -28,6 +28,6 @@ def sample(model, **options):
 def assert_mean_and_sd(idata, name, mean, sd):
     """Within four Monte Carlo standard errors."""
     draws = idata["posterior"][name]
-    for method, found, expected in (("mean", draws.mean, mean), ("sd", draws.std, sd)):
-        error = az.mcse(idata, var_names=[name], method=method)[name].values
-        assert (np.abs(found(("chain", "draw")).values - expected) < 4 * error).all()
+    for values, expected in ((draws, mean), ((draws - mean) ** 2, sd**2)):
+        error = az.mcse(values.to_dataset(name=name), method="mean")[name].values
+        assert (np.abs(values.mean(("chain", "draw")).values - expected) < 4 * error).all()
