@@ -50,6 +50,7 @@ def lose_a_worker(client: Client, after_tasks: int) -> str:
 def run(parts: int, rows: int, limit: str) -> list[tuple[float, pd.DataFrame]]:
     """The seconds and summary of an undisturbed fit, and of one that loses a worker."""
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # any free port
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=limit, **settings) as cluster,
