@@ -22,7 +22,8 @@ from pymc_mdp.core.precision import alpha_posterior
 from pymc_mdp.core.priors import as_prior
 from pymc_mdp.core.rows import ArrayRows, Block
 from pymc_mdp.core.sample import summarise
-from pymc_mdp.core.sandwich import Shrinkage, sandwich
+from pymc_mdp.core.sandwich import sandwich
+from pymc_mdp.core.shrinkage import Shrinkage
 from pymc_mdp.core.student import critical_value
 
 PUBLISHED = ["cauchy", "uniform", "hc0"]

@@ -8,7 +8,8 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from . import datasets
-from .analysis.compare import align, compare
+from .analysis.align import align
+from .analysis.compare import compare
 from .analysis.diagnose import diagnose
 from .analysis.hidden_bias import hidden_bias
 from .analysis.predict import predict

@@ -8,20 +8,22 @@ from .analysis.findings import misleading, rank_deficient_draws
 from .core.distinct import count_distinct
 from .core.imaginary import Imaginary
 from .core.loo import leave_one_out_alpha
-from .core.precision import alpha_posterior
+from .core.precision import Precision, alpha_posterior
 from .core.priors import Prior, UniformPrior, as_prior, describe
 from .core.reliability import assess
 from .core.resampling import resample
 from .core.rows import Array, own_threads
 from .core.sample import Sample, summarise
-from .core.sandwich import Sandwich, Shrinkage, sandwich
+from .core.sandwich import Sandwich, sandwich
+from .core.shrinkage import Shrinkage
 from .core.student import student_scales
-from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows
+from .inputs.baseline_rows import imaginary_rows
+from .inputs.baselines import Baseline, RidgeBaseline, check_baseline
 from .inputs.build import build_design
 from .inputs.design import Design
 from .inputs.limits import check_draws
 from .results.container import InferenceData
-from .results.writing import Draws, Precision, write_result
+from .results.writing import Draws, write_result
 from .support.messages import warn
 from .support.options import (
     Correction,

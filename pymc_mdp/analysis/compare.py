@@ -1,68 +1,18 @@
-"""Lay results of this package, PyMC and Bambi side by side."""
+"""Judge other models' coefficients against the robust posterior."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from ..core.rows import Array
-from ..results.container import InferenceData, groups_of, make_container, require_dims
-from ..results.reading import Result, is_ours
-from ..results.writing import draw_coords
-from ..support.messages import listing, unknown_name, warn
+from ..results.container import InferenceData
+from ..results.reading import Result
 from ..support.options import check_probability
-from .estimates import Estimates, coefficient_table
-from .foreign import coefficient_draws, has_our_layout
-
-Names = Mapping[str, Mapping[str, Any]] | None
+from .estimates import coefficient_table
+from .matching import Names, interval_tables
 
 _SHIFTED_SDS = 1.0
 _SD_RATIO = 0.75
-
-
-def align(models: Mapping[str, InferenceData], names: Names = None) -> dict[str, InferenceData]:
-    """Give several results one variable, dimension, label set and draw shape.
-
-    ArviZ's forest plot silently omits or misplaces models that differ in any of these.
-
-    Parameters
-    ----------
-    models : dict
-        Results of `fit`, `pm.sample` or Bambi, by name.
-    names : dict, optional
-        For a model whose names differ, a mapping from its variables to coefficients, such as
-        ``{"mine": {"a": "Intercept", "b": ["educ", "age"], "c[0]": "tenure", "noise": None}}``.
-        Equal names and Bambi's terms are matched without it.
-
-    Returns
-    -------
-    dict
-        For each name, a container whose posterior has only `beta` (chain, draw, coef). Longer
-        runs are thinned to the shortest. A coefficient that a model lacks is NaN, with a warning.
-
-    Examples
-    --------
-    >>> import pymc_mdp as mdp
-    >>> engel = mdp.datasets.load("engel")
-    >>> exact = mdp.fit(engel, "foodexp", method="dirichlet", chains=2, draws=500)
-    >>> aligned = mdp.align({"sandwich": mdp.fit(engel, "foodexp"), "exact": exact})
-    >>> aligned["sandwich"]["posterior"]["beta"].shape
-    (2, 500, 2)
-    """
-    labels, found = _gather(models, names)
-    shapes = [next(iter(draws.values())).shape for draws in found.values()]
-    chains = min(shape[0] for shape in shapes)
-    shape = chains, min(shape[0] * shape[1] for shape in shapes) // chains
-    aligned = {}
-    for model, draws in found.items():
-        pooled = _pooled(draws, labels)
-        kept = pooled[np.arange(shape[0] * shape[1]) * len(pooled) // (shape[0] * shape[1])]
-        beta = ("chain", "draw", "coef"), kept.reshape(*shape, -1)
-        posterior = xr.Dataset({"beta": beta}, draw_coords(shape) | {"coef": labels})
-        aligned[model] = make_container({"posterior": posterior})
-    return aligned
 
 
 def compare(
@@ -128,57 +78,3 @@ def _verdict(shift: float, ratio: float, is_absent: bool) -> str:
         return "no robust estimate"
     words = ["shifted"] * (abs(shift) > _SHIFTED_SDS) + ["overconfident"] * (ratio < _SD_RATIO)
     return " and ".join(words + ["less certain"] * (ratio > 1 / _SD_RATIO)) or "agrees"
-
-
-def interval_tables(
-    models: Mapping[str, InferenceData], names: Names, prob: float, first: list[str] | None = None
-) -> dict[str, pd.DataFrame]:
-    """Each model's summary on one label set, from all its draws or its closed form."""
-    labels, found = _gather(models, names, first)
-    index, tables = pd.Index(labels, name="coef"), {}
-    for model, draws in found.items():
-        if is_ours(groups_of(models[model])) and model not in (names or {}):
-            tables[model] = coefficient_table(Result(models[model]), prob).reindex(index)
-        else:
-            tables[model] = Estimates.from_draws(_pooled(draws, labels)).table(index, prob)
-    return tables
-
-
-def _gather(
-    models: Mapping[str, InferenceData], names: Names, first: list[str] | None = None
-) -> tuple[list[str], dict[str, dict[str, Array]]]:
-    if not isinstance(models, dict) or not models:
-        raise TypeError("Pass the models as a dict by name, such as {'my model': idata}.")
-    names = {} if names is None else names
-    if not (isinstance(names, Mapping) and all(isinstance(m, Mapping) for m in names.values())):
-        raise TypeError("names must be a dict of dicts, as in {'my model': {'b': 'income'}}.")
-    for model in names.keys() - models.keys():
-        raise unknown_name("model", model, models)
-    posteriors = {model: _posterior(model, idata) for model, idata in models.items()}
-    labels, found = dict.fromkeys(first or []), {}
-    # Results that have this package's labels go first, so that the others can be matched to them.
-    for model in sorted(models, key=lambda name: not has_our_layout(posteriors[name])):
-        found[model] = coefficient_draws(
-            model, posteriors[model], list(labels), names.get(model, {})
-        )
-        labels |= dict.fromkeys(found[model])
-    for model in models:
-        if absent := [label for label in labels if label not in found[model]]:
-            warn(
-                f"{model!r} has no {listing(absent)}, so shows NaN there. If it has them under "
-                "other names, pass names=."
-            )
-    return list(labels), {model: found[model] for model in models}
-
-
-def _posterior(model: str, idata: InferenceData) -> xr.Dataset:
-    groups = groups_of(idata, repr(model))
-    if "posterior" not in groups:
-        raise ValueError(f"{model!r} has no posterior group. Pass the result of pm.sample.")
-    require_dims(groups["posterior"], "chain", "draw")
-    return groups["posterior"]
-
-
-def _pooled(draws: dict[str, Array], labels: list[str]) -> Array:
-    absent = np.full(next(iter(draws.values())).size, np.nan)
-    return np.column_stack([draws.get(label, absent).ravel() for label in labels])

@@ -6,8 +6,9 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from ..core.lar import lar_orders
 from ..core.rows import Array
-from ..core.subsets import SubsetFits, lar_orders
+from ..core.subsets import SubsetFits
 from ..results.container import InferenceData
 from ..results.reading import Result
 from ..support.options import Subsets, check_choice, check_flag, name_list

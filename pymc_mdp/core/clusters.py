@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .corrections import leverage_factor
+from .group_sums import sum_by_group
 from .least_squares import Solution
-from .linalg import sum_by_group
 from .meat import whiten
 from .rows import Array, root_scaled, scaled
 from .sample import Sample

@@ -1,15 +1,12 @@
 """The number of distinct rows, which is all that the data say about alpha."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..support.threads import map_in_order
 from .rows import Array, Block, Rows
-
-SKETCH_SIZE = 2**20
 
 _PROBE_ROWS = 2048
 _CHUNK_VALUES = 2**16
@@ -26,13 +23,8 @@ def count_distinct(rows: Rows) -> int:
         same = (block.X[left] == block.X[right]).all(axis=1)
         return same & (block.y[left] == block.y[right])
 
-    hashes = np.concatenate(rows.total(lambda part: [_hashes(part)]))
+    hashes = np.concatenate(rows.total(lambda part: [row_hashes(part)]))
     return _count_keys(hashes, max(64, 4 * _CHUNK_VALUES // (rows.width + 4)), are_equal)
-
-
-def sketch_of(block: Block) -> "_Sketch":
-    """A block statistic that counts distinct rows wherever they are."""
-    return _Sketch([_hashes(block)])
 
 
 def _is_distinct(values: Array) -> bool:
@@ -59,7 +51,7 @@ def _mix(bits: Array) -> Array:
     return bits
 
 
-def _hashes(block: Block) -> Array:
+def row_hashes(block: Block) -> Array:
     salts = _mix(np.arange(1, block.X.shape[1] + 1, dtype=np.uint64)) | np.uint64(1)
     return _mix(_mix(np.einsum("ik,k->i", _mix(_bits(block.X)), salts) + _mix(_bits(block.y))))
 
@@ -102,26 +94,3 @@ def _slots(keys: Array, multiplier: int, bits: int) -> Array:
     keys *= np.uint64(multiplier)
     keys >>= np.uint64(64 - bits)
     return keys.view(np.int64)
-
-
-@dataclass(frozen=True)
-class _Sketch:
-    """The smallest hashes: exact up to SKETCH_SIZE rows, and then within about 0.1%."""
-
-    parts: list[Array]
-
-    def __add__(self, other: "_Sketch") -> "_Sketch":
-        joined = _Sketch(self.parts + other.parts)
-        is_large = sum(map(len, joined.parts)) > 2 * SKETCH_SIZE
-        return _Sketch([joined._smallest()]) if is_large else joined
-
-    def _smallest(self) -> Array:
-        ordered = np.sort(np.concatenate(self.parts))
-        return ordered[np.append(True, ordered[1:] != ordered[:-1])][: SKETCH_SIZE + 1]
-
-    def count(self) -> tuple[int, bool]:
-        """The count, and whether it is an estimate."""
-        smallest = self._smallest()
-        if len(smallest) <= SKETCH_SIZE:
-            return len(smallest), False
-        return round(SKETCH_SIZE * 2.0**64 / float(smallest[-1])), True

@@ -15,10 +15,11 @@ import numpy as np
 
 from .corrections import leverage_factor
 from .least_squares import Solution
-from .linalg import pair_products, squares
+from .linalg import squares
 from .meat import whiten
 from .rows import Array, Block, root_scaled
 from .sample import Sample
+from .weighted_grams import pair_products
 
 MOST_TABULATED_COEFFICIENTS = 30
 
@@ -127,3 +128,13 @@ def _combine(whitened: Array, trace: Array, diagonal: Array, spread: Any, heavy:
                 others += 2 * spread @ pair_products(rows[tile]).T
             total = total + np.einsum("ji,ji->j", loads[:, tile], others)
     return trace**2 / np.where(total > 0, total, np.nan)
+
+
+def unit_rows(whitened: Array) -> Array:
+    """Degrees of freedom have no unit, and eighth powers of a unit could overflow."""
+    return whitened / np.maximum(np.abs(whitened).max(axis=1, keepdims=True), 1e-300)
+
+
+def usable_dof(dof: Array) -> Array:
+    """They are at least one; 0/0 means that no real row has a say, and the prior is normal."""
+    return np.where(np.isnan(dof), np.inf, np.maximum(dof, 1.0))

@@ -1,15 +1,14 @@
-"""What single rows do to a fit, and whether the noise's size depends on the covariates."""
+"""What single rows do to a fit, and what their leverage leaves of the residuals."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from .corrections import LEVERAGE_ONE, leverage_factor
 from .linalg import squares
 from .meat import whiten
-from .rows import Array, Block, root_scaled, scaled
+from .rows import Array, Block, scaled
 from .sandwich import Sandwich
 
 
@@ -50,19 +49,3 @@ def classical_sd(fit: Sandwich, rows: RowInfluence) -> Array:
     whitener = fit.solution.whitener
     response = fit.sample.centring.uncentre(whitener) @ (fit.sample.root[:, :-1] @ whitener).T
     return np.sqrt(variance * squares(response))
-
-
-def variance_test(regressors: Array, residual: Array, block: Block) -> tuple[float, int, float]:
-    """Koenker's studentised Breusch-Pagan test: the statistic, its dof and its p-value."""
-    n = len(block) if block.counts is None else block.counts.sum()
-    columns = np.column_stack([regressors, scaled(residual**2, block.weights)])
-    columns = root_scaled(columns - np.average(columns, axis=0, weights=block.counts), block.counts)
-    lengths = np.sqrt(squares(columns.T))
-    if not (lengths[-1] and lengths[:-1].any()):
-        return np.nan, 0, np.nan
-    columns = columns[:, lengths > 0] / lengths[lengths > 0]
-    solution, _, rank, _ = np.linalg.lstsq(columns[:, :-1], columns[:, -1], rcond=1e-10)
-    if rank >= len(block) - 1:
-        return np.nan, int(rank), np.nan
-    statistic = float(n * np.sum((columns[:, :-1] @ solution) ** 2))
-    return statistic, int(rank), float(special.chdtrc(rank, statistic))

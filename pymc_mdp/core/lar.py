@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from .imaginary import Imaginary
+from .linalg import qr_root
 from .rows import Array
+from .sample import Sample
 
 _DEPENDENT = 1e-13
 _TIE = 1e-12
+_BATCH_VALUES = 2**21
 
 
 def lar_order(grams: Array) -> tuple[Array, Array]:
@@ -55,3 +59,21 @@ def _travel_to_tie(level: Array, correlation: Array, rate: Array | None) -> Arra
     )
     travel = np.where(closing > _TIE, gaps.clip(0) / closing.clip(_TIE), np.inf)
     return np.minimum(travel.min(axis=0), level)
+
+
+def lar_orders(
+    sample: Sample, imaginary: Imaginary, alphas: Array, fixed: Array, free: Array
+) -> Array:
+    """For each alpha, the free columns in LAR's order, with the fixed ones partialled out."""
+    columns = np.concatenate([fixed, free, [-1]])
+    real, prior = sample.root[:, columns], imaginary.root()[:, columns]
+    if not len(free):
+        return np.empty((len(alphas), 0), int)
+    real, prior = qr_root(real), qr_root(prior)
+    step, orders = max(1, _BATCH_VALUES // len(columns) ** 2), []
+    for first in range(0, len(alphas), step):
+        weights = np.sqrt(alphas[first : first + step, None, None])
+        stacked = np.hstack([np.broadcast_to(real, (len(weights), *real.shape)), weights * prior])
+        rest = np.linalg.qr(stacked, mode="r")[:, len(fixed) :, len(fixed) :]
+        orders.append(free[lar_order(rest.mT @ rest)[0]])
+    return np.vstack(orders)

@@ -1,10 +1,6 @@
-"""Small dense linear algebra that the estimators share."""
-
-from dataclasses import dataclass
-from functools import lru_cache
+"""Gram matrices and their roots."""
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from .rows import Array
@@ -13,7 +9,6 @@ EPSILON = float(np.finfo(float).eps)
 
 # Beyond this condition number of a scaled Gram matrix, Cholesky would keep under 11 digits.
 _GRAM_CONDITION_LIMIT = 1e5
-_WIDTH_FOR_PAIRS = 64
 _WIDTH_FOR_SLABS = 40
 _SLAB_ROWS = 512
 
@@ -68,77 +63,3 @@ def covariance_root(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     values[values < len(values) * EPSILON * values[-1]] = 0.0
     return (vectors * np.sqrt(values)) @ vectors.T
-
-
-@lru_cache(maxsize=8)
-def _upper_triangle(width: int) -> tuple[Array, Array, Array]:
-    left, right = np.triu_indices(width)
-    return left, right, np.where(left == right, 1.0, np.sqrt(2.0))
-
-
-def pair_products(rows: Array) -> Array:
-    """Each row's outer product as a vector, scaled so that dot products are traces."""
-    left, right, scale = _upper_triangle(rows.shape[1])
-    columns = np.ascontiguousarray(rows.T)
-    products = columns[left]
-    products *= columns[right]
-    products *= scale[:, None]
-    return products.T
-
-
-class WeightedGrams:
-    """Gram matrices of fixed rows under many sets of weights, each batch one matrix product."""
-
-    def __init__(self, rows: Array) -> None:
-        self._rows = rows
-        self._pairs = pair_products(rows) if rows.shape[1] <= _WIDTH_FOR_PAIRS else None
-
-    def __call__(self, weights: Array) -> Array:
-        """One flat Gram matrix for each row of weights; `unpack_grams` restores the squares."""
-        if self._pairs is not None:
-            return weights @ self._pairs
-        step = max(1, 2**21 // self._rows.size)
-        parts = (
-            (weights[first : first + step, None, :] * self._rows.T) @ self._rows
-            for first in range(0, len(weights), step)
-        )
-        return np.concatenate(list(parts)).reshape(len(weights), -1)
-
-
-def unpack_grams(flat: Array, width: int) -> Array:
-    if width > _WIDTH_FOR_PAIRS:
-        return flat.reshape(-1, width, width)
-    left, right, scale = _upper_triangle(width)
-    grams = np.empty((len(flat), width, width))
-    grams[:, left, right] = grams[:, right, left] = flat / scale
-    return grams
-
-
-def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:
-    """Sum rows, each times its factor, within groups."""
-    size = len(codes)
-    factors = np.ones(size) if factors is None else factors
-    return sparse.csc_array((factors, codes, np.arange(size + 1)), (n_groups, size)) @ values
-
-
-@dataclass(frozen=True)
-class GroupSums:
-    """Sums by cluster as a block statistic. Merging is put off until it pays, so stays linear."""
-
-    parts: list[tuple[Array, Array]]
-    n_groups: int
-
-    @classmethod
-    def of(cls, codes: Array, values: Array, n_groups: int) -> "GroupSums":
-        present, local = np.unique(codes, return_inverse=True)
-        return cls([(present, sum_by_group(local, values, len(present)))], n_groups)
-
-    def __add__(self, other: "GroupSums") -> "GroupSums":
-        joined = GroupSums(self.parts + other.parts, self.n_groups)
-        if sum(len(codes) for codes, _ in joined.parts) <= 3 * self.n_groups:
-            return joined
-        return GroupSums([(np.arange(self.n_groups), joined.dense())], self.n_groups)
-
-    def dense(self) -> Array:
-        codes, values = (np.concatenate(side) for side in zip(*self.parts, strict=True))
-        return sum_by_group(codes, values, self.n_groups)

@@ -7,8 +7,9 @@ import numpy as np
 
 from .centring import Centring
 from .corrections import leverage_factor
+from .group_sums import GroupSums
 from .least_squares import Solution
-from .linalg import GroupSums, gram_of, squares
+from .linalg import gram_of, squares
 from .rows import Array, Block, root_scaled, scaled
 from .sample import Sample
 

@@ -12,7 +12,8 @@ from .linalg import covariance_root
 from .meat import real_meat
 from .rows import Array
 from .sample import Sample
-from .sandwich import Shrinkage, sandwich
+from .sandwich import sandwich
+from .shrinkage import Shrinkage
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from .ewens import log_likelihood_ratio
 from .priors import PowerPrior, Prior
 from .rows import Array
-from .sandwich import Shrinkage
+from .shrinkage import Shrinkage
 
 _LOG_RANGE = 160.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -149,3 +149,11 @@ def _improper(n: int, distinct: int) -> ValueError:
         "under this prior its posterior is improper or has no mean. Give the prior an upper "
         "bound, as in UniformPrior(3), or a lighter tail."
     )
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Alpha: its prior and posterior, or neither if it is fixed."""
+
+    prior: Prior | None
+    posterior: AlphaPosterior | None

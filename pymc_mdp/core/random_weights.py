@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .imaginary import FiniteRows, Imaginary
-from .linalg import WeightedGrams, unpack_grams
 from .rows import Array
+from .weighted_grams import WeightedGrams, unpack_grams
 
 # Rows share a random stream in chunks of this size, whatever the threads or partitions.
 CHUNK_ROWS = 1024

@@ -8,10 +8,10 @@ from ..support.progress import Advance
 from ..support.threads import map_in_order, single_threaded_blas
 from .batch_solve import DualRidge, solve_grams
 from .imaginary import NormalRows, RidgeRows
-from .linalg import WeightedGrams, unpack_grams
 from .random_weights import CHUNK_ROWS, ImaginaryShare, stream, unit_weights
 from .rows import Array, Block, Rows, root_scaled, scaled
 from .sandwich import Sandwich
+from .weighted_grams import WeightedGrams, unpack_grams
 
 _BATCH_VALUES = 2**22
 _BATCH_OPERATIONS = 2**30  # for each chunk or solve: keeps the bar moving and Ctrl-C prompt

@@ -8,7 +8,7 @@ from ..support.options import Correction
 from .closed_form import ClosedForm, LowRankRoot
 from .clusters import ClusterAdjustment, adjust_clusters
 from .corrections import LEVERAGE_POWER, meat_factor
-from .dof import row_degrees_of_freedom
+from .dof import row_degrees_of_freedom, unit_rows, usable_dof
 from .imaginary import Imaginary, RidgeRows
 from .least_squares import Solution, solve
 from .linalg import covariance_root
@@ -16,21 +16,10 @@ from .meat import Meat, real_meat
 from .refinement import needs_polish, newton_step, polish
 from .rows import Array
 from .sample import Sample
+from .shrinkage import Shrinkage
 
 # A refinement step beyond this share of the residuals' length would change the meat.
 _NEGLIGIBLE_STEP = 1e-11
-
-
-@dataclass(frozen=True)
-class Shrinkage:
-    """What the estimator needs of alpha's posterior."""
-
-    weight: float  # lambda: the imaginary rows' total weight for each unit of mass
-    divisor: float  # a: the expectation of (n + alpha + 1) / (n + alpha)
-
-    @classmethod
-    def fixed(cls, alpha: float, n: int) -> "Shrinkage":
-        return cls(alpha, 1 + 1 / (n + alpha))
 
 
 @dataclass(frozen=True)
@@ -68,16 +57,6 @@ class Sandwich:
         else:
             dof = row_degrees_of_freedom(self.sample, self.solution, whitened)
         return usable_dof(dof)
-
-
-def unit_rows(whitened: Array) -> Array:
-    """Degrees of freedom have no unit, and eighth powers of a unit could overflow."""
-    return whitened / np.maximum(np.abs(whitened).max(axis=1, keepdims=True), 1e-300)
-
-
-def usable_dof(dof: Array) -> Array:
-    """They are at least one; 0/0 means that no real row has a say, and the prior is normal."""
-    return np.where(np.isnan(dof), np.inf, np.maximum(dof, 1.0))
 
 
 def sandwich(

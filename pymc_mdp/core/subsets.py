@@ -9,35 +9,18 @@ from ..support.options import Correction
 from ..support.progress import Advance
 from ..support.threads import map_in_order
 from .corrections import LEVERAGE_POWER, leverage_factor, meat_factor
+from .group_sums import GroupSums
 from .imaginary import Imaginary
-from .lar import lar_order
-from .linalg import GroupSums, qr_root, squares
+from .linalg import squares
 from .rows import Array, ArrayRows, Block, root_scaled, scaled, serial_total
 from .sample import Sample, summarise
-from .sandwich import Shrinkage, sandwich
+from .sandwich import sandwich
+from .shrinkage import Shrinkage
 
 _BATCH = 256
 _BATCH_VALUES = 2**21
 _BLOCK_ROWS = 256
 _LARGEST_INFLATION = 1e6  # a variance inflation factor beyond which a Gram matrix loses digits
-
-
-def lar_orders(
-    sample: Sample, imaginary: Imaginary, alphas: Array, fixed: Array, free: Array
-) -> Array:
-    """For each alpha, the free columns in LAR's order, with the fixed ones partialled out."""
-    columns = np.concatenate([fixed, free, [-1]])
-    real, prior = sample.root[:, columns], imaginary.root()[:, columns]
-    if not len(free):
-        return np.empty((len(alphas), 0), int)
-    real, prior = qr_root(real), qr_root(prior)
-    step, orders = max(1, _BATCH_VALUES // len(columns) ** 2), []
-    for first in range(0, len(alphas), step):
-        weights = np.sqrt(alphas[first : first + step, None, None])
-        stacked = np.hstack([np.broadcast_to(real, (len(weights), *real.shape)), weights * prior])
-        rest = np.linalg.qr(stacked, mode="r")[:, len(fixed) :, len(fixed) :]
-        orders.append(free[lar_order(rest.mT @ rest)[0]])
-    return np.vstack(orders)
 
 
 @dataclass(frozen=True)

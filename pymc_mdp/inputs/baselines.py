@@ -1,22 +1,13 @@
-"""The baselines that users choose from, and their imaginary rows for a given design."""
+"""The baselines that users choose from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..core.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
-from ..core.linalg import covariance_root
 from ..core.rows import Array
-from ..core.sample import Sample
-from ..support.messages import listing, unknown_name
 from ..support.options import Mass, check_choice
-from .design import Design
-from .new_rows import encode_new
-from .request import Request, read_vector
-from .tables import as_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +83,7 @@ class NormalBaseline:
                 "mean must be a vector and cov a square matrix of the same size, but their shapes "
                 f"are {mean.shape} and {cov.shape}."
             )
-        unit = _correlation(cov)[0]
+        unit = as_correlation(cov)[0]
         if not np.allclose(unit, unit.T, atol=1e-8) or np.linalg.eigvalsh(unit)[0] < -1e-8:
             raise ValueError("cov must be symmetric and positive semi-definite.")
 
@@ -133,22 +124,6 @@ def check_baseline(baseline: object) -> None:
         )
 
 
-def imaginary_rows(baseline: Baseline, design: Design, sample: Sample) -> Imaginary:
-    if isinstance(baseline, RidgeBaseline):
-        return RidgeRows(_ridge_variances(baseline.variances, sample), baseline.mass == "shared")
-    if isinstance(baseline, NormalBaseline):
-        return _normal_rows(baseline, design, sample)
-    table = as_table(baseline.X, "ImaginaryData's X")
-    request = Request(baseline.X, {"y": baseline.y})
-    X = encode_new(design.encoder, baseline.X, "ImaginaryData's X")[0]
-    y = read_vector("y", request, table, table.index)[1]
-    if len(X) != len(y) or not (np.isfinite(X).all() and np.isfinite(y).all()):
-        raise ValueError(
-            "ImaginaryData needs one y for each row, and no missing or infinite value."
-        )
-    return DataRows(sample.centring.stack(X, y))
-
-
 def _numbers(values: Any, argument: str) -> Array:
     try:
         array = np.asarray(values, dtype=float)
@@ -159,59 +134,7 @@ def _numbers(values: Any, argument: str) -> Array:
     return array
 
 
-def _correlation(cov: Array) -> tuple[Array, Array]:
+def as_correlation(cov: Array) -> tuple[Array, Array]:
     scale = np.sqrt(np.abs(cov.diagonal()))
     scale[scale == 0] = 1.0
     return cov / scale / scale[:, None], scale
-
-
-def _ridge_variances(given: Any, sample: Sample) -> Array:
-    first = int(sample.centring.intercept)
-    variances, names = sample.variances()[:-1], list(sample.names[first:])
-    if isinstance(given, Mapping | pd.Series):
-        for name, value in given.items():
-            if str(name) not in names:
-                raise unknown_name("covariate for RidgeBaseline's variances named", name, names)
-            variances[first + names.index(str(name))] = value
-    elif given is not None:
-        values = np.asarray(given, dtype=float)
-        if values.shape == variances.shape and not values[:first].any():
-            return values.copy()
-        if values.shape not in ((), (len(names),)):
-            raise ValueError(
-                f"RidgeBaseline has {len(values)} variances, but there are {len(names)} "
-                f"covariates: {listing(names)}. The intercept takes none."
-            )
-        variances[first:] = values
-    variances[:first] = 0.0
-    return variances
-
-
-def _normal_rows(baseline: NormalBaseline, design: Design, sample: Sample) -> NormalRows:
-    names = [*design.encoder.covariates, design.outcome]
-    mean, cov = np.asarray(baseline.mean, float), np.asarray(baseline.cov, float)
-    if len(mean) != len(names):
-        raise ValueError(
-            f"NormalBaseline has {len(mean)} entries, but needs {len(names)}: the covariates "
-            f"without the intercept, then y ({listing(names)})."
-        )
-    axes = [baseline.mean.index] if isinstance(baseline.mean, pd.Series) else []
-    axes += baseline.cov.axes if isinstance(baseline.cov, pd.DataFrame) else []
-    if orders := [_label_order(axis, names, design) for axis in axes]:
-        # An unlabelled argument is taken to be in the order of the labelled one.
-        mean, cov = mean[orders[0]], cov[np.ix_(*(orders * 2)[-2:])]
-    unit, scale = _correlation(cov)
-    spread = covariance_root((unit + unit.T) / 2).T * scale
-    if design.intercept:
-        spread = np.insert(spread, 0, 0.0, axis=1)
-    return NormalRows(sample.centring.stack(mean[None, :-1], mean[-1:])[0], spread)
-
-
-def _label_order(index: pd.Index, names: list[str], design: Design) -> list[int]:
-    labels = [str(label) for label in index]
-    if set(names[:-1]) <= set(labels):  # the one label left over is y, whatever it is called
-        order = [labels.index(name) for name in names[:-1]]
-        return [*order, *(set(range(len(labels))) - set(order))]
-    if isinstance(index, pd.RangeIndex) or not design.encoder.named:
-        return list(range(len(names)))
-    raise ValueError(f"NormalBaseline is labelled {listing(labels)}, but needs {listing(names)}.")

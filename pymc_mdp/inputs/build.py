@@ -3,7 +3,8 @@
 from typing import Any
 
 from ..support.options import Missing
-from .design import Design, design_in_memory
+from .design import Design
+from .memory_design import design_in_memory
 from .request import make_request
 from .tables import is_dask
 

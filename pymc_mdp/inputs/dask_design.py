@@ -8,14 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.distinct import sketch_of
 from ..core.rows import Block, cached_rows, scaled, serial_total
+from ..core.sketch import Sketch
 from ..support.messages import listing
 from .columns import read_labels
 from .dask_partitions import header, partitions
 from .dask_rows import DaskRows, each, total_of
-from .design import (
-    Design,
+from .design import Design
+from .encoder import Encoder
+from .gaps import Gaps
+from .learning import learn_encoder
+from .limits import MOST_COEFFICIENTS
+from .plan import Plan, make_plan
+from .read_variables import read_variables
+from .request import Request
+from .steps import (
     as_block,
     categorical,
     check_clusters,
@@ -25,11 +32,8 @@ from .design import (
     refuse_infinite_inputs,
     used_labels,
 )
-from .encoder import Encoder, learn_encoder
-from .limits import MOST_COEFFICIENTS
-from .request import Plan, Request, make_plan, read_variables
 from .tables import Table, as_table
-from .variables import Gaps, Variables
+from .variables import Variables
 
 _PROTOTYPE_ROWS = 8
 
@@ -194,7 +198,7 @@ def _survey(encoded: tuple[Variables | None, Gaps]) -> tuple[Any, ...]:
         mass.sum(),
         np.append(mass @ X, mass @ block.y),
         [[np.append(X.min(axis=0), block.y.min()), np.append(X.max(axis=0), block.y.max())]],
-        serial_total(sketch_of, block, cached_rows(X.shape[1])),
+        serial_total(Sketch.of, block, cached_rows(X.shape[1])),
     )
     clusters = _Labels(set(used_labels(vectors["cluster"]))) if "cluster" in vectors else None
     return [len(block)], gaps, survey, clusters

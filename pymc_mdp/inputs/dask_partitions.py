@@ -7,7 +7,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .request import Plan, Request, is_name
+from .plan import Plan
+from .request import Request, is_name
 from .tables import Table, as_table, is_dask
 
 

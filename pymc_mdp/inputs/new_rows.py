@@ -9,8 +9,8 @@ import pandas as pd
 from ..core.rows import Array
 from ..support.messages import listing, warn
 from .columns import Column, is_temporal, read_column, read_labels, read_numbers
-from .design import refuse_infinite_inputs
 from .encoder import Encoder
+from .steps import refuse_infinite_inputs
 from .tables import Table, as_table, reading_hint
 from .variables import Variables
 

@@ -1,47 +1,16 @@
 """The variables as read, and the one mask that removes incomplete rows from all of them."""
 
-import tempfile
 from collections import Counter
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ..core.rows import Array, ArrayRows, Block, cached_rows
-from ..support.messages import listing, warn
-from ..support.options import Missing
+from ..core.rows import Array
+from ..support.messages import listing
 from .columns import Column
-
-
-@dataclass(frozen=True)
-class Gaps:
-    """What was missing. Those of several partitions add up."""
-
-    n_rows: int = 0
-    by_column: Counter[str] = field(default_factory=Counter)
-    examples: tuple[Any, ...] = ()
-
-    def __add__(self, other: "Gaps") -> "Gaps":
-        examples = (self.examples + other.examples)[:5]
-        return Gaps(self.n_rows + other.n_rows, self.by_column + other.by_column, examples)
-
-    def report(self, missing: Missing, n_left: int) -> None:
-        if not self.n_rows:
-            return
-        columns = [f"{name!r} ({count:,})" for name, count in self.by_column.most_common()]
-        where = ", ".join(columns[:8]) + (f" and {len(columns) - 8} more" * (len(columns) > 8))
-        if missing == "raise" or not n_left:
-            rows = listing(self.examples) + (", ..." * (self.n_rows > len(self.examples)))
-            remedy = "or pass missing='drop'" if n_left else "as no complete row is left"
-            raise ValueError(
-                f"{self.n_rows:,} rows ({rows}) have missing values, in {where}. "
-                f"Fill them or leave those columns out, {remedy}."
-            )
-        warn(
-            f"Dropped {self.n_rows:,} of {self.n_rows + n_left:,} rows for missing values in "
-            f"{where}. Pass missing='raise' to make this an error."
-        )
+from .gaps import Gaps
+from .matrices import all_finite, blockwise, subset
 
 
 @dataclass(frozen=True)
@@ -96,7 +65,7 @@ class Variables:
             return Counter({name: int(pd.isna(self.columns[name]).sum()) for name in self.names})
         if self.is_finite:
             return Counter()
-        counts = _blockwise(self.matrix, lambda X: np.isnan(X).sum(axis=0))
+        counts = blockwise(self.matrix, lambda X: np.isnan(X).sum(axis=0))
         return Counter(dict(zip(self.names, counts.tolist(), strict=True)))
 
     def complete(self, empty: list[str]) -> tuple["Variables", Gaps]:
@@ -112,38 +81,8 @@ class Variables:
         matrix = self.matrix
         if matrix is not None and not self.is_finite:
             used = np.isin(self.names, empty, invert=True)
-            bad |= np.concatenate(_blockwise(matrix, lambda X: [np.isnan(X) @ used]))
+            bad |= np.concatenate(blockwise(matrix, lambda X: [np.isnan(X) @ used]))
             counts.update({k: v for k, v in self.missing_counts().items() if k not in empty})
             matrix = subset(matrix, slice(None), slice(None), ~used) if empty else matrix
         gaps = Gaps(int(bad.sum()), +counts, tuple(self.row_labels[np.flatnonzero(bad)[:5]]))
         return replace(self, columns=columns, matrix=matrix).take(~bad), gaps
-
-
-def _blockwise(matrix: Array, statistic: Any) -> Any:
-    rows = ArrayRows(Block(matrix, np.broadcast_to(0.0, len(matrix))))
-    return rows.total(lambda block: statistic(block.X))
-
-
-def all_finite(matrix: Array) -> bool:
-    return matrix.dtype.kind != "f" or not _blockwise(matrix, lambda X: 1 - np.isfinite(X).all())
-
-
-def subset(matrix: Array, rows: Array | slice, columns: Any, zeroed: Array | None = None) -> Array:
-    """A copy of part of a matrix; that of a memory-mapped one goes to a temporary file."""
-    keep = np.zeros(len(matrix), bool)
-    keep[rows] = True
-    shape = int(keep.sum()), matrix[:0, columns].shape[1]
-    copy: Array
-    if isinstance(matrix, np.memmap) and all(shape):
-        with tempfile.TemporaryFile() as file:
-            copy = np.memmap(file, matrix.dtype, "w+", shape=shape)
-    else:
-        copy = np.empty(shape, matrix.dtype)
-    step, filled = cached_rows(matrix.shape[1]), 0
-    for first in range(0, len(matrix), step):
-        part = matrix[first : first + step][keep[first : first + step]][:, columns]
-        if zeroed is not None:
-            part[:, zeroed] = 0
-        copy[filled : filled + len(part)] = part
-        filled += len(part)
-    return copy

@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 
 from ..core.linalg import covariance_root, qr_root
 from ..core.rows import Array
-from ..core.sandwich import Shrinkage, sandwich
+from ..core.sandwich import sandwich
+from ..core.shrinkage import Shrinkage
 from ..results.container import InferenceData
 from ..results.reading import Result
 from ..support.messages import listing

@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..support.options import Missing, Sticks, check_choice, check_count
-from ._standardised import Priors, Standardised, prior_maker, standardise
+from ._priors import Priors, prior_maker
+from ._standardised import Standardised, standardise
 
 _WIDE = partial(pm.Normal, mu=0, sigma=2.5)
 _UNIT = partial(pm.Normal, mu=0, sigma=1)

@@ -1,6 +1,5 @@
-"""What the reference models share: standardised data, and priors that users can replace."""
+"""The standardised data on which the reference models are built."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +12,7 @@ from ..core.rows import Array
 from ..inputs.build import build_design
 from ..inputs.tables import is_dask
 from ..results.writing import savable_labels
-from ..support.messages import unknown_name
 from ..support.options import Missing
-
-Priors = Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -73,18 +69,3 @@ def standardise(
     return Standardised(
         (working / scale)[:, :-1], features, values[:, -1], row_weights, centring, scale, coords
     )
-
-
-def prior_maker(defaults: dict[str, Any], priors: Priors) -> Callable[..., Any]:
-    """A function that creates the named variable, from the user's prior or the default."""
-    chosen = dict(defaults)
-    for name, prior in (priors or {}).items():
-        if name not in defaults:
-            raise unknown_name("prior", name, defaults)
-        chosen[name] = getattr(prior, "to_pymc", prior)
-        if not callable(chosen[name]):
-            raise TypeError(
-                f"The prior {name!r} must be a PreliZ distribution, or a function of (name, dims) "
-                "such as functools.partial(pm.Normal, mu=0, sigma=1)."
-            )
-    return lambda name, dims=None: chosen[name](name, dims=dims)

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.compare import Names, interval_tables
+from ..analysis.matching import Names, interval_tables
 from ..support.messages import unknown_name
 from ..support.options import check_probability, name_list
 from .style import INK, MARKERS, MUTED, literal

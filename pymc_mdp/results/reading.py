@@ -8,13 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from ..core.closed_form import ClosedForm
-from ..core.dof import MOST_TABULATED_COEFFICIENTS, DofTable
+from ..core.dof import MOST_TABULATED_COEFFICIENTS, DofTable, unit_rows, usable_dof
 from ..core.imaginary import Imaginary
 from ..core.isolation import Isolation
 from ..core.ols import Ols, ordinary_least_squares
 from ..core.rows import Array, ArrayRows, Block
 from ..core.sample import Sample, summarise
-from ..core.sandwich import Sandwich, Shrinkage, sandwich, unit_rows, usable_dof
+from ..core.sandwich import Sandwich, sandwich
+from ..core.shrinkage import Shrinkage
 from ..inputs.encoder import Encoder
 from ..support.messages import listing, unknown_name
 from ..support.options import Correction

@@ -11,8 +11,8 @@ import xarray as xr
 
 from ..core.dof import MOST_TABULATED_COEFFICIENTS, tabulate
 from ..core.ols import ordinary_least_squares
-from ..core.precision import AlphaPosterior
-from ..core.priors import PowerPrior, Prior
+from ..core.precision import AlphaPosterior, Precision
+from ..core.priors import PowerPrior
 from ..core.reliability import Reliability
 from ..core.rows import Array
 from ..core.sandwich import Sandwich
@@ -35,14 +35,6 @@ class Draws:
     alpha: Array | None
     rank_deficient: Array | None
     seed: int  # regenerates the closed form's normal draws
-
-
-@dataclass(frozen=True)
-class Precision:
-    """Alpha: its prior and posterior, or neither if it is fixed."""
-
-    prior: Prior | None
-    posterior: AlphaPosterior | None
 
 
 @cache

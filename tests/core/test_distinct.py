@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from pymc_mdp.core import distinct
 from pymc_mdp.core.rows import ArrayRows, Block
+from pymc_mdp.core.sketch import SKETCH_SIZE, Sketch
 
 
 def coarse_rows(n, p, seed):
@@ -16,11 +17,11 @@ def coarse_rows(n, p, seed):
 def test_count_is_exact_and_signed_zeros_are_equal(n, p, seed):
     rows, expected = coarse_rows(n, p, seed)
     assert distinct.count_distinct(rows) == expected
-    assert rows.total(distinct.sketch_of).count() == (expected, False)
+    assert rows.total(Sketch.of).count() == (expected, False)
 
 
 def test_colliding_hashes_cannot_change_the_count(monkeypatch):
-    monkeypatch.setattr(distinct, "_hashes", lambda block: (block.y > 0).astype(np.uint64) << 60)
+    monkeypatch.setattr(distinct, "row_hashes", lambda block: (block.y > 0).astype(np.uint64) << 60)
     rows, expected = coarse_rows(3000, 4, 0)
     assert distinct.count_distinct(rows) == expected
 
@@ -33,6 +34,6 @@ def test_one_duplicate_that_a_thin_probe_misses():
 
 def test_sketch_estimates_past_a_million():
     values = np.arange(3e6) % 2_500_000
-    count, is_estimate = ArrayRows(Block(values[:, None], values)).total(distinct.sketch_of).count()
+    count, is_estimate = ArrayRows(Block(values[:, None], values)).total(Sketch.of).count()
     assert is_estimate
-    assert count == pytest.approx(2_500_000, rel=4 / np.sqrt(distinct.SKETCH_SIZE))
+    assert count == pytest.approx(2_500_000, rel=4 / np.sqrt(SKETCH_SIZE))

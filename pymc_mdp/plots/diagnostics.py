@@ -1,4 +1,4 @@
-"""Plots for criticising a fit."""
+"""Residuals, leverage, and exact draws against the Gaussian."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,58 +10,10 @@ from ..core.influence import row_influence
 from ..core.rows import Array
 from ..results.container import InferenceData
 from ..results.reading import Result
-from .style import ACCENT, INK, MUTED, dots, literal, new_axes
+from .style import ACCENT, INK, MUTED, dots, literal
 
 _LABELLED_ROWS = 3
 _MOST_QUANTILE_LINES = 4
-
-
-def plot_alpha(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
-    """Draw the prior and posterior of alpha, each scaled to a peak of one.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        A result of `fit` in which alpha had a prior.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Examples
-    --------
-    >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
-    >>> [line.get_label() for line in mdp.plot_alpha(idata).lines]
-    ['prior', 'posterior']
-    """
-    result = Result(idata)
-    if "alpha" in result.attrs:
-        raise ValueError(
-            f"Alpha was fixed at {result.attrs['alpha']:g}, so has no distribution to draw. Fit "
-            "with a prior on it."
-        )
-    grid, density = result.fit["alpha_grid"].values, result.fit["alpha_density"].values
-    if "prior_table" in result.state:
-        support, log_prior = result.state["prior_table"].values
-    else:
-        upper = float(result.state.attrs["prior_upper"])
-        support = np.linspace(0, upper if np.isfinite(upper) else grid[-1], 400)
-        log_prior = -result.state.attrs["prior_power"] * np.log1p(support)
-    ax = new_axes(ax)
-    ax.plot(support, np.exp(log_prior - log_prior.max()), "--", color=ACCENT, label="prior")
-    ax.plot(grid, density / density.max(), color=INK, lw=2, label="posterior")
-    ax.fill_between(grid, density / density.max(), color=INK, alpha=0.2, lw=0)
-    ax.set(xlabel="alpha", ylabel="Density, relative to its peak", ylim=(0, 1.05))
-    ax.set_title(
-        f"{result.attrs['n_distinct']:,} distinct rows of {result.attrs['n']:,}; "
-        f"posterior mean {float(result.fit['alpha_mean']):.4g}",
-        fontsize="medium",
-    )
-    ax.legend(loc="best")
-    return ax
 
 
 def plot_diagnostics(idata: InferenceData) -> Figure:

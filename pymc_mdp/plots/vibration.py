@@ -1,7 +1,6 @@
-"""Plots of how a treatment's effect size moves."""
+"""How a treatment's effect size moves with the covariates and alpha."""
 
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,28 +9,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from ..analysis.hidden_bias import hidden_bias
 from ..analysis.vibration import vibration
+from .sources import table_from
 from .style import ACCENT, INK, MARKERS, MUTED, dots, literal
 
 _CRITICAL = 1.96
 _MOST_MARKED_SUBSETS = len(MARKERS)
 _MOST_SHOWN_COVARIATES = 30
 _MOST_STRIPS = 400
-
-
-def _table(source: Any, treatment: str | None, make: Callable[..., Any], options: Any) -> Any:
-    if isinstance(source, pd.DataFrame):
-        if options:
-            raise TypeError(f"A table is drawn as it is. Give {[*options]} to {make.__name__}.")
-        if "effect_size" not in source or source.empty:
-            raise ValueError(f"The table must be one that {make.__name__} returned, with rows.")
-        return source
-    if treatment is None:
-        raise TypeError(f"Pass the table from {make.__name__}, or a result and its treatment.")
-    return make(source, treatment, **options)
 
 
 def plot_vibration(source: Any, treatment: str | None = None, **options: Any) -> Figure:
@@ -60,7 +46,7 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     >>> figure.axes[0].get_ylabel()
     'Effect size of lncoins'
     """
-    table = _table(source, treatment, vibration, options)
+    table = table_from(source, treatment, vibration, options)
     across = ["gic", "alpha"] if table["alpha"].nunique() > 1 else ["gic"]
     subsets = table.groupby("covariates", sort=False)["effect_size"].median().sort_values()
     usage = Counter(name for subset in subsets.index for name in subset)
@@ -129,72 +115,3 @@ def _members(ax: Axes, subsets: pd.Series, shown: list[str]) -> None:
     ax.set(
         xlabel="Subsets, in order of effect size (dark: the covariate is in)", ylabel="Covariate"
     )
-
-
-def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) -> Figure:
-    """Draw the corrected effect size against the confounder's strength, and where it tips.
-
-    Parameters
-    ----------
-    source : pandas.DataFrame, InferenceData or DataTree
-        The table from `hidden_bias`, or a result of `fit`.
-    treatment : str, optional
-        With a result, the coefficient of interest.
-    **options
-        With a result, further arguments of `hidden_bias`.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        The effect size against gamma, and its contours over gamma and the imbalance. The heavy
-        contours are where an end of the 95% interval reaches zero.
-
-    Examples
-    --------
-    >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
-    >>> len(mdp.plot_hidden_bias(idata, "idp", random_seed=1).axes)
-    2
-    """
-    table = _table(source, treatment, hidden_bias, options)
-    fit = table.attrs
-    if "span" not in fit:
-        raise ValueError("The table has lost its attrs. Pass the result and the treatment instead.")
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
-    sides = np.sign(fit["lower"] - table["bias"]) + np.sign(fit["upper"] - table["bias"])
-    holds = sides == np.sign(fit["lower"]) + np.sign(fit["upper"])
-    for rows, label, marker, colour in (
-        (table[holds], "conclusion holds", "o", MUTED),
-        (table[~holds], "conclusion changes", "^", INK),
-    ):
-        style = dots(len(table)) | {"marker": marker, "color": colour}
-        style["s"] *= 2
-        left.scatter(rows["gamma"], rows["effect_size"], label=label, **style)
-        right.scatter(rows["gamma"], rows["imbalance"], **style)
-    tipping = (fit["estimate"] - np.array([fit["upper"], fit["lower"]])) / fit["sd"]
-    for level, label in zip(tipping, ("interval reaches zero", ""), strict=True):
-        left.axhline(level, color=ACCENT, lw=2, ls="--", label=label)
-    left.axhline(fit["estimate"] / fit["sd"], color="black", lw=1, ls=":", label="no confounder")
-    _contours(right, table, tipping)
-    gamma = f"gamma: the confounder's effect on {literal(fit['outcome'], 20)}"
-    left.set(xlabel=gamma, ylabel=f"Effect size of {literal(fit['name'], 24)}")
-    right.set(xlabel=gamma, ylabel="Imbalance: difference in prevalence")
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    return figure
-
-
-def _contours(ax: Axes, table: pd.DataFrame, tipping: Any) -> None:
-    fit = table.attrs
-    nearest = min(abs(fit["lower"]), abs(fit["upper"])) * fit["span"]
-    reach = max(1.1 * table["gamma"].abs().max(), 2 * nearest, fit["sd"] * fit["span"])
-    gamma, imbalance = np.meshgrid(np.linspace(-reach, reach, 201), np.linspace(-1, 1, 201))
-    effect = (fit["estimate"] - gamma * imbalance / fit["span"]) / fit["sd"]
-    ticks = np.asarray(MaxNLocator(7).tick_values(effect.min(), effect.max()))
-    ticks = ticks[ticks != 0]  # zero lies between the heavy contours
-    lines = ax.contour(
-        gamma, imbalance, effect, ticks, colors=MUTED, linewidths=0.6, linestyles="-"
-    )
-    ax.clabel(lines, fontsize="x-small", colors="black")
-    if levels := [level for level in tipping if effect.min() < level < effect.max()]:
-        ax.contour(gamma, imbalance, effect, levels, colors=ACCENT, linewidths=2, linestyles="--")
-    ax.set_title("Contours of the effect size", fontsize="medium")
