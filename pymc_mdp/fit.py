@@ -6,24 +6,23 @@ import numpy as np
 
 from .analysis.findings import misleading, rank_deficient_draws
 from .core.distinct import count_distinct
+from .core.draws import draw
 from .core.imaginary import Imaginary
 from .core.loo import leave_one_out_alpha
 from .core.precision import Precision, alpha_posterior
 from .core.priors import Prior, UniformPrior, as_prior, describe
 from .core.reliability import assess
-from .core.resampling import resample
-from .core.rows import Array, own_threads
+from .core.rows import own_threads
 from .core.sample import Sample, summarise
-from .core.sandwich import Sandwich, sandwich
+from .core.sandwich import sandwich
 from .core.shrinkage import Shrinkage
-from .core.student import student_scales
 from .inputs.baseline_rows import imaginary_rows
 from .inputs.baselines import Baseline, RidgeBaseline, check_baseline
 from .inputs.build import build_design
 from .inputs.design import Design
 from .inputs.limits import check_draws
 from .results.container import InferenceData
-from .results.writing import Draws, write_result
+from .results.writing import write_result
 from .support.messages import warn
 from .support.options import (
     Correction,
@@ -141,9 +140,12 @@ def fit(
         for finding in misleading(closed, reliability, method != "sandwich"):
             warn(str(finding))
 
-        drawn = _draw(closed, precision, dof, method, shape, rng, progressbar)
-        if method == "sandwich":
-            drawn.beta[..., reliability.no_spread] = np.nan
+        with progress(f"Drawing ({method})", progressbar) as advance:
+            drawn = draw(closed, precision, dof, method, shape, rng, advance)
+    if drawn.rank_deficient is None:
+        drawn.beta[..., reliability.no_spread] = np.nan
+    elif drawn.rank_deficient.any():
+        warn(str(rank_deficient_draws(drawn.rank_deficient, method)))
     attrs = {
         "n_distinct": distinct,
         "n_distinct_is_estimate": int(is_estimate),
@@ -180,33 +182,6 @@ def _precision(
         return Precision(None, None), Shrinkage.fixed(prior, sample.rows.n)
     posterior = alpha_posterior(prior, sample.rows.n, distinct)
     return Precision(prior, posterior), posterior.shrinkage
-
-
-def _draw(
-    closed: Sandwich,
-    precision: Precision,
-    dof: Array,
-    method: Method,
-    shape: tuple[int, int],
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> Draws:
-    size, seed, flags = shape[0] * shape[1], int(rng.integers(2**63)), None
-    alpha = precision.posterior.draw(rng, size) if precision.posterior else None
-    if method == "sandwich":
-        normals = np.random.default_rng(seed)
-        beta = closed.posterior.deviations(normals, size)
-        if closed.correction == "small_sample":
-            beta *= student_scales(normals, size, dof)
-        beta += closed.beta
-    else:
-        alphas = np.full(size, closed.shrinkage.weight) if alpha is None else alpha
-        with progress(f"Drawing ({method})", progressbar) as advance:
-            beta, flags = resample(closed, alphas, method == "polya", rng, advance)
-        if flags.any():
-            warn(str(rank_deficient_draws(flags, method)))
-    alpha, flags = (None if part is None else part.reshape(shape) for part in (alpha, flags))
-    return Draws(beta.reshape(*shape, -1), alpha, flags, seed)
 
 
 def _described(design: Design, baseline: Baseline) -> dict[str, Any]:

@@ -11,7 +11,6 @@ from ..inputs.new_rows import encode_new
 from ..results.reading import Result
 from ..support.messages import listing, unknown_name
 from .estimates import combination_estimates
-from .predict import with_intercept
 
 _GRID_POINTS = 200
 
@@ -46,13 +45,13 @@ def fitted_curve(result: Result, variable: str | None, prob: float, formula: str
     x = np.asarray(stored[variable], float)
 
     def design(values: Array) -> Array:
-        return with_intercept(result, _rows(encoder, stored, variable, values))
+        return result.with_intercept(_rows(encoder, stored, variable, values))
 
     grid = pd.Index(np.linspace(x.min(), x.max(), _GRID_POINTS))
     band = combination_estimates(result, design(grid.to_numpy()), grid).table(grid, prob)
     y = block.y
     if len(stored) > 1:
-        y = y + (design(x) - with_intercept(result, block.X)) @ result.sandwich.beta
+        y = y + (design(x) - result.with_intercept(block.X)) @ result.sandwich.beta
     return Curve(variable, band, x, y, len(stored) > 1)
 
 

@@ -110,7 +110,7 @@ def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
 
 def _alpha(result: Result) -> pd.DataFrame:
     mean, sd = float(result.fit["alpha_mean"]), float(result.fit["alpha_sd"])
-    bound = float(result.state.attrs.get("prior_upper", np.nan))
+    bound = result.prior.xi if result.prior else np.nan
     row = {"mean": mean, "sd": sd, "bound": bound, "at_bound": mean > 0.9 * bound}
     return pd.DataFrame([row], [result.attrs["alpha_prior"]])
 

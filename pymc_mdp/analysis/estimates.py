@@ -31,6 +31,10 @@ class Estimates:
         sd, dof = np.where(unknown, np.nan, self.sd), np.where(unknown, np.nan, self.dof)
         return Estimates(self.mean, sd, dof, self.draws)
 
+    def shifted(self, offsets: Array) -> "Estimates":
+        draws = None if self.draws is None else self.draws + offsets
+        return Estimates(self.mean + offsets, self.sd, self.dof, draws)
+
     def table(self, index: pd.Index, prob: float) -> pd.DataFrame:
         if self.draws is None:
             half = critical_value(self.dof, prob) * self.sd

@@ -56,7 +56,7 @@ def predict(idata: InferenceData, new: Any, *, formula: str | None = None) -> In
     known = ~np.isnan(X).any(axis=1) if X.shape[1] else np.ones(len(X), bool)
     moments, mu = np.full((3, len(X)), np.nan), np.full((*beta.shape[:2], len(X)), np.nan)
     if known.any():
-        weights = with_intercept(result, X[known])
+        weights = result.with_intercept(X[known])
         estimates = combination_estimates(result, weights, labels[known])
         moments[:, known] = estimates.mean, estimates.sd, estimates.dof
         mu[..., known] = _draws(result, weights, estimates).reshape(*beta.shape[:2], -1)
@@ -73,10 +73,6 @@ def predict(idata: InferenceData, new: Any, *, formula: str | None = None) -> In
     )
 
 
-def with_intercept(result: Result, X: Array) -> Array:
-    return np.column_stack([np.ones(len(X)), X]) if result.closed_form.centring.intercept else X
-
-
 def _draws(result: Result, weights: Array, estimates: Estimates) -> Array:
     if estimates.draws is not None:
         return estimates.draws
@@ -84,7 +80,7 @@ def _draws(result: Result, weights: Array, estimates: Estimates) -> Array:
     if result.correction != "small_sample" and not np.isnan(beta[0]).any():
         mu = beta @ weights.T
     else:  # the coefficients' draws carry their own dof, or NaN; start again from the normals
-        rng = np.random.default_rng(int(result.state.attrs["seed"]))
+        rng = np.random.default_rng(result.seed)
         mu = result.closed_form.deviations(rng, len(beta)) @ weights.T
         mu *= student_scales(rng, len(beta), estimates.dof)
         mu += estimates.mean

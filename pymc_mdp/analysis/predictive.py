@@ -12,7 +12,6 @@ from ..inputs.limits import check_draws
 from ..results.container import InferenceData, make_container
 from ..results.reading import Result
 from ..support.options import Seed, Variance, check_choice, generator
-from .predict import with_intercept
 
 
 def add_predictive(
@@ -73,7 +72,7 @@ def add_predictive(
         log_sd = loglinear_log_sd(rng, size, block.X, residual, rows.leverage)
     noise = np.exp(2 * log_sd) / (1.0 if block.weights is None else block.weights)
 
-    design = with_intercept(result, np.asarray(block.X, float))
+    design = result.with_intercept(np.asarray(block.X, float))
     simulated = beta.values.reshape(size, -1) @ design.T
     simulated += np.sqrt(noise) * rng.standard_normal(simulated.shape)
     error, uncertainty = held_out_moments(fit, rows, design)

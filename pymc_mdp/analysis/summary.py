@@ -13,7 +13,7 @@ from ..results.reading import DataUnavailable, Result
 from ..support.messages import warn
 from ..support.options import check_probability
 from .contrast_spec import contrast_weights
-from .estimates import Estimates, coefficient_table, combination_estimates
+from .estimates import coefficient_table, combination_estimates
 from .predict import prediction_estimates
 
 
@@ -88,11 +88,7 @@ def contrast(idata: InferenceData, spec: Any, prob: float = 0.95) -> pd.DataFram
     result = Result(idata)
     weights, offsets, labels = contrast_weights(spec, result.names)
     index = pd.Index(labels, name="contrast")
-    estimates = combination_estimates(result, weights, index)
-    draws = None if estimates.draws is None else estimates.draws + offsets
-    table = Estimates(estimates.mean + offsets, estimates.sd, estimates.dof, draws).table(
-        index, prob
-    )
+    table = combination_estimates(result, weights, index).shifted(offsets).table(index, prob)
     ols = _ols(result, labels, lambda fit: fit.combinations(weights))
     return table.assign(ols=ols["ols"].to_numpy() + offsets, ols_se=ols["ols_se"].to_numpy())
 

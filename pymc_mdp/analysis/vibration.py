@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.lar import lar_orders
+from ..core.priors import PowerPrior
 from ..core.rows import Array
 from ..core.subsets import SubsetFits
 from ..results.container import InferenceData
@@ -16,6 +17,7 @@ from ..support.progress import progress
 from .treatment import find_treatment, outcome_sd
 
 _STEP = 0.005
+_LARGEST_STEPPED_BOUND = 30
 _GRID_POINTS = 600
 _MOST_ADJUSTERS = 20
 _MOST_MASK_ENTRIES = 2**28
@@ -97,10 +99,10 @@ def vibration(
 
 
 def _alpha_grid(result: Result) -> Array:
-    if "alpha" in result.attrs:
-        return np.array([result.attrs["alpha"]], float)
-    top = float(result.state.attrs["prior_upper"])
-    if "prior_power" in result.state.attrs and top <= 30:
+    if (prior := result.prior) is None:
+        return np.array([result.shrinkage.weight])
+    top = prior.xi
+    if isinstance(prior, PowerPrior) and top <= _LARGEST_STEPPED_BOUND:
         return np.append(np.arange(1, np.ceil(top / _STEP - 1e-9)) / round(1 / _STEP), top)
     top = top if np.isfinite(top) else float(result.fit["alpha_grid"][-1])
     return np.linspace(top / _GRID_POINTS, top, _GRID_POINTS)

@@ -7,7 +7,7 @@ import numpy as np
 from .closed_form import ClosedForm
 from .imaginary import RidgeRows
 from .isolation import Isolation, find_isolation
-from .least_squares import Unpenalised, unpenalised
+from .least_squares import Unpenalised
 from .linalg import covariance_root
 from .meat import real_meat
 from .rows import Array
@@ -40,8 +40,8 @@ class Ols:
         return np.where(known, mean, np.nan), np.where(has_spread, sd, np.nan)
 
 
-def ordinary_least_squares(sample: Sample) -> Ols:
-    plain, size = unpenalised(sample), len(sample.names)
+def ordinary_least_squares(sample: Sample, plain: Unpenalised) -> Ols:
+    size = len(sample.names)
     if plain.rank == size:
         fit = sandwich(sample, RidgeRows(np.zeros(size), True), Shrinkage(0.0, 1.0), "hc0")
         return Ols(plain, fit.beta, fit.posterior, find_isolation(sample, fit.solution, fit.meat))

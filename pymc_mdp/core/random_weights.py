@@ -13,6 +13,8 @@ from .weighted_grams import WeightedGrams, unpack_grams
 CHUNK_ROWS = 1024
 
 _STICK_REMAINDER = 1e-12
+# Breaking a stick down to that remainder takes about -log(1e-12) atoms for each unit of alpha.
+ATOMS_PER_ALPHA = 30
 _ATOMS_PER_STEP = 32
 
 
@@ -83,7 +85,7 @@ class ImaginaryShare:
         if not self.amount.any():
             return grams
         # Sampling a long table's rows as atoms gives the same process with fewer variates.
-        most_direct = max(256, width, 30 * self.amount.max())
+        most_direct = max(256, width, ATOMS_PER_ALPHA * self.amount.max())
         if isinstance(imaginary, FiniteRows) and len(imaginary) <= most_direct:
             for which, weights in self.finite_weights(rng, len(imaginary)):
                 grams += unpack_grams(WeightedGrams(imaginary.atoms(basis, which))(weights), width)

@@ -8,7 +8,7 @@ from ..support.progress import Advance
 from ..support.threads import map_in_order, single_threaded_blas
 from .batch_solve import DualRidge, solve_grams
 from .imaginary import NormalRows, RidgeRows
-from .random_weights import CHUNK_ROWS, ImaginaryShare, stream, unit_weights
+from .random_weights import ATOMS_PER_ALPHA, CHUNK_ROWS, ImaginaryShare, stream, unit_weights
 from .rows import Array, Block, Rows, root_scaled, scaled
 from .sandwich import Sandwich
 from .weighted_grams import WeightedGrams, unpack_grams
@@ -84,9 +84,7 @@ def resample(
 def _chunk_counts(rows: Rows) -> Array:
     if rows.n == rows.size:
         return np.diff(np.append(np.arange(0, rows.size, CHUNK_ROWS), rows.size))
-    return np.array(
-        rows.total(lambda block: [scaled(np.ones(len(block)), block.counts).sum()], CHUNK_ROWS)
-    )
+    return np.array(rows.total(lambda block: [block.n], CHUNK_ROWS))
 
 
 def _row_mass(block: Block) -> Array | None:
@@ -105,7 +103,9 @@ def _primal(
     penalty = penalty.T @ penalty
     to_beta = centring.uncentre(fit.solution.whitener).T
     n_chunks = 0 if resampler.chunk_counts is None else len(resampler.chunk_counts)
-    atoms = 0 if isinstance(fit.imaginary, RidgeRows) else int(min(30 * alpha.max(), 1e6))
+    atoms = (
+        0 if isinstance(fit.imaginary, RidgeRows) else int(min(ATOMS_PER_ALPHA * alpha.max(), 1e6))
+    )
     size = min(
         _BATCH_VALUES // max(width**2, CHUNK_ROWS, rows.n_clusters, n_chunks),
         _BATCH_OPERATIONS // (width**2 * max(CHUNK_ROWS, 4 * width, 4 * atoms)),

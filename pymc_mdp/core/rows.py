@@ -35,6 +35,11 @@ class Block:
         return len(self.y)
 
     @property
+    def n(self) -> int:
+        """Observations: the sum of the counts."""
+        return len(self) if self.counts is None else int(self.counts.sum())
+
+    @property
     def arrays(self) -> tuple[Any, ...]:
         return self.X, self.y, self.weights, self.counts, self.cluster
 
@@ -120,7 +125,7 @@ class ArrayRows:
     def __init__(self, block: Block) -> None:
         self._block = block
         self.size, self.width = block.X.shape
-        self.n = self.size if block.counts is None else int(block.counts.sum())
+        self.n = block.n
         self.n_clusters = 0 if block.cluster is None else int(block.cluster.max()) + 1
 
     def total(

@@ -49,14 +49,14 @@ class Sandwich:
         else:
             whitened = centring.contrasts(weights) @ whitener
         whitened = unit_rows(whitened)
-        if self.sample.rows.n_clusters:
-            is_cr2 = self.clusters and LEVERAGE_POWER[self.correction] == 0.5
-            clusters = self.clusters if is_cr2 else None
-            clusters = clusters or adjust_clusters(self.sample, self.solution, 0.5)
-            dof = clusters.degrees_of_freedom(whitened)
-        else:
-            dof = row_degrees_of_freedom(self.sample, self.solution, whitened)
-        return usable_dof(dof)
+        if not self.sample.rows.n_clusters:
+            return usable_dof(row_degrees_of_freedom(self.sample, self.solution, whitened))
+        return usable_dof(self._cr2().degrees_of_freedom(whitened))
+
+    def _cr2(self) -> ClusterAdjustment:
+        if self.clusters and LEVERAGE_POWER[self.correction] == 0.5:
+            return self.clusters
+        return adjust_clusters(self.sample, self.solution, 0.5)
 
 
 def sandwich(

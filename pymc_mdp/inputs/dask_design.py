@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.rows import Block, cached_rows, scaled, serial_total
+from ..core.rows import Block, cached_rows, serial_total
 from ..core.sketch import Sketch
 from ..support.messages import listing
 from .columns import read_labels
@@ -93,7 +93,7 @@ def design_on_dask(request: Request) -> Design:
 
     finisher = partial(_block, encoder=encoder, clusters=clusters, weight_scale=n / mass)
     n_clusters = 0 if clusters is None else len(clusters)
-    rows = DaskRows(each(finisher, encoded), sizes, int(n), n_clusters, centre)
+    rows = DaskRows(each(finisher, encoded), sizes, n, n_clusters, centre)
     count, is_estimate = sketch.count()
     return Design(rows, encoder, plan.outcome, distinct=(min(count, rows.size), is_estimate))
 
@@ -194,7 +194,7 @@ def _survey(encoded: tuple[Variables | None, Gaps]) -> tuple[Any, ...]:
     block = Block(X, vectors["y"], vectors.get("weights"), vectors.get("counts"))
     mass = np.ones(len(block)) if block.mass is None else block.mass
     survey = (
-        scaled(np.ones(len(block)), block.counts).sum(),
+        block.n,
         mass.sum(),
         np.append(mass @ X, mass @ block.y),
         [[np.append(X.min(axis=0), block.y.min()), np.append(X.max(axis=0), block.y.max())]],

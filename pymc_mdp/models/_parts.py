@@ -12,6 +12,7 @@ from ..core.sandwich import sandwich
 from ..core.shrinkage import Shrinkage
 from ..results.container import InferenceData
 from ..results.reading import Result
+from ..results.saved_prior import TabulatedPrior
 from ..support.messages import listing
 
 
@@ -164,16 +165,14 @@ def precision(name: str, idata: InferenceData) -> Any:
     ['alpha']
     """
     result = Result(idata)
-    if "alpha" in result.attrs:
+    if (prior := result.prior) is None:
         raise ValueError("Alpha was fixed in this fit, so has no model. Fit with a prior on it.")
-    if "prior_table" in result.state:
-        grid, log_density = result.state["prior_table"].values
-        alpha = pm.Uniform(name, grid[0], grid[-1])
-        log_prior = _interpolate(pt.log(alpha), np.log(grid), log_density)
+    if isinstance(prior, TabulatedPrior):
+        alpha = pm.Uniform(name, prior.grid[0], prior.grid[-1])
+        log_prior = _interpolate(pt.log(alpha), np.log(prior.grid), prior.log_density)
     else:
-        upper = float(result.state.attrs["prior_upper"])
-        alpha = pm.Uniform(name, 0, upper) if np.isfinite(upper) else pm.HalfFlat(name)
-        log_prior = -float(result.state.attrs["prior_power"]) * pt.log1p(alpha)
+        alpha = pm.Uniform(name, 0, prior.xi) if np.isfinite(prior.xi) else pm.HalfFlat(name)
+        log_prior = -float(prior.power) * pt.log1p(alpha)
     n, distinct = np.float64(result.attrs["n"]), np.float64(result.attrs["n_distinct"])
     log_likelihood = distinct * pt.log(alpha) + pt.gammaln(alpha) - pt.gammaln(alpha + n)
     pm.Potential(f"{name}_distinct_rows", log_prior + log_likelihood)

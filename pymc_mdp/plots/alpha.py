@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from ..results.container import InferenceData
 from ..results.reading import Result
+from ..results.saved_prior import TabulatedPrior
 from .style import ACCENT, INK, new_axes
 
 
@@ -30,18 +31,17 @@ def plot_alpha(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     ['prior', 'posterior']
     """
     result = Result(idata)
-    if "alpha" in result.attrs:
+    if (prior := result.prior) is None:
         raise ValueError(
             f"Alpha was fixed at {result.attrs['alpha']:g}, so has no distribution to draw. Fit "
             "with a prior on it."
         )
     grid, density = result.fit["alpha_grid"].values, result.fit["alpha_density"].values
-    if "prior_table" in result.state:
-        support, log_prior = result.state["prior_table"].values
+    if isinstance(prior, TabulatedPrior):
+        support, log_prior = prior.grid, prior.log_density
     else:
-        upper = float(result.state.attrs["prior_upper"])
-        support = np.linspace(0, upper if np.isfinite(upper) else grid[-1], 400)
-        log_prior = -result.state.attrs["prior_power"] * np.log1p(support)
+        support = np.linspace(0, prior.xi if np.isfinite(prior.xi) else grid[-1], 400)
+        log_prior = prior.log_density(support)
     ax = new_axes(ax)
     ax.plot(support, np.exp(log_prior - log_prior.max()), "--", color=ACCENT, label="prior")
     ax.plot(grid, density / density.max(), color=INK, lw=2, label="posterior")

@@ -1,4 +1,4 @@
-"""The encoder as JSON, and the rule for when its formula may be evaluated."""
+"""The encoder as JSON, and back."""
 
 import json
 from dataclasses import fields, replace
@@ -8,11 +8,9 @@ import numpy as np
 
 from ..inputs.encoder import Encoder
 from ..inputs.formulas import FrozenFormula
-from ..support.messages import listing
 
-# Formulas that this process's own `fit` has already evaluated, by the identity of their JSON
-# text. Text read from a file is another object, so is never trusted.
-_TRUSTED: dict[int, tuple[str, Encoder]] = {}
+# Stands in the text for a value that JSON cannot hold.
+UNSAVED = '{"$": "unsaved"}'
 
 
 def encoder_to_json(encoder: Encoder) -> str:
@@ -20,10 +18,7 @@ def encoder_to_json(encoder: Encoder) -> str:
     if encoder.formula:
         content["formula"] = _fields(replace(encoder.formula, objects={}))
         content["formula"]["objects"] = dict.fromkeys(encoder.formula.objects)
-    text = json.dumps(_tag(content))
-    if encoder.formula and (encoder.formula.unvetted() or _UNSAVED in text):
-        _TRUSTED[id(text)] = text, encoder
-    return text
+    return json.dumps(_tag(content))
 
 
 def encoder_from_json(text: str) -> Encoder:
@@ -32,31 +27,6 @@ def encoder_from_json(text: str) -> Encoder:
     if content["formula"]:
         content["formula"] = FrozenFormula(**content["formula"])
     return Encoder(**content)
-
-
-def evaluable_encoder(text: str, formula: str | None) -> Encoder:
-    """`formula` is the user's own copy, which vouches for a formula that came from a file."""
-    encoder = _TRUSTED[id(text)][1] if id(text) in _TRUSTED else encoder_from_json(text)
-    saved = encoder.formula
-    if formula is not None and (saved is None or formula.split() != saved.text.split()):
-        fitted = "no formula" if saved is None else repr(saved.text)
-        raise ValueError(f"formula={formula!r} is not that of the fit, which used {fitted}.")
-    if saved is None or id(text) in _TRUSTED:
-        return encoder
-    if _UNSAVED in text:
-        raise ValueError("This formula's transforms hold objects that a file cannot. Fit again.")
-    if formula is not None:
-        own = replace(saved, text=formula).with_callers_names(encoder.inputs, -1)
-        return replace(encoder, formula=own)
-    if terms := saved.unvetted():
-        raise ValueError(
-            f"This result came from a file, and its formula has terms that could run any code: "
-            f"{listing(terms)}. If you trust it, pass it again, as formula={saved.text!r}."
-        )
-    return encoder
-
-
-_UNSAVED = '{"$": "unsaved"}'
 
 
 def _fields(instance: Any) -> dict[str, Any]:

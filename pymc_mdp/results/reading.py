@@ -11,6 +11,7 @@ from ..core.closed_form import ClosedForm
 from ..core.dof import MOST_TABULATED_COEFFICIENTS, DofTable, unit_rows, usable_dof
 from ..core.imaginary import Imaginary
 from ..core.isolation import Isolation
+from ..core.least_squares import unpenalised
 from ..core.ols import Ols, ordinary_least_squares
 from ..core.rows import Array, ArrayRows, Block
 from ..core.sample import Sample, summarise
@@ -21,7 +22,9 @@ from ..support.messages import listing, unknown_name
 from ..support.options import Correction
 from . import state
 from .container import InferenceData, groups_of, require_dims
-from .encoder_json import encoder_from_json, evaluable_encoder
+from .encoder_json import encoder_from_json
+from .formula_trust import evaluable_encoder
+from .saved_prior import SavedPrior, read_prior
 from .writing import FORMAT_VERSION
 
 
@@ -62,6 +65,21 @@ class Result:
     def shrinkage(self) -> Shrinkage:
         return Shrinkage(float(self.state.attrs["shrinkage"]), float(self.state.attrs["divisor"]))
 
+    @property
+    def prior(self) -> SavedPrior | None:
+        """Alpha's prior; None if alpha is fixed, and then it is `shrinkage.weight`."""
+        return read_prior(self.state)
+
+    @property
+    def seed(self) -> int:
+        """Regenerates the closed form's normal draws."""
+        return int(self.state.attrs["seed"])
+
+    @property
+    def _came_from_dask(self) -> bool:
+        """Such a result has no rows, so holds its least-squares fit instead."""
+        return "ols_beta" in self.state
+
     @cached_property
     def encoder(self) -> Encoder:
         return encoder_from_json(self.state.attrs["encoder"])
@@ -88,6 +106,10 @@ class Result:
     @cached_property
     def closed_form(self) -> ClosedForm:
         return state.read_closed_form(self.state)
+
+    def with_intercept(self, X: Array) -> Array:
+        """Rows of covariates as weights on the coefficients."""
+        return np.column_stack([np.ones(len(X)), X]) if self.closed_form.centring.intercept else X
 
     @property
     def isolation(self) -> Isolation | None:
@@ -145,9 +167,9 @@ class Result:
         return sandwich(self.sample, self.imaginary, self.shrinkage, self.correction)
 
     def ols(self) -> Ols:
-        if "ols_beta" in self.state:
+        if self._came_from_dask:
             return state.read_ols(self.state, self.closed_form.centring)
-        return ordinary_least_squares(self.sample)
+        return ordinary_least_squares(self.sample, unpenalised(self.sample))
 
     def degrees_of_freedom(self, weights: Array) -> Array:
         if self.correction != "small_sample":
@@ -155,7 +177,7 @@ class Result:
         if table := state.read_part(self.state, "dof", DofTable):
             working = self.closed_form.centring.contrasts(weights)
             return usable_dof(table(unit_rows(working @ self.state["whitener"].values)))
-        if "ols_beta" in self.state:
+        if self._came_from_dask:
             raise ValueError(
                 "With Dask input and correction='small_sample', contrasts and predictions are "
                 f"limited to fits of {MOST_TABULATED_COEFFICIENTS} coefficients. Use 'hc2'."

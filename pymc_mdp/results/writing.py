@@ -1,6 +1,5 @@
 """Lay out a fit as the groups of a result."""
 
-from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -10,31 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from ..core.dof import MOST_TABULATED_COEFFICIENTS, tabulate
+from ..core.draws import Draws
 from ..core.ols import ordinary_least_squares
 from ..core.precision import AlphaPosterior, Precision
-from ..core.priors import PowerPrior
 from ..core.reliability import Reliability
 from ..core.rows import Array
 from ..core.sandwich import Sandwich
 from ..inputs.design import Design
 from . import state
 from .container import InferenceData, make_container
-from .encoder_json import encoder_to_json
+from .formula_trust import trusted_json
+from .saved_prior import prior_state
 
 FORMAT_VERSION = 1
 
 # Larger data are referred to, not copied: a copy would cost more than the fit.
 _LARGEST_COPIED_BYTES = 2**25
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Arrays whose first two axes are chain and draw."""
-
-    beta: Array
-    alpha: Array | None
-    rank_deficient: Array | None
-    seed: int  # regenerates the closed form's normal draws
 
 
 @cache
@@ -118,27 +108,18 @@ def _state_group(
     arrays |= state.part_arrays("isolation", reliability.isolation)
     arrays["fingerprint"] = fit.sample.fingerprint()
     if not design.rows.in_memory:  # what is otherwise recomputed from the rows on demand
-        arrays |= state.ols_arrays(ordinary_least_squares(fit.sample))
+        arrays |= state.ols_arrays(ordinary_least_squares(fit.sample, reliability.least_squares))
         if fit.correction == "small_sample" and len(fit.beta) <= MOST_TABULATED_COEFFICIENTS:
             arrays |= state.part_arrays("dof", tabulate(fit.sample, fit.solution))
             arrays["whitener"] = fit.solution.whitener
     attrs = {
-        "encoder": encoder_to_json(design.encoder),
+        "encoder": trusted_json(design.encoder),
         "shrinkage": fit.shrinkage.weight,
         "divisor": fit.shrinkage.divisor,
         "seed": seed,
     }
-    if precision.prior:
-        attrs["prior_upper"] = precision.prior.support[1]
-    if isinstance(precision.prior, PowerPrior):
-        attrs["prior_power"] = precision.prior.power
-    elif precision.prior and precision.posterior:
-        ends = np.append(precision.prior.landmarks(), precision.posterior.grid)
-        ends = ends[np.isfinite(ends) & (ends > 0)]
-        grid = np.unique(np.append(ends, np.geomspace(ends.min(), ends.max(), 400)))
-        log_density = precision.prior.log_density(grid)
-        arrays["prior_table"] = np.vstack([grid, log_density])[:, np.isfinite(log_density)]
-    return state.state_dataset(arrays, attrs)
+    prior_arrays, prior_attrs = prior_state(precision)
+    return state.state_dataset(arrays | prior_arrays, attrs | prior_attrs)
 
 
 def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
