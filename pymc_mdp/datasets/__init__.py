@@ -55,3 +55,7 @@ def load(name: _Name) -> pd.DataFrame:
         frame = pd.read_csv(file)
     frame.attrs["source"] = f"{_SOURCES[name]}. Public domain, by way of statsmodels."
     return frame
+
+
+def __dir__() -> list[str]:
+    return __all__
