@@ -77,7 +77,8 @@ def fit(
     alpha : prior, float or "loo", default UniformPrior(3)
         How many rows the baseline is worth: `UniformPrior`, `CauchyPrior`, a continuous SciPy or
         PreliZ distribution, a fixed number (0 for no prior), or "loo" for the value with the
-        least leave-one-out squared error. The intervals ignore that "loo" chose it.
+        least leave-one-out squared error. "loo" is for point predictions: its intervals ignore
+        that choice and the bias of shrinkage, and cover too rarely.
     baseline : RidgeBaseline, NormalBaseline or ImaginaryData, default RidgeBaseline()
         The prior guess at the distribution of the rows.
     correction : {"hc0", "hc1", "hc2", "hc3", "small_sample"}, optional

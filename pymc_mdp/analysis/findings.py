@@ -93,15 +93,18 @@ def _of_the_prior(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
         yield Finding(
             "only the prior identifies",
             f"Only the prior identifies {_named(fit, ~identified)}: {cause}.",
-            "Interpret predictions, not these coefficients"
-            + (", and choose the penalty with alpha='loo'." if is_wide else ", or drop columns."),
+            "Use point predictions only, with alpha='loo': the prior sets the width of every "
+            "interval, which may be far too narrow or too wide."
+            if is_wide
+            else "Interpret predictions, not these coefficients, or drop columns.",
         )
     moved = np.abs(facts.prior_shift) > 1
     if moved.any():
         yield Finding(
             "prior moves",
             f"The prior moved {_named(fit, moved)} by more than one sd from least squares (up to "
-            f"{np.abs(facts.prior_shift[moved]).max():.1f}).",
+            f"{np.abs(facts.prior_shift[moved]).max():.1f}). The intervals, those of "
+            "predictions too, do not allow for that bias.",
             f"If that is not intended: {_LESS_PRIOR[0].lower()}{_LESS_PRIOR[1:]}",
         )
     dominated = (facts.prior_share > 0.5) & identified
@@ -109,7 +112,8 @@ def _of_the_prior(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
         yield Finding(
             "prior sets the width",
             f"The prior supplies over half of the variance of {_named(fit, dominated)} (up to "
-            f"{facts.prior_share[dominated].max():.0%}), as it does on nearly noise-free data.",
+            f"{facts.prior_share[dominated].max():.0%}), as it does on nearly noise-free data or "
+            "with a baseline far from them.",
             _LESS_PRIOR,
         )
 

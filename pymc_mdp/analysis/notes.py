@@ -38,8 +38,9 @@ def notes(result: Result, report: Diagnosis) -> Iterator[Finding]:
     if result.attrs["alpha_prior"] == "loo":
         yield Finding(
             "alpha was chosen",
-            "Alpha was chosen by leave-one-out, and the intervals ignore that choice.",
-            "Use this fit to predict; for inference, fix alpha beforehand.",
+            "Alpha was chosen by leave-one-out, and the intervals ignore both that choice and "
+            "the bias of shrinkage.",
+            "Use this fit for point predictions; for intervals, use a small alpha.",
         )
     if result.is_resampled:
         yield from _notes_on_draws(result, report)

@@ -6,7 +6,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer, StandardScaler
 
 import pymc_mdp as mdp
-from tests.helpers import quiet, quiet_fit, regression, ridge_rows, with_ones
+from tests.helpers import messages, quiet, quiet_fit, regression, ridge_rows, with_ones
 
 
 def brute_force_alpha(X, y, weights, rows, outcomes, mass):
@@ -69,3 +69,23 @@ def held_out_errors(kind):
 def test_predicts_as_well_as_ridgecv(kind):
     ours, theirs = held_out_errors(kind)
     assert ours < 1.005 * theirs
+
+
+def prediction_coverage(n, p, seed):
+    """The share of true means that the 95% intervals cover, and the fit's warnings."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n + 200, p))
+    mean = X @ rng.normal(0, 0.3, p)
+    y = mean + rng.normal(size=n + 200)
+    idata, said = messages(mdp.fit, X[:n], y[:n], alpha="loo", draws=1)
+    table = mdp.summary(mdp.predict(idata, X[n:]))
+    return ((table["lower"] < mean[n:]) & (mean[n:] < table["upper"])).mean(), " ".join(said)
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "warning"), [(50, 100, "point predictions only"), (100, 50, "do not allow for")]
+)
+def test_intervals_that_cover_too_rarely_come_with_a_warning(n, p, warning):
+    coverage, said = prediction_coverage(n, p, seed=5)
+    assert coverage < 0.9
+    assert warning in said
