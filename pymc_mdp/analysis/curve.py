@@ -1,6 +1,7 @@
 """The fitted mean along one variable, with the others held at typical values."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,16 +27,12 @@ class Curve:
 
 def fitted_curve(result: Result, variable: str | None, prob: float, formula: str | None) -> Curve:
     encoder, block = result.evaluable_encoder(formula), result.sample.rows.whole()
-    data = result.groups["constant_data"]
     if encoder.formula:
-        stored = (
-            dict(zip(data["input"].values.tolist(), data["inputs"].values.T, strict=True))
-            if "inputs" in data
-            else {}
-        )
+        stored = result.formula_inputs()
         if absent := [name for name in encoder.inputs if name not in stored]:
             raise ValueError(
-                f"The result does not keep the values of {listing(absent)}. Use predict."
+                f"The result does not keep the values of {listing(absent)}. Add the terms that use "
+                "them to the data as columns and fit again, or draw the curve from predict."
             )
         numeric = [name for name in stored if name not in encoder.levels]
     else:
@@ -44,8 +41,12 @@ def fitted_curve(result: Result, variable: str | None, prob: float, formula: str
     variable = _choose(variable, numeric)
     x = np.asarray(stored[variable], float)
 
+    typical = {name: _typical(encoder, column, block.counts) for name, column in stored.items()}
+
     def design(values: Array) -> Array:
-        return result.with_intercept(_rows(encoder, stored, variable, values))
+        frame = pd.DataFrame(typical | {variable: values})
+        X = encode_new(encoder, frame, "the grid")[0] if encoder.formula else frame.to_numpy(float)
+        return result.with_intercept(X)
 
     grid = pd.Index(np.linspace(x.min(), x.max(), _GRID_POINTS))
     band = combination_estimates(result, design(grid.to_numpy()), grid).table(grid, prob)
@@ -63,12 +64,12 @@ def _choose(variable: str | None, numeric: list[str]) -> str:
     return numeric[0] if variable is None else variable
 
 
-def _rows(encoder: Encoder, stored: dict[str, Array], variable: str, values: Array) -> Array:
-    typical = {}
-    for name, column in stored.items():
-        if encoder.formula and name in encoder.levels:
-            typical[name] = encoder.levels[name][np.bincount(column.astype(int)).argmax()]
-        else:
-            typical[name] = np.sort(column)[len(column) // 2] if encoder.formula else column.mean()
-    frame = pd.DataFrame(typical | {variable: values})
-    return encode_new(encoder, frame, "the grid")[0] if encoder.formula else frame.to_numpy(float)
+def _typical(encoder: Encoder, column: Any, counts: Array | None) -> Any:
+    """A design's column is held at its mean; a formula's variable at a value that it takes."""
+    if encoder.formula is None:
+        return np.average(column, weights=counts)
+    if isinstance(column, pd.Categorical):
+        return column.categories[np.bincount(column.codes, counts).argmax()]
+    order = np.argsort(column)
+    reached = np.arange(1, len(order) + 1) if counts is None else counts[order].cumsum()
+    return column[order[np.searchsorted(reached, reached[-1] // 2, side="right")]]

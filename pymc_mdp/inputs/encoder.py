@@ -69,6 +69,16 @@ class Encoder:
             return pd.Categorical.from_codes(level_codes(name, column, levels), levels)
         return np.asarray(column, object) if isinstance(column, pd.Categorical) else column
 
+    def term_variables(self) -> dict[str, set[str]]:
+        """The inputs from which each term is built."""
+        if self.formula is None:
+            return {term: {term} for term in self.terms}
+        names = {factor.text: factor.names() for factor in self.formula.expressions(1)}
+        return {
+            str(term): {n for f in term.factors for n in names.get(f.expr, ())} & {*self.inputs}
+            for term in self.formula.sides[1]
+        }
+
     def varying(self, X: Array) -> Array:
         """Without the constant columns; a view where the others are adjacent."""
         if not self.constants:

@@ -16,13 +16,16 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from ..core.rows import Array
-from ..support.messages import caller
+from ..support.messages import caller, listing
 from .formula_parsing import Expression, expressions, parse
 from .formula_safety import is_harmless
 from .tables import Table
 
 _BUILT_INS = {"abs": abs, "exp10": lambda x: 10.0**x}  # formulaic's exp10 is x**10
 _LONGEST_CONSTANT = 200
+_PROBE_ROWS = 1000
+
+Probe = tuple[pd.DataFrame, Array]  # some fitted rows, and their columns of the design
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class FrozenFormula:
     categories: dict[str, list[Any]] = field(default_factory=dict)
     is_rowwise: bool = True
     objects: dict[str, Any] = field(default_factory=dict)  # the user's functions; never saved
+    probe: Probe | None = None  # shows if those have changed since; never saved
 
     @cached_property
     def sides(self) -> tuple[Any, Any]:
@@ -93,7 +97,21 @@ class FrozenFormula:
         frozen = replace(self, transforms=spec.transform_state, categories=categories)
         if self.unvetted():
             frozen = replace(frozen, is_rowwise=frozen._acts_by_row(frame, matrix.to_numpy(float)))
+        if self.objects:
+            rows = probe_rows(len(frame))
+            probe = frame.iloc[rows].reset_index(drop=True), matrix.iloc[rows].to_numpy(float)
+            frozen = replace(frozen, probe=probe)
         return frozen, matrix
+
+    def check_unchanged(self, now: Array, then: Array) -> None:
+        """Compare fitted rows as they are coded now and as they were in the fit."""
+        slack = 1e-9 * np.abs(np.where(np.isfinite(then), then, 0.0)).max(axis=0)
+        if now.shape != then.shape or not np.allclose(now, then, 0, slack, equal_nan=True):
+            raise ValueError(
+                f"{listing(self.unvetted())} no longer gives the values that were fitted: a "
+                "function, or a variable that it reads, has changed. Restore it, or pass its "
+                "settings as arguments in the formula and fit again."
+            )
 
     def covariates(self, frame: pd.DataFrame) -> pd.DataFrame:
         spec = ModelSpec(
@@ -157,6 +175,10 @@ class FrozenFormula:
             )
         except ValueError:
             return False
+
+
+def probe_rows(n_rows: int) -> Array:
+    return np.linspace(0, n_rows - 1, min(n_rows, _PROBE_ROWS)).round().astype(int)
 
 
 def _is_plain(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """The encoder as JSON, and back."""
 
 import json
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ UNSAVED = '{"$": "unsaved"}'
 def encoder_to_json(encoder: Encoder) -> str:
     content = _fields(encoder)
     if encoder.formula:
-        content["formula"] = _fields(replace(encoder.formula, objects={}))
+        content["formula"] = _fields(encoder.formula)
+        del content["formula"]["probe"]
         content["formula"]["objects"] = dict.fromkeys(encoder.formula.objects)
     return json.dumps(_tag(content))
 

@@ -18,6 +18,8 @@ from ..core.sample import Sample, summarise
 from ..core.sandwich import Sandwich, sandwich
 from ..core.shrinkage import Shrinkage
 from ..inputs.encoder import Encoder
+from ..inputs.formulas import probe_rows
+from ..inputs.new_rows import encode_new
 from ..support.messages import listing, unknown_name
 from ..support.options import Correction
 from . import state
@@ -85,7 +87,34 @@ class Result:
         return encoder_from_json(self.state.attrs["encoder"])
 
     def evaluable_encoder(self, formula: str | None) -> Encoder:
-        return evaluable_encoder(self.state.attrs["encoder"], formula)
+        """The encoder for new rows, once the user's functions have proved to be unchanged."""
+        encoder = evaluable_encoder(self.state.attrs["encoder"], formula)
+        frozen = encoder.formula
+        if frozen is None or not (frozen.objects and frozen.is_rowwise):
+            return encoder
+        if frozen.probe:
+            frame, fitted = frozen.probe
+            frozen.check_unchanged(frozen.covariates(frame).to_numpy(float), fitted)
+        elif (inputs := self.formula_inputs()) and inputs.keys() >= {*encoder.inputs}:
+            X = self.groups["constant_data"]["X"].values
+            rows = probe_rows(len(X))
+            probe = {name: values[rows] for name, values in inputs.items()}
+            frozen.check_unchanged(encode_new(encoder, probe, "the fitted rows")[0], X[rows])
+        return encoder
+
+    def formula_inputs(self) -> dict[str, Any]:
+        """Those of a formula's variables that the result keeps: numbers and factors."""
+        data, levels = self.groups.get("constant_data", xr.Dataset()), self.encoder.levels
+        if "inputs" not in data:
+            return {}
+        return {
+            name: pd.Categorical.from_codes(values.astype(int), levels[name])
+            if name in levels
+            else values
+            for name, values in zip(
+                data["input"].values.tolist(), data["inputs"].values.T, strict=True
+            )
+        }
 
     @cached_property
     def names(self) -> list[str]:

@@ -80,3 +80,15 @@ def test_the_tipping_contour_is_where_the_interval_reaches_zero():
     gamma, imbalance = ax.collections[-1].get_paths()[-1].vertices.T
     assert_allclose(gamma * imbalance, mdp.robustness(idata, "g[T.v]").tipping_point, 1e-6)
     assert np.ptp(np.sign(gamma)) == 2
+
+
+@pytest.mark.parametrize("formula", [None, "y ~ a + b + g"])
+def test_fit_curve_with_counts_is_that_of_the_repeated_rows(formula):
+    data = frame()
+    counts = np.where((data["g"] == "w") & (data["b"] > 1), 9, 1)
+
+    def curve(rows, **options):
+        idata = quiet_fit(formula, rows, **options) if formula else quiet_fit(rows, "y", **options)
+        return mdp.plot_fit(idata).lines[0].get_ydata()
+
+    assert_allclose(curve(data, counts=counts), curve(data.loc[data.index.repeat(counts)]), 1e-9)

@@ -88,6 +88,25 @@ def test_a_users_function_must_be_passed_again_after_a_reload(tmp_path):
     assert_allclose(mdp.summary(again), mdp.summary(mdp.predict(idata, data)))
 
 
+@pytest.mark.parametrize("source", ["fresh", "fresh, on text", "file"])
+def test_a_function_that_changed_after_the_fit_is_refused(source, tmp_path):
+    def step(x):
+        return x > cut
+
+    data, on_text = frame(), "text" in source
+    formula, cuts = ("y ~ step(g)", ["u", "v"]) if on_text else ("y ~ step(a) + g", [0, 0.1])
+    cut = cuts[0]
+    idata = mdp.fit(formula, data=data)
+    expected = mdp.summary(mdp.predict(idata, data))
+    if source == "file":
+        idata = reloaded(idata, tmp_path)
+    cut = cuts[1]
+    with pytest.raises(ValueError, match="no longer gives the values that were fitted"):
+        mdp.predict(idata, data, formula=formula)
+    cut = cuts[0]
+    assert_allclose(mdp.summary(mdp.predict(idata, data, formula=formula)), expected)
+
+
 @pytest.mark.parametrize(
     "term",
     [
