@@ -7,6 +7,8 @@ from .influence import RowInfluence
 from .rows import Array
 from .sandwich import Sandwich
 
+_SELF_FITTED = 0.5  # leverage
+
 
 def constant_log_sd(rng: np.random.Generator, size: int, rss: float, freedom: float) -> Array:
     """Draws (size x 1) under the prior 1 / sd."""
@@ -21,10 +23,12 @@ def loglinear_log_sd(
     The intercept is flat and the slopes of the standardised columns are standard normal. A row
     counts as 1 - leverage observations, as in restricted maximum likelihood.
     """
-    spread = X.std(axis=0)
-    design = np.column_stack(
-        [np.ones(len(X)), (X - X.mean(axis=0))[:, spread > 0] / spread[spread > 0]]
-    )
+    centred = X - X.mean(axis=0)
+    # A row that fits itself says little of its noise, so the prior must hold it. Standardised,
+    # the dummy of a one-row level is sqrt(n), and its sd would range over exp(sqrt(n)).
+    unseen = np.abs(centred[leverage > _SELF_FITTED]).max(axis=0, initial=0.0)
+    spread = np.maximum(X.std(axis=0), unseen)
+    design = np.column_stack([np.ones(len(X)), centred[:, spread > 0] / spread[spread > 0]])
     prior = np.append(0.0, np.ones(design.shape[1] - 1))
     freedom, squared = np.maximum(1 - leverage, 0.0), residual**2
 

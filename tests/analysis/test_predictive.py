@@ -70,3 +70,12 @@ def test_refusals():
     ):
         with pytest.raises(ValueError, match=message):
             mdp.add_predictive(idata)
+
+
+@pytest.mark.parametrize("n", [200, 5000])
+def test_a_level_with_one_row_gets_noise_like_the_others(n):
+    X, y = regression(n, 1)
+    idata = quiet_fit(np.column_stack([X, np.arange(n) == 0]), y, draws=250)
+    simulated = mdp.add_predictive(idata, "loglinear", 0)["posterior_predictive"]["y"].values
+    # Its log sd is within a standard normal of theirs: a factor of e^4 at the very most.
+    assert np.abs(simulated[..., 0] - y[0]).max() < np.exp(4) * 4 * y.std()
