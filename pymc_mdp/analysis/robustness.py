@@ -13,6 +13,7 @@ from ..core.rows import Array
 from ..results.container import InferenceData
 from ..results.reading import Result
 from ..support.options import check_probability, is_number, name_list
+from .estimand import stands_in_for_intercept
 from .treatment import find_treatment
 
 _COLUMNS = [
@@ -137,13 +138,11 @@ def _benchmark_columns(result: Result, name: str, treatment: int) -> list[int]:
     columns = result.columns_of(name, "benchmark")
     if treatment in columns or result.names[columns[0]] == result.encoder.intercept:
         raise ValueError("The benchmark must be a covariate other than the treatment.")
-    if result.encoder.intercept is None:
-        sums = result.sample.rows.whole().X[:, columns].sum(axis=1)
-        if np.allclose(sums, sums[0], rtol=1e-9, atol=0):
-            raise ValueError(
-                f"The columns of {name!r} stand in for the intercept, so would be credited with "
-                "the means. Fit with an intercept."
-            )
+    if stands_in_for_intercept(result, columns):
+        raise ValueError(
+            f"The columns of {name!r} stand in for the intercept, so would be credited with the "
+            "means. Fit with an intercept."
+        )
     return columns
 
 

@@ -14,6 +14,7 @@ from ..results.container import InferenceData
 from ..results.reading import Result
 from ..support.options import Subsets, check_choice, check_flag, name_list
 from ..support.progress import progress
+from .estimand import warn_of_mixed_estimands
 from .treatment import find_treatment, outcome_sd
 
 _STEP = 0.005
@@ -59,6 +60,12 @@ def vibration(
         One regression a row: `alpha`, `covariates` (a tuple of names, the treatment included),
         `estimate`, `sd`, `effect_size`, and the information criterion `gic` (smaller is better).
 
+    Warns
+    -----
+    MDPWarning
+        If some subsets lack a column that gives the treatment's coefficient its meaning: another
+        level of its factor, a term built from the same variable, or a stand-in for the intercept.
+
     Examples
     --------
     >>> import pymc_mdp as mdp
@@ -77,6 +84,7 @@ def vibration(
         fixed[result.columns_of(name, "adjuster")] = True
     choose = _lar_subsets if subsets == "lars" else _all_subsets
     masks, alphas = choose(result, fixed, target.position)
+    warn_of_mixed_estimands(result, target.name, masks)
 
     fits = SubsetFits(sample, result.imaginary, result.correction, target.position)
     with progress("Fitting subsets", progressbar) as advance:
@@ -94,7 +102,7 @@ def vibration(
             / (sample.rows.n + alphas),
         }
     )
-    table.attrs["treatment"] = target.name
+    table.attrs = {"treatment": target.name, "dof": float(result.fit["dof"].sel(coef=target.name))}
     return table
 
 

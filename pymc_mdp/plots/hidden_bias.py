@@ -62,6 +62,7 @@ def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) 
     gamma = f"gamma: the confounder's effect on {literal(fit['outcome'], 20)}"
     left.set(xlabel=gamma, ylabel=f"Effect size of {literal(fit['name'], 24)}")
     right.set(xlabel=gamma, ylabel="Imbalance: difference in prevalence")
+    left.locator_params(axis="x", nbins=5)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 

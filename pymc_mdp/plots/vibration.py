@@ -11,10 +11,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from ..analysis.vibration import vibration
+from ..core.student import critical_value
 from .sources import table_from
 from .style import ACCENT, INK, MARKERS, MUTED, dots, literal
 
-_CRITICAL = 1.96
 _MOST_MARKED_SUBSETS = len(MARKERS)
 _MOST_SHOWN_COVARIATES = 30
 _MOST_STRIPS = 400
@@ -23,7 +23,9 @@ _MOST_STRIPS = 400
 def plot_vibration(source: Any, treatment: str | None = None, **options: Any) -> Figure:
     """Draw the effect size against GIC and alpha, and which covariates give which effect size.
 
-    Up to nine subsets are told apart by marker. With one alpha, its panel is left out.
+    Up to nine subsets are told apart by marker. With one alpha, its panel is left out. The dashed
+    lines are where a 95% interval reaches zero; with ``correction="small_sample"``, on the
+    degrees of freedom of the full fit, from which a subset's own may differ.
 
     Parameters
     ----------
@@ -47,6 +49,7 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     'Effect size of lncoins'
     """
     table = table_from(source, treatment, vibration, options)
+    table = table.assign(covariates=table["covariates"].map(tuple))  # Parquet gives back arrays
     across = ["gic", "alpha"] if table["alpha"].nunique() > 1 else ["gic"]
     subsets = table.groupby("covariates", sort=False)["effect_size"].median().sort_values()
     usage = Counter(name for subset in subsets.index for name in subset)
@@ -66,8 +69,11 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
         axes[x].set_xlabel("GIC (smaller is better)" if x == "gic" else "alpha")
     _ranked(axes["ranked"], subsets, is_few)
     _members(axes["members"], subsets, shown)
+    dof = table.attrs.get("dof", np.inf)
+    critical = float(critical_value(dof, 0.95))
+    meaning = f"±{critical:.2f}" + (f" (t, {dof:.3g} dof)" if np.isfinite(dof) else "")
     for name in (*across, "ranked"):
-        for level, label in ((-_CRITICAL, "±1.96"), (_CRITICAL, "")):
+        for level, label in ((-critical, meaning), (critical, "")):
             axes[name].axhline(level, color=ACCENT, ls="--", lw=1, label=label)
         axes[name].set_ylabel("Effect size")
     if "treatment" in table.attrs:

@@ -201,3 +201,21 @@ def test_benchmarks_by_term_and_in_any_sequence():
     assert bounds["benchmark"].tolist() == ["b", "g"]
     with pytest.raises(ValueError, match="stand in for the intercept"):
         mdp.robustness(mdp.fit("y ~ a + g - 1", data), "a", "g")
+
+
+@pytest.mark.parametrize(
+    ("formula", "treatment", "subsets", "terms"),
+    [
+        ("y ~ a * b + g", "a", "all", ["a:b"]),
+        ("y ~ a + I(a ** 2) + b", "a", "lars", ["I(a ** 2)"]),
+        ("y ~ a + C(g)", "C(g)[T.v]", "lars", ["C(g)"]),
+        ("y ~ 0 + g + a + b", "a", "all", ["g"]),
+    ],
+)
+def test_subsets_that_change_the_estimand_are_named_and_the_remedy_works(
+    formula, treatment, subsets, terms
+):
+    idata = mdp.fit(formula, data=frame())
+    with pytest.warns(mdp.MDPWarning, match=re.escape(f"always={terms}")):
+        mdp.vibration(idata, treatment, subsets)
+    assert len(mdp.vibration(idata, treatment, subsets, always=terms))

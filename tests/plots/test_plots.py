@@ -2,6 +2,7 @@ import io
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
@@ -92,3 +93,11 @@ def test_fit_curve_with_counts_is_that_of_the_repeated_rows(formula):
         return mdp.plot_fit(idata).lines[0].get_ydata()
 
     assert_allclose(curve(data, counts=counts), curve(data.loc[data.index.repeat(counts)]), 1e-9)
+
+
+def test_vibrations_lines_are_where_the_small_sample_interval_reaches_zero(tmp_path):
+    idata = mdp.fit(frame(), "y", cluster=np.arange(200) % 6, correction="small_sample")
+    row = mdp.summary(idata).loc["a"]
+    mdp.vibration(idata, "a", "all").to_parquet(tmp_path / "table")
+    ax = mdp.plot_vibration(pd.read_parquet(tmp_path / "table")).axes[0]
+    assert_allclose(ax.lines[-1].get_ydata(), (row["upper"] - row["mean"]) / row["sd"])
