@@ -42,10 +42,11 @@ def compare(
     -------
     pandas.DataFrame
         By (model, coef): `shift` of the mean in robust sds; `sd_ratio`, the model's over the
-        robust one; `overlap`, the mean share of the two intervals that they have in common; and
-        a `verdict`. That is "shifted" beyond one sd, "overconfident" below a ratio of 3/4, "less
-        certain" above 4/3, two of these joined by "and", or else "agrees". A coefficient that
-        only one side has is "not in this model" or "no robust estimate".
+        robust one (of the intervals' widths, if either is a "small_sample" t); `overlap`, the
+        mean share of the two intervals that they have in common; and a `verdict`. That is
+        "shifted" beyond one sd, "overconfident" below a ratio of 3/4, "less certain" above 4/3,
+        two of these joined by "and", or else "agrees". A coefficient that only one side has is
+        "not in this model" or "no robust estimate".
 
     Examples
     --------
@@ -63,8 +64,12 @@ def compare(
         common = np.minimum(table["upper"], ours["upper"]) - np.maximum(
             table["lower"], ours["lower"]
         )
-        shares = [common.clip(0) / (side["upper"] - side["lower"]) for side in (table, ours)]
-        shift, ratio = (table["mean"] - ours["mean"]) / ours["sd"], table["sd"] / ours["sd"]
+        widths = [side["upper"] - side["lower"] for side in (table, ours)]
+        shares = [common.clip(0) / width for width in widths]
+        # The `sd` of a Student t is only its scale, so there the intervals are compared.
+        has_t = np.isfinite(table["dof"]) | np.isfinite(ours["dof"])
+        ratio = (table["sd"] / ours["sd"]).mask(has_t, widths[0] / widths[1])
+        shift = (table["mean"] - ours["mean"]) / ours["sd"]
         verdicts = list(map(_verdict, shift, ratio, table["mean"].isna()))
         columns = {"shift": shift, "sd_ratio": ratio, "overlap": sum(shares) / 2}
         tables[model] = pd.DataFrame(columns | {"verdict": verdicts})

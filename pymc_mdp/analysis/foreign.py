@@ -1,6 +1,7 @@
 """Find the coefficients in a PyMC or Bambi posterior, under this package's labels."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -40,6 +41,7 @@ def coefficient_draws(
     is_ours = has_our_layout(posterior)
     entries = list(_entries(posterior, ["beta"] if is_ours else [], mapping))
     renamed = _renamed(model, entries, mapping)
+    recoded = _recoded(entries, known) if is_bambi else set()
     found: dict[str, Array] = {}
     unmatched = []
     for entry in entries:
@@ -47,6 +49,9 @@ def coefficient_draws(
             name = renamed[entry.label]
         elif is_ours and entry.variable == "beta":
             name = entry.level
+        elif entry.variable in recoded:
+            unmatched.append(entry.label)
+            continue
         elif not (name := _bambi_match(entry, known) if is_bambi else _plain_match(entry, known)):
             if _NOT_A_COEFFICIENT.fullmatch(entry.variable):
                 continue
@@ -113,14 +118,32 @@ def _plain_match(entry: _Entry, known: list[str]) -> str | None:
     return next((guess for guess in guesses if guess in known), None)
 
 
-def _bambi_match(entry: _Entry, known: list[str]) -> str | None:
+def _columns_by_level(variable: str, known: list[str]) -> dict[str, str]:
     """Bambi has a variable for each term, and joins the levels of an interaction with commas."""
-    factors = [_squeezed(factor) for factor in _split(entry.variable)]
-    candidates = {}
+    factors = [_squeezed(factor) for factor in _split(variable)]
+    columns = {}
     for name in known:
         levels = dict(map(_factor_and_level, _split(name)))
         if levels.keys() == set(factors):
-            candidates[", ".join(levels[f] for f in factors if levels[f])] = name
+            columns[", ".join(levels[f] for f in factors if levels[f])] = name
+    return columns
+
+
+def _recoded(entries: list[_Entry], known: list[str]) -> set[str]:
+    """Bambi's terms with other levels than ours: even the shared ones mean something else."""
+    levels = defaultdict(set)
+    for entry in entries:
+        if entry.level is not None:
+            levels[entry.variable].add(entry.level)
+    return {
+        variable
+        for variable, theirs in levels.items()
+        if (ours := _columns_by_level(variable, known).keys()) & theirs and ours != theirs
+    }
+
+
+def _bambi_match(entry: _Entry, known: list[str]) -> str | None:
+    candidates = _columns_by_level(entry.variable, known)
     if entry.level is None or "" in candidates:
         return next(iter(candidates.values())) if len(candidates) == 1 and not entry.level else None
     return candidates.get(entry.level)

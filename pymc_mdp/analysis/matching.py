@@ -24,7 +24,7 @@ def interval_tables(
     labels, found = gather(models, names, first)
     index, tables = pd.Index(labels, name="coef"), {}
     for model, draws in found.items():
-        if is_ours(groups_of(models[model])) and model not in (names or {}):
+        if is_ours(groups_of(models[model])) and not (names or {}).get(model):
             tables[model] = coefficient_table(Result(models[model]), prob).reindex(index)
         else:
             tables[model] = Estimates.from_draws(pooled_draws(draws, labels)).table(index, prob)

@@ -13,7 +13,7 @@ from ..core.shrinkage import Shrinkage
 from ..results.container import InferenceData
 from ..results.reading import Result
 from ..results.saved_prior import TabulatedPrior
-from ..support.messages import listing
+from ..support.messages import listing, warn
 
 
 def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich") -> Any:
@@ -80,7 +80,16 @@ def _in_order(beta: Any, names: list[str]) -> Any:
         raise ValueError(f"beta has the shape {shape}, but needs one entry for {listing(names)}.")
     dims = model.named_vars_to_dims.get(beta.name) or (None,)
     labels = [str(label) for label in model.coords.get(dims[0]) or ()]
-    return beta[np.array([*map(labels.index, names)])] if set(labels) == set(names) else beta
+    if set(labels) == set(names):
+        return beta[np.array([*map(labels.index, names)])]
+    pairs = zip(labels, names, strict=False)
+    if misplaced := [label for label, name in pairs if label != name and label in names]:
+        warn(
+            f"beta is matched by position, as its labels are not those of the fit, "
+            f"{listing(names)}. That pairs {listing(misplaced)} with another coefficient. Use the "
+            "fit's labels."
+        )
+    return beta
 
 
 def _smallest_dof(dof: Array) -> float:

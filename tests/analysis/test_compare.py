@@ -129,3 +129,28 @@ def test_bambi_terms_are_matched():
     assert len(table) == 14
     assert table["shift"].abs().max() < 0.4
     assert_all_drawn(mdp.align({"robust": robust, "bambi": sampled}))
+
+
+def test_a_student_t_agrees_with_its_own_draws():
+    options = {"cluster": np.arange(200) % 5, "correction": "small_sample", "random_seed": 0}
+    idata = mdp.fit("y ~ a + b", data=DATA, draws=5000, **options)
+    table = mdp.compare(idata, {"draws": mdp.align({"t": idata})["t"], "t": idata}, {"t": {}})
+    # The width between two quantiles of 20,000 draws has a standard error of about 1.2% here.
+    assert_allclose(table.loc["draws", "sd_ratio"], 1, atol=4 * 0.012)
+    assert_allclose(table.loc["t", "sd_ratio"], 1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "levels"), [("y ~ a + g", "uvw"), ("y ~ a + g", "uw"), ("y ~ 0 + a + g", "vw")]
+)
+def test_a_bambi_factor_with_another_coding_is_not_matched(formula, levels):
+    normals = np.random.default_rng(0).normal(size=(2, 50, 1 + len(levels)))
+    variables = {
+        "a": (("chain", "draw"), normals[..., 0]),
+        "g": (("chain", "draw", "g_dim"), normals[..., 1:]),
+    }
+    posterior = xr.Dataset(variables, {"g_dim": list(levels)}, {"modeling_interface": "bambi"})
+    bambi = {"bambi": make_container({"posterior": posterior})}
+    table, said = messages(mdp.compare, mdp.fit(formula, data=DATA), bambi)
+    assert "Left out of 'bambi': 'g[" in said[0]
+    assert table["shift"].dropna().index.tolist() == [("bambi", "a")]

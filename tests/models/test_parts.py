@@ -72,3 +72,11 @@ def test_refusals():
                 mdp.models.sandwich_likelihood(idata, beta)
         with pytest.raises(ValueError, match="Alpha was fixed"):
             mdp.models.precision("alpha", quiet_fit(X, Y, alpha=1))
+
+
+def test_a_label_in_another_coefficients_place_is_reported():
+    idata = quiet_fit(X, Y)
+    with pm.Model(coords={"coef": ["x0", "x1", "const"]}):
+        beta = pm.Flat("beta", dims="coef")
+        with pytest.warns(mdp.MDPWarning, match="pairs 'x0', 'x1' with another"):
+            mdp.models.sandwich_likelihood(idata, beta)
