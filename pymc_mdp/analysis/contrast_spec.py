@@ -69,7 +69,7 @@ def _from_text(text: str, names: list[str]) -> Array:
     """Names become placeholders, so that Python's parser can read the arithmetic."""
     known = "|".join(map(re.escape, sorted(filter(None, names), key=len, reverse=True)))
     token = re.compile(
-        rf"\s*(?:(?P<name>{known})(?![\w.\[])|`(?P<quoted>[^`]*)`|(?P<plain>{_NUMBER}|[-+*/()=])"
+        rf"\s*(?:(?P<name>{known})(?![\w.\[:])|`(?P<quoted>[^`]*)`|(?P<plain>{_NUMBER}|[-+*/()=])"
         r"|(?P<unknown>[^-+*/=\s]+))"
     )
     parts = []

@@ -10,7 +10,7 @@ from ..core.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
 from ..core.linalg import covariance_root
 from ..core.rows import Array
 from ..core.sample import Sample
-from ..support.messages import listing, unknown_name
+from ..support.messages import listing, unknown_name, warn
 from .baselines import Baseline, NormalBaseline, RidgeBaseline, as_correlation
 from .design import Design
 from .new_rows import encode_new
@@ -32,7 +32,22 @@ def imaginary_rows(baseline: Baseline, design: Design, sample: Sample) -> Imagin
         raise ValueError(
             "ImaginaryData needs one y for each row, and no missing or infinite value."
         )
+    _warn_of_raw_outcome(baseline.y, design)
     return DataRows(sample.centring.stack(X, y))
+
+
+def _warn_of_raw_outcome(y: Any, design: Design) -> None:
+    formula = design.encoder.formula
+    if (
+        formula
+        and isinstance(y, str)
+        and y != design.outcome
+        and y in formula.expressions(0)[0].names()
+    ):
+        warn(
+            f"ImaginaryData's y is {y!r}, but the outcome is {design.outcome!r}, and y is used "
+            "as it is. Pass its transformed values, as an array."
+        )
 
 
 def _ridge_variances(given: Any, sample: Sample) -> Array:

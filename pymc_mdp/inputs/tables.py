@@ -112,7 +112,7 @@ def _from_mapping(columns: Mapping[Any, Any], argument: str) -> pd.DataFrame:
 
 
 def _index_for_scalars(columns: Mapping[Any, Any]) -> list[int] | None:
-    return [0] if all(np.ndim(column) == 0 for column in columns.values()) else None
+    return None if any(map(pd.api.types.is_list_like, columns.values())) else [0]
 
 
 def _from_pandas(frame: pd.DataFrame, argument: str) -> Table:

@@ -44,7 +44,8 @@ class Result:
         if not is_ours(self.groups):
             raise ValueError(
                 "idata is not a whole result of pymc_mdp.fit: it lacks the groups 'fit' and "
-                "'fit_state'. To set a PyMC or Bambi result beside one, use compare or align."
+                "'fit_state'. To thin one, use .isel(draw=slice(None, None, 2)); to set a PyMC or "
+                "Bambi result beside one, use compare or align."
             )
         self.fit, self.state = self.groups["fit"], self.groups["fit_state"]
         self.attrs: dict[Any, Any] = self.fit.attrs

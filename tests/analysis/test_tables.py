@@ -170,3 +170,15 @@ def test_predicting_a_category_seen_once_has_no_spread():
         predicted = mdp.predict(idata, {"g": ["once", "u"]})
     assert predicted["fit"]["mu_sd"].isnull().values.tolist() == [True, False]
     assert np.isfinite(predicted["predictions"]["mu"][..., 1]).all()
+
+
+@pytest.mark.parametrize("orient", ["dict", "list", "series"])
+def test_a_frame_as_a_dict_predicts_every_row(orient):
+    idata, new = mdp.fit(frame(), "y"), frame().iloc[3:6]
+    means = [closed(mdp.predict(idata, rows), "mu_mean") for rows in (new.to_dict(orient), new)]
+    assert_allclose(*means)
+
+
+def test_an_interaction_in_the_other_order_is_offered():
+    with pytest.raises(ValueError, match=r"no coefficient 'b:a'.*'a:b'"):
+        mdp.contrast(mdp.fit("y ~ a * b", frame()), "b:a")

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pymc_mdp as mdp
-from tests.helpers import assert_same_fit, frame, quiet_fit
+from tests.helpers import assert_same_fit, frame, messages, quiet_fit
 
 DATA = frame()[["a", "b", "y"]]
 
@@ -70,3 +70,11 @@ def test_bad_baselines(make, message):
 def test_a_baseline_that_does_not_identify_collinear_columns():
     with pytest.raises(ValueError, match=r"'a', 'c'.*baseline does not identify"):
         mdp.fit(DATA.assign(c=DATA["a"]), "y", baseline=mdp.RidgeBaseline(0))
+
+
+def test_imaginary_outcomes_named_on_the_raw_scale_are_reported():
+    engel = mdp.datasets.load("engel")
+    formula, rows = "np.log(foodexp) ~ income", engel.head(50)
+    for y, is_raw in (("foodexp", True), (np.log(rows["foodexp"]), False)):
+        said = messages(mdp.fit, formula, engel, baseline=mdp.ImaginaryData(rows, y))[1]
+        assert any("transformed values" in text for text in said) == is_raw
