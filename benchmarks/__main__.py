@@ -41,12 +41,13 @@ def against_peers(problems: list[Problem], tools: list[str]) -> pd.DataFrame:
 
 def headline_table(problems: list[Problem], tools: list[str]) -> str:
     tools, rows = [tool for tool in tools if tool not in ("estimatr", "NUTS")], []
+    tools += [runners.LEAN_PYFIXEST] * ("pyfixest" in tools)
     for problem in problems:
-        times = in_new_process(runners.in_turns, tools, problem, 5)
-        lead = f"{min(times[1:]) / times[0]:.1f}x"
-        rows.append([f"{problem.n:,}", f"{problem.p:,}", *map(duration, times), lead])
-    header = ["rows", "covariates", *tools, "lead on the fastest peer"]
-    return markdown("Time, with the tools taking turns", header, rows)
+        ours, *theirs = in_new_process(runners.in_turns, tools, problem, 5)
+        peers = [f"{duration(time)} ({report.lead(time / ours)})" for time in theirs]
+        rows.append([f"{problem.n:,}", f"{problem.p:,}", duration(ours), *peers])
+    title = "Time, and our lead, with the tools taking turns"
+    return markdown(title, ["rows", "covariates", *tools], rows)
 
 
 def growth_table(n: int) -> str:

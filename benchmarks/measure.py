@@ -1,5 +1,6 @@
 """Time and peak memory, each measured in a process of its own."""
 
+import gc
 import multiprocessing
 import re
 import time
@@ -16,6 +17,8 @@ def seconds(call: Callable[[], object], budget: float = 3.0) -> float:
     """The median of as many calls as fit in the budget, and at least one."""
     times: list[float] = []
     while sum(times) < budget and len(times) < 100:
+        if not times or times[-1] > 0.5:
+            gc.collect()  # results caught in reference cycles can hold gigabytes
         began = time.perf_counter()
         call()
         times.append(time.perf_counter() - began)

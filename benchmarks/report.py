@@ -16,6 +16,10 @@ def duration(seconds: float) -> str:
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
+def lead(ratio: float) -> str:
+    return f"{ratio:.2f}x" if ratio < 1 else f"{ratio:.1f}x"
+
+
 def markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
     lines = ["| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)]
     return "\n".join([f"## {title}", "", *lines, ""])
@@ -37,9 +41,9 @@ def peer_tables(results: pd.DataFrame) -> list[str]:
     for (n, p), group in results.groupby(["n", "p"], sort=False):
         by_tool, size = group.set_index("tool").reindex(tools), [f"{n:,}", f"{p:,}"]
         peers = by_tool["seconds"].drop(["pymc_mdp", "NUTS"], errors="ignore")
-        lead = peers.min() / by_tool.loc["pymc_mdp", "seconds"]
+        ratio = peers.min() / by_tool.loc["pymc_mdp", "seconds"]
         cells = by_tool["seconds"].map(duration, na_action="ignore").fillna("")
-        times.append([*size, *cells, f"{lead:.1f}x"])
+        times.append([*size, *cells, lead(ratio)])
         cells = by_tool["megabytes"].map("{:,.0f}".format, na_action="ignore").fillna("")
         memory.append([*size, f"{8e-6 * n * p:,.0f}", *cells])
     return [

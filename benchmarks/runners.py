@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -41,14 +41,14 @@ def statsmodels(X: np.ndarray, y: np.ndarray) -> Fit:
     return fit
 
 
-def pyfixest(X: np.ndarray, y: np.ndarray) -> Fit:
+def pyfixest(X: np.ndarray, y: np.ndarray, **options: object) -> Fit:
     import pyfixest as pf
 
     data = pd.DataFrame(X).add_prefix("x")
     formula, data = "y ~ " + " + ".join(data), data.assign(y=y)
 
     def fit() -> tuple[np.ndarray, np.ndarray]:
-        result = pf.feols(formula, data, vcov="hetero")
+        result = pf.feols(formula, data, vcov="hetero", **options)
         return result.coef().to_numpy(), result.se().to_numpy() * np.sqrt(
             1 - data.shape[1] / len(y)
         )
@@ -70,6 +70,8 @@ def nuts(X: np.ndarray, y: np.ndarray) -> Fit:
 
 
 TOOLS = {"pymc_mdp": ours, "statsmodels": statsmodels, "pyfixest": pyfixest, "NUTS": nuts}
+LEAN_PYFIXEST = "pyfixest, keeping no data"
+TOOLS[LEAN_PYFIXEST] = partial(pyfixest, copy_data=False, store_data=False)
 
 
 def reference(problem: Problem) -> np.ndarray:
@@ -77,26 +79,32 @@ def reference(problem: Problem) -> np.ndarray:
     return np.array(ours(*problem.make(), alpha=0, correction="hc0", draws=1)())
 
 
+def check_answer(tool: str, answer: tuple[np.ndarray, np.ndarray], expected: np.ndarray) -> None:
+    if tool == "NUTS":  # another model, so only near
+        assert (abs(answer[0] - expected[0]) < 3 * expected[1]).all()
+    elif tool == "pymc_mdp":  # the default prior, worth three rows
+        assert (abs(np.array(answer) - expected) < 0.05 * expected[1]).all()
+    else:
+        np.testing.assert_allclose(answer, expected, rtol=0, atol=1e-9)
+
+
 def run_python(tool: str, problem: Problem, expected: np.ndarray) -> tuple[float, float]:
     """Seconds and peak megabytes."""
     TOOLS[tool](*Problem(100, 2).make())()  # imports and compilation
     fit = TOOLS[tool](*problem.make())
     began = time.perf_counter()
-    (estimates, errors), megabytes = with_peak_memory(fit)
+    answer, megabytes = with_peak_memory(fit)
     first = time.perf_counter() - began
-    if tool == "NUTS":  # another model, so only near
-        assert (abs(estimates - expected[0]) < 3 * expected[1]).all()
-    elif tool == "pymc_mdp":  # the default prior, worth three rows
-        assert (abs(np.array([estimates, errors]) - expected) < 0.05 * expected[1]).all()
-    else:
-        np.testing.assert_allclose([estimates, errors], expected, rtol=0, atol=1e-9)
+    check_answer(tool, answer, expected)
     return first if first > 60 else seconds(fit), megabytes
 
 
 def in_turns(tools: list[str], problem: Problem, rounds: int) -> list[float]:
     """Median seconds when the tools take turns, so that a busy spell slows them all alike."""
     data = problem.make()
-    fits = [TOOLS[tool](*data) for tool in tools]
+    fits, expected = [TOOLS[tool](*data) for tool in tools], reference(problem)
+    for tool, fit in zip(tools, fits, strict=True):
+        check_answer(tool, fit(), expected)
     return list(np.median([[seconds(fit, 0.5) for fit in fits] for _ in range(rounds)], axis=0))
 
 

@@ -80,9 +80,8 @@ def vibration_study() -> tuple[float, float, int]:
 
     theirs = loop()
     np.testing.assert_allclose(theirs[0], table["estimate"], 1e-9)
-    np.testing.assert_allclose(
-        theirs[1], table["sd"], 0.01
-    )  # it weights the ridge rows' meat twice
+    # statsmodels weights the ridge rows' meat twice.
+    np.testing.assert_allclose(theirs[1], table["sd"], 0.01)
     return seconds(lambda: mdp.vibration(idata, treatment)), seconds(loop), len(table)
 
 
