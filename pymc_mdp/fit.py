@@ -143,9 +143,9 @@ def fit(
 
         with progress(f"Drawing ({method})", progressbar) as advance:
             drawn = draw(closed, precision, dof, method, shape, rng, advance)
-    if drawn.rank_deficient is None:
+    if method == "sandwich":
         drawn.beta[..., reliability.no_spread] = np.nan
-    elif drawn.rank_deficient.any():
+    if drawn.rank_deficient is not None and drawn.rank_deficient.any():
         warn(str(rank_deficient_draws(drawn.rank_deficient, method)))
     attrs = {
         "n_distinct": distinct,

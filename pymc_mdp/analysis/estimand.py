@@ -11,7 +11,7 @@ from ..support.messages import listing, warn
 
 def stands_in_for_intercept(result: Result, columns: list[int]) -> bool:
     """Whether the fit has no intercept, and these columns add up to a constant."""
-    if result.encoder.intercept is not None or not columns:
+    if result.encoder.intercept is not None:
         return False
     sums = result.sample.rows.whole().X[:, columns].sum(axis=1)
     return bool(sums[0]) and np.allclose(sums, sums[0], rtol=1e-9, atol=0)
@@ -28,7 +28,7 @@ def warn_of_mixed_estimands(result: Result, treatment: str, masks: Array) -> Non
         if sometimes_out.intersection(columns)
         and (
             variables.get(term, set()) & own
-            or stands_in_for_intercept(result, list(np.flatnonzero(np.isin(result.names, columns))))
+            or stands_in_for_intercept(result, result.columns_of(term, "adjuster"))
         )
     ]
     if defining:

@@ -1,7 +1,6 @@
 """Find the coefficients in a PyMC or Bambi posterior, under this package's labels."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -41,7 +40,9 @@ def coefficient_draws(
     is_ours = has_our_layout(posterior)
     entries = list(_entries(posterior, ["beta"] if is_ours else [], mapping))
     renamed = _renamed(model, entries, mapping)
-    recoded = _recoded(entries, known) if is_bambi else set()
+    terms = {entry.variable for entry in entries} if is_bambi else set()
+    columns = {term: _columns_by_level(term, known) for term in terms}
+    recoded = {term for term in terms if _is_recoded(term, entries, columns[term])}
     found: dict[str, Array] = {}
     unmatched = []
     for entry in entries:
@@ -52,7 +53,11 @@ def coefficient_draws(
         elif entry.variable in recoded:
             unmatched.append(entry.label)
             continue
-        elif not (name := _bambi_match(entry, known) if is_bambi else _plain_match(entry, known)):
+        elif not (
+            name := _bambi_match(entry, columns[entry.variable])
+            if is_bambi
+            else _plain_match(entry, known)
+        ):
             if _NOT_A_COEFFICIENT.fullmatch(entry.variable):
                 continue
             if is_bambi and "|" not in entry.variable:
@@ -129,21 +134,13 @@ def _columns_by_level(variable: str, known: list[str]) -> dict[str, str]:
     return columns
 
 
-def _recoded(entries: list[_Entry], known: list[str]) -> set[str]:
-    """Bambi's terms with other levels than ours: even the shared ones mean something else."""
-    levels = defaultdict(set)
-    for entry in entries:
-        if entry.level is not None:
-            levels[entry.variable].add(entry.level)
-    return {
-        variable
-        for variable, theirs in levels.items()
-        if (ours := _columns_by_level(variable, known).keys()) & theirs and ours != theirs
-    }
+def _is_recoded(term: str, entries: list[_Entry], ours: dict[str, str]) -> bool:
+    """With other levels than ours, even the shared ones of a Bambi term mean something else."""
+    theirs = {entry.level for entry in entries if entry.variable == term}
+    return bool(ours.keys() & theirs) and ours.keys() != theirs
 
 
-def _bambi_match(entry: _Entry, known: list[str]) -> str | None:
-    candidates = _columns_by_level(entry.variable, known)
+def _bambi_match(entry: _Entry, candidates: dict[str, str]) -> str | None:
     if entry.level is None or "" in candidates:
         return next(iter(candidates.values())) if len(candidates) == 1 and not entry.level else None
     return candidates.get(entry.level)
