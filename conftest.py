@@ -1,8 +1,10 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import warnings
+import zlib
 
 import matplotlib as mpl
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -13,6 +15,25 @@ settings.load_profile("seeded")
 with warnings.catch_warnings():  # ArviZ 0.x announces its rewrite on import, once a day
     warnings.simplefilter("ignore", FutureWarning)
     import arviz  # noqa: F401
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="the entropy of calls that give no seed")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Calls with no seed still differ from each other, but are the same in every run."""
+    entropy = np.random.SeedSequence([item.config.option.seed, zlib.crc32(item.nodeid.encode())])
+    default_rng = np.random.default_rng
+
+    def repeatable_rng(seed=None):
+        return default_rng(entropy.spawn(1)[0] if seed is None else seed)
+
+    # A hook, since a fixture would start after the fixtures of wider scope.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(np.random, "default_rng", repeatable_rng)
+        return (yield)
 
 
 @pytest.fixture(autouse=True)

@@ -28,6 +28,7 @@ PLOTS = {
 def test_plots_of_a_reloaded_result_keep_text_as_text(name, tmp_path, monkeypatch):
     monkeypatch.setattr(plt, "show", pytest.fail)
     data = frame().rename(columns={"a": ODD, "y": "$y_$"}, index="$row_{}_$".format)
+    data = data.drop(columns="b")  # the diagnostics name four coefficients at most
     idata = reloaded(mdp.fit(data, "$y_$", method="dirichlet", draws=100), tmp_path)
     figure = PLOTS[name](idata).figure
     figure.savefig(io.BytesIO())  # invalid mathematics would raise here
