@@ -1,5 +1,6 @@
 """When the formula of a result may be evaluated: a file must never run code."""
 
+import sys
 from dataclasses import replace
 
 from ..inputs.encoder import Encoder
@@ -15,8 +16,25 @@ def trusted_json(encoder: Encoder) -> str:
     """The text of an encoder that `fit` has just used, and that this process may use again."""
     text = encoder_to_json(encoder)
     if encoder.formula and (encoder.formula.unvetted() or UNSAVED in text):
+        _forget_unused()
         _TRUSTED[id(text)] = text, encoder
     return text
+
+
+def _forget_unused() -> None:
+    """Drop the entries whose text no result holds, since nothing can ask for them again.
+
+    Copies of a result share only that text, and a str takes no weak reference. So its count of
+    references is set against that of a new text, held and counted in the same way.
+    """
+    unused = _text_references((str(object()), None))
+    for key, entry in _TRUSTED.copy().items():
+        if _text_references(entry) <= unused:
+            _TRUSTED.pop(key, None)
+
+
+def _text_references(entry: tuple[str, object]) -> int:
+    return sys.getrefcount(entry[0])
 
 
 def evaluable_encoder(text: str, formula: str | None) -> Encoder:

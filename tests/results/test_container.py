@@ -1,6 +1,9 @@
+import copy
+import gc
 import json
 import subprocess
 import sys
+import weakref
 
 import arviz as az
 import numpy as np
@@ -86,6 +89,32 @@ def test_a_users_function_must_be_passed_again_after_a_reload(tmp_path):
         mdp.predict(saved, data, formula="y ~ a")
     again = mdp.predict(saved, data, formula=formula)
     assert_allclose(mdp.summary(again), mdp.summary(mdp.predict(idata, data)))
+
+
+def fit_with_hinge():
+    """A result, and a weak reference to the function in its formula."""
+
+    def hinge(x):
+        return np.maximum(x, 0)
+
+    return mdp.fit("y ~ hinge(a)", data=frame(), draws=2), weakref.ref(hinge)
+
+
+@pytest.mark.parametrize(
+    "derive", [lambda idata: idata, copy.deepcopy, lambda idata: idata.isel(draw=[0])]
+)
+def test_a_users_function_is_kept_as_long_as_a_result_needs_it(derive):
+    idata, hinge = fit_with_hinge()
+    expected = mdp.predict(idata, frame())["fit"]["mu_mean"]
+    idata = derive(idata)
+    gc.collect()
+    fit_with_hinge()
+    assert_allclose(mdp.predict(idata, frame())["fit"]["mu_mean"], expected)
+    del idata
+    gc.collect()
+    fit_with_hinge()
+    gc.collect()
+    assert hinge() is None
 
 
 @pytest.mark.parametrize("source", ["fresh", "fresh, on text", "file"])
