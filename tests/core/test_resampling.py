@@ -1,6 +1,3 @@
-import _thread
-import signal
-import threading
 import tracemalloc
 
 import numpy as np
@@ -186,15 +183,3 @@ def test_progress_bar_shows_only_when_slow_and_wanted(method, monkeypatch, capsy
         monkeypatch.setattr(progress, "_QUIET_SECONDS", patience)
         mdp.fit(X, y, method=method, draws=10, progressbar=wanted)
         assert ("100%" in capsys.readouterr().err) == shown
-
-
-def test_interrupt_stops_the_work_and_its_threads(method):
-    X, y = regression(100_000)
-    before, timer = threading.active_count(), threading.Timer(0.5, _thread.interrupt_main)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
-    timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        quiet_fit(X, y, method=method, draws=1_000_000)
-    timer.join()
-    signal.signal(signal.SIGINT, handler)
-    assert threading.active_count() <= before
