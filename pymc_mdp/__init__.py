@@ -8,22 +8,22 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from . import datasets
-from .analysis.comparison.align import align
-from .analysis.comparison.compare import compare
-from .analysis.comparison.table import table
-from .analysis.diagnostics.diagnose import diagnose
-from .analysis.diagnostics.predictive import add_predictive
-from .analysis.effects.effects import effects
-from .analysis.estimates.predict import predict
-from .analysis.estimates.summary import contrast, summary
-from .analysis.hypotheses.joint import joint_test
-from .analysis.sensitivity.hidden_bias import hidden_bias
-from .analysis.sensitivity.robustness import robustness
-from .analysis.sensitivity.vibration import vibration
+from .answers.effects import effects
+from .answers.joint_test import joint_test
+from .answers.predict import predict
+from .answers.summary import contrast, summary
+from .answers.table import table
+from .comparison.compare import compare
+from .comparison.matching import align
 from .core.prior.priors import CauchyPrior, UniformPrior
+from .diagnostics.diagnose import diagnose
+from .diagnostics.predictive import add_predictive
 from .fit import fit
 from .inputs.baselines import ImaginaryData, NormalBaseline, RidgeBaseline
 from .robustify import robustify
+from .sensitivity.hidden_bias import hidden_bias
+from .sensitivity.robustness import robustness
+from .sensitivity.vibration import vibration
 from .support.messages import MDPWarning
 
 if TYPE_CHECKING:

@@ -4,13 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .analysis.diagnostics.findings import (
-    misleading,
-    of_the_outcome,
-    rank_deficient_draws,
-    unconverged_draws,
-)
-from .core.covariance.corrections import SHRINKAGE, UNCORRECTED, Correction, correction_named
+from .core.corrections import SHRINKAGE, UNCORRECTED, Correction, correction_named
 from .core.data.distinct import count_distinct
 from .core.data.rows import own_threads
 from .core.draws.posterior import draw
@@ -18,12 +12,19 @@ from .core.draws.resampling import check_resampling
 from .core.estimator import estimate
 from .core.prior.priors import PAPERS_BOUND, UniformPrior, as_prior, describe
 from .core.solve.regression import Regression, set_up_regression
+from .diagnostics.findings import (
+    misleading,
+    of_the_outcome,
+    rank_deficient_draws,
+    unconverged_draws,
+)
 from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows, is_default
 from .inputs.build import build_design
-from .inputs.encoding.design import Design, without_absorbed
+from .inputs.design import Design, without_absorbed
 from .inputs.limits import check_draws
 from .results.container import InferenceData
 from .results.writing import write_result
+from .sampled.bambi_design import design_of_bambi_model, is_bambi_model
 from .support.messages import warn
 from .support.options import (
     CorrectionName,
@@ -148,10 +149,17 @@ def fit(
     prior, rng, shape = as_prior(alpha), generator(random_seed), (int(chains), int(draws))
     if prior == "auto" and not is_default(baseline):  # the user means it to pull
         prior = as_prior(UniformPrior(PAPERS_BOUND))
-    design = build_design(
-        X, y, data, intercept=intercept, missing=missing, family=family,
-        weights=weights, counts=counts, cluster=cluster, absorb=absorb, offset=offset,
-    )  # fmt: skip
+    vectors = {"weights": weights, "counts": counts, "offset": offset}
+    vectors |= {"cluster": cluster, "absorb": absorb}
+    if family is not None:
+        check_choice("family", family, FamilyName)
+    if is_bambi_model(X):
+        given = {"y": y, "data": data, "intercept": None if intercept else intercept}
+        design = design_of_bambi_model(X, family, missing, given | vectors)
+    else:
+        design = build_design(
+            X, y, data, intercept=intercept, missing=missing, family=family, **vectors
+        )
     check_draws(shape[0] * shape[1], len(design.names))
     if prior == "loo" and method == "sandwich" and correction is None:
         applied = _correction_for_loo(design)

@@ -7,21 +7,17 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from .analysis.criticism import findings
-from .analysis.criticism.group_effects import group_effects
-from .analysis.criticism.likelihood import (
-    choose_likelihoods,
-    missing_log_likelihood,
-    summed_by_unit,
-)
-from .analysis.criticism.model_facts import ModelFacts
-from .analysis.criticism.units import find_units
-from .analysis.criticism.variables import checked_posterior, choose_variables
-from .analysis.criticism.widening import widen_variables
-from .analysis.diagnostics.findings import Finding
+from .diagnostics import model_findings as findings
+from .diagnostics.findings import Finding
 from .results.container import InferenceData, groups_of
-from .results.reading import is_ours
+from .results.result import is_ours
 from .results.robustified import UnitFacts, entry_labels, is_robustified, write_robustified
+from .sampled.group_effects import group_effects
+from .sampled.likelihood import choose_likelihoods, missing_log_likelihood, summed_by_unit
+from .sampled.model_facts import ModelFacts
+from .sampled.parameters import checked_posterior, choose_variables
+from .sampled.units import find_units
+from .sampled.widening import widen_variables
 from .support.messages import warn
 from .support.options import name_list
 from .support.progress import progress
@@ -143,7 +139,7 @@ def _sampled_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
 
 
 def _read_model(model: Any, groups: dict[str, xr.Dataset]) -> Any:
-    from .models._sampled import SampledModel  # loads PyMC
+    from .sampled.graph import SampledModel  # loads PyMC
 
     return SampledModel(model, groups)
 

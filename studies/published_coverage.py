@@ -17,16 +17,16 @@ from rich.progress import track
 from scipy import signal
 
 from pymc_mdp import CauchyPrior, UniformPrior
-from pymc_mdp.core.covariance.corrections import HC0, SMALL_SAMPLE, UNCORRECTED
-from pymc_mdp.core.covariance.sandwich import sandwich
+from pymc_mdp.core.corrections import HC0, SMALL_SAMPLE, UNCORRECTED
 from pymc_mdp.core.data.rows import ArrayRows, Block
 from pymc_mdp.core.estimator import estimate
-from pymc_mdp.core.numerics.student import critical_value
 from pymc_mdp.core.prior.imaginary import RidgeRows
 from pymc_mdp.core.prior.precision import AlphaMoments, alpha_posterior
 from pymc_mdp.core.prior.priors import as_prior
+from pymc_mdp.core.sandwich import sandwich
 from pymc_mdp.core.solve.families import GAUSSIAN
 from pymc_mdp.core.solve.regression import set_up_regression
+from pymc_mdp.core.student import critical_value
 
 PUBLISHED = ["cauchy", "uniform", "hc0"]
 ESTIMATORS = [*PUBLISHED, "small_sample"]

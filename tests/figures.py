@@ -3,9 +3,9 @@
 import warnings
 
 import pymc_mdp as mdp
-from tests.analysis.diagnostics.test_predictive import brute_force_elpd, elpd
 from tests.core.refits.test_loo import held_out_errors
 from tests.core.solve.test_accuracy import BEST_DIGITS, NIST, nist_digits
+from tests.diagnostics.test_predictive import brute_force_elpd, elpd
 from tests.helpers import regression
 
 if __name__ == "__main__":

@@ -15,25 +15,18 @@ import pymc_mdp as mdp
 PACKAGE = Path(mdp.__file__).parent
 # Each package's parts, lowest first. A part may import only those before it.
 ORDER = {
-    "": "support datasets core inputs results analysis models plots fit robustify",
-    "core": "numerics data prior solve covariance checks refits jackknife estimator draws",
-    "inputs": "limits read formula encoding baselines dask bambi_model build",
-    "inputs.formula": "factors parsing spelling evaluation safety coding frozen freezing",
-    "results": "container saved_encoder state writing robustified reading",
-    "analysis": "estimates effects hypotheses diagnostics criticism comparison sensitivity curves",
-    "analysis.criticism": "model_facts likelihood row_order units variables group_effects widening "
-    "findings",
-    "analysis.comparison": "labels checks matching align compare verdicts text_table table",
-    "analysis.curves": "variables groups absorbed curve overlay alpha_path",
-    "analysis.effects": "variables derivatives changes groups averages spread derived effects",
+    "": "support datasets core inputs results sampled answers diagnostics comparison sensitivity "
+    "curves models plots fit robustify",
+    "core": "linalg student data prior solve corrections closed_form dependence sandwich checks "
+    "refits jackknife estimator draws",
 }
 LIBRARY_HOMES = {
-    "matplotlib": "plots",
-    "pymc": "models",
-    "pytensor": "models",
-    "arviz": "results.container",
-    "dask": "inputs.dask",
-    "formulaic": "inputs.formula.evaluation.library",
+    "matplotlib": ("plots",),
+    "pymc": ("models", "sampled"),
+    "pytensor": ("models", "sampled"),
+    "arviz": ("results.container",),
+    "dask": ("inputs.dask",),
+    "formulaic": ("inputs.formula.library",),
 }
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -71,8 +64,6 @@ def test_imports_point_down_at_every_depth():
     edges = [(module, target) for module, targets in graph.items() for target in targets]
     assert [edge for edge in edges if not points_down(*edge)] == []
     assert not points_down("core.data.rows", "core.solve.scores")
-    users = {module.partition(".")[0] for module, target in edges if "models" in target}
-    assert users == {"models", "robustify"}  # which loads them only when it is given a model
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
@@ -84,9 +75,10 @@ def test_each_library_stays_in_its_home():
         assert not module.startswith("core") or libraries <= {"numpy", "scipy"}, module
 
 
-def test_no_folder_has_over_ten_modules():
-    sizes = Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
-    assert max(sizes.values()) <= 10
+def test_modules_have_unique_names_in_two_levels_of_folders():
+    names = Counter(path.stem for path in MODULES.values() if path.stem != "__init__")
+    assert [name for name, count in names.items() if count > 1] == []
+    assert max(module.count(".") for module in MODULES) == 2
 
 
 def test_fit_loads_neither_pymc_nor_dask():

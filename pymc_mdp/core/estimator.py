@@ -5,12 +5,12 @@ from itertools import compress
 
 from ..support.messages import listing
 from .checks.reliability import Reliability, assess
-from .covariance.corrections import Correction
-from .covariance.sandwich import Sandwich, sandwich
+from .corrections import Correction
 from .prior.imaginary import Imaginary, RidgeRows
 from .prior.precision import AlphaMoments, Precision, alpha_posterior
 from .prior.priors import AlphaChoice, PowerPrior, Prior
 from .refits.loo import leave_one_out_alpha
+from .sandwich import Sandwich, sandwich
 from .solve.bound import Bound, automatic_bound
 from .solve.least_squares import NotIdentified, Unpenalised
 from .solve.newton import fit_penalised, fit_unpenalised

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..core.data.problem import LeastSquaresProblem
-from ..core.numerics.linalg import Array, covariance_root
+from ..core.linalg import Array, covariance_root
 from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
 from ..core.solve.regression import Regression
 from ..support.messages import listing, unknown_name, warn
 from ..support.options import Mass, check_choice
-from .encoding.design import Design
-from .encoding.new_rows import encode_new, whole_offset
-from .encoding.reading import read_vector
+from .arguments import DataArguments
+from .columns import is_missing
+from .design import Design
 from .formula.parsing import parse_outcome
-from .read.arguments import DataArguments
-from .read.columns import is_missing
-from .read.levels import level_codes
-from .read.tables import as_table
+from .levels import level_codes
+from .new_rows import encode_new, whole_offset
+from .reading import read_vector
+from .tables import as_table
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ..analysis.estimates.intervals import all_coefficients
-from ..core.covariance.sandwich import sandwich
-from ..core.numerics.linalg import Array, covariance_root, qr_root
-from ..core.prior.ewens import Operations, log_likelihood_ratio
-from ..core.prior.precision import AlphaMoments
+from ..answers.intervals import all_coefficients
+from ..core.linalg import Array, covariance_root, qr_root
+from ..core.prior.precision import AlphaMoments, Operations, log_likelihood_ratio
+from ..core.sandwich import sandwich
 from ..core.solve.least_squares import NotIdentified
 from ..results.container import InferenceData
-from ..results.reading import Result
+from ..results.result import Result
 from ..results.state import TabulatedPrior
 from ..support.messages import listing, warn
 

@@ -8,11 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..core.data.problem import Centring
-from ..core.numerics.linalg import Array
-from ..inputs.bambi_model import is_bambi_model
+from ..core.linalg import Array
 from ..inputs.build import build_design
-from ..inputs.read.tables import is_dask
+from ..inputs.tables import is_dask
 from ..results.container import savable_labels
+from ..sampled.bambi_design import is_bambi_model
 from ..support.options import Missing
 
 

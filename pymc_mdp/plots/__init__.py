@@ -1,11 +1,10 @@
 """Private: the plots, which load with matplotlib on first use."""
 
-from .alpha import plot_alpha
-from .curve import plot_fit
-from .diagnostics import plot_diagnostics
+from .alpha_plot import plot_alpha
+from .diagnostic_plots import plot_diagnostics
+from .fit_plot import plot_fit
 from .forest import plot_forest
-from .hidden_bias import plot_hidden_bias
-from .vibration import plot_vibration
+from .sensitivity_plots import plot_hidden_bias, plot_vibration
 
 __all__ = [
     "plot_alpha",

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..analysis.comparison.compare import IN_DOUBT
-from ..analysis.comparison.matching import Names, match_models, warn_of_mismatches
-from ..analysis.comparison.verdicts import Verdicts, verdicts_of
+from ..comparison.compare import IN_DOUBT
+from ..comparison.matching import Names, match_models, warn_of_mismatches
+from ..comparison.verdicts import Verdicts, verdicts_of
 from ..results.container import groups_of
-from ..results.reading import Result, is_ours
+from ..results.result import Result, is_ours
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import listing, unknown_name, warn
 from ..support.options import check_probability, name_list
@@ -30,8 +30,7 @@ from .forest_page import (
     lay_out,
     panels_of,
 )
-from .style import ACCENT, COLOURS, MARKERS, MUTED, space_ticks
-from .text import height_of, width_of, wrapped
+from .style import ACCENT, COLOURS, MARKERS, MUTED, height_of, space_ticks, width_of, wrapped
 
 _MOST_PANELS = 48
 _MOST_COEFFICIENTS = 120

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..analysis.comparison.labels.term_labels import level_of, parts_of
-from .text import height_of, width_of, wrapped
+from ..sampled.term_labels import level_of, parts_of
+from .style import height_of, width_of, wrapped
 
 TITLE_SIZE, LABEL_SIZE, VERDICT_SIZE = 9.5, 8.5, 7.5  # points
 

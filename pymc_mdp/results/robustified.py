@@ -22,8 +22,8 @@ import pandas as pd
 import xarray as xr
 
 from ..core.jackknife.calibration import Calibration
-from ..core.jackknife.pareto import WeightChecks
-from ..core.numerics.linalg import Array
+from ..core.jackknife.reweighting import WeightChecks
+from ..core.linalg import Array
 from ..support.messages import listing
 from .container import InferenceData, groups_of, make_container, require_dims, savable_labels
 from .writing import FORMAT_VERSION, _library

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.encoding.encoder import INTERCEPT, Encoder
-from ..inputs.formula.evaluation.column_types import ColumnType
+from ..inputs.encoder import INTERCEPT, Encoder
+from ..inputs.formula.column_types import ColumnType
 from ..inputs.formula.frozen import FrozenFormula, callers_scope
 from ..inputs.formula.parsing import parse_right_side
 from ..inputs.formula.safety import is_plain_state
-from ..inputs.read.levels import plain_label
+from ..inputs.levels import plain_label
 
 # Stands in the text for a value that JSON cannot hold.
 _UNSAVED = '{"$": "unsaved"}'

@@ -9,18 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from ..core.checks.isolation import Isolation
-from ..core.covariance.closed_form import ClosedForm, LowRankRoot
-from ..core.covariance.dof import DofTable
+from ..core.closed_form import ClosedForm, LowRankRoot
 from ..core.data.absorbed import Projection
 from ..core.data.problem import Centring
+from ..core.dependence.dof import DofTable
 from ..core.estimator import Estimate
-from ..core.numerics.linalg import Array
+from ..core.linalg import Array
 from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
 from ..core.prior.precision import Precision
 from ..core.prior.priors import PowerPrior
 from ..core.refits.ols import Ols
 from ..core.solve.least_squares import Solution, Unpenalised
-from ..inputs.encoding.groups import Grouping
+from ..inputs.groups import Grouping
 from .container import savable_labels
 
 _TABLE_POINTS = 400

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from xarray.indexes import PandasIndex
 
-from ..core.covariance.dof import MOST_TABULATED_COEFFICIENTS, tabulate
+from ..core.dependence.dof import MOST_TABULATED_COEFFICIENTS, tabulate
 from ..core.draws.posterior import Draws
 from ..core.estimator import Estimate
-from ..core.numerics.linalg import Array
+from ..core.linalg import Array
 from ..core.refits.ols import ordinary_least_squares
-from ..inputs.encoding.design import Design
+from ..inputs.design import Design
 from . import state
 from .container import InferenceData, coordinates, index_of, make_container, savable_labels
 from .saved_encoder import encoder_to_json, live_encoder

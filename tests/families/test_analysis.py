@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import pymc_mdp as mdp
-from tests.analysis.comparison.posteriors import (
+from tests.comparison.posteriors import (
     NOT,
     compared,
     container,

@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import pymc_mdp as mdp
-from pymc_mdp.core.data import crosstab
-from pymc_mdp.core.numerics import semidefinite
+from pymc_mdp.core.data import crosstab, semidefinite
 from tests.helpers import CORRECTIONS, assert_same_fit, closed, draws_of, messages, quiet_fit
 from tests.panels.data import ACTIVE, FIRMS, SLOPES, workers
 

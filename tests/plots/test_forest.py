@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import pymc_mdp as mdp
 from pymc_mdp.plots.forest_page import panels_of
-from pymc_mdp.plots.text import width_of, wrapped
+from pymc_mdp.plots.style import width_of, wrapped
 from tests.helpers import frame, quiet_fit
 from tests.plots.looks import LONG, SCHOOL, WAGES, assert_legible, unwrapped
 

@@ -8,8 +8,8 @@ import numpy as np
 
 import pymc_mdp as mdp
 from pymc_mdp.results.writing import FORMAT_VERSION
+from tests.exact_draws import linear, quiet_robustify
 from tests.helpers import DATA, OLD_ARVIZ
-from tests.sampled import linear, quiet_robustify
 
 
 def example():

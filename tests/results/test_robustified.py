@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import pymc_mdp as mdp
+from tests.exact_draws import SAMPLE, edited, linear, quiet_robustify
 from tests.helpers import DATA, OLD_ARVIZ, load, messages, quiet, reloaded
 from tests.results.released_robustified import example, figures
-from tests.sampled import SAMPLE, edited, linear, quiet_robustify
 
 IDATA = linear(n=200)
 ROBUST = mdp.robustify(IDATA)

@@ -1,13 +1,15 @@
 """A family's own likelihood, binomial or Poisson. The fit does not assume it; checks judge it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..data.rows import Block
-from ..numerics.linalg import Array, scaled
+from ..linalg import Array, scaled
 from ..solve.families import BERNOULLI, Family
+from ..solve.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -78,3 +80,28 @@ def family_likelihood(family: Family, block: Block, mean_weight: float) -> Famil
 
 def _is_whole(values: Array) -> bool:
     return bool(np.allclose(values, values.round(), 1e-9, 0))
+
+
+class OutcomeFacts(NamedTuple):
+    events: int  # observations above the family's lowest value
+    non_events: int  # observations below its highest
+    lowest_offset: float
+    highest_offset: float
+    largest_share: float  # that one observation has of the outcome's weighted total
+
+
+def outcome_facts(regression: Regression) -> OutcomeFacts:
+    family = regression.family
+
+    def statistic(block: Block) -> tuple[int, int, list[float], list[float]]:
+        events, non_events = (
+            int(scaled(chosen, block.counts).sum())
+            for chosen in (block.y > family.lowest, block.y < family.highest)
+        )
+        offset = np.zeros(1) if block.offset is None else block.offset
+        largest = float(scaled(block.y, block.weights).max())
+        return events, non_events, [float(offset.min()), float(offset.max())], [largest]
+
+    events, non_events, offsets, largest = regression.rows.total(statistic)
+    share = max(largest) / (regression.mean_y * regression.rows.n)
+    return OutcomeFacts(events, non_events, min(offsets), max(offsets), share)

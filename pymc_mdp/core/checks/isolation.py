@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..covariance.cluster_adjustment import ClusterHat, cluster_hat
-from ..covariance.corrections import LEVERAGE_ONE
-from ..covariance.meat import HARMLESS_LEVERAGE, NEAR_LEVERAGE_ONE, Meat
+from ..corrections import LEVERAGE_ONE
 from ..data.clustering import OneWay
 from ..data.effect_leverage import OutOfReach, dense_width
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
-from ..numerics.linalg import Array, covariance_root, root_scaled, squares
+from ..dependence.cluster_adjustment import ClusterHat, cluster_hat
+from ..dependence.meat import HARMLESS_LEVERAGE, NEAR_LEVERAGE_ONE, Meat
+from ..linalg import Array, covariance_root, root_scaled, squares
 from ..solve.least_squares import Solution
 from ..solve.scores import Scores
 

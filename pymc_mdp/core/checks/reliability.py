@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..covariance.corrections import SMALL_SAMPLE, leverage_factor
-from ..covariance.dof import satterthwaite, unit_rows
-from ..covariance.sandwich import Sandwich, sandwich
+from ..corrections import SMALL_SAMPLE, leverage_factor
 from ..data.clustering import MultiWay
 from ..data.effect_leverage import dense_width
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
-from ..numerics.linalg import EPSILON, Array, root_scaled, scaled, squares
-from ..numerics.student import critical_value
+from ..dependence.dof import satterthwaite, unit_rows
+from ..linalg import EPSILON, Array, root_scaled, scaled, squares
+from ..sandwich import Sandwich, sandwich
 from ..solve.least_squares import Solution, Unpenalised, unpenalised
 from ..solve.scores import Scores
+from ..student import critical_value
 from .isolation import Isolation, find_isolation
 
 ISOLATED_SHARE = 0.2

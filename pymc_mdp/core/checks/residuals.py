@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..covariance.corrections import LEVERAGE_ONE, leverage_factor
-from ..covariance.sandwich import Sandwich
+from ..corrections import LEVERAGE_ONE, leverage_factor
 from ..data.effect_leverage import reachable_basis
 from ..data.rows import Block
-from ..numerics.linalg import Array, root_scaled, scaled, squares
+from ..linalg import Array, root_scaled, scaled, squares
+from ..sandwich import Sandwich
 from ..solve.scores import Scores
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..covariance.corrections import LEVERAGE_ONE, leverage_factor
-from ..covariance.sandwich import Sandwich
-from ..numerics.linalg import Array
+from ..corrections import LEVERAGE_ONE, leverage_factor
+from ..linalg import Array
+from ..sandwich import Sandwich
 from .residuals import RowInfluence
 
 _SELF_FITTED = 0.5  # leverage

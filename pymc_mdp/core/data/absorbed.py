@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics.linalg import EPSILON, Array, scaled
-from ..numerics.semidefinite import NotSolved
+from ..linalg import EPSILON, Array, scaled
 from .crosstab import CrossTab, LevelSystem
 from .rows import Block, Rows
+from .semidefinite import NotSolved
 
 # The error of a projection, as a share of the column's length about its mean.
 _DIRECT_ERROR, _ITERATIVE_ERROR = 1e-11, 1e-9

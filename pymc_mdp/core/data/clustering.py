@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics.group_sums import GroupSums, sorted_distinct
-from ..numerics.linalg import Array, gram_of, root_scaled, scaled, squares
+from ..linalg import Array, GroupSums, gram_of, root_scaled, scaled, sorted_distinct, squares
 from .rows import Block, Rows
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..numerics.linalg import Array
-from ..numerics.semidefinite import PivotedCholesky, SparseSystem
+from ..linalg import Array
 from .rows import Block
+from .semidefinite import PivotedCholesky, SparseSystem
 
 MOST_DENSE_LEVELS = 1500
 

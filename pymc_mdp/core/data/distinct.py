@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...support.threads import map_in_order
-from ..numerics.group_sums import sorted_distinct
-from ..numerics.linalg import Array
+from ..linalg import Array, sorted_distinct
 from .rows import ArrayRows, Block, Rows, less_offset
 
 _PROBE_ROWS = 2048

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.linalg import Array, scaled, squares
-from ..numerics.semidefinite import PivotedCholesky
+from ..linalg import Array, scaled, squares
 from .absorbed import Absorbed, Owners, looked_up
 from .crosstab import MOST_DENSE_LEVELS, LevelSystem
 from .rows import Block
+from .semidefinite import PivotedCholesky
 
 _MOST_HELD_VALUES = 6e7
 _MOST_VISITED_VALUES = 2e9

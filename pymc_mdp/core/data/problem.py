@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...support.messages import listing
-from ..numerics.linalg import EPSILON, Array, gram_of, gram_root, qr_root, root_scaled, squares
+from ..linalg import EPSILON, Array, gram_of, gram_root, qr_root, root_scaled, squares
 from .absorbed import Absorbed, absorb
 from .clustering import Clustering, MultiWay, Partition, clustering_of
 from .effect_leverage import whole_basis

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..numerics.linalg import Array
+from ..linalg import Array
 
 
 class Uninformative(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...support.progress import Advance, ignore_progress
 from ...support.threads import map_in_order, single_threaded_blas
-from ..numerics.linalg import Array
+from ..linalg import Array
 
 Total = TypeVar("Total")
 

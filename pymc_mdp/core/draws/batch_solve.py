@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..numerics.linalg import Array, squares
+from ..linalg import Array, squares
 from ..prior.imaginary import RidgeRows
 
 _RANK_TOLERANCE = 1e-11

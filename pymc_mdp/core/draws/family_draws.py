@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..covariance.sandwich import Sandwich
 from ..data.rows import Block, add
-from ..numerics.linalg import Array, scaled, squares
-from ..numerics.weighted_grams import WeightedGrams, unpack_grams
+from ..linalg import Array, WeightedGrams, scaled, squares, unpack_grams
 from ..prior.imaginary import DataRows, Imaginary
+from ..sandwich import Sandwich
 from ..solve.regression import Regression
 from ..solve.scores import residual_map
 from .batch_solve import solve_grams

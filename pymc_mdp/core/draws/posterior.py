@@ -6,10 +6,10 @@ import numpy as np
 
 from ...support.options import Method
 from ...support.progress import Advance
-from ..covariance.closed_form import ClosedForm
+from ..closed_form import ClosedForm
 from ..estimator import Estimate
-from ..numerics.linalg import Array
-from ..numerics.student import student_scales
+from ..linalg import Array
+from ..student import student_scales
 from .resampling import resample
 
 

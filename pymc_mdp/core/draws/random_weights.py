@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.rows import Block
-from ..numerics.linalg import Array
-from ..numerics.weighted_grams import WeightedGrams, unpack_grams
+from ..linalg import Array, WeightedGrams, unpack_grams
 from ..prior.imaginary import FiniteRows, Imaginary
 
 # Rows share a random stream in chunks of this size, whatever the threads or partitions.

@@ -9,13 +9,12 @@ import numpy as np
 
 from ...support.progress import Advance, part_of
 from ...support.threads import map_in_order, single_threaded_blas
-from ..covariance.sandwich import Sandwich
 from ..data.clustering import MultiWay, OneWay
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, Rows
-from ..numerics.linalg import Array, root_scaled, scaled
-from ..numerics.weighted_grams import WeightedGrams, unpack_grams
+from ..linalg import Array, WeightedGrams, root_scaled, scaled, unpack_grams
 from ..prior.imaginary import Imaginary, NormalRows, RidgeRows
+from ..sandwich import Sandwich
 from ..solve.regression import Regression
 from .batch_solve import DualRidge, solve_grams
 from .family_draws import FamilyDraws

@@ -6,11 +6,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import special
 
-from ..numerics.linalg import Array
-from ..numerics.student import critical_value
+from ..linalg import Array
+from ..student import critical_value
 from .convergence import convergence
-from .influence import BATCHES, jackknife
-from .pareto import WeightChecks
+from .reweighting import BATCHES, WeightChecks, jackknife
 
 FEWEST_DRAWS = 4
 LEAST_ESS = 100

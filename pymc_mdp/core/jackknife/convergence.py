@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, special
 
-from ..numerics.linalg import Array
+from ..linalg import Array
 
 _BLOCK_VALUES = 2**20
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.linalg import Array, qr_root, squares
+from ..linalg import Array, qr_root, squares
 
 
 class Imaginary(ABC):

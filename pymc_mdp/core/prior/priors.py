@@ -6,7 +6,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from ...support.options import is_number
-from ..numerics.linalg import Array
+from ..linalg import Array
 
 PAPERS_BOUND = 3.0
 

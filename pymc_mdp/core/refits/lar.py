@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..data.problem import LeastSquaresProblem
-from ..numerics.linalg import Array, qr_root
+from ..linalg import Array, qr_root
 from ..prior.imaginary import Imaginary
 
 _DEPENDENT = 1e-13

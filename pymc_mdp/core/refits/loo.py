@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import optimize
 
-from ..covariance.corrections import leverage_factor
+from ..corrections import leverage_factor
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
-from ..numerics.linalg import Array, scaled, squares
+from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
 from ..solve.least_squares import Solution, solve
 from ..solve.newton import NotConverged, fit_penalised

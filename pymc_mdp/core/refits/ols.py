@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks.isolation import Isolation, find_isolation
-from ..covariance.closed_form import ClosedForm
-from ..covariance.corrections import HC0
-from ..covariance.meat import real_meat
-from ..covariance.multiway import combine_meats
-from ..covariance.sandwich import sandwich
+from ..closed_form import ClosedForm
+from ..corrections import HC0
 from ..data.clustering import MultiWay
 from ..data.problem import LeastSquaresProblem
-from ..numerics.linalg import Array, covariance_root
+from ..dependence.meat import real_meat
+from ..dependence.multiway import combine_meats
+from ..linalg import Array, covariance_root
 from ..prior.imaginary import RidgeRows
 from ..prior.precision import AlphaMoments
+from ..sandwich import sandwich
 from ..solve.least_squares import Unpenalised
 
 

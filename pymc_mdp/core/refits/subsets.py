@@ -8,14 +8,14 @@ import numpy as np
 
 from ...support.progress import Advance
 from ...support.threads import map_in_order
-from ..covariance.corrections import Correction, leverage_factor
-from ..covariance.sandwich import pooled_noise, sandwich
+from ..corrections import Correction, leverage_factor
 from ..data.clustering import MultiWay
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, serial_total
-from ..numerics.linalg import Array, scaled, squares
+from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
 from ..prior.precision import AlphaMoments, divisor
+from ..sandwich import pooled_noise, sandwich
 from ..solve.scores import Scores, penalty_at, residual_map, residual_squares
 
 _BATCH = 256

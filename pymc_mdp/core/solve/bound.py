@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..data.problem import LeastSquaresProblem
-from ..numerics.linalg import Array, squares
+from ..linalg import Array, squares
 from ..prior.imaginary import RidgeRows
 from ..prior.priors import PAPERS_BOUND
 from .least_squares import Unpenalised

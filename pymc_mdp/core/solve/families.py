@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..numerics.linalg import Array
+from ..linalg import Array
 
 # Far above any accepted fit, and low enough that sums of squares stay finite.
 _LARGEST_LOG_MEAN = 300.0

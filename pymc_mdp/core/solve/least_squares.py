@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from ...support.messages import listing
 from ..data.problem import LeastSquaresProblem
-from ..numerics.linalg import Array, gram_root, lapack_threads, qr_root, squares
+from ..linalg import Array, gram_root, lapack_threads, qr_root, squares
 from ..prior.imaginary import Imaginary, RidgeRows
 from .scores import residual_map
 

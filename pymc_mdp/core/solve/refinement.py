@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from ..data.problem import Centring, LeastSquaresProblem
-from ..numerics.exact import as_fractions
-from ..numerics.linalg import Array
+from ..linalg import Array
 from ..prior.imaginary import Imaginary
+from .exact import as_fractions
 from .least_squares import Solution
 from .scores import exact_score
 

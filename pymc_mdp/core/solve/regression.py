@@ -14,7 +14,7 @@ import numpy as np
 from ..data.absorbed import looked_up
 from ..data.problem import LeastSquaresProblem, set_up_problem
 from ..data.rows import Block, MappedRows, Rows, less_offset
-from ..numerics.linalg import Array, gram_of, scaled
+from ..linalg import Array, gram_of, scaled
 from ..prior.imaginary import DataRows, Imaginary
 from .families import Family
 from .scores import WorkingRows, penalty_at

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..data.problem import Centring
 from ..data.rows import Block
-from ..numerics.exact import as_fractions, exact_dot, two_product, two_sum
-from ..numerics.linalg import Array, scaled, squares
+from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
+from .exact import as_fractions, exact_dot, two_product, two_sum
 from .families import Family
 
 # Keeps a working outcome finite where the mean is 0 or 1 to the last digit.

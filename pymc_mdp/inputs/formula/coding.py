@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.numerics.linalg import Array
+from ...core.linalg import Array
 from ...support.threads import ROWS_FOR_THREADS, map_in_order
+from ..columns import Column, side_by_side
 from ..limits import check_design
-from ..read.adjacent import side_by_side
-from ..read.columns import Column
-from .evaluation.library import Coding, coded_levels
+from .library import Coding, coded_levels
 from .parsing import Term
 
 _MOST_CATEGORICAL_FACTORS = 14

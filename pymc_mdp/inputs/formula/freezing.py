@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.numerics.linalg import Array
+from ...core.linalg import Array
 from ...support.messages import listing, warn
-from ..read.columns import is_missing
-from ..read.tables import Table
-from ..read.variables import finite_columns
-from . import safety
-from .evaluation import library
-from .evaluation.evaluator import Evaluator, LearningRows
+from ..columns import is_missing
+from ..tables import Table
+from ..variables import finite_columns
+from . import library, safety
+from .evaluator import Evaluator, LearningRows
 from .factors import Factor
 from .frozen import (
     FactorValues,

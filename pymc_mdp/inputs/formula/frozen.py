@@ -15,18 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.numerics.linalg import Array
+from ...core.linalg import Array
 from ...support.messages import caller, listing
-from ..read.columns import Column, read_column, read_labels, read_numbers
-from ..read.levels import plain_label
-from ..read.tables import Table, as_table
-from . import safety
-from .evaluation import library
-from .evaluation.column_types import ColumnType
-from .evaluation.evaluator import Evaluator
-from .evaluation.library import Coding, variables_of
-from .evaluation.operations import is_text, missing_in, numeric, on_rows
+from ..columns import Column, read_column, read_labels, read_numbers
+from ..levels import plain_label
+from ..tables import Table, as_table
+from . import library, safety
+from .column_types import ColumnType
+from .evaluator import Evaluator
 from .factors import Factor
+from .library import Coding, variables_of
+from .operations import is_text, missing_in, numeric, on_rows
 from .parsing import RightSide, parse_right_side
 
 _LONGEST_CONSTANT = 200

@@ -9,7 +9,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from .evaluation import library, operations
+from . import library, operations
 from .factors import Factor, name_of
 
 _FUNCTIONS = library.FUNCTIONS.keys() - {"lag", "hashed"} | {"Q"}

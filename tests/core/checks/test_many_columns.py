@@ -5,7 +5,7 @@ import pytest
 
 import pymc_mdp as mdp
 from pymc_mdp.core.checks import reliability
-from pymc_mdp.results.reading import Result
+from pymc_mdp.results.result import Result
 from tests.helpers import messages, quiet_fit, regression, with_ones
 
 

@@ -6,7 +6,7 @@ from scipy import signal, special, stats
 
 from pymc_mdp.core.jackknife.calibration import calibrate
 from pymc_mdp.core.jackknife.convergence import convergence
-from pymc_mdp.core.jackknife.pareto import pareto_k, tail_length
+from pymc_mdp.core.jackknife.reweighting import pareto_k, tail_length
 
 
 def normal_mean(y, rng, chains=2, draws=1000):

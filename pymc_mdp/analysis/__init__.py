@@ -1,1 +1,0 @@
-"""Private: functions that read a result and change nothing in it."""

@@ -1,1 +1,0 @@
-"""Other models' coefficients beside the robust ones."""

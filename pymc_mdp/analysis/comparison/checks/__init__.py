@@ -1,1 +1,0 @@
-"""Whether a comparison means anything, and which side is in doubt."""

@@ -1,1 +1,0 @@
-"""Match another model's variables to the coefficients' labels."""

@@ -1,1 +1,0 @@
-"""The curves that the plots draw."""

@@ -1,1 +1,0 @@
-"""Where a fit may mislead: warnings, the report and predictive checks."""

@@ -1,1 +1,0 @@
-"""Average effects of the variables, on the scale of the outcome."""

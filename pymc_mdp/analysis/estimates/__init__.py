@@ -1,1 +1,0 @@
-"""Coefficients, contrasts and predictions, with their intervals."""

@@ -1,1 +1,0 @@
-"""Tests of several restrictions on the coefficients at once."""

@@ -1,1 +1,0 @@
-"""How a treatment's effect moves with the covariates, or with a hidden confounder."""

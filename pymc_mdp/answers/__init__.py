@@ -1,0 +1,1 @@
+"""Private: the tables that are computed from a result."""

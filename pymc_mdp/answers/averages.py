@@ -1,0 +1,301 @@
+"""An effect's average over groups of fitted rows, and its influence through beta and directly.
+
+A unit's influence is b + d: b through the coefficients, and d directly, as its rows' own effects
+differ from their group's mean. The posterior of beta has the sum of b^2; the rest is found here.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.corrections import leverage_factor
+from ..core.data.clustering import OneWay, Partition, Unclustered
+from ..core.data.rows import add
+from ..core.dependence.cluster_adjustment import adjust_clusters
+from ..core.linalg import Array, root_scaled, sum_by_group
+from ..core.solve.families import Family
+from ..core.solve.scores import Scores
+from ..inputs.columns import read_labels
+from ..inputs.tables import as_table
+from ..results.result import Result
+from ..results.writing import savable_labels
+from ..support.messages import listing, unknown_name
+from .changes import Change, Difference, Slope
+from .intervals import Estimates
+from .variable_design import VariableDesign
+
+
+@dataclass(frozen=True)
+class Groups:
+    codes: Array  # of each fitted row
+    shares: Array  # each row's part of its group's weight, its count included
+    labels: pd.MultiIndex | None  # None for all rows together
+
+    def __len__(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+
+def groups_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> Groups:
+    block = variables.block
+    codes, labels = np.zeros(len(block), np.intp), None
+    if by is not None:
+        columns = _columns(by, variables, row_labels)
+        for name, column in columns.items():
+            if (missing := column.codes < 0).any():
+                raise ValueError(
+                    f"The grouping {name!r} is missing in the fitted rows "
+                    f"{listing(row_labels[missing])}. Give them a group of their own with fillna."
+                )
+        stacked = np.column_stack([column.codes for column in columns.values()])
+        cells, codes = np.unique(stacked, axis=0, return_inverse=True)
+        levels = [column.categories for column in columns.values()]
+        labels = pd.MultiIndex(levels, cells.T, names=list(columns))
+    weights = np.ones(len(block)) if block.total_weights is None else block.total_weights
+    return Groups(codes, weights / np.bincount(codes, weights)[codes], labels)
+
+
+def _columns(by: Any, variables: VariableDesign, rows: pd.Index) -> dict[str, pd.Categorical]:
+    if isinstance(by, str):
+        by = [by]
+    if not (hasattr(by, "__len__") and len(by)):
+        raise TypeError(f"by must be a name, a list of names, or a label for each row, not {by!r}.")
+    is_list = isinstance(by, list | tuple) and len(by) != len(rows)
+    if is_list and all(isinstance(name, str) for name in by) and len(set(by)) == len(by):
+        return {name: _variable(name, variables) for name in by}
+    table = as_table(by, "by")
+    positions = _positions(table.index, table.length, rows)
+    columns = {name: read_labels("by", table.column(name).iloc[positions]) for name in table.names}
+    if len(columns) == 1 and not table.named:
+        return {str(getattr(by, "name", None) or "by"): columns[table.names[0]]}
+    return columns
+
+
+def _variable(name: str, variables: VariableDesign) -> pd.Categorical:
+    if name not in variables.values:
+        raise ValueError(
+            f"{unknown_name('variable of the fit', name, variables.values)} To group by another "
+            f"column, pass its values, as in by=data[{name!r}]."
+        )
+    values = pd.Series(variables.values[name])
+    if values.dtype.kind == "f" and (values.abs() < 2**53).all() and (values % 1 == 0).all():
+        values = values.astype(int)  # a result keeps all numbers as floats
+    return read_labels(name, values)
+
+
+def _positions(index: pd.Index | None, length: int, rows: pd.Index) -> Array:
+    """Where the fitted rows stand in `by`: by label if it has labels, as in `fit`."""
+    if index is None:
+        if length != len(rows):
+            raise ValueError(
+                f"by has {length:,} values, and the fit has {len(rows):,} rows. If rows were "
+                "dropped, pass a pandas Series, which is matched by its labels."
+            )
+        return np.arange(length)
+    given = pd.Index(savable_labels(index))
+    if given.equals(rows):
+        return np.arange(length)
+    remedy = "To match by position, pass one value for each fitted row, with .to_numpy()."
+    if not given.is_unique:
+        raise ValueError(f"by and the fit have different row labels, and some repeat. {remedy}")
+    positions = given.get_indexer(rows)
+    if (positions < 0).any():
+        raise ValueError(f"by lacks the fitted rows {listing(rows[positions < 0])}. {remedy}")
+    return positions
+
+
+_WORKING_VALUES = 2**21
+_CACHED_VALUES = 2**17
+
+
+class Averages(NamedTuple):
+    """Arrays have a row for each group; those of parts of the data add up."""
+
+    own: list[Array]  # each row's effect, at the estimate
+    mean: Array
+    gradient: Array  # in beta
+    ols_mean: Array
+    ols_gradient: Array
+    link_contrast: Array  # of beta: the average change of the linear predictor
+    unseen: Array  # the share of rows that were moved to where the fit has no column
+    draws: Array | None  # groups x draws, with the rows held fixed
+
+
+@dataclass(frozen=True)
+class Averager:
+    variables: VariableDesign
+    groups: Groups
+    family: Family
+    beta: Array
+    ols_beta: Array
+    beta_draws: Array | None  # one a row, for a resampled fit
+
+    @property
+    def in_beta(self) -> Array:
+        """Which columns of a change's design have an entry in beta."""
+        return np.append(self.variables.encoder.intercept is not None, self.variables.is_fitted)
+
+    def coefficients(self, beta: Array) -> Array:
+        """For a change's design, in which the offset's is one; a column for each draw."""
+        padded = np.zeros((len(self.in_beta), *beta.shape[:-1]))
+        padded[self.in_beta], padded[-1] = beta.T, 1.0
+        return padded
+
+    def __call__(self, change: Change) -> Averages:
+        size, step = len(self.variables.block), max(1, _WORKING_VALUES // len(self.in_beta))
+        parts = (np.arange(first, min(first + step, size)) for first in range(0, size, step))
+        with np.errstate(over="ignore", invalid="ignore"):  # a runaway draw may be infinite
+            return reduce(add, (self._of_rows(change.in_rows(rows), rows) for rows in parts))
+
+    def _of_rows(self, moved: Slope | Difference, rows: Array) -> Averages:
+        def average(values: Array) -> Array:
+            groups = self.groups
+            return sum_by_group(groups.codes[rows], values, len(groups), groups.shares[rows])
+
+        family, in_beta = self.family, self.in_beta
+        at, at_ols = self.coefficients(self.beta), self.coefficients(self.ols_beta)
+        own, link_change = moved.values(family, at), average(moved.change)
+        draws = None
+        if self.beta_draws is not None and family.is_linear:
+            draws = link_change @ self.coefficients(self.beta_draws)
+        elif self.beta_draws is not None:
+            each, step = self.coefficients(self.beta_draws), max(8, _CACHED_VALUES // len(rows))
+            batches = (each[:, first : first + step] for first in range(0, each.shape[1], step))
+            draws = np.hstack([average(moved.values(family, batch)) for batch in batches])
+        return Averages(
+            own=[own],
+            mean=average(own),
+            gradient=average(moved.gradients(family, at))[:, in_beta],
+            ols_mean=average(moved.values(family, at_ols)),
+            ols_gradient=average(moved.gradients(family, at_ols))[:, in_beta],
+            link_contrast=link_change[:, in_beta],
+            unseen=average(self._is_unseen(moved).astype(float)),
+            draws=draws,
+        )
+
+    def _is_unseen(self, moved: Slope | Difference) -> Array:
+        """A column that never varied, such as an empty cell's, has no coefficient to go by."""
+        encoder = self.variables.encoder
+        left_out = np.flatnonzero(np.isin(encoder.columns, list(encoder.constants)))
+        is_unseen = moved.change[:, 1 + left_out].any(axis=1)
+        for design in moved.designs:
+            constants = self.variables.constant_row[left_out]
+            is_unseen |= ~np.isclose(design[:, 1 + left_out], constants, 1e-9, 0).all(axis=1)
+        return is_unseen
+
+
+class _Units(NamedTuple):
+    """With counts and no clusters, a unit stands for all the repeats of a row."""
+
+    codes: Array  # of each row
+    scores: Array  # whitened, as the correction adjusts them
+    repeats: Array
+
+
+class _DirectPart(NamedTuple):
+    """For each group."""
+
+    variance: Array
+    covariance: Array  # with the part through beta
+    dof: Array
+
+
+@dataclass(frozen=True)
+class CovariateSpread:
+    result: Result
+    groups: Groups
+
+    def added_to(self, fixed: Estimates, averages: Averages) -> Estimates:
+        """`fixed` has the average effects with the rows' covariates taken as given."""
+        own = np.concatenate(averages.own)
+        if np.ptp(own) == 0:  # the effect is a coefficient
+            return fixed
+        direct = self._direct_part(own - averages.mean[self.groups.codes], averages.gradient)
+        if fixed.draws is not None:
+            return self._with_draws(fixed, direct, averages.gradient)
+        through_beta = fixed.sd**2
+        variance = np.maximum(through_beta + 2 * direct.covariance + direct.variance, 0.0)
+        dof = fixed.dof
+        if self.result.correction.is_student:
+            # Both parts come from the same units, so their degrees of freedom do not add up.
+            share = direct.variance / np.maximum(through_beta + direct.variance, 1e-300)
+            with np.errstate(divide="ignore"):
+                dof = 1 / ((1 - share) / fixed.dof + share / direct.dof)
+        return Estimates(fixed.mean, np.sqrt(variance), dof)
+
+    def _with_draws(self, fixed: Estimates, direct: _DirectPart, gradient: Array) -> Estimates:
+        """A draw's random weights are not kept, so its direct part is drawn given the other."""
+        assert fixed.draws is not None
+        sd, closed_sd = np.sqrt(direct.variance), self.result.closed_form.moments(gradient)[1]
+        correlation = (direct.covariance / np.maximum(sd * closed_sd, 1e-300)).clip(-1, 1)
+        standard = (fixed.draws - fixed.mean) / np.where(fixed.sd > 0, fixed.sd, np.inf)
+        kept, size = self.result.draw_positions()
+        noise = np.random.default_rng(self.result.seed).standard_normal((size, 1))[kept]
+        draws = fixed.draws + sd * (correlation * standard + np.sqrt(1 - correlation**2) * noise)
+        return Estimates.from_draws(draws)
+
+    def _direct_part(self, deviations: Array, gradient: Array) -> _DirectPart:
+        """Several clusterings add up as in the meat, and give no less than one of them alone."""
+        parts = [self._of_units(units, deviations, gradient) for units in self._units]
+        if len(parts) == 1:
+            return parts[0]
+        clustering = self.result.problem.clustering
+        variance, covariance, dof = map(np.array, zip(*parts, strict=True))
+        signs, ways = np.array([term.sign for term in clustering.terms]), len(clustering.ways)
+        total = np.maximum(signs @ variance, variance[:ways].max(axis=0))
+        # Only a sum with signs can break the Cauchy-Schwarz bound.
+        bound = np.sqrt(total) * self.result.closed_form.moments(gradient)[1]
+        return _DirectPart(total, (signs @ covariance).clip(-bound, bound), dof[:ways].min(axis=0))
+
+    def _of_units(self, units: _Units, deviations: Array, gradient: Array) -> _DirectPart:
+        fit, groups = self.result.sandwich, self.groups
+        whitened = fit.problem.centring.centre_contrasts(gradient) @ fit.solution.bread_root
+        shape = len(units.scores), len(groups)
+        leverage, direct = (
+            sparse.csr_array((values, (units.codes, groups.codes)), shape).tocoo()
+            for values in (groups.shares, groups.shares * deviations)
+        )
+        # A mean is a regression on a constant, in which a unit's leverage is its share.
+        unit, group = direct.coords
+        repeats = units.repeats[unit]
+        share = leverage.data / repeats
+        influence = direct.data * leverage_factor(share, fit.correction.leverage_power)
+        influence /= np.sqrt(repeats)
+        through_beta = np.einsum("ik,ik->i", units.scores[unit], whitened[group])
+
+        def total(values: Array) -> Array:
+            return np.bincount(group, values, len(groups))
+
+        return _DirectPart(
+            fit.meat_scale * total(influence**2),
+            fit.meat_scale * total(influence * through_beta),
+            np.maximum(1 / total(repeats * share**2) - 1, 1.0),
+        )
+
+    @cached_property
+    def _units(self) -> list[_Units]:
+        return [self._units_of(term.partition) for term in self.result.problem.clustering.terms]
+
+    def _units_of(self, partition: Partition) -> _Units:
+        fit, power = self.result.sandwich, self.result.correction.leverage_power
+        problem = replace(fit.problem, clustering=partition)
+        block = problem.rows.whole()
+        if power and isinstance(partition, OneWay):
+            clusters = fit.clusters or adjust_clusters(problem, fit.solution, power)
+            size = len(clusters.leverage)
+            summed = sum_by_group(clusters.codes, clusters.adjusted, size, clusters.residual)
+            return _Units(clusters.codes, summed, np.ones(size))
+        scores = Scores.of(block, fit.problem.centring, fit.solution.centred_beta)
+        whitened, factors = scores.projected(fit.solution.bread_root), scores.weighted_residual
+        counts = np.ones(len(block)) if block.counts is None else block.counts
+        if isinstance(partition, Unclustered):
+            if power:
+                leverage = scores.leverage(whitened) + problem.effect_leverage()(block)
+                factors = factors * leverage_factor(leverage, power)
+            each = root_scaled(whitened * factors[:, None], counts)
+            return _Units(np.arange(len(block)), each, counts)
+        codes, size = partition.codes(block), partition.n_clusters
+        return _Units(codes, sum_by_group(codes, whitened, size, factors * counts), np.ones(size))

@@ -1,0 +1,186 @@
+"""`effects`: the table of average slopes and average differences."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.refits.ols import Ols
+from ..results.container import InferenceData
+from ..results.result import Result
+from ..support.messages import listing, unknown_name, warn
+from ..support.options import check_probability, name_list
+from .averages import Averager, Averages, CovariateSpread, Groups, groups_by
+from .changes import NoEffect, changes_of
+from .estimability import is_absorbed
+from .intervals import Estimates, combination_estimates
+from .ties import warn_of_derived
+from .variable_design import VariableDesign, variable_design
+
+
+def effects(
+    idata: InferenceData,
+    variables: str | list[str] | None = None,
+    *,
+    by: Any = None,
+    prob: float = 0.95,
+    formula: str | None = None,
+) -> pd.DataFrame:
+    """Tabulate each variable's average effect on the mean of the outcome.
+
+    A number gets its average slope. A factor gets the average difference of each level from the
+    reference, and a variable of 0 and 1 that of 1 from 0. The change passes through every term
+    that holds the variable, and the average is over the fitted rows, with their weights.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit` on data in memory.
+    variables : str or list of str, optional
+        Columns of the data, such as ``"age"`` for the term ``bs(age, df=4)``. The default is all
+        but those that are only in an offset.
+    by : str, list of str, array, pandas.Series or data frame, optional
+        Average within groups: those of variables of the fit, or of a label for each row. A Series
+        is matched to the fitted rows by its index.
+    prob : float, default 0.95
+        The probability of the interval.
+    formula : str, optional
+        As in `predict`, for a result that was read from a file.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of `summary`, by effect and group. `sd` allows for the uncertain distribution
+        of the covariates too. `ols` is the effect under the fit with no prior, and `ols_se` its
+        HC0 standard error with the covariates taken as fixed, as other packages report it.
+
+    Warns
+    -----
+    MDPWarning
+        If the data do not determine an effect, as where an interaction has an empty cell; if one
+        column seems to be computed from another; or if a variable is left out for having no
+        slope, as in ``I(age > 65)``, or for being absorbed. Naming such a variable is an error.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> people = mdp.datasets.load("randhie")
+    >>> idata = mdp.fit("mdvis ~ idp * disea", data=people, family="poisson")
+    >>> mdp.effects(idata)[["mean", "sd"]].round(3)
+                 mean     sd
+    effect
+    idp[1 - 0] -0.535  0.067
+    disea       0.117  0.004
+    >>> mdp.effects(idata, "disea", by="idp")[["mean", "sd"]].round(3)
+                 mean     sd
+    effect idp
+    disea  0    0.123  0.005
+           1    0.100  0.008
+    """
+    check_probability(prob)
+    result = Result(idata)
+    if result.encoder.effects and not result.family.is_linear:
+        raise ValueError(
+            f"effects does not work with absorbed effects and family={result.family.name!r}: each "
+            "row's effect then depends on its levels, which have no posterior. Use summary(..., "
+            "exponentiate=True) for rate ratios, or write the effects as C() terms."
+        )
+    fitted = variable_design(result, formula)
+    names = _chosen(fitted, variables)
+    groups, ols = groups_by(by, fitted, result.row_labels), result.ols()
+    draws = result.draws().values.reshape(-1, len(result.names)) if result.is_resampled else None
+    average = Averager(fitted, groups, result.family, result.sandwich.beta, ols.beta, draws)
+
+    averages: dict[str, Averages] = {}
+    for name in names:
+        try:
+            _require_not_absorbed(name, fitted)
+            averages |= {change.label: average(change) for change in changes_of(fitted, name)}
+        except NoEffect as reason:
+            if variables is not None or len(names) == 1:
+                raise ValueError(str(reason)) from None
+            warn(f"{name!r} is left out. {reason}")
+    if not averages:
+        raise ValueError("No variable of this fit has an average effect. The warnings say why.")
+    warn_of_derived(fitted, names)
+    return _table(result, averages, groups, ols, prob).rename_axis(columns=result.event)
+
+
+def _chosen(fitted: VariableDesign, variables: Any) -> list[str]:
+    """In the formula's order, unless the user gave another."""
+    if variables is None:
+        covariates = set(fitted.encoder.covariates)
+        names = [name for name in fitted.values if covariates & {*fitted.columns_of(name)}]
+        if not names:
+            raise ValueError("The fit has no covariate, so no effects. Use summary.")
+        return names
+    names = list(dict.fromkeys(name_list("variables", variables)))
+    if not names:
+        raise ValueError("variables is empty. Name at least one, or leave it out for all.")
+    for name in names:
+        if name in fitted.encoder.constants:
+            raise ValueError(f"The variable {name!r} is constant, so was left out of the fit.")
+        if name not in fitted.values:
+            _require_not_absorbed(name, fitted)
+            raise unknown_name("variable", name, fitted.values)
+    return names
+
+
+def _require_not_absorbed(name: str, fitted: VariableDesign) -> None:
+    if is_absorbed(name, fitted.values.get(name), fitted.encoder, fitted.block):
+        raise NoEffect(
+            f"The absorbed effects hold all or part of the effect of {name!r}. Use contrast for "
+            "its interactions, or write the effects as C() terms."
+        )
+
+
+def _table(
+    result: Result, averages: dict[str, Averages], groups: Groups, ols: Ols, prob: float
+) -> pd.DataFrame:
+    index = _index(list(averages), groups)
+
+    def stacked(field: str) -> Any:
+        return np.concatenate([getattr(own, field) for own in averages.values()])
+
+    linearised = combination_estimates(result, stacked("gradient"), index)
+    spread, tables = CovariateSpread(result, groups), []
+    for k, own in enumerate(averages.values()):
+        lines = slice(k * len(groups), (k + 1) * len(groups))
+        fixed = Estimates(own.mean, linearised.sd[lines], linearised.dof[lines])
+        if own.draws is not None:
+            fixed = Estimates.from_draws(own.draws.T)
+        estimates = spread.added_to(fixed, own).without_spread(np.isnan(linearised.sd[lines]))
+        tables.append(estimates.table(index[lines], prob))
+    table = pd.concat(tables).set_axis(index)
+
+    known, ols_se = ols.combinations(stacked("ols_gradient"))
+    table = table.assign(ols=np.where(np.isnan(known), np.nan, stacked("ols_mean")), ols_se=ols_se)
+    is_unseen = stacked("unseen") > 0
+    is_open = np.isnan(ols.combinations(stacked("link_contrast"))[0])
+    _warn_of_undetermined(index[is_unseen], index[is_open & ~is_unseen])
+    table.loc[is_unseen] = np.nan
+    return table
+
+
+def _index(labels: list[str], groups: Groups) -> pd.Index:
+    if (cells := groups.labels) is None:
+        return pd.Index(labels, name="effect")
+    # With the levels in their own order, pandas takes the index as sorted.
+    codes = [np.arange(len(labels)).repeat(len(cells))]
+    codes += [np.tile(own, len(labels)) for own in cells.codes]
+    return pd.MultiIndex([labels, *cells.levels], codes, names=["effect", *cells.names])
+
+
+def _warn_of_undetermined(unseen: pd.Index, left_to_the_prior: pd.Index) -> None:
+    if len(unseen):
+        warn(
+            f"The effects {listing(unseen)} are NaN: they need a combination of values that no "
+            "fitted row has, such as an empty cell of an interaction. Merge levels, drop the "
+            "interaction, or use by= for the groups that have all levels."
+        )
+    if len(left_to_the_prior):
+        warn(
+            f"The data alone do not determine the effects {listing(left_to_the_prior)}, because "
+            "of collinear columns, an empty cell or separation. The prior settles them, and "
+            "their sds do not show it. Merge levels, or drop terms."
+        )

@@ -1,0 +1,49 @@
+"""The fit in its own rows, on the scales that users know rather than the working model's."""
+
+import numpy as np
+
+from ..core.checks.family_likelihood import FamilyLikelihood, family_likelihood
+from ..core.data.absorbed import Projection, looked_up
+from ..core.linalg import Array
+from ..results.result import Result
+
+
+def linear_predictor(result: Result, beta: Array | None = None) -> Array:
+    """With the offset; at the estimate, or at each row of `beta`."""
+    block, closed_form = result.block, result.closed_form
+    if projection := result.projection:
+        assert block.levels is not None
+        X, effects = within_levels(projection, block.X, block.levels)
+        eta = (closed_form.centred_beta if beta is None else beta) @ X.T + effects
+    elif beta is None:
+        centring = closed_form.centring
+        eta = centring.rows(block)[:, :-1] @ closed_form.centred_beta + centring.shift[-1]
+    else:
+        eta = beta @ result.with_intercept(np.asarray(block.X, float)).T
+    return eta if block.offset is None else eta + block.offset
+
+
+def within_levels(projection: Projection, X: Array, levels: Array) -> tuple[Array, Array]:
+    """Contrasts and constants that give eta, as the absorbed effects move with the slopes."""
+    fitted = looked_up(projection.tables, levels)
+    return X - fitted[:, :-1], fitted[:, -1]
+
+
+def own_likelihood(result: Result) -> FamilyLikelihood | None:
+    return family_likelihood(result.family, result.block, result.mean_weight)
+
+
+def model_variance(result: Result) -> float | None:
+    """That of a working row of weight one, if the family's own likelihood is true."""
+    likelihood = own_likelihood(result)
+    if likelihood is None or likelihood.trials_per_weight is None:
+        return None
+    return 1 / (result.regression.unit_weight * likelihood.trials_per_weight)
+
+
+def pearson_residuals(result: Result) -> Array:
+    eta = linear_predictor(result)
+    if likelihood := own_likelihood(result):
+        return likelihood.pearson_residuals(eta)
+    terms = result.family.terms(eta, result.block.y)
+    return terms.residual / np.sqrt(np.maximum(terms.weight, 1e-300))

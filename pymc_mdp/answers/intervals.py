@@ -1,0 +1,101 @@
+"""Means, sds and intervals of coefficients and their linear combinations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.checks.reliability import ISOLATED_SHARE
+from ..core.linalg import Array
+from ..core.solve.families import Family
+from ..core.student import critical_value
+from ..results.result import Result
+from ..support.messages import listing, warn
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Exact moments, unless there are draws (one a row) to take everything from."""
+
+    mean: Array
+    sd: Array
+    dof: Array
+    draws: Array | None = None
+
+    @classmethod
+    def from_draws(cls, draws: Array) -> "Estimates":
+        draws = draws.reshape(-1, draws.shape[-1])
+        sd = draws.std(axis=0, ddof=1) if len(draws) > 1 else np.full(draws.shape[1], np.nan)
+        return cls(draws.mean(axis=0), sd, np.full(len(sd), np.nan), draws)
+
+    def without_spread(self, unknown: Array) -> "Estimates":
+        sd, dof = np.where(unknown, np.nan, self.sd), np.where(unknown, np.nan, self.dof)
+        return Estimates(self.mean, sd, dof, self.draws)
+
+    def shifted(self, offsets: Array) -> "Estimates":
+        draws = None if self.draws is None else self.draws + offsets
+        return Estimates(self.mean + offsets, self.sd, self.dof, draws)
+
+    def table(self, index: pd.Index, prob: float) -> pd.DataFrame:
+        if self.draws is None:
+            half = critical_value(self.dof, prob) * self.sd
+            lower, upper = self.mean - half, self.mean + half
+        else:
+            bounds = np.quantile(self.draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+            lower, upper = np.where(np.isnan(self.sd), np.nan, bounds)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            effect_size = self.mean / self.sd
+        columns = {"mean": self.mean, "sd": self.sd, "effect_size": effect_size}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper, "dof": self.dof}, index)
+
+
+def transformed(table: pd.DataFrame, family: Family) -> pd.DataFrame:
+    """A table on a link's scale, taken to the mean's. `effect_size` stays as it is."""
+    changed = {name: family.mean(table[name]) for name in ("lower", "upper")}
+    for centre, spread in (("mean", "sd"), ("ols", "ols_se")):
+        if centre in table:
+            changed[centre] = family.mean(table[centre])
+            changed[spread] = family.variance(changed[centre]) * table[spread]
+    return table.assign(**changed)
+
+
+def coefficient_table(result: Result, prob: float) -> pd.DataFrame:
+    names = result.fit["coef"].values.tolist()
+    mean, sd, dof = (result.fit[name].values for name in ("beta_mean", "beta_sd", "dof"))
+    estimates = Estimates(mean, sd, dof)
+    if result.is_resampled:
+        estimates = Estimates.from_draws(result.draws(names).values).without_spread(np.isnan(sd))
+    return estimates.table(pd.Index(names, name="coef"), prob)
+
+
+def all_coefficients(result: Result) -> Estimates:
+    """The closed form of every coefficient in the fit's order, whatever has been selected."""
+    if set(result.fit["coef"].values.tolist()) == set(result.names):
+        fit = result.fit.drop_duplicates("coef").sel(coef=result.names)
+        return Estimates(*(fit[name].values for name in ("beta_mean", "beta_sd", "dof")))
+    each = np.eye(len(result.names))
+    estimates = Estimates(*result.closed_form.moments(each), result.degrees_of_freedom(each))
+    if (isolation := result.isolation) is None:
+        return estimates
+    whitened = result.closed_form.centring.uncentre(isolation.bread_root)
+    return estimates.without_spread(isolation.shares(whitened)[1])
+
+
+def combination_estimates(result: Result, contrasts: Array, labels: pd.Index) -> Estimates:
+    """Of `weights @ beta`. Warns where one rests on rows whose noise cannot be seen."""
+    if result.is_resampled:
+        estimates = Estimates.from_draws(result.draws().values @ contrasts.T)
+    else:
+        estimates = Estimates(
+            *result.closed_form.moments(contrasts), result.degrees_of_freedom(contrasts)
+        )
+    if (isolation := result.isolation) is None:
+        return estimates
+    whitened = result.closed_form.centring.centre_contrasts(contrasts) @ isolation.bread_root
+    share, no_spread = isolation.shares(whitened)
+    if (doubtful := share > ISOLATED_SHARE).any():
+        warn(
+            f"The estimates for {listing(labels[doubtful])} rest on rows or clusters of leverage "
+            "one or nearly so: their sds are too small, or NaN. Merge rare categories."
+        )
+    return estimates.without_spread(no_spread)

@@ -1,0 +1,165 @@
+"""The mean response at new rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.data.absorbed import Projection
+from ..core.draws.posterior import closed_form_deviations
+from ..core.linalg import Array
+from ..core.solve.families import family_named
+from ..inputs.limits import check_draws
+from ..inputs.new_rows import encode_new, level_codes_of_new_rows, whole_offset
+from ..results.container import InferenceData, make_container, require_dims, savable_labels
+from ..results.result import Result
+from ..results.writing import FORMAT_VERSION
+from ..support.messages import listing, warn
+from ..support.options import Scale, check_choice
+from .fitted_values import within_levels
+from .intervals import Estimates, combination_estimates, transformed
+
+
+def predict(
+    idata: InferenceData,
+    new: Any,
+    *,
+    scale: Scale = "response",
+    offset: Any = None,
+    absorb: Any = None,
+    formula: str | None = None,
+) -> InferenceData:
+    """Give the posterior of the mean response at new rows.
+
+    The rows are coded as the fitted ones were: levels, knots and centres are those of the fit.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    new : data frame, dict or array
+        The covariates, or a formula's variables. Named columns may come in any order, and others
+        are ignored. A row with a missing value gives NaN.
+    scale : {"response", "link"}, default "response"
+        For a logistic or count fit: the mean itself, or its log odds or logarithm.
+    offset : float, array or str, optional
+        The new rows' offset, if `fit` was given one. The default is the column of `new` that has
+        the name it had there. A formula's ``offset()`` always comes from `new`.
+    absorb : array, str, list or data frame, optional
+        The new rows' levels of the absorbed effects, if `new` lacks the columns that they had in
+        the fit. Each must be a level that was fitted. The intervals take the effects as known.
+    formula : str, optional
+        The fit's formula. It is needed only for a result that was read from a file and whose
+        formula calls more than the known, harmless transforms.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `predictions` has the draws `mu` (chain, draw, obs), and `fit` has `mu_mean`, `mu_sd` and
+        `dof`. `summary` tabulates it. On a family's response scale, `mu_mean` and the interval
+        are those of the link, transformed, and `mu_sd` is by the delta method.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
+    >>> predicted = mdp.predict(idata, {"income": [500, 2000]})
+    >>> mdp.summary(predicted)[["mean", "sd"]].round(1)
+           mean    sd
+    obs
+    0     391.5  20.6
+    1    1114.7  56.7
+    """
+    check_choice("scale", scale, Scale)
+    result = Result(idata)
+    encoder = result.evaluable_encoder(formula)
+    rows = encode_new(encoder, new, "new")
+    X, labels, offsets = rows.X, rows.labels, whole_offset(encoder, rows, new, offset, "new")
+    if projection := result.projection:
+        levels = level_codes_of_new_rows(encoder, result.effect_levels, new, absorb, len(X))
+        X, effects = _within_known_levels(projection, X, levels, labels)
+        offsets = offsets + effects
+    elif absorb is not None:
+        raise ValueError("absorb is only for a fit that has absorbed effects. Leave it out.")
+    beta = result.draws()
+    check_draws(beta.sizes["chain"] * beta.sizes["draw"], len(X), "new rows")
+    known = ~np.isnan(offsets)
+    moments, mu = np.full((3, len(X)), np.nan), np.full((*beta.shape[:2], len(X)), np.nan)
+    if known.any():
+        contrasts = result.with_intercept(X[known])
+        estimates = combination_estimates(result, contrasts, labels[known])
+        moments[:, known] = estimates.mean + offsets[known], estimates.sd, estimates.dof
+        mu[..., known] = _draws(result, contrasts, estimates).reshape(*beta.shape[:2], -1)
+        mu += offsets
+
+    obs = {"obs": savable_labels(labels)}
+    coords = {"chain": beta["chain"].values, "draw": beta["draw"].values} | obs
+    variables = {n: ("obs", v) for n, v in zip(("mu_mean", "mu_sd", "dof"), moments, strict=True)}
+    attrs = {"method": result.attrs["method"], "format_version": FORMAT_VERSION}
+    if scale == "response" and not (family := result.family).is_linear:
+        mu, mean = family.mean(mu), family.mean(moments[0])
+        variables |= {"link_mean": variables["mu_mean"], "link_sd": variables["mu_sd"]}
+        variables |= {
+            "mu_mean": ("obs", mean),
+            "mu_sd": ("obs", family.variance(mean) * moments[1]),
+        }
+        attrs["family"] = family.name
+    return make_container(
+        {
+            "predictions": xr.Dataset({"mu": (("chain", "draw", "obs"), mu)}, coords),
+            "fit": xr.Dataset(variables, obs, attrs),
+        }
+    )
+
+
+def _within_known_levels(
+    projection: Projection, X: Array, levels: Array, labels: pd.Index
+) -> tuple[Array, Array]:
+    is_complete = (levels >= 0).all(axis=1)
+    if (unlinked := is_complete & ~projection.identifies(levels)).any():
+        raise ValueError(
+            f"Rows {listing(labels[unlinked])} of new combine levels that no chain of fitted rows "
+            "links, so the data do not give the sum of their absorbed effects. Leave them out."
+        )
+    warn(
+        "These intervals leave out the uncertainty of the absorbed effects: they hold that of the "
+        "slopes alone, so are too narrow for a level's own mean. To include it, write the effects "
+        "as C() terms."
+    )
+    X, effects = within_levels(projection, X, levels)
+    return X, np.where(is_complete, effects, np.nan)
+
+
+def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Array:
+    if estimates.draws is not None:
+        return estimates.draws
+    beta = result.draws().values.reshape(-1, contrasts.shape[1])
+    if not result.correction.is_student and not np.isnan(beta[0]).any():
+        mu = beta @ contrasts.T
+    else:  # the coefficients' draws carry their own dof, or NaN; start again from the normals
+        kept, size = result.draw_positions()
+        posterior = result.closed_form
+        mu = closed_form_deviations(posterior, result.seed, size, estimates.dof, contrasts, kept)
+        mu += estimates.mean
+    mu[:, np.isnan(estimates.sd)] = np.nan
+    return mu
+
+
+def prediction_table(groups: dict[str, xr.Dataset], prob: float) -> pd.DataFrame | None:
+    """Of a result of `predict`; None for anything else."""
+    fit = groups.get("fit")
+    if fit is None or "mu_mean" not in fit:
+        return None
+    require_dims(fit, "obs")
+    prefix = "link" if "link_mean" in fit else "mu"
+    mean, sd, dof = (fit[name].values for name in (f"{prefix}_mean", f"{prefix}_sd", "dof"))
+    table = Estimates(mean, sd, dof).table(fit.get_index("obs"), prob)
+    if prefix == "link":
+        table = transformed(table, family_named(fit.attrs["family"]))
+    if fit.attrs["method"] != "sandwich":
+        draws = groups["predictions"]["mu"].values.reshape(-1, len(mean))
+        table[["lower", "upper"]] = Estimates(mean, sd, dof, draws).table(table.index, prob)[
+            ["lower", "upper"]
+        ]
+    return table

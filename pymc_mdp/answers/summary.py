@@ -1,0 +1,144 @@
+"""The tables of coefficients and of contrasts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.linalg import Array
+from ..core.refits.ols import Ols
+from ..core.solve.families import POISSON
+from ..results.container import InferenceData, groups_of
+from ..results.result import DataUnavailable, Result
+from ..results.robustified import Robustified, is_robustified
+from ..support.messages import warn
+from ..support.options import check_flag, check_probability
+from .contrasts import contrast_matrix
+from .intervals import coefficient_table, combination_estimates, transformed
+from .jackknife_table import robustified_table
+from .predict import prediction_table
+
+
+def summary(
+    idata: InferenceData, prob: float = 0.95, *, exponentiate: bool = False
+) -> pd.DataFrame:
+    """Tabulate the coefficients beside those of ordinary least squares.
+
+    The figures are exact for the sandwich, and come from the draws for a resampled fit.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit` or `robustify`. A result of `predict` gives the table of a fit by row,
+        without the last two columns.
+    prob : float, default 0.95
+        The probability of the equal-tailed interval.
+    exponentiate : bool, default False
+        For a logistic or count fit, give odds or rate ratios. The estimates and the interval are
+        transformed, the sds follow by the delta method, and `effect_size` is unchanged.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By coefficient: `mean`, `sd`, `effect_size` (mean over sd), `lower`, `upper`, `dof`
+        (infinite for a normal, NaN when resampled; with a finite one, `sd` is the scale of the
+        t), and `ols` with its HC0 standard error `ols_se`. Those two use the fit's weights and
+        clusters, and are NaN where the data alone do not give them. Under a family they are the
+        maximum-likelihood fit's.
+
+        For `robustify`, by ArviZ's labels: the model's `mean` and `model_sd`; `robust_sd`, the
+        larger of that and the jackknife's sd; their `ratio`; the jackknife's `dof`; `lower` and
+        `upper` of the widened draws, which allow for `dof` as a t does; and a `verdict`:
+        "overconfident by" the ratio, "no sign of overconfidence", "too few draws to tell", or
+        "constant".
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
+    >>> mdp.summary(idata).round(3)
+                  mean      sd  effect_size   lower    upper  dof      ols  ols_se
+    coef
+    Intercept  150.485  45.519        3.306  61.269  239.701  inf  147.475  46.449
+    income       0.482   0.051        9.494   0.383    0.582  inf    0.485   0.052
+    """
+    check_probability(prob)
+    check_flag("exponentiate", exponentiate)
+    groups = groups_of(idata)
+    if is_robustified(groups):
+        table = robustified_table(Robustified(idata), prob)
+    elif (table := prediction_table(groups, prob)) is None:
+        result = Result(idata)
+        table = coefficient_table(result, prob).join(_ols(result, result.names, Ols.coefficients))
+        return _as_asked(table, result, exponentiate)
+    if exponentiate:
+        raise ValueError("exponentiate is only for the coefficients of a fit. Leave it out.")
+    return table
+
+
+def contrast(
+    idata: InferenceData, spec: Any, prob: float = 0.95, *, exponentiate: bool = False
+) -> pd.DataFrame:
+    """Tabulate linear combinations of the coefficients.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    spec : str, dict, list, array or pandas.DataFrame
+        An expression such as ``"a - 2 * b"`` or ``"(a + b) / 2 = 1"``, in which a name with
+        symbols may be put in backticks; a dict of weights by name; a list of either; or a matrix
+        with one row for each contrast and one column for each coefficient.
+    prob : float, default 0.95
+        The probability of the interval.
+    exponentiate : bool, default False
+        As in `summary`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of `summary`, by contrast. Each has its own degrees of freedom.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> firms = mdp.datasets.load("grunfeld")
+    >>> idata = mdp.fit("invest ~ value + capital", data=firms, correction="small_sample")
+    >>> mdp.contrast(idata, "capital - value")[["mean", "sd", "dof"]].round(2)
+                     mean    sd    dof
+    contrast
+    capital - value  0.11  0.05  35.08
+    """
+    check_probability(prob)
+    check_flag("exponentiate", exponentiate)
+    result = Result(idata)
+    contrasts, offsets, labels = contrast_matrix(spec, result.encoder)
+    index = pd.Index(labels, name="contrast")
+    table = combination_estimates(result, contrasts, index).shifted(offsets).table(index, prob)
+    ols = _ols(result, labels, lambda fit: fit.combinations(contrasts))
+    table = table.assign(ols=ols["ols"].to_numpy() + offsets, ols_se=ols["ols_se"].to_numpy())
+    return _as_asked(table, result, exponentiate)
+
+
+def _as_asked(table: pd.DataFrame, result: Result, exponentiate: bool) -> pd.DataFrame:
+    """On the scale asked for, and headed by the level that counts as 1."""
+    if exponentiate:
+        if result.family.is_linear:
+            raise ValueError(
+                "exponentiate gives odds or rate ratios, and has no meaning with "
+                "family='gaussian'. Leave it out."
+            )
+        table = transformed(table, POISSON)  # whose mean is the exponential
+    return table.rename_axis(columns=result.event)
+
+
+def _ols(
+    result: Result, labels: list[str], pick: Callable[[Ols], tuple[Array, Array]]
+) -> pd.DataFrame:
+    try:
+        mean, sd = pick(result.ols())
+    except DataUnavailable as reason:
+        warn(f"The columns 'ols' and 'ols_se' are NaN. {reason}")
+        mean = sd = np.full(len(labels), np.nan)
+    return pd.DataFrame({"ols": mean, "ols_se": sd}, labels)

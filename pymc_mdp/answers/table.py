@@ -1,0 +1,168 @@
+"""`table`: several results side by side, as a paper prints them."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..results.container import InferenceData, groups_of
+from ..results.result import Result, is_ours
+from ..results.robustified import Robustified, is_robustified
+from ..sampled.posterior_variables import is_bambi, variables_of
+from ..sampled.term_labels import columns_by_level
+from ..support.options import check_count, check_probability
+from .intervals import coefficient_table
+from .jackknife_table import robustified_table
+from .text_table import TextTable
+
+_FACTS = ["Outcome", "Family", "Absorbed", "Observations", "Clusters", "Clustered by", "Method"]
+_MOST_DECIMALS, _LARGEST_PLAIN = 8, 1e12
+
+
+class _Column(NamedTuple):
+    estimates: pd.DataFrame  # mean, sd, lower and upper, by label
+    facts: dict[str, str]
+
+
+def table(
+    models: Mapping[str, InferenceData], *, digits: int = 2, prob: float | None = None
+) -> pd.DataFrame:
+    """Set fits and robustified models side by side, for a paper or a report.
+
+    Parameters
+    ----------
+    models : dict
+        Results of `fit` or `robustify`, by the name of their column. A robustified model's
+        parameter shares a line with the coefficient that it names.
+    digits : int, default 2
+        The significant digits of each sd. The estimate is rounded to the same place.
+    prob : float, optional
+        Show intervals of this probability instead of sds. Prefer that under "small_sample" and
+        for few clusters, where an interval is wider than two sds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Of text: `summary`'s mean and sd (for `robustify`, `robust_sd`) by coefficient, and below
+        them the outcome, family, absorbed effects, observations, clusters and method. Its
+        `to_latex`, `to_html` and `to_markdown` escape every name, also after selecting or
+        renaming; ``to_latex(escape=False)`` leaves your own LaTeX as it is.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> people = mdp.datasets.load("randhie")
+    >>> mdp.table({
+    ...     "linear": mdp.fit("mdvis ~ idp", data=people),
+    ...     "counts": mdp.fit("mdvis ~ idp + disea", data=people, family="poisson"),
+    ... })
+    mean (sd)             linear           counts
+    Intercept      2.996 (0.038)    0.596 (0.021)
+    idp           -0.523 (0.068)   -0.196 (0.026)
+    disea                         0.0409 (0.0014)
+    Outcome                mdvis            mdvis
+    Family              gaussian          poisson
+    Observations          20,190           20,190
+    Method              sandwich         sandwich
+    """
+    check_count("digits", digits)
+    if prob is not None:
+        check_probability(prob)
+    columns = _columns(models, prob or 0.95)
+    labels = list(dict.fromkeys(k for column in columns.values() for k in column.estimates.index))
+    facts = [fact for fact in _FACTS if any(c.facts.get(fact) for c in columns.values())]
+    cells = {}
+    for model, column in columns.items():
+        texts = {k: _cell(row, digits, prob is not None) for k, row in column.estimates.iterrows()}
+        cells[model] = [texts.get(label, "") for label in labels]
+        cells[model] += [column.facts.get(fact, "") for fact in facts]
+    title = "mean (sd)" if prob is None else f"mean [{100 * prob:g}% interval]"
+    return TextTable(cells, [*labels, *facts]).rename_axis(columns=title)
+
+
+def _columns(models: Mapping[str, InferenceData], prob: float) -> dict[str, _Column]:
+    if not isinstance(models, dict) or not models:
+        raise TypeError("Pass the models as a dict by name, such as {'my model': idata}.")
+    fits = {}
+    for model, idata in models.items():
+        if is_ours(groups := groups_of(idata, repr(model))):
+            fits[model] = _fit_column(Result(idata), prob)
+        elif not is_robustified(groups):
+            raise ValueError(
+                f"{model!r} is not a whole result of fit or robustify. Pass a sampled model "
+                "through robustify first; to set its own intervals beside a fit's, use compare."
+            )
+    known = list(dict.fromkeys(k for column in fits.values() for k in column.estimates.index))
+    return {
+        model: fits[model] if model in fits else _robustified_column(Robustified(i), known, prob)
+        for model, i in models.items()
+    }
+
+
+def _fit_column(result: Result, prob: float) -> _Column:
+    attrs = result.attrs
+    correction = "" if attrs["correction"] == "none" else f", {attrs['correction']}"
+    facts = {
+        "Outcome": result.event or str(attrs["outcome"]),
+        "Family": result.family.name,
+        "Absorbed": str(attrs.get("absorbed", "")),
+        "Observations": f"{attrs['n']:,}",
+        "Clusters": f"{attrs['n_clusters']:,}" if attrs["n_clusters"] else "",
+        "Clustered by": str(attrs.get("clustered_by", "")),
+        "Method": f"{attrs['method']}{correction}",
+    }
+    return _Column(coefficient_table(result, prob), facts)
+
+
+def _robustified_column(result: Robustified, known: list[str], prob: float) -> _Column:
+    estimates = robustified_table(result, prob).rename(columns={"robust_sd": "sd"})
+    units, observed = result.units, result.groups.get("observed_data", xr.Dataset())
+    facts = {
+        "Outcome": str(next(iter(observed))) if len(observed) == 1 else "",
+        "Observations": f"{int(units.sizes.sum()):,}",
+        "Clusters": f"{len(units.labels):,}" if units.kind == "cluster" else "",
+        "Method": "robustify",
+    }
+    return _Column(estimates.rename(index=_our_labels(result, known)), facts)
+
+
+def _our_labels(result: Robustified, known: list[str]) -> dict[str, str]:
+    """The coefficients that parameters plainly name. In doubt, a parameter keeps its own line."""
+    pairs: dict[str, str] = {}
+    variables = [v for v in variables_of(result.posterior) if not v.is_auxiliary]
+    has_beta = any(variable.name == "beta" and variable.has_labels for variable in variables)
+    for variable in variables:
+        if is_bambi(result.posterior):
+            ours = columns_by_level(variable.name, known)
+            if ours.keys() == set(variable.levels):  # with other levels, the reference differs
+                pairs |= {entry.label: ours[entry.level or ""] for entry in variable.entries}
+        elif variable.has_labels and (variable.name == "beta" or not has_beta):
+            pairs |= {e.label: e.level for e in variable.entries if e.level in known}
+    claims = Counter(pairs.get(label, label) for label in result.labels)
+    return {label: ours for label, ours in pairs.items() if claims[ours] == 1}
+
+
+def _cell(row: pd.Series, digits: int, as_interval: bool) -> str:
+    mean, sd = float(row["mean"]), float(row["sd"])
+    unit = next((size for size in (sd, abs(mean)) if 0 < size < np.inf), 1.0)
+    decimals = digits - 1 - _exponent(float(f"{unit:.{digits - 1}e}"))
+    if as_interval:
+        lower, upper = (_figure(float(row[end]), decimals) for end in ("lower", "upper"))
+        return f"{_figure(mean, decimals)} [{lower}, {upper}]"
+    return f"{_figure(mean, decimals)} ({_figure(sd, decimals)})"
+
+
+def _exponent(value: float) -> int:
+    return int(f"{value:.15e}".partition("e")[2])
+
+
+def _figure(value: float, decimals: int) -> str:
+    """To a given decimal place; whole numbers are never rounded."""
+    if not np.isfinite(value):
+        return "NaN" if np.isnan(value) else str(value)
+    if decimals > _MOST_DECIMALS or abs(value) >= _LARGEST_PLAIN:
+        return f"{value:.{np.clip(_exponent(value) + decimals, 0, 12) if value else 0}e}"
+    return f"{value:z.{max(decimals, 0)}f}"

@@ -1,0 +1,183 @@
+"""The fitted rows as the user's own variables, and their design with one variable changed."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.data.rows import Block
+from ..core.linalg import Array
+from ..inputs.columns import Column
+from ..inputs.encoder import Encoder
+from ..inputs.formula.frozen import probe_rows, same_values
+from ..inputs.new_rows import bambi_coding, encode_new
+from ..results.result import Result
+from ..support.messages import listing
+
+Positions = slice | Array
+
+
+@dataclass(frozen=True)
+class VariableDesign:
+    """A design here has the encoder's columns, those left out included, and last the offset."""
+
+    encoder: Encoder
+    block: Block
+    values: dict[str, Column]  # numbers or categories, in the formula's order
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether a formula stands between the variables and the columns."""
+        return bool(self.encoder.formula or self.encoder.bambi_formula)
+
+    @cached_property
+    def is_fitted(self) -> Array:
+        """Which columns of a design have a coefficient."""
+        return np.append(np.isin(self.encoder.columns, self.encoder.covariates), False)
+
+    def columns_of(self, name: str) -> list[str]:
+        """The encoder's columns that hold the variable."""
+        encoder = self.encoder
+        if encoder.bambi_formula:
+            word = re.compile(rf"(?<![\w.\[]){re.escape(name)}(?![\w.(=])")
+            return [column for column in encoder.columns if word.search(column)]
+        terms = [term for term, names in self._term_variables.items() if name in names]
+        return [column for term in terms for column in encoder.terms.get(term, [])]
+
+    @cached_property
+    def _term_variables(self) -> dict[str, set[str]]:
+        return self.encoder.term_variables()
+
+    def is_transformed(self, name: str) -> bool:
+        """False only where every column is surely a straight line in the variable."""
+        if (formula := self.encoder.formula) is None:
+            return self.is_coded
+        return any(f.column is None and name in formula.inputs_of([f]) for f in formula.factors)
+
+    def design(self, rows: Positions, name: str, values: Any) -> Array:
+        """Of these rows, with the variable set to one value or level, or to a number for each."""
+        own = self.values[name][rows]
+        if isinstance(own, pd.Categorical):
+            codes = np.full(len(own), own.categories.get_loc(values))
+            changed: Column = pd.Categorical.from_codes(codes, dtype=own.dtype)
+        else:
+            changed = np.full(len(own), values, float)
+        if not self.is_coded:
+            return self._with_columns(rows, name, changed)
+        design = self._encoded(rows, {name: changed})
+        design[:, -1] += self._given_offset[rows]
+        if name == self.encoder.offset_column:
+            design[:, -1] += np.asarray(changed, float) - np.asarray(own, float)
+        return design
+
+    def _encoded(self, rows: Positions, changed: dict[str, Column]) -> Array:
+        frame = pd.DataFrame({name: own[rows] for name, own in self.values.items()} | changed)
+        new = encode_new(
+            replace(self.encoder, constants={}, absorbed=[]), frame, "the changed rows"
+        )
+        return np.column_stack([new.X, new.offset])
+
+    @cached_property
+    def _given_offset(self) -> Array:
+        """The part of the offset that came from `fit`'s argument, not from the formula."""
+        if not self.encoder.has_offset_argument:
+            return np.zeros(len(self.block))
+        return self.block.offset - self._encoded(slice(None), {})[:, -1]
+
+    def _with_columns(self, rows: Positions, name: str, changed: Column) -> Array:
+        """With no formula, a variable has columns of its own, and the rest can be copied."""
+        design = np.tile(self.constant_row, (len(changed), 1))
+        design[:, self.is_fitted] = self.block.X[rows]
+        if self.block.offset is not None:
+            design[:, -1] = self.block.offset[rows]
+        columns = self.encoder.terms[name]
+        first = self.encoder.columns.index(columns[0])
+        if isinstance(changed, pd.Categorical):
+            marked = np.arange(len(changed.categories))[-len(columns) :]
+            design[:, first : first + len(columns)] = changed.codes[:, None] == marked
+        else:
+            design[:, first] = changed
+        return design
+
+    @cached_property
+    def constant_row(self) -> Array:
+        """A row of a design with the value of each column that was left out, and else zeros."""
+        return np.array([*(self.encoder.constants.get(c, 0.0) for c in self.encoder.columns), 0.0])
+
+    def gives_the_fitted_design(self) -> bool:
+        """Also in single rows, which a Bambi term such as I(x - x.mean()) does not."""
+        rows = probe_rows(len(self.block))
+        together = self._encoded(rows, {})
+        alone = together.copy()
+        for k in (0, len(rows) // 2, -1):
+            alone[k] = self._encoded(rows[[k]], {})[0]
+        is_fitted = same_values(together[:, self.is_fitted], self.block.X[rows])
+        return is_fitted and same_values(alone, together)
+
+
+def variable_design(result: Result, formula: str | None) -> VariableDesign:
+    block, encoder = result.block, result.evaluable_encoder(formula)
+    if encoder.bambi_formula is not None:
+        values = _bambi_variables(encoder)
+    elif encoder.formula is not None:
+        values = _formula_variables(result, encoder)
+    else:
+        return VariableDesign(encoder, block, _plain_variables(encoder, block))
+    variables = VariableDesign(encoder, block, values)
+    if values and not variables.gives_the_fitted_design():
+        raise ValueError(
+            "A row's own variables do not give the columns that were fitted, as when a term "
+            "depends on the other rows. Use center() or scale(), or add the term to the data as "
+            "a column, and fit again."
+        )
+    return variables
+
+
+def _formula_variables(result: Result, encoder: Encoder) -> dict[str, Column]:
+    assert encoder.formula is not None
+    if not encoder.formula.is_rowwise:
+        raise ValueError(
+            f"The value of {listing(encoder.formula.unvetted())} in one row depends on the other "
+            "rows, so a variable cannot be changed in one row alone. Use center(), scale() or "
+            "bs(), or add the term to the data as a column, and fit again."
+        )
+    stored = result.formula_inputs()
+    if absent := [name for name in encoder.inputs if name not in stored]:
+        raise ValueError(
+            f"The result does not keep the values of {listing(absent)}, which effects needs. Add "
+            "the terms that use them to the data as columns, and fit again."
+        )
+    return {name: stored[name] for name in encoder.inputs}
+
+
+def _bambi_variables(encoder: Encoder) -> dict[str, Column]:
+    frame, text = bambi_coding(encoder).variables, str(encoder.bambi_formula).partition("~")[2]
+
+    def place(name: str) -> int:
+        found = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
+        return found.start() if found else len(text)
+
+    def read(column: pd.Series) -> Column:
+        if column.dtype.kind in "biuf":
+            return column.to_numpy(float)
+        return pd.Categorical(column).remove_unused_categories()
+
+    return {name: read(frame[name]) for name in sorted(frame, key=place)}
+
+
+def _plain_variables(encoder: Encoder, block: Block) -> dict[str, Column]:
+    position = {column: k for k, column in enumerate(encoder.covariates)}
+    values: dict[str, Column] = {}
+    for name, columns in encoder.terms.items():
+        if not (columns and all(column in position for column in columns)):
+            continue
+        if (levels := encoder.levels.get(name)) is None:
+            values[name] = block.X[:, position[name]]
+        else:  # the dummies mark the last levels, and none of them the first
+            dummies = block.X[:, [position[column] for column in columns]]
+            codes = dummies @ np.arange(len(levels))[-len(columns) :]
+            values[name] = pd.Categorical.from_codes(codes.astype(int), levels)
+    return values

@@ -1,0 +1,1 @@
+"""Private: other models' coefficients beside the robust ones."""

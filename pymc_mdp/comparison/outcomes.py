@@ -1,0 +1,124 @@
+"""Whether two results were fitted to the same outcomes, in whatever order."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import xarray as xr
+
+from ..core.linalg import Array
+from ..results.result import DataUnavailable, Result
+from .fitted_rows import FittedRows, outcome_moments
+
+_ROUNDING = 1e-4  # in sds; single precision and text files lose digits
+_WEIGHTED_MEAN_SDS = 1.0
+_WEIGHTED_SD_RATIO = 3.0
+
+
+class Agreement(Enum):
+    SAME = "same"
+    DIFFERENT = "different"
+    UNLESS_WEIGHTED = "different, unless weights explain it"
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A model's outcomes: their values if it holds them, and at least their moments."""
+
+    n: int
+    moments: Array  # the root mean square; then the mean and sd, if known
+    values: Array | None = None  # distinct and sorted
+    counts: Array | None = None
+
+    @classmethod
+    def from_values(cls, y: Array, counts: Array | None = None) -> "Outcomes":
+        values, codes = np.unique(y, return_inverse=True)
+        totals = np.bincount(codes, counts)
+        mean = np.average(values, weights=totals)
+        sd = np.sqrt(np.average((values - mean) ** 2, weights=totals))
+        return cls(round(totals.sum()), np.array([np.hypot(mean, sd), mean, sd]), values, totals)
+
+    def at_ranks(self, ranks: Array) -> Array:
+        assert self.values is not None
+        assert self.counts is not None
+        return self.values[np.searchsorted(np.cumsum(self.counts), ranks)]
+
+    def __str__(self) -> str:
+        if len(self.moments) == 1:
+            return f"{self.n:,} with root mean square {self.moments[0]:.4g}"
+        mean = 0 if abs(self.moments[1]) < 1e-9 * self.moments[2] else self.moments[1]
+        return f"{self.n:,} with mean {mean:.4g} and sd {self.moments[2]:.4g}"
+
+
+def our_outcomes(result: Result, rows: FittedRows) -> Outcomes:
+    if rows.is_real:
+        return Outcomes.from_values(rows.y, rows.counts)
+    return Outcomes(int(result.attrs["n"]), outcome_moments(result))
+
+
+def observed_outcomes(groups: dict[str, xr.Dataset], ours: Result | None = None) -> list[Outcomes]:
+    """What may be a sampled model's outcomes: each observed variable, and all of them together."""
+    observed = groups.get("observed_data", xr.Dataset())
+    arrays = [
+        array.values.astype(float).ravel()
+        for array in observed.data_vars.values()
+        if array.dtype.kind in "biuf" and not _holds_estimates(array, ours)
+    ]
+    arrays = [array[np.isfinite(array)] for array in arrays if np.isfinite(array).any()]
+    arrays.sort(key=len, reverse=True)
+    if len(arrays) > 1:
+        arrays.append(np.concatenate(arrays))
+    return [Outcomes.from_values(array) for array in arrays]
+
+
+def observes_our_estimates(groups: dict[str, xr.Dataset], ours: Result) -> bool:
+    """Whether the model's likelihood is `models.sandwich_likelihood` of this very fit."""
+    observed = groups.get("observed_data", xr.Dataset())
+    return any(_equals_estimates(array, ours) for array in observed.data_vars.values())
+
+
+def _holds_estimates(observed: xr.DataArray, ours: Result | None) -> bool:
+    """`models.sandwich_likelihood` observes the least-squares estimates, not the outcomes."""
+    return observed.name == "sandwich" or (ours is not None and _equals_estimates(observed, ours))
+
+
+def _equals_estimates(observed: xr.DataArray, ours: Result) -> bool:
+    if observed.dtype.kind != "f" or not 0 < observed.size <= len(ours.names):
+        return False
+    try:
+        estimates = ours.ols().beta
+    except DataUnavailable:
+        return observed.size == len(ours.names)
+    return bool(np.isclose(observed.values.reshape(-1, 1), estimates, 1e-6, 0).any(axis=1).all())
+
+
+def agreement(ours: list[Outcomes], theirs: list[Outcomes]) -> Agreement:
+    """The best agreement between any of ours and any of theirs."""
+    found = {_agreement(left, right) for left in ours for right in theirs}
+    best_first = Agreement.SAME, Agreement.UNLESS_WEIGHTED, Agreement.DIFFERENT
+    return next(answer for answer in best_first if answer in found)
+
+
+def same_values(left: Outcomes, right: Outcomes) -> bool:
+    """Whether two sorted samples of one size are equal, but for rounding."""
+    assert left.counts is not None
+    assert right.counts is not None
+    ranks = np.union1d(np.cumsum(left.counts), np.cumsum(right.counts))
+    tolerance = _ROUNDING * left.moments[2]
+    return bool(np.allclose(left.at_ranks(ranks), right.at_ranks(ranks), 2e-7, tolerance))
+
+
+def _agreement(left: Outcomes, right: Outcomes) -> Agreement:
+    if left.n != right.n:
+        return Agreement.DIFFERENT
+    if left.values is not None and right.values is not None:
+        return Agreement.SAME if same_values(left, right) else Agreement.DIFFERENT
+    known = min(len(left.moments), len(right.moments))
+    ours, theirs = left.moments[:known], right.moments[:known]
+    if np.allclose(ours, theirs, 2e-7, 1e-6 * ours[-1]):
+        return Agreement.SAME
+    spreads = sorted([ours[-1], theirs[-1]])
+    is_near = known == 1 or abs(ours[1] - theirs[1]) < _WEIGHTED_MEAN_SDS * spreads[1]
+    if is_near and spreads[1] < _WEIGHTED_SD_RATIO * spreads[0]:
+        return Agreement.UNLESS_WEIGHTED
+    return Agreement.DIFFERENT

@@ -1,0 +1,108 @@
+"""The closed-form posterior: a mean and a root of the covariance, in working coordinates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .data.problem import Centring
+from .linalg import Array, scaled, squares
+
+
+@dataclass(frozen=True)
+class LowRankRoot:
+    """The K x K matrix diag(diagonal) + left @ right, which is never formed."""
+
+    diagonal: Array
+    left: Array
+    right: Array
+
+    def row_squares(self) -> Array:
+        own = np.einsum("kr,rk->k", self.left, self.right)
+        low_rank = np.einsum("kr,kr->k", self.left @ (self.right @ self.right.T), self.left)
+        return np.maximum(self.diagonal * (self.diagonal + 2 * own) + low_rank, 0.0)
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    """Normal around centred_beta, with the covariance root root' + low_rank low_rank'."""
+
+    centring: Centring
+    centred_beta: Array
+    root: Array
+    low_rank: LowRankRoot | None = None
+    floors: Array | None = None  # roots of covariances, below none of which a variance may fall
+
+    def widening(self, contrasts: Array | None = None) -> Array | None:
+        """By what the floors multiply the sd of each contrast, or of each coefficient."""
+        if self.floors is None:
+            return None
+        contrasts = np.eye(len(self.centred_beta)) if contrasts is None else contrasts
+        own = self._moments(contrasts)[1]
+        floors = (replace(self, root=root)._moments(contrasts)[1] for root in self.floors)
+        return np.max([own, *floors], axis=0) / np.where(own > 0, own, 1.0)
+
+    def moments(self, contrasts: Array) -> tuple[Array, Array]:
+        """The mean and sd of linear combinations of beta, one a row."""
+        mean, sd = self._moments(contrasts)
+        return mean, scaled(sd, self.widening(contrasts))
+
+    def _moments(self, contrasts: Array) -> tuple[Array, Array]:
+        working = self.centring.centre_contrasts(contrasts)
+        variance = squares(working @ self.root)
+        if low_rank := self.low_rank:
+            variance += squares(
+                working * low_rank.diagonal + (working @ low_rank.left) @ low_rank.right
+            )
+        mean = working @ self.centred_beta + contrasts[:, 0] * self.centring.shift[-1]
+        return mean, np.sqrt(variance)
+
+    def uncentred_low_rank(self) -> LowRankRoot | None:
+        """The low-rank root for beta: the intercept's new row becomes one more term."""
+        low_rank = self.low_rank
+        if low_rank is None or not self.centring.intercept:
+            return low_rank
+        row = np.append(0.0, -self.centring.shift[:-1] * low_rank.diagonal[1:])
+        left = np.column_stack([self.centring.uncentre(low_rank.left), np.eye(len(row), 1)])
+        return LowRankRoot(low_rank.diagonal, left, np.vstack([low_rank.right, row]))
+
+    def sd(self) -> Array:
+        variance = squares(self.centring.uncentre(self.root))
+        if low_rank := self.uncentred_low_rank():
+            variance += low_rank.row_squares()
+        return scaled(np.sqrt(variance), self.widening())
+
+    def covariance(self) -> Array:
+        if (widening := self.widening()) is not None:
+            return replace(self, floors=None).covariance() * np.outer(widening, widening)
+        root = self.centring.uncentre(self.root)
+        low_rank = self.uncentred_low_rank()
+        if low_rank is None:
+            return root @ root.T
+        cross = (
+            low_rank.diagonal[:, None] * low_rank.right.T
+            + low_rank.left @ (low_rank.right @ low_rank.right.T) / 2
+        )
+        half = np.hstack([root, low_rank.left]) @ np.hstack([root / 2, cross]).T
+        _add_transpose(half)
+        half[np.diag_indices_from(half)] = self.sd() ** 2
+        return half
+
+    def deviations(self, rng: np.random.Generator, size: int) -> Array:
+        """Normal draws of beta minus its mean, one a row, before any widening."""
+        root = self.centring.uncentre(self.root)
+        draws = rng.standard_normal((size, root.shape[1])) @ root.T
+        if low_rank := self.uncentred_low_rank():
+            for first in range(0, size, 256):
+                normals = rng.standard_normal(draws[first : first + 256].shape)
+                draws[first : first + 256] += (
+                    normals * low_rank.diagonal + (normals @ low_rank.right.T) @ low_rank.left.T
+                )
+        return draws
+
+
+def _add_transpose(matrix: Array, tile: int = 256) -> None:
+    """In place and by tiles: a whole transposed copy is slow and doubles the memory."""
+    for i in range(0, len(matrix), tile):
+        for j in range(0, i + 1, tile):
+            total = matrix[i : i + tile, j : j + tile] + matrix[j : j + tile, i : i + tile].T
+            matrix[i : i + tile, j : j + tile], matrix[j : j + tile, i : i + tile] = total, total.T

@@ -1,0 +1,72 @@
+"""What each correction does to the sandwich. Nothing else asks for a correction's name."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..support.options import CorrectionName
+from .data.problem import LeastSquaresProblem
+from .linalg import Array
+
+LEVERAGE_ONE = 1 - 1e-10
+
+
+def leverage_factor(leverage: Array, power: float) -> Array:
+    """(1 - leverage)^-power; zero at leverage one, where the residual says nothing."""
+    return np.where(leverage < LEVERAGE_ONE, np.maximum(1 - leverage, 1e-300) ** -power, 0.0)
+
+
+@dataclass(frozen=True)
+class Correction:
+    name: str  # as a result holds it
+    leverage_power: float = 0.0  # each residual is divided by (1 - leverage) to this power
+    is_divided: bool = False  # by the Dirichlet process's (n + alpha + 1) / (n + alpha)
+    counts_coefficients: bool = False  # as HC1's n / (n - K) does
+    counts_levels: bool = False  # by n / (n - r), for the absorbed effects that no cluster nests
+    is_student: bool = False  # t margins on Bell-McCaffrey degrees of freedom
+    allows_for_bias: bool = False  # the ridge's prior variance replaces the imaginary rows' meat
+
+    @property
+    def ignores_levels(self) -> bool:
+        return not (self.counts_levels or self.counts_coefficients or self.leverage_power)
+
+    def scale(self, divisor: Any) -> Any:
+        """What multiplies the whole covariance."""
+        return 1 / divisor if self.is_divided else 1.0
+
+    def meat_factor(self, problem: LeastSquaresProblem, n_coefficients: int) -> float:
+        """What multiplies the real rows' meat alone."""
+        n, absorbed = problem.rows.n, problem.absorbed
+        if not self.counts_coefficients:
+            return n / (n - absorbed.ranks.unnested) if absorbed and self.counts_levels else 1.0
+        n_coefficients += absorbed.ranks.counted if absorbed else 0
+        if n <= n_coefficients:
+            raise ValueError(
+                f"correction={self.name!r} divides by n - K, so needs more rows ({n:,}) than "
+                f"coefficients ({n_coefficients:,}). Use correction='small_sample' or None."
+            )
+        return problem.clustering.degrees_factor(n, n_coefficients)
+
+
+UNCORRECTED = Correction("none", is_divided=True, counts_levels=True)
+HC0 = Correction("hc0")
+SMALL_SAMPLE = Correction("small_sample", 0.5, is_student=True)
+SHRINKAGE = Correction("shrinkage", 0.5, allows_for_bias=True)
+
+_ALL = [
+    UNCORRECTED,
+    HC0,
+    Correction("hc1", counts_coefficients=True),
+    Correction("hc2", 0.5),
+    Correction("hc3", 1.0),
+    SMALL_SAMPLE,
+    SHRINKAGE,
+]
+
+
+def correction_named(name: CorrectionName | None) -> Correction:
+    for correction in _ALL:
+        if correction.name == (name or UNCORRECTED.name):
+            return correction
+    raise ValueError(f"This pymc_mdp knows no correction {name!r}. Upgrade it, or fit again.")

@@ -1,1 +1,0 @@
-"""The sandwich, its corrections and its degrees of freedom."""

@@ -1,0 +1,179 @@
+"""Array arithmetic that the core shares: Gram matrices, their roots, and sums within groups."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import lapack
+
+from ..support.threads import blas_architectures, single_threaded_blas
+
+Array = NDArray[Any]
+
+EPSILON = float(np.finfo(float).eps)
+
+# Beyond this condition number of a scaled Gram matrix, Cholesky would keep under 11 digits.
+_GRAM_CONDITION_LIMIT = 1e5
+_WIDTH_FOR_SLABS = 40
+_SLAB_ROWS = 512
+_FEW_COLUMNS, _MANY_COLUMNS = 100, 2000
+_WITH_SMALL_KERNELS = {"SkylakeX", "Cooperlake", "SapphireRapids"}  # OpenBLAS with AVX-512
+
+
+def squares(matrix: Array) -> Array:
+    """The squared length of each row."""
+    return np.einsum("...j,...j->...", matrix, matrix)
+
+
+def scaled(values: Array, factors: Array | None) -> Array:
+    """Multiply each row by its factor, if there are factors."""
+    if factors is None:
+        return values
+    return values * (factors if values.ndim == 1 else factors[:, None])
+
+
+def root_scaled(values: Array, factors: Array | None) -> Array:
+    """Multiply each row by the root of its factor, if there are factors."""
+    return values if factors is None else scaled(values, np.sqrt(factors))
+
+
+def gram_of(rows: Array) -> Array:
+    """Rows' rows. With kernels for small matrices, thin slabs are twice as fast as the whole."""
+    size, width = rows.shape
+    is_sliceable = width <= _WIDTH_FOR_SLABS and not size % _SLAB_ROWS and rows.flags.c_contiguous
+    if not (is_sliceable and blas_architectures() & _WITH_SMALL_KERNELS):
+        return np.dot(rows.T, rows)  # `@` holds the GIL where the result is small
+    slabs, gram = rows.reshape(-1, _SLAB_ROWS, width), np.empty((width, width))
+    gram[:, :-1] = (slabs.mT @ slabs[:, :, :-1]).sum(axis=0)
+    gram[:-1, -1], gram[-1, -1] = gram[-1, :-1], rows[:, -1] @ rows[:, -1]
+    return gram
+
+
+def lapack_threads(size: int) -> AbstractContextManager[object]:
+    """SciPy has a BLAS of its own, whose threads wait long for NumPy's to stop spinning."""
+    return single_threaded_blas() if _FEW_COLUMNS < size <= _MANY_COLUMNS else nullcontext()
+
+
+def gram_root(gram: Array) -> tuple[Array, float] | None:
+    """The triangular root of a Gram matrix of [Z, y] and Z's part's condition, if that is low."""
+    scale = np.sqrt(gram.diagonal()[:-1])
+    if not scale.all():
+        return None
+    unit = gram[:-1, :-1] / scale / scale[:, None]
+    with lapack_threads(len(unit)):
+        upper, failed = lapack.dpotrf(unit)
+    if failed:
+        return None
+    reciprocal = lapack.dpocon(upper, np.abs(unit).sum(axis=0).max())[0]
+    if reciprocal * _GRAM_CONDITION_LIMIT < 1:
+        return None
+    root = np.zeros_like(gram)
+    root[:-1, :-1] = upper * scale
+    explained = root[:-1, -1] = lapack.dtrtrs(upper, gram[:-1, -1] / scale, trans=1)[0]
+    root[-1, -1] = max(gram[-1, -1] - explained @ explained, 0.0) ** 0.5
+    return root, 1 / reciprocal
+
+
+def qr_root(rows: Array) -> Array:
+    """R of a QR decomposition, with the signs that a Cholesky root has."""
+    root = np.linalg.qr(rows, mode="r")
+    return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
+
+
+def covariance_root(matrix: Array) -> Array:
+    """F with F F' equal to a positive semi-definite matrix."""
+    with lapack_threads(len(matrix)):
+        lower, failed = lapack.dpotrf(matrix, lower=1)
+    if not failed and (lower.diagonal() ** 2 > 1e-10 * matrix.diagonal()).all():
+        return lower
+    # The symmetric root is unique, so equal seeds give equal draws for a singular matrix too.
+    values, vectors = np.linalg.eigh(matrix)
+    values[values < len(values) * EPSILON * values[-1]] = 0.0
+    return (vectors * np.sqrt(values)) @ vectors.T
+
+
+_WIDTH_FOR_PAIRS = 64
+
+
+@lru_cache(maxsize=8)
+def _upper_triangle(width: int) -> tuple[Array, Array, Array]:
+    left, right = np.triu_indices(width)
+    return left, right, np.where(left == right, 1.0, np.sqrt(2.0))
+
+
+def pair_products(rows: Array) -> Array:
+    """Each row's outer product as a vector, scaled so that dot products are traces."""
+    left, right, scale = _upper_triangle(rows.shape[1])
+    columns = np.ascontiguousarray(rows.T)
+    products = columns[left]
+    products *= columns[right]
+    products *= scale[:, None]
+    return products.T
+
+
+class WeightedGrams:
+    """Gram matrices of fixed rows under many sets of weights, each batch one matrix product."""
+
+    def __init__(self, rows: Array) -> None:
+        self._rows = rows
+        self._pairs = pair_products(rows) if rows.shape[1] <= _WIDTH_FOR_PAIRS else None
+
+    def __call__(self, draw_weights: Array) -> Array:
+        """One flat Gram matrix for each row of weights; `unpack_grams` restores the squares."""
+        if self._pairs is not None:
+            return draw_weights @ self._pairs
+        step = max(1, 2**21 // self._rows.size)
+        parts = (
+            (draw_weights[first : first + step, None, :] * self._rows.T) @ self._rows
+            for first in range(0, len(draw_weights), step)
+        )
+        return np.concatenate(list(parts)).reshape(len(draw_weights), -1)
+
+
+def unpack_grams(flat: Array, width: int) -> Array:
+    if width > _WIDTH_FOR_PAIRS:
+        return flat.reshape(-1, width, width)
+    left, right, scale = _upper_triangle(width)
+    grams = np.empty((len(flat), width, width))
+    grams[:, left, right] = grams[:, right, left] = flat / scale
+    return grams
+
+
+def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:
+    """Sum rows, each times its factor, within groups."""
+    size = len(codes)
+    factors = np.ones(size) if factors is None else factors
+    return sparse.csc_array((factors, codes, np.arange(size + 1)), (n_groups, size)) @ values
+
+
+def sorted_distinct(keys: Array) -> Array:
+    """As np.unique, whose hash table is several times slower on many distinct integers."""
+    ordered = np.sort(keys)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
+
+
+@dataclass(frozen=True)
+class GroupSums:
+    """Sums by cluster as a block statistic. Merging is put off until it pays, so stays linear."""
+
+    parts: list[tuple[Array, Array]]
+    n_groups: int
+
+    @classmethod
+    def of(cls, codes: Array, values: Array, n_groups: int) -> "GroupSums":
+        present, local = np.unique(codes, return_inverse=True)
+        return cls([(present, sum_by_group(local, values, len(present)))], n_groups)
+
+    def __add__(self, other: "GroupSums") -> "GroupSums":
+        joined = GroupSums(self.parts + other.parts, self.n_groups)
+        if sum(len(codes) for codes, _ in joined.parts) <= 3 * self.n_groups:
+            return joined
+        return GroupSums([(np.arange(self.n_groups), joined.dense())], self.n_groups)
+
+    def dense(self) -> Array:
+        codes, values = (np.concatenate(side) for side in zip(*self.parts, strict=True))
+        return sum_by_group(codes, values, self.n_groups)

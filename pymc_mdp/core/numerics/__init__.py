@@ -1,1 +1,0 @@
-"""Linear algebra and distributions that know nothing of regression."""

@@ -1,0 +1,1 @@
+"""Private: the curves that the plots draw."""

@@ -1,0 +1,1 @@
+"""Private: where a fit may mislead; warnings, the report and predictive checks."""

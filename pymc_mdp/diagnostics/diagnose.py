@@ -1,0 +1,319 @@
+"""Gather the checks of a fit into one report."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, fields, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..answers.fitted_values import linear_predictor, model_variance, own_likelihood
+from ..core.checks.reliability import Reliability, assess
+from ..core.checks.residuals import (
+    RowInfluence,
+    classical_sd,
+    residual_freedom,
+    row_influence,
+    variance_test,
+)
+from ..core.corrections import leverage_factor
+from ..core.data.effect_leverage import OutOfReach
+from ..core.data.rows import less_offset
+from ..core.linalg import Array
+from ..core.prior.priors import PAPERS_BOUND
+from ..core.sandwich import Sandwich
+from ..core.solve.families import POISSON
+from ..results.container import InferenceData, groups_of
+from ..results.result import Result
+from ..results.robustified import Robustified, is_robustified
+from ..support.messages import listing
+from .diagnosis import Diagnosis, InfluenceDiagnosis
+from .findings import Finding, misleading, of_the_outcome, rank_deficient_draws, unconverged_draws
+from .model_diagnosis import diagnose_robustified
+
+_INFLUENTIAL_SDS = 0.5
+_SIGNIFICANT = 0.01
+_OVERDISPERSED = 1.1
+_GAUSSIAN_DISTANCE = 0.03
+_BOUND_REASONS = {
+    "shrinkage": "shrink a coefficient by over 5%, as the columns are strongly correlated or the "
+    "rows few",
+    "variance": "supply over a tenth of a coefficient's variance, as the coefficients are large "
+    "beside the noise, or the columns strongly correlated",
+    "shift": "move a coefficient by over a quarter of its sd",
+}
+
+
+def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
+    """Report where a fit may mislead, and what to do about it.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit` on data in memory, or of `robustify`.
+
+    Returns
+    -------
+    report
+        It prints as text and as HTML. Its attributes are DataFrames:
+
+        `findings`
+            `topic`, `finding` and `advice`.
+        `coefficients`
+            The closed form's `sd`, the `classical_sd` under constant variance (or under a binomial
+            or Poisson likelihood) and their `sd_ratio`;
+            the effective (Bell-McCaffrey) `dof`; `prior_shift` from least squares in
+            sds; the `prior_share` of the variance; and `prior_only`, true where the data do not
+            identify the coefficient.
+        `rows`
+            By row label, the most influential first: `leverage`, `residual`, and `influence`, the
+            largest change in sds, of `coefficient`, if the row is left out.
+        `heteroscedasticity`
+            `statistic`, `dof` and `p_value` of Koenker's test, on the covariates and on the fitted
+            values and their squares. It takes the rows as independent. Only for a linear fit.
+        `dispersion`
+            For counts, and successes in trials: Pearson's `dispersion`, which is one under the
+            family's own likelihood, and the `p_value` of an excess.
+        `alpha`
+            `mean`, `sd`, the prior's upper `bound`, and whether alpha sits `at_bound`. If
+            ``alpha="auto"`` lowered the bound, a finding says why.
+        `draws`
+            For a resampled fit, the draws against the closed form: `shift` in sds, `sd_ratio`,
+            `skewness`, and the Kolmogorov `distance`.
+
+        For `robustify`, besides `findings`:
+
+        `coefficients`
+            By parameter: `model_sd`; `jackknife_sd`, which may be smaller; `ratio` with its Monte
+            Carlo error `ratio_mcse`; `dof`, `ess` and `r_hat`; the row or cluster that it is most
+            `moved_by`, with that one's `share` of the variance; and the `verdict`.
+        `rows`
+            By row or cluster, the most influential first: its `observations`; its largest
+            `influence`, on `coefficient`; and of its importance weights, `pareto_k` (NaN where they
+            are nearly even) and the effective number of draws `weights_ess`.
+        `influence`
+            Rows or clusters by parameters: how far each pulls each mean, in the model's sds.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> report = mdp.diagnose(mdp.fit(mdp.datasets.load("engel"), "foodexp"))
+    >>> report.findings["topic"].tolist()
+    ['influential rows', 'heteroscedasticity']
+    >>> int(report.rows.index[0])
+    137
+    """
+    if is_robustified(groups_of(idata)):
+        return diagnose_robustified(Robustified(idata))
+    result = Result(idata)
+    fit = result.sandwich
+    facts, rows = assess(fit, result.unpenalised), row_influence(fit)
+    report = Diagnosis(
+        pd.DataFrame(),
+        _coefficients(result, facts, rows),
+        _rows(result, rows),
+        _variance_tests(result, rows),
+        _alpha(result),
+        _against_gaussian(result),
+        _dispersion(result, rows),
+    )
+    findings = list(of_the_outcome(result.regression))
+    findings += misleading(fit, facts, result.is_resampled, result.bound is not None)
+    findings += _of_absorbed_effects(result, rows, report)
+    findings += advisories(result, report)
+    columns = [field.name for field in fields(Finding)]
+    return replace(report, findings=pd.DataFrame(map(asdict, findings), columns=columns))
+
+
+def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.DataFrame:
+    fit = result.sandwich
+    sd = np.where(facts.no_spread, np.nan, fit.posterior.sd())
+    classical = classical_sd(fit, rows, model_variance(result))
+    columns = {
+        "sd": sd,
+        "classical_sd": classical,
+        "sd_ratio": sd / np.where(classical > 0, classical, np.nan),
+        "dof": np.where(facts.no_spread, np.nan, _effective_dof(fit)),
+        "prior_shift": facts.prior_shift,
+        "prior_share": facts.prior_share,
+        "prior_only": ~facts.least_squares.is_finite,
+    }
+    return pd.DataFrame(columns, pd.Index(result.names, name="coef"))
+
+
+def _effective_dof(fit: Sandwich) -> Array | float:
+    try:
+        return fit.effective_dof()
+    except OutOfReach:
+        return np.nan
+
+
+def _of_absorbed_effects(
+    result: Result, rows: RowInfluence, report: Diagnosis
+) -> Iterator[Finding]:
+    attrs = result.attrs
+    if dropped := attrs.get("n_singletons", 0) + attrs.get("n_separated", 0):
+        yield Finding(
+            "dropped rows",
+            f"{dropped:,} rows were dropped, as the absorbed effects fit them exactly: "
+            f"{attrs['n_singletons']:,} singletons and {attrs['n_separated']:,} zero counts.",
+            "Nothing needs doing: they say nothing of the slopes.",
+        )
+    if absorbed := result.encoder.absorbed:
+        yield Finding(
+            "absorbed covariates",
+            f"The effects absorb {listing(absorbed)}, which so have no coefficients.",
+            "To estimate them, absorb less.",
+        )
+    lacks_dof = (report.coefficients["dof"].isna() & report.coefficients["sd"].notna()).any()
+    if lacks_dof or not rows.is_exact:
+        partly = " Leverage and influence count only the largest effect." * (not rows.is_exact)
+        yield Finding(
+            "leverage out of reach",
+            f"The absorbed effects are too large for exact degrees of freedom here.{partly}",
+            "Nothing needs doing: the fit does not use them.",
+        )
+
+
+def _rows(result: Result, rows: RowInfluence) -> pd.DataFrame:
+    residual = rows.residual
+    if not result.family.is_linear:
+        residual = result.block.y - result.family.mean(linear_predictor(result))
+    columns = {
+        "leverage": rows.leverage,
+        "residual": residual,
+        "influence": rows.influence,
+        "coefficient": pd.Categorical.from_codes(rows.coefficient, result.names),
+    }
+    table = pd.DataFrame(columns, result.row_labels)
+    return table.sort_values("influence", ascending=False, kind="stable")
+
+
+def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
+    if not result.family.is_linear:
+        return pd.DataFrame(columns=["statistic", "dof", "p_value"], dtype=float)
+    block = less_offset(result.block)
+    fitted = block.y - rows.residual
+    # A small level's residuals are smaller, whatever the errors' variance.
+    residual = rows.residual * leverage_factor(rows.effect_leverage, 0.5)
+    fitted = (fitted - fitted.mean()) * bool(block.X.shape[1])
+    regressors = {"covariates": block.X, "fitted values": np.column_stack([fitted, fitted**2])}
+    tests = [variance_test(columns, residual, block) for columns in regressors.values()]
+    return pd.DataFrame(tests, pd.Index(regressors, name="on"), ["statistic", "dof", "p_value"])
+
+
+def _dispersion(result: Result, rows: RowInfluence) -> pd.DataFrame:
+    likelihood, freedom = own_likelihood(result), residual_freedom(result.sandwich, rows)
+    columns = ["dispersion", "p_value"]
+    if not (likelihood and likelihood.can_be_overdispersed and freedom > 0.5):
+        return pd.DataFrame(columns=columns, dtype=float)
+    test = likelihood.dispersion_test(linear_predictor(result), result.block.counts, freedom)
+    return pd.DataFrame([test], ["Pearson"], columns)
+
+
+def _alpha(result: Result) -> pd.DataFrame:
+    mean, sd = float(result.fit["alpha_mean"]), float(result.fit["alpha_sd"])
+    bound = result.prior.xi if result.prior else np.nan
+    row = {"mean": mean, "sd": sd, "bound": bound, "at_bound": mean > 0.9 * bound}
+    return pd.DataFrame([row], [result.attrs["alpha_prior"]])
+
+
+def _against_gaussian(result: Result) -> pd.DataFrame:
+    if not result.is_resampled:
+        return pd.DataFrame(columns=["shift", "sd_ratio", "skewness", "distance"])
+    draws = result.draws().values.reshape(-1, len(result.names))
+    sd = result.closed_form.sd()
+    scores = np.sort(draws - result.sandwich.beta, axis=0) / np.where(sd > 0, sd, np.nan)
+    middles = (np.arange(len(scores))[:, None] + 0.5) / len(scores)
+    spread = scores.std(axis=0)
+    cubes = ((scores - scores.mean(axis=0)) ** 3).mean(axis=0)
+    columns = {
+        "shift": scores.mean(axis=0),
+        "sd_ratio": spread,
+        "skewness": cubes / np.where(spread > 0, spread, np.nan) ** 3,
+        "distance": np.abs(special.ndtr(scores) - middles).max(axis=0) + 0.5 / len(scores),
+    }
+    return pd.DataFrame(columns, pd.Index(result.names, name="coef"))
+
+
+def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
+    influential = report.rows.index[report.rows["influence"] > _INFLUENTIAL_SDS]
+    if len(influential):
+        yield Finding(
+            "influential rows",
+            f"Single rows move a coefficient by over half an sd: {listing(influential)}.",
+            "Check them for errors, and report the fit with and without them.",
+        )
+    if (p_value := report.heteroscedasticity["p_value"].min()) < _SIGNIFICANT:
+        yield Finding(
+            "heteroscedasticity",
+            f"The variance of the errors is not constant ({_stated(p_value)}).",
+            "These intervals allow for that; distrust those of a constant-variance model.",
+        )
+    for dispersion, p_value in report.dispersion.itertuples(index=False):
+        if p_value < _SIGNIFICANT and dispersion > _OVERDISPERSED:
+            model = "Poisson" if result.family is POISSON else "binomial"
+            yield Finding(
+                "overdispersion",
+                f"The outcome is overdispersed: its variance is {dispersion:.3g} times that of a "
+                f"{model} model ({_stated(p_value)}).",
+                f"These intervals allow for that; distrust those of a {model} model.",
+            )
+    yield from _of_alpha(result, report)
+    if result.is_resampled:
+        yield from _of_the_draws(result, report)
+
+
+def _stated(p_value: float) -> str:
+    return f"p = {p_value:.1g}" if p_value > 1e-300 else "p < 1e-300"
+
+
+def _of_alpha(result: Result, report: Diagnosis) -> Iterator[Finding]:
+    bound, table = result.bound, report.coefficients
+    is_felt = (table["prior_shift"].abs() > 0.25) | (table["prior_share"] > 0.1)
+    if bound and bound.xi < PAPERS_BOUND:
+        yield Finding(
+            "alpha's bound was lowered",
+            f"Alpha's bound is {bound.xi:.3g}, not {PAPERS_BOUND:g}: a larger one could "
+            f"{_BOUND_REASONS[bound.reason]}.",
+            "Nothing needs doing: this keeps the fit near least squares. The paper's prior is "
+            "alpha=UniformPrior(3).",
+        )
+    elif not bound and report.alpha["at_bound"].iloc[0] and is_felt.any():
+        yield Finding(
+            "alpha at its bound",
+            f"Alpha sits at its bound of {report.alpha['bound'].iloc[0]:g}: the data inform it "
+            "only through the number of distinct rows, so the bound is the amount of shrinkage. "
+            f"That is felt in {listing(table.index[is_felt])}.",
+            "See prior_shift and prior_share. To keep the fit near least squares, use "
+            "alpha='auto' with the default baseline.",
+        )
+    if result.attrs["alpha_prior"] == "loo":
+        holds = (
+            "hold on average over the coefficients or predictions, not for each"
+            if result.correction.allows_for_bias
+            else "ignore the bias of shrinkage"
+        )
+        yield Finding(
+            "alpha was chosen",
+            f"Alpha was chosen by leave-one-out, and the intervals {holds}.",
+            "Use this fit for predictions; for single coefficients, use alpha='auto'.",
+        )
+
+
+def _of_the_draws(result: Result, report: Diagnosis) -> Iterator[Finding]:
+    flags = result.groups["sample_stats"]["rank_deficient"].values
+    if flags.any():
+        yield rank_deficient_draws(flags, result.attrs["method"])
+    converged = result.groups["sample_stats"].get("converged")
+    if converged is not None and not converged.all():
+        yield unconverged_draws(converged.values.astype(bool), result.attrs["method"])
+    noise = 1.63 / np.sqrt(flags.size)  # the 1% point of Kolmogorov's distance
+    far = report.draws.index[report.draws["distance"] > _GAUSSIAN_DISTANCE + noise]
+    if len(far):
+        yield Finding(
+            "not Gaussian",
+            f"The draws of {listing(far)} are far from the closed form's Gaussian.",
+            "plot_diagnostics shows how. For a posterior use the draws; for an interval that "
+            "covers in repeated samples, use the sandwich with correction='small_sample'.",
+        )

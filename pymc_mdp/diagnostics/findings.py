@@ -1,0 +1,305 @@
+"""Where a fit's answer would mislead, and what to do: `fit` warns of these."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from ..core.checks.family_likelihood import outcome_facts
+from ..core.checks.reliability import ISOLATED_SHARE, Reliability
+from ..core.linalg import Array, squares
+from ..core.prior.imaginary import RidgeRows
+from ..core.sandwich import Sandwich
+from ..core.solve.families import POISSON
+from ..core.solve.regression import Regression
+from ..support.messages import listing
+
+_SMALL_SAMPLE_RATIO = 1.25
+_FEW_CLUSTERS = 30
+_FEW_CLUSTERS_WHEN_CORRECTED = 5
+# A slope's sandwich has about one degree of freedom for each event. Below this many, an honest
+# interval is wider by over the small-sample ratio.
+_FEW_EVENTS = 10
+_WIDE_OFFSET = 30
+_SHRUNK_SHARE = 0.3
+_DOMINANT_SHARE = 0.5
+_COLLINEAR_INFLATION = 10
+_HEAVY_PENALTY = 0.05  # as a share of a column's own sum of squares
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    finding: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.advice}"
+
+
+def misleading(
+    fit: Sandwich, facts: Reliability, is_resampled: bool, is_automatic: bool
+) -> list[Finding]:
+    """`is_automatic` says that the prior's bound was set to leave least squares standing."""
+    found = [*_of_the_data(fit, facts, is_resampled), *_of_identification(fit, facts)]
+    if is_automatic and facts.least_squares.separated is not None:
+        return [*found, *_of_the_prior_under_separation(fit, facts)]
+    if is_automatic and facts.least_squares.identified.all():
+        return [*found, *_of_silent_rows(fit, facts)]
+    if fit.correction.allows_for_bias:
+        return [*found, *_of_intended_shrinkage(fit, facts)]
+    return [*found, *_of_the_prior(fit, facts, is_automatic)]
+
+
+def of_the_outcome(regression: Regression) -> Iterator[Finding]:
+    if regression.family.is_linear:
+        return
+    facts, rows = outcome_facts(regression), regression.rows
+    rarer = min(facts.events, facts.non_events)
+    if rows.width and rarer < _FEW_EVENTS and 2 * rarer <= rows.n:
+        kind = "above 0" if rarer == facts.events else "below 1"
+        yield Finding(
+            "few events",
+            f"The outcome is {kind} in only {rarer} of {rows.n:,} rows. The sds rest on the "
+            "spread of those few, and may be far too small under any correction.",
+            "Add data, or use a model with a likelihood and informative priors.",
+        )
+    elif regression.family is POISSON and facts.largest_share > _DOMINANT_SHARE:
+        yield Finding(  # neither its residual nor its leverage shows it
+            "one row dominates",
+            f"One row holds {facts.largest_share:.0%} of the outcome's total, so the fit follows "
+            "it, and the intervals may be far too narrow.",
+            "Check the largest outcome, and report the fit with and without it.",
+        )
+    if facts.lowest_offset >= 0 and facts.highest_offset - facts.lowest_offset > _WIDE_OFFSET:
+        yield Finding(
+            "offset",
+            f"The offset runs from {facts.lowest_offset:g} to {facts.highest_offset:g}, and is on "
+            "the link's scale, so it sets rows apart by a factor of over 1e13.",
+            "If it is an exposure, pass its logarithm.",
+        )
+
+
+def _named(fit: Sandwich, chosen: Array) -> str:
+    return listing(compress(fit.problem.names, chosen))
+
+
+def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Iterator[Finding]:
+    clusters, units = fit.problem.clustering.n_clusters, fit.problem.clustering.unit_name
+    careful = "correction='small_sample'"
+    if is_resampled:
+        careful = f"method='sandwich', {careful}"
+    if clusters and not fit.problem.rows.in_memory:
+        careful += " on data in memory"
+    if facts.is_perfect:
+        yield Finding(
+            "perfect fit",
+            "The fit is perfect: least squares leaves no residual, so the intervals do not "
+            "measure noise.",
+            "Check that no covariate is a copy or a function of y, and that there are more rows "
+            "than coefficients.",
+        )
+    if fit.is_repaired:
+        yield Finding(
+            "covariance repaired",
+            "The covariance from several clusterings was not positive semi-definite, and was "
+            "repaired: where a variance was negative, it is now the largest one-way variance. "
+            "That is a sign of few clusters, or of dummies for the clusters among the covariates.",
+            "Absorb such dummies, or cluster only in the way that has the fewest clusters.",
+        )
+    yield from _of_uncounted_levels(fit)
+    if facts.no_spread.any():
+        yield Finding(
+            "leverage one",
+            f"No estimable spread for {_named(fit, facts.no_spread)}: the estimate rests on "
+            f"{units} of leverage one alone, so its sd is NaN.",
+            "Merge rare categories, or add data.",
+        )
+    partly = (facts.isolated_share > ISOLATED_SHARE) & ~facts.no_spread
+    if partly.any():
+        yield Finding(
+            "leverage one",
+            f"The sd of {_named(fit, partly)} is too small: the estimate rests on {units} of "
+            "leverage one or nearly so, whose noise leaves no residual.",
+            "Do not interpret it: a treatment needs several treated and untreated units."
+            if fit.problem.absorbed
+            else "Do not interpret it, or merge rare categories.",
+        )
+    is_corrected = fit.correction.is_student
+    few = _FEW_CLUSTERS_WHEN_CORRECTED if is_corrected else _FEW_CLUSTERS
+    if 0 < clusters < few:
+        yield Finding(
+            "few clusters",
+            f"With only {clusters} clusters (fewer than {few}), the intervals are unreliable.",
+            "Use a finer grouping if one is valid." if is_corrected else f"Use {careful}.",
+        )
+    if facts.small_sample_ratio is not None and not facts.is_perfect:
+        narrow = (facts.small_sample_ratio > _SMALL_SAMPLE_RATIO) & ~partly & ~facts.no_spread
+        narrow &= facts.least_squares.is_finite
+        if narrow.any():
+            yield Finding(
+                "small sample",
+                f"Few {units} carry the estimate of {_named(fit, narrow)}: the small-sample "
+                f"interval is up to {facts.small_sample_ratio[narrow].max() - 1:.0%} wider.",
+                f"Use {careful}.",
+            )
+
+
+def _of_uncounted_levels(fit: Sandwich) -> Iterator[Finding]:
+    absorbed, n = fit.problem.absorbed, fit.problem.rows.n
+    is_uncounted = absorbed and fit.correction.ignores_levels
+    if absorbed and is_uncounted and n > _SMALL_SAMPLE_RATIO**2 * (n - absorbed.ranks.unnested):
+        yield Finding(
+            "absorbed levels",
+            f"The absorbed effects take {absorbed.ranks.unnested:,} of the {n:,} residuals' "
+            f"degrees of freedom, and correction={fit.correction.name!r} ignores that, so the sds "
+            "are too small.",
+            "Leave correction out, or use 'hc1'.",
+        )
+
+
+def _of_identification(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
+    identified, separated = facts.least_squares.identified, facts.least_squares.separated
+    if separated is not None:
+        yield Finding(
+            "separation",
+            f"The outcome is separated, or a level has only zeros, so the data alone would make "
+            f"{listing(compress(fit.problem.names, separated), 12)} infinite or arbitrary. The "
+            "prior keeps them finite, and sets their size and sd.",
+            "Do not interpret their sizes or intervals. Merge levels, or drop those columns.",
+        )
+    if identified.all():
+        return
+    cause = "the columns are collinear"
+    advice = "Interpret predictions, not these coefficients, or drop columns."
+    if fit.problem.is_wide:
+        cause = "there are more columns than rows"
+        advice = (
+            "Interpret predictions; their intervals hold on average, not at each point."
+            if fit.correction.allows_for_bias
+            else "The prior sets the width of every interval, which may be far too narrow or too "
+            "wide. For predictions, use alpha='loo' with its default correction."
+        )
+    yield Finding(
+        "only the prior identifies",
+        f"Only the prior identifies {_named(fit, ~identified)}: {cause}.",
+        advice,
+    )
+
+
+def _of_the_prior_under_separation(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
+    """The automatic bound is not lowered then, so it no longer spares the other coefficients."""
+    pulled = facts.moved | (facts.has_noise & (facts.shrunk_share > _SHRUNK_SHARE))
+    if pulled.any():
+        yield Finding(
+            "prior shrinks",
+            f"The prior that keeps the fit finite also shrinks {_named(fit, pulled)}, which the "
+            "data do determine. The intervals do not allow for that bias.",
+            "Centre the variables of powers and interactions, or remove the separated levels.",
+        )
+
+
+def _of_silent_rows(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
+    """Where even a vanishing prior outweighs the residuals, there are none."""
+    if facts.prior_distorts:
+        yield Finding(
+            "no residual",
+            f"The rows that carry {_named(fit, facts.moved | facts.dominated)} leave no residual, "
+            "so the interval does not measure noise.",
+            "Look for a group in which y is constant, and merge it with another.",
+        )
+
+
+def _of_intended_shrinkage(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
+    if facts.moved.any():
+        yield Finding(
+            "prior moves",
+            f"{_moved(fit, facts)} The intervals allow for that on average over the coefficients "
+            "or predictions, not for each.",
+            "To interpret single coefficients, use alpha='auto' and the default baseline.",
+        )
+
+
+def _of_the_prior(fit: Sandwich, facts: Reliability, is_automatic: bool) -> Iterator[Finding]:
+    def explained(topic: str, chosen: Array, effect: str) -> Finding:
+        cause, remedy = _why_the_prior_matters(fit, facts, chosen)
+        if is_automatic:
+            remedy = "Centre the variables, and drop the collinear columns."
+        return Finding(topic, f"{effect} {cause}", remedy)
+
+    if facts.moved.any():
+        bias = "The intervals, those of predictions too, do not allow for that bias."
+        yield explained("prior moves", facts.moved, f"{_moved(fit, facts)} {bias}")
+    if (dominated := facts.dominated).any():
+        yield explained(
+            "prior sets the width",
+            dominated,
+            f"The prior supplies over half of the variance of {_named(fit, dominated)} (up to "
+            f"{facts.prior_share[dominated].max():.0%}).",
+        )
+    shrunk = facts.has_noise & (facts.shrunk_share > _SHRUNK_SHARE)
+    if shrunk.any() and not facts.prior_distorts:
+        yield explained(
+            "prior shrinks",
+            shrunk,
+            f"The prior shrinks {_named(fit, shrunk)} by up to "
+            f"{facts.shrunk_share[shrunk].max():.0%}, and the interval with it.",
+        )
+
+
+def _moved(fit: Sandwich, facts: Reliability) -> str:
+    return (
+        f"The prior moved {_named(fit, facts.moved)} by more than one sd from least squares (up "
+        f"to {np.abs(facts.prior_shift[facts.moved]).max():.1f})."
+    )
+
+
+def _why_the_prior_matters(fit: Sandwich, facts: Reliability, chosen: Array) -> tuple[str, str]:
+    """The cause and the remedy, for the chosen coefficients."""
+    problem, ridge, plain = fit.problem, fit.imaginary, facts.least_squares
+    without = "alpha=0" if plain.is_finite.all() else "alpha='auto' with the default baseline"
+    if not isinstance(ridge, RidgeRows):
+        cause = "The baseline is far from the data, or alpha is large beside their rows."
+        return cause, f"If that is not intended, use {without}."
+    remedy = "If that is not intended, use alpha='auto' with the default baseline."
+    is_shrunk, sizes = ridge.variances > 0, problem.rows.n * problem.variances()[:-1]
+    inflation = squares(plain.solution.bread_root) * sizes * is_shrunk * plain.identified
+    if (chosen & is_shrunk).any():  # else it is the intercept, which any slope can move
+        inflation *= chosen
+    if (collinear := inflation > _COLLINEAR_INFLATION).any():
+        cause = (
+            f"A ridge is strong on nearly collinear columns, and {_named(fit, collinear)} are so "
+            f"(variance inflation up to {inflation.max():,.0f}), as uncentred interactions and "
+            "powers are."
+        )
+    elif (fit.alpha_moments.prior_strength * ridge.penalty > _HEAVY_PENALTY * sizes)[
+        is_shrunk
+    ].any():
+        cause = f"Alpha, or the baseline's variances, are large for {problem.rows.n:,} rows."
+    elif not problem.centring.intercept:
+        cause = "With no intercept, the ridge pulls the level of y itself towards zero."
+    else:
+        cause = "The prior's pull grows with the coefficients, and they are large beside the noise."
+    return cause, remedy
+
+
+def rank_deficient_draws(flags: Array, method: str) -> Finding:
+    remedy = "use method='dirichlet' or" if method == "polya" else "use"
+    return Finding(
+        "rank-deficient draws",
+        f"{flags.sum():,} of {flags.size:,} draws ({flags.mean():.1%}) were rank deficient. They "
+        "took the solution of smallest penalty, and are marked in sample_stats.",
+        f"Merge rare categories, drop collinear columns, or {remedy} the sandwich.",
+    )
+
+
+def unconverged_draws(converged: Array, method: str) -> Finding:
+    remedy = "use method='dirichlet' or" if method == "polya" else "use"
+    return Finding(
+        "draws did not converge",
+        f"{(~converged).sum():,} of {converged.size:,} draws ({(~converged).mean():.1%}) did not "
+        "converge, as when a resample separates the outcome. They stopped far out in a tail, so "
+        "means and sds mislead; `converged` in sample_stats marks the others.",
+        f"Merge rare categories, or {remedy} the sandwich.",
+    )

@@ -1,0 +1,193 @@
+"""Read one column as numbers or as categories, and refuse what could be either."""
+
+import datetime
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import as_strided
+from pandas.api import types
+
+from ..core.linalg import Array
+from ..support.messages import listing
+
+Column = Any  # floats, one or a row of them for each row; or a pd.Categorical
+
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_DIGITS = r"[\s(+\-\u2212$€£¥'=\"]*[.,]?\d[\d\s.,'\u2019_]*([eE][+-]?\d+)?"
+_FORMATTED = re.compile(_DIGITS + r"[\s%)$€£¥\"\-]*")
+_WITH_UNIT = re.compile(_DIGITS + r"\s*[^\W\d]{1,4}(/\w{1,3})?")
+_DATE = re.compile(r"\d{1,4}([-/.]) ?(\d{1,2}|[A-Za-z]{3})\1 ?\d{1,4}([ T].*)?|\d\d?:\d\d(:\d\d)?")
+_PADDING = re.compile(r"^[\s\u200b\ufeff]+|[\s\u200b\ufeff]+$")
+_NUMBER_TYPES = (numbers.Real, Decimal, np.bool_)
+_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+
+
+def is_temporal(values: pd.Series) -> bool:
+    return values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype)
+
+
+def read_column(name: str, values: pd.Series) -> Column:
+    """Floats with NaN for missing, or a Categorical."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return read_labels(name, values)
+    if is_temporal(values):
+        raise _dates(name, next(iter(values.dropna()), "NaT"))
+    if types.is_complex_dtype(values.dtype):
+        raise _complex(name)
+    if types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
+        if isinstance(values.dtype, np.dtype):
+            return np.asarray(values.to_numpy(), dtype=float)
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    codes, distinct = _factorize(name, values)
+    parsed = [as_number(value) for value in distinct]
+    if None not in parsed:
+        return np.array([*parsed, np.nan])[codes]
+    _check_is_category(name, distinct, parsed)
+    return _categorical(codes, distinct)
+
+
+def read_numbers(name: str, values: pd.Series, role: str) -> Array:
+    column = read_column(name, values)
+    if isinstance(column, pd.Categorical):
+        raise TypeError(
+            f"{role} must be numbers, but {name!r} holds text or categories, such as "
+            f"{listing(column.categories[:2])}. Convert it, as in pd.to_numeric(column) or "
+            "(column == 'yes')."
+        )
+    return column
+
+
+def read_labels(name: str, values: pd.Series) -> pd.Categorical:
+    """Any values as categories: in a Categorical's own order, otherwise sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return _categorical(values.cat.codes.to_numpy(), values.cat.categories, keep_order=True)
+    return _categorical(*_factorize(name, values))
+
+
+def _factorize(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
+    try:
+        return pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise TypeError(
+            f"Column {name!r} holds nested values, such as {values.iloc[0]!r}. "
+            "Give each its own column."
+        ) from None
+
+
+def _categorical(codes: Array, distinct: pd.Index, keep_order: bool = False) -> pd.Categorical:
+    if distinct.dtype.kind in "biuf":
+        distinct = pd.Index(distinct.to_numpy(getattr(distinct.dtype, "numpy_dtype", None)))
+        order = np.flatnonzero(~np.isnan(distinct.to_numpy(float)))
+        order = order if keep_order else order[np.argsort(distinct[order])]
+    else:
+        labels = distinct.tolist()
+        filled = [i for i, label in enumerate(labels) if not _is_blank(label)]
+        order = np.array(filled if keep_order else sort_labels(filled, labels), dtype=int)
+    recoded = np.full(len(distinct) + 1, -1)
+    recoded[order] = np.arange(len(order))
+    return pd.Categorical.from_codes(recoded[codes], distinct[order])
+
+
+def clean_label(label: Any) -> Any:
+    """Text without padding and in one Unicode form, so that what looks alike is alike."""
+    if not isinstance(label, str):
+        return label
+    if label.isascii():
+        return label.strip()
+    return _PADDING.sub("", unicodedata.normalize("NFC", label))
+
+
+def is_missing(column: Column) -> Array:
+    """For each row, whether it lacks a value."""
+    missing = pd.isna(column)
+    return missing if missing.ndim == 1 else missing.any(axis=1)
+
+
+def sort_labels(positions: Iterable[int], labels: list[Any]) -> list[int]:
+    """Positions in the order of their labels: numbers first, and padding ignored."""
+
+    def key(position: int) -> tuple[Any, ...]:
+        label = labels[position]
+        if isinstance(label, _NUMBER_TYPES):
+            return 0, label, ""
+        return 1, clean_label(str(label)), str(label)
+
+    return sorted(positions, key=key)
+
+
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and not clean_label(value)
+
+
+def as_number(value: Any) -> float | None:
+    if isinstance(value, str):
+        text = value.strip()
+        return float(text) if _PLAIN.fullmatch(text) else None if text else np.nan
+    is_number = isinstance(value, _NUMBER_TYPES) and not isinstance(value, np.timedelta64)
+    return float(value) if is_number else None
+
+
+def _check_is_category(name: str, distinct: pd.Index, parsed: list[float | None]) -> None:
+    others = [value for value, number in zip(distinct, parsed, strict=True) if number is None]
+    if any(isinstance(value, complex) for value in others):
+        raise _complex(name)
+    texts = [value.strip() for value in others if isinstance(value, str)]
+    dates = [value for value in others if isinstance(value, _TIME_TYPES)]
+    dates += [text for text in texts if _DATE.fullmatch(text)]
+    n_plain = sum(number == number for number in parsed if number is not None)
+    half = (len(others) + n_plain) / 2
+    if len(dates) >= half:
+        raise _dates(name, dates[0])
+    patterns = [_FORMATTED, _WITH_UNIT] if len(others) > 10 else [_FORMATTED]
+    n_formatted = sum(any(p.fullmatch(text) for p in patterns) for text in texts)
+    if n_plain + n_formatted >= half:
+        raise ValueError(
+            f"Column {name!r} looks like numbers, but {listing(others, 3)} cannot be read as "
+            "such without a guess. Read the file with decimal=, thousands= or na_values=, or use "
+            "pd.to_numeric. If these are categories, use .astype('category')."
+        )
+
+
+def _dates(name: str, problem: object) -> TypeError:
+    return TypeError(
+        f"Column {name!r} holds dates or times, such as '{problem}'. Convert it to numbers, as in "
+        "(dates - dates.min()).dt.days, or to categories with .astype('category'), or drop it."
+    )
+
+
+def _complex(name: str) -> TypeError:
+    return TypeError(
+        f"Column {name!r} holds complex numbers. Convert it with np.real or np.abs, or give the "
+        "real and imaginary parts a column each."
+    )
+
+
+def side_by_side(columns: Sequence[Any]) -> Array | None:
+    """A read-only view, if they are floats at even distances in one array's memory."""
+    if not columns or not all(map(is_float_vector, columns)):
+        return None
+    first = columns[0]
+    layout, owner = (first.shape, first.strides), _owner(first)
+    if any((own.shape, own.strides) != layout or _owner(own) is not owner for own in columns):
+        return None
+    gaps = np.diff([own.__array_interface__["data"][0] for own in columns])
+    gap = int(gaps[0]) if len(gaps) else first.itemsize * len(first)
+    if gap <= 0 or (gaps != gap).any():
+        return None
+    return as_strided(first, (len(first), len(columns)), (first.strides[0], gap), writeable=False)
+
+
+def is_float_vector(values: Any) -> bool:
+    return type(values) is np.ndarray and values.ndim == 1 and values.dtype == np.float64
+
+
+def _owner(array: Array) -> Array:
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array

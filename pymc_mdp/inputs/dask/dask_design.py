@@ -1,0 +1,331 @@
+"""Build a design from Dask input in two passes, with the steps used for data in memory.
+
+The first pass finds the levels and freezes the encoder. The second encodes the rows, and finds
+their sizes, ranges and groups.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...core.data.distinct import Sketch
+from ...core.data.rows import Block, add, cached_rows, serial_total
+from ...core.linalg import Array
+from ...support.messages import listing
+from ..arguments import DataArguments, GroupColumns
+from ..columns import Column, read_labels
+from ..design import (
+    Design,
+    Extremes,
+    as_block,
+    categorical,
+    check_size,
+    choose_all_levels,
+    constant_columns,
+    encoded,
+    freeze_encoder,
+    is_categorical_outcome,
+    two_levels,
+    with_coded_outcome,
+    with_weights_over,
+)
+from ..encoder import Encoder
+from ..formula.column_types import ColumnType
+from ..formula.freezing import learns
+from ..groups import DroppedRows, Grouping, Groupings, find_groupings, uninformative_rows
+from ..levels import common_order
+from ..limits import MOST_COEFFICIENTS
+from ..reading import ColumnRoles, Reading, assign_roles, read_variables
+from ..tables import Table, as_table
+from ..variables import MissingRows, Variables
+from .partitions import DaskRows, each, header, partitions, total_of
+
+_MOST_EFFECTS = 2
+
+
+def check_effects(arguments: DataArguments) -> None:
+    if len(arguments.effects) > _MOST_EFFECTS:
+        raise ValueError(
+            f"With Dask input at most {_MOST_EFFECTS} effects can be absorbed. Write a small one "
+            "as a C() term, or load the data with .compute()."
+        )
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Labels by role, and the `counts` and the total `y` of their rows. Those of partitions add."""
+
+    frame: pd.DataFrame
+
+    @classmethod
+    def of(cls, variables: Variables, roles: list[str]) -> "Cells":
+        vectors = variables.vectors
+        sums = {"counts": vectors.get("counts", 1.0), "y": vectors["y"]}
+        return cls._summed(pd.DataFrame({role: np.asarray(vectors[role]) for role in roles} | sums))
+
+    @classmethod
+    def _summed(cls, frame: pd.DataFrame) -> "Cells":
+        return cls(frame.groupby(list(frame.columns[:-2]), sort=False, as_index=False).sum())
+
+    def __add__(self, other: "Cells") -> "Cells":
+        return self._summed(pd.concat([self.frame, other.frame], ignore_index=True))
+
+    def vectors(self) -> dict[str, Column]:
+        """As if each cell were a row."""
+        labels = {role: read_labels(role, self.frame[role]) for role in self.frame.columns[:-2]}
+        return labels | {name: self.frame[name].to_numpy() for name in ("counts", "y")}
+
+
+def roles_of(groupings: tuple[GroupColumns, ...]) -> list[str]:
+    return [role for columns in groupings for role in columns.roles]
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """The cells of the absorbed effects whose rows tell nothing."""
+
+    roles: list[str]
+    cells: Grouping
+    dropped: DroppedRows
+
+    @classmethod
+    def of(cls, arguments: DataArguments, cells: Cells) -> "Pruning | None":
+        vectors, roles = cells.vectors(), roles_of(arguments.effects)
+        found = uninformative_rows(arguments, vectors)
+        dropped = DroppedRows.of(found, vectors["counts"])
+        dropped.report(arguments.effects, int(vectors["counts"] @ ~found.is_dropped))
+        if not sum(dropped):
+            return None
+        return cls(roles, Grouping.of([vectors[role][found.is_dropped] for role in roles]), dropped)
+
+    def __call__(self, variables: Variables) -> Variables:
+        return variables.take(self.cells.codes([variables.vectors[r] for r in self.roles]) < 0)
+
+
+_PROTOTYPE_ROWS = 8
+_OUTCOME = "<the outcome>"  # its key among the variables
+
+
+def design_on_dask(arguments: DataArguments) -> Design:
+    table = header(arguments)
+    arguments, roles = assign_roles(arguments, table)
+    check_effects(arguments)
+    _refuse_terms_that_need_all_rows(roles)
+    parts = partitions(arguments, roles, table)
+    encoder, pruning = _first_pass(parts, arguments, roles, table)
+
+    grouped = (*arguments.clusterings, *arguments.effects)
+    encoded_parts = each(partial(_encode, roles=roles, encoder=encoder, pruning=pruning), parts)
+    survey = total_of(each(partial(_survey, groupings=grouped), encoded_parts))
+    low, high = np.min(survey.lows, axis=0), np.max(survey.highs, axis=0)
+    encoder = encoder.without_constants(
+        constant_columns(encoder.columns, Extremes(low[:-1], high[:-1]))
+    )
+    centre = (survey.sums / survey.total_weight).clip(low, high)
+    centre = np.append(encoder.varying(centre[None, :-1]), centre[-1])
+    vectors = {
+        role: column for cells in survey.groups or () for role, column in cells.vectors().items()
+    }
+    groupings = find_groupings(arguments, vectors)
+
+    mean = survey.total_weight / survey.n
+    finish = partial(_block, encoder=encoder, groupings=groupings, mean=mean)
+    offsets = encoder.formula.right_side.offsets if encoder.formula else []
+    has_offset = encoder.has_offset_argument or bool(offsets)
+    rows = DaskRows(
+        each(finish, encoded_parts), survey.sizes, survey.n, groupings.sizes, centre, has_offset
+    )
+    # Rows that differ only in their levels are distinct, and those had no codes in the survey.
+    count, is_estimate = (rows.total(Sketch.of) if arguments.effects else survey.sketch).count()
+    return Design(
+        rows,
+        encoder,
+        roles.outcome,
+        arguments.family,
+        distinct=(min(count, rows.size), is_estimate),
+        mean_weight=mean,
+        groupings=groupings,
+        dropped=pruning.dropped if pruning else DroppedRows(),
+    )
+
+
+def _refuse_terms_that_need_all_rows(roles: ColumnRoles) -> None:
+    if (formula := roles.formula) is None:
+        return
+    factors = [*formula.factors, *roles.outcome_factors]
+    if terms := [f.label for f in factors if learns(formula, f) or not formula.is_vetted(f)]:
+        raise ValueError(
+            f"With Dask input a formula is evaluated one partition at a time, but {listing(terms)} "
+            "may depend on all rows. Add the term to the data as a column."
+        )
+
+
+class _Profile(NamedTuple):
+    """What the first pass learns. Those of the partitions add up, field by field."""
+
+    n_present: int
+    n_complete: int
+    missing_counts: Counter[str]
+    missing_rows: MissingRows
+    labels: list[dict[str, pd.Series]]  # for each partition and variable, the rows by label
+    numeric: Counter[str]
+    types: list[dict[str, ColumnType]]
+    prototype: "_First | None"
+    cells: Cells | None = None  # of the absorbed effects
+
+
+@dataclass(frozen=True)
+class _First:
+    """A few rows of the first partition that has any."""
+
+    reading: Reading
+
+    def __add__(self, other: "_First") -> "_First":
+        return self
+
+
+def _first_pass(
+    parts: list[Any], arguments: DataArguments, roles: ColumnRoles, table: Table
+) -> tuple[Encoder, Pruning | None]:
+    profile = total_of(each(partial(_profile, roles=roles, empty=[]), parts))
+    check_size(profile.n_present)
+    empty = [name for name, count in profile.missing_counts.items() if count == profile.n_present]
+    if empty:  # they spoiled every row, so look again without them
+        profile = total_of(each(partial(_profile, roles=roles, empty=empty), parts))
+    profile.missing_rows.report(arguments.missing, profile.n_complete)
+    check_size(profile.n_complete)
+    if pruning := profile.cells and Pruning.of(arguments, profile.cells):
+        # The dropped rows may be all that a level of a covariate has.
+        profile = total_of(
+            each(partial(_profile, roles=roles, empty=empty, pruning=pruning), parts)
+        )
+
+    reading = profile.prototype.reading
+    if formula := reading.formula:
+        types = {
+            name: reduce(add, (part.get(name) for part in profile.types)) for name in formula.types
+        }
+        reading = reading._replace(formula=replace(formula, types=types))
+    used = _used_labels(profile)
+    outcome_levels = two_levels(roles.outcome, used.pop(_OUTCOME)) if _OUTCOME in used else []
+    levels = choose_all_levels(used, profile.n_complete, reading.formula, table)
+    encoder = freeze_encoder(reading, roles, levels, arguments, table.named, empty)
+    return replace(encoder, outcome_levels=outcome_levels), pruning
+
+
+def _profile(
+    arguments: DataArguments, roles: ColumnRoles, empty: list[str], pruning: Pruning | None = None
+) -> _Profile:
+    reading = read_variables(arguments, as_table(arguments.source, "X"), roles)
+    present = reading.variables.present()
+    variables, missing_rows = present.complete(empty)
+    variables.refuse_infinite()
+    variables = pruning(variables) if pruning else variables
+    counted = present.length, variables.length, present.missing_counts(), missing_rows
+    if not variables.length:
+        return _Profile(*counted, [], Counter(), [], None)
+    labels = {name: _label_counts(column) for name, column in categorical(variables).items()}
+    numeric = Counter(variables.columns.keys() - labels.keys())
+    numbers = {name: variables.columns[name][:_PROTOTYPE_ROWS].copy() for name in numeric}
+    if is_categorical_outcome(variables):
+        labels[_OUTCOME] = _label_counts(variables.vectors["y"])
+    else:
+        numeric[_OUTCOME] = 1
+    types = reading.formula.types if reading.formula else {}
+    few = Variables(
+        variables.names, None, numbers, {}, {}, None, min(variables.length, _PROTOTYPE_ROWS)
+    )
+    cells = None
+    if arguments.effects and not pruning:
+        cells = Cells.of(
+            with_coded_outcome(variables, arguments.family, []), roles_of(arguments.effects)
+        )
+    first = _First(reading._replace(variables=few))
+    return _Profile(*counted, [labels], numeric, [types], first, cells)
+
+
+def _label_counts(column: pd.Categorical) -> pd.Series:
+    counts = pd.Series(
+        np.bincount(column.codes, minlength=len(column.categories)), column.categories
+    )
+    if len(counts) > MOST_COEFFICIENTS:  # too many to fit; send only enough to say so
+        return counts[counts > 0].iloc[: MOST_COEFFICIENTS + 2]
+    return counts
+
+
+def _used_labels(profile: _Profile) -> dict[str, list[Any]]:
+    used = {}
+    for name in dict.fromkeys(name for part in profile.labels for name in part):
+        counts = [part[name] for part in profile.labels if name in part]
+        occurring = {label for part in counts for label in part.index[part.to_numpy() > 0]}
+        order = common_order(part.index.tolist() for part in counts)
+        used[name] = [label for label in order if label in occurring]
+        if name in profile.numeric:
+            raise ValueError(
+                f"Column {name!r} holds numbers in some partitions and text, such as "
+                f"{used[name][0]!r}, in others. Use dd.to_numeric or .astype('category')."
+            )
+    return used
+
+
+class _Encoded(NamedTuple):
+    X: Array  # with its constant columns
+    variables: Variables
+
+
+def _encode(
+    arguments: DataArguments, roles: ColumnRoles, encoder: Encoder, pruning: Pruning | None
+) -> _Encoded | None:
+    reading = read_variables(arguments, as_table(arguments.source, "X"), roles, encoder)
+    variables = reading.variables.present().complete(encoder.empty)[0]
+    variables = pruning(variables) if pruning else variables
+    if not variables.length:
+        return None
+    variables = with_coded_outcome(variables, arguments.family, encoder.outcome_levels)
+    X = encoded(variables, encoder, reading.codings)
+    return _Encoded(X, replace(variables, columns={}, matrix=None))
+
+
+class _Survey(NamedTuple):
+    """What the second pass learns. Arrays have an entry for each column and then for y."""
+
+    sizes: list[int]
+    n: int = 0
+    total_weight: float = 0.0
+    sums: Array | None = None
+    lows: list[Array] | None = None
+    highs: list[Array] | None = None
+    sketch: Sketch | None = None
+    groups: tuple[Cells, ...] | None = None  # for each clustering and absorbed effect
+
+
+def _survey(part: _Encoded | None, groupings: tuple[GroupColumns, ...]) -> _Survey:
+    if part is None:
+        return _Survey([0])
+    X, vectors = part.X, part.variables.vectors
+    block = Block(
+        X, vectors["y"], vectors.get("weights"), vectors.get("counts"), offset=vectors.get("offset")
+    )
+    weights = np.ones(len(block)) if block.total_weights is None else block.total_weights
+    return _Survey(
+        sizes=[len(block)],
+        n=block.n,
+        total_weight=weights.sum(),
+        sums=np.append(weights @ X, weights @ block.y),
+        lows=[np.append(X.min(axis=0), block.y.min())],
+        highs=[np.append(X.max(axis=0), block.y.max())],
+        sketch=serial_total(Sketch.of, block, cached_rows(X.shape[1])),
+        groups=tuple(Cells.of(part.variables, list(own.roles)) for own in groupings),
+    )
+
+
+def _block(
+    part: _Encoded | None, encoder: Encoder, groupings: Groupings, mean: float
+) -> Block | None:
+    if part is None:
+        return None
+    return with_weights_over(as_block(part.X, part.variables, encoder, groupings), mean)

@@ -1,0 +1,366 @@
+"""Build the validated design: read, evaluate, drop rows, freeze.
+
+Dask partitions go through the same public steps.
+"""
+
+import ast
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.data.rows import ArrayRows, Block, Rows, with_columns
+from ..core.linalg import Array
+from ..core.solve.families import BERNOULLI, Family
+from ..support.messages import listing, warn
+from .arguments import DataArguments, is_name
+from .encoder import INTERCEPT, Encoder, plain_terms
+from .formula.factors import Factor
+from .formula.frozen import FrozenFormula
+from .formula.library import Coding
+from .groups import DroppedRows, Groupings, find_groupings, group_codes, uninformative_rows
+from .levels import check_is_not_an_id, choose_levels, level_codes, used_categories, warn_of_twins
+from .reading import ColumnRoles, Reading, assign_roles, read_variables
+from .tables import Table, as_table
+from .variables import Variables
+
+_MANY_DUMMIES = 199
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that the estimator is given."""
+
+    rows: Rows
+    encoder: Encoder
+    outcome: str
+    family: Family
+    labels: pd.Index | None = None  # of the rows; None where they are not in memory
+    inputs: dict[str, Array] | None = None  # a formula's variables: numbers or level codes
+    distinct: tuple[int, bool] | None = None  # the count, if found on the way; is it an estimate?
+    mean_weight: float = 1.0  # by which the user's weights were divided
+    groupings: Groupings = field(default_factory=lambda: Groupings({}, {}))
+    dropped: DroppedRows = field(default_factory=DroppedRows)
+
+    @property
+    def names(self) -> list[str]:
+        return self.encoder.coefficients
+
+    @property
+    def intercept(self) -> bool:
+        return self.encoder.intercept is not None
+
+
+def design_in_memory(arguments: DataArguments) -> Design:
+    table = as_table(arguments.source, "data" if arguments.formula else "X", may_be_lazy=True)
+    if table.collect is None:
+        check_size(table.length)
+    arguments, roles = assign_roles(arguments, table)
+    table = table.loaded(roles.columns_read(arguments))
+    check_size(table.length)
+    reading = read_variables(arguments, table, roles)
+    variables = reading.variables.present()
+    check_size(variables.length, " with a weight above zero")
+
+    empty = [name for name, n in variables.missing_counts().items() if n == variables.length]
+    variables, missing_rows = variables.complete(empty)
+    missing_rows.report(arguments.missing, variables.length if variables.length > 1 else 0)
+    variables.refuse_infinite()
+    outcome_levels = []
+    if is_categorical_outcome(variables):
+        outcome_levels = two_levels(roles.outcome, used_categories(variables.vectors["y"]))
+    variables = with_coded_outcome(variables, arguments.family, outcome_levels)
+    dropped = DroppedRows()
+    if arguments.effects:
+        found, counts = (
+            uninformative_rows(arguments, variables.vectors),
+            variables.vectors.get("counts"),
+        )
+        dropped, n = (
+            DroppedRows.of(found, counts),
+            variables.length if counts is None else counts.sum(),
+        )
+        dropped.report(arguments.effects, int(n) - sum(dropped))
+        positions = variables.positions_of(found.is_dropped)
+        variables = variables.take(~found.is_dropped)
+        if len(positions) and reading.formula and reading.formula.states:
+            reading, variables = _relearned(arguments, table, roles, positions, reading, variables)
+
+    used = {
+        name: used_categories(column).tolist() for name, column in categorical(variables).items()
+    }
+    levels = choose_all_levels(used, variables.length, reading.formula, table)
+    reading = reading._replace(variables=variables)
+    encoder = freeze_encoder(reading, roles, levels, arguments, table.named, empty)
+    X = encoded(variables, encoder, reading.codings)
+    encoder = encoder.without_constants(constant_columns(encoder.columns, _extremes_of_suspects(X)))
+
+    groupings = find_groupings(arguments, variables.vectors)
+    block = as_block(X, variables, encoder, groupings)
+    mean = mean_weight(block)
+    input_levels, inputs = _coded_inputs(variables)
+    encoder = replace(encoder, input_levels=input_levels, outcome_levels=outcome_levels)
+    rows = ArrayRows(with_weights_over(block, mean))
+    return Design(
+        rows,
+        encoder,
+        roles.outcome,
+        arguments.family,
+        variables.row_labels,
+        inputs,
+        mean_weight=mean,
+        groupings=groupings,
+        dropped=dropped,
+    )
+
+
+def _relearned(
+    arguments: DataArguments,
+    table: Table,
+    roles: ColumnRoles,
+    dropped: Array,
+    reading: Reading,
+    variables: Variables,
+) -> tuple[Reading, Variables]:
+    """Knots and centres come from the fitted rows alone, unless some then fall outside them."""
+    again, keep = (
+        read_variables(arguments, table, roles, dropped=dropped),
+        np.zeros(table.length, bool),
+    )
+    keep[variables.positions] = True
+    relearned = again.variables.take(keep)
+    is_as_complete = relearned.missing_counts().total() == 0
+    return (again, relearned) if is_as_complete else (reading, variables)
+
+
+def check_size(n_rows: int, kind: str = "") -> None:
+    if n_rows < 2:
+        amount = "only one row" if n_rows else "no rows (it is empty)"
+        raise ValueError(f"The input has {amount}{kind}. A regression needs at least two rows.")
+
+
+def categorical(variables: Variables) -> dict[str, pd.Categorical]:
+    """The variables that get a column for each level."""
+    return {
+        k: column for k, column in variables.columns.items() if isinstance(column, pd.Categorical)
+    }
+
+
+def choose_all_levels(
+    used: dict[str, list[Any]], n_rows: int, formula: FrozenFormula | None, table: Table
+) -> dict[str, list[Any]]:
+    """Each column's odd labels are reported once, however many terms read it."""
+    factors = {factor.label: factor for factor in formula.factors} if formula else {}
+    spellings = {name: kind.levels for name, kind in formula.types.items()} if formula else {}
+    for label, labels in used.items():
+        factor = factors.get(label) or Factor.of_column(label)
+        if factor.column and not isinstance(table.column(factor.column).dtype, pd.CategoricalDtype):
+            check_is_not_an_id(factor.column, labels, n_rows, formula is not None)
+        spellings[factor.column or factor.declared_column or label] = labels
+    for name, labels in spellings.items():
+        warn_of_twins(name, labels)
+    return {label: choose_levels(label, labels) for label, labels in used.items()}
+
+
+def freeze_encoder(
+    reading: Reading,
+    roles: ColumnRoles,
+    levels: dict[str, list[Any]],
+    arguments: DataArguments,
+    named: bool,
+    empty: list[str],
+) -> Encoder:
+    """Constant columns are still in it."""
+    formula, intercept, offset = (
+        reading.formula,
+        arguments.intercept,
+        arguments.vectors.get("offset"),
+    )
+    has_intercept = formula.has_intercept if formula else intercept
+    encoder = Encoder(
+        roles.inputs,
+        levels,
+        {},
+        INTERCEPT if has_intercept and not arguments.effects else None,
+        named,
+        formula,
+        empty=empty,
+        effects=[list(columns.names) for columns in arguments.effects],
+        has_offset_argument=offset is not None,
+        offset_column=str(offset) if is_name(offset) else None,
+    )
+    if formula is None:
+        return replace(encoder, terms=plain_terms(roles.inputs, levels, intercept))
+    _warn_of_lost_terms(formula, reading)
+    layout = encoder.lay_out(reading.codings, reading.variables.length)
+    terms = {term: [column.name for column in columns] for term, columns in layout.items()}
+    _suggest_absorbing(formula, terms, levels, arguments)
+    return replace(encoder, terms=terms)
+
+
+def _suggest_absorbing(
+    formula: FrozenFormula,
+    terms: dict[str, list[str]],
+    levels: dict[str, list[Any]],
+    arguments: DataArguments,
+) -> None:
+    for term in formula.right_side.terms:
+        count = len(terms[term.label])
+        if (
+            count >= _MANY_DUMMIES
+            and arguments.family is not BERNOULLI
+            and all(factor.label in levels for factor in term.factors)
+        ):
+            effect = "^".join(f.column or f.declared_column or f.label for f in term.factors)
+            warn(
+                f"{term.label!r} makes {count:,} dummies. If their own coefficients are of no "
+                f"interest, absorb them, which is far faster: y ~ x | {effect}."
+            )
+
+
+def _warn_of_lost_terms(formula: FrozenFormula, reading: Reading) -> None:
+    codings, right = reading.codings, formula.right_side
+    for factor, power in right.lost_powers.items():
+        coding = codings.get(factor.label)
+        if coding == Coding():  # a power of a factor or a boolean is itself
+            code = ast.unparse(factor.tree)
+            name = factor.label if factor.label.isidentifier() else code
+            warn(
+                f"In a formula, {name} times itself is only {name}, so its power was not fitted. "
+                f"For that, write I({name}**{power})."
+            )
+    alone = [term.factors[0].label for term in right.terms if len(term.factors) == 1]
+    flags = [label for label in alone if codings[label].is_boolean]
+    if flags and not (formula.has_intercept or any(codings[k].spans_intercept for k in alone)):
+        covered = np.any([reading.variables.columns[label] for label in flags], axis=0)
+        if len(flags) == 1 or not covered.all():
+            warn(
+                f"A boolean is one column of 0 and 1, so with no intercept the rows where "
+                f"{flags[0]!r} is False get no mean of their own. For one, write C({flags[0]})."
+            )
+
+
+def encoded(variables: Variables, encoder: Encoder, codings: Mapping[str, Coding]) -> Array:
+    """The design's columns; a product of finite factors can still overflow."""
+    X = encoder.encode(variables, codings)
+    if encoder.formula and any(len(term.factors) > 1 for term in encoder.formula.right_side.terms):
+        replace(
+            variables, names=encoder.columns, matrix=X, columns={}, vectors={}
+        ).refuse_infinite()
+    return X
+
+
+class Extremes(NamedTuple):
+    """For each column, two of its values that differ unless it is constant."""
+
+    low: Array
+    high: Array
+
+
+def constant_columns(names: list[str], extremes: Extremes) -> dict[str, float]:
+    return {names[k]: float(extremes.low[k]) for k in np.flatnonzero(extremes.low == extremes.high)}
+
+
+def _extremes_of_suspects(X: Array) -> Extremes:
+    """A thin sample clears nearly every column; the rest are followed until they vary."""
+    thin = X[:: max(1, len(X) // 64)]
+    low, high = thin.min(axis=0), thin.max(axis=0)
+    for first in range(0, len(X), 4096):
+        if not len(suspects := np.flatnonzero(low == high)):
+            break
+        part = X[first : first + 4096, suspects]
+        low[suspects] = np.minimum(low[suspects], part.min(axis=0))
+        high[suspects] = np.maximum(high[suspects], part.max(axis=0))
+    return Extremes(low, high)
+
+
+def as_block(X: Array, variables: Variables, encoder: Encoder, groupings: Groupings) -> Block:
+    vectors = variables.vectors
+    return Block(
+        np.asarray(encoder.varying(X)),
+        vectors["y"],
+        vectors.get("weights"),
+        vectors.get("counts"),
+        clusters=group_codes(groupings.clusterings, vectors),
+        offset=vectors.get("offset"),
+        levels=group_codes(groupings.effects, vectors),
+    )
+
+
+def without_absorbed(design: Design, is_absorbed: Array) -> Design:
+    """Leave out the covariates that the absorbed effects span."""
+    names, effects = (
+        list(compress(design.names, is_absorbed)),
+        listing(design.encoder.effect_labels),
+    )
+    if is_absorbed.all():
+        raise ValueError(
+            f"There is nothing to fit: the effects {effects} absorb {listing(names)}. Only what "
+            "varies within their levels can be estimated; absorb less, or add such a covariate."
+        )
+    warn(f"Left out, as the effects {effects} absorb all of its variation: {listing(names, 12)}.")
+    rows = with_columns(design.rows, np.flatnonzero(~is_absorbed))
+    return replace(
+        design,
+        rows=rows,
+        encoder=replace(design.encoder, absorbed=[*design.encoder.absorbed, *names]),
+    )
+
+
+def mean_weight(block: Block) -> float:
+    """Over the observations, with no overflow for weights of any size."""
+    if block.weights is None:
+        return 1.0
+    largest = block.weights.max()
+    return float(largest * np.average(block.weights / largest, weights=block.counts))
+
+
+def with_weights_over(block: Block, mean: float) -> Block:
+    return block if block.weights is None else replace(block, weights=block.weights / mean)
+
+
+def _coded_inputs(variables: Variables) -> tuple[dict[str, list[Any]], dict[str, Array]]:
+    """The levels of a formula's categorical columns, and all its columns as numbers."""
+    levels, inputs = {}, dict(variables.inputs)
+    for name, column in variables.inputs.items():
+        if isinstance(column, pd.Categorical):
+            levels[name] = choose_levels(name, used_categories(column))
+            inputs[name] = level_codes(name, column, levels[name])
+    return levels, inputs
+
+
+def is_categorical_outcome(variables: Variables) -> bool:
+    return isinstance(variables.vectors["y"], pd.Categorical)
+
+
+def two_levels(outcome: str, used: Iterable[Any]) -> list[Any]:
+    """The level that is 0 and the level that is 1: as in R, the first and the second."""
+    levels = choose_levels(outcome, list(used))
+    if len(levels) != 2:
+        raise ValueError(
+            f"family='bernoulli' needs an outcome of two levels, and {outcome!r} has "
+            f"{len(levels)}: {listing(levels)}. Say which rows count as 1, as in "
+            f"(column == {levels[-1]!r}), or in a formula I(column == {levels[-1]!r})."
+        )
+    return sorted(levels) if set(levels) == {0, 1} else levels
+
+
+def with_coded_outcome(variables: Variables, family: Family, levels: list[Any]) -> Variables:
+    """For complete rows. `levels` is empty for an outcome that is numbers already."""
+    y, label = variables.vectors["y"], variables.labels["y"]
+    if levels:
+        coded = level_codes(label, y, levels).astype(float)
+        return replace(variables, vectors=variables.vectors | {"y": coded})
+    if not family.is_linear:
+        rule = "must not be negative"
+        if family is BERNOULLI:
+            rule = (
+                "must lie between 0 and 1 (make two codes a category; for successes in trials, "
+                "give the proportion, with the trials as weights)"
+            )
+        outside = (y < family.lowest) | (y > family.highest)
+        variables.refuse_rows(outside, f"With family={family.name!r}, {label!r} {rule}")
+    return variables

@@ -1,0 +1,181 @@
+"""The frozen map from the user's variables to the columns of the design."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.linalg import Array
+from ..support.messages import listing, warn
+from .formula.coding import DesignColumn, build, lay_out
+from .formula.frozen import FrozenFormula
+from .formula.library import Coding, coded_levels
+from .formula.spelling import respelled
+from .levels import level_codes
+from .limits import check_design
+from .variables import Variables, subset
+
+INTERCEPT = "Intercept"
+
+
+class BambiCoding(NamedTuple):
+    variables: pd.DataFrame  # those of the common terms, in the fitted rows
+    design_of: Callable[[pd.DataFrame], tuple[pd.DataFrame, Array]]  # the columns and the offset
+
+
+@dataclass(frozen=True)
+class Encoder:
+    inputs: list[str]
+    levels: dict[str, list[Any]]  # of the categorical columns, or of a formula's such factors
+    terms: dict[str, list[str]]  # each term's columns, before constant ones are left out
+    intercept: str | None  # its name
+    named: bool
+    formula: FrozenFormula | None = None
+    constants: dict[str, float] = field(default_factory=dict)  # the columns left out
+    empty: list[str] = field(default_factory=list)  # the columns or factors that had no value
+    input_levels: dict[str, list[Any]] = field(default_factory=dict)  # of a formula's own columns
+    outcome_levels: list[Any] = field(default_factory=list)  # those coded as 0 and as 1
+    has_offset_argument: bool = False
+    offset_column: str | None = None  # the column that the argument named
+    bambi_formula: str | None = None  # where the inputs are the columns of a Bambi model's design
+    bambi_coding: BambiCoding | None = None  # makes those columns; no file holds it
+    effects: list[list[str]] = field(default_factory=list)  # the columns of each absorbed effect
+    absorbed: list[str] = field(
+        default_factory=list
+    )  # the columns left out as the effects span them
+
+    @property
+    def effect_labels(self) -> list[str]:
+        return ["^".join(names) for names in self.effects]
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for columns in self.terms.values() for column in columns]
+
+    @property
+    def covariates(self) -> list[str]:
+        left_out = {*self.constants, *self.absorbed}
+        return [column for column in self.columns if column not in left_out]
+
+    @property
+    def coefficients(self) -> list[str]:
+        return self.covariates if self.intercept is None else [self.intercept, *self.covariates]
+
+    @property
+    def has_only_plain_terms(self) -> bool:
+        """Whether the covariates are the formula's inputs, in their order and as they stand."""
+        terms = self.formula.right_side.terms if self.formula else ()
+        columns = [term.factors[0].column for term in terms if len(term.factors) == term.scale == 1]
+        return (
+            columns == self.inputs
+            and len(terms) == len(columns) == len(self.covariates)
+            and not self.levels
+        )
+
+    def encode(self, variables: Variables, codings: Mapping[str, Coding]) -> Array:
+        """All of `columns`, for complete rows. `codings` are those of a formula's factors."""
+        if variables.matrix is not None:
+            return variables.matrix
+        if self.formula:
+            layout = [
+                column
+                for part in self.lay_out(codings, variables.length).values()
+                for column in part
+            ]
+            if [column.name for column in layout] != self.columns:
+                raise ValueError(
+                    f"The formula {self.formula.text!r} no longer gives the columns that were "
+                    "fitted. Fit again."
+                )
+            return build(
+                layout, variables.columns, self._codes(self.formula, variables), variables.length
+            )
+        check_design(variables.length, len(self.columns))
+        X, first = np.empty((variables.length, len(self.columns)), order="F"), 0
+        for name, columns in self.terms.items():
+            values = variables.columns[name]
+            if name in self.levels:
+                count = len(self.levels[name])
+                codes = level_codes(name, values, self.levels[name])
+                values = codes[:, None] == np.arange(count - len(columns), count)
+            X[:, first : first + len(columns)] = values.reshape(variables.length, len(columns))
+            first += len(columns)
+        return X
+
+    def _codes(self, formula: FrozenFormula, variables: Variables) -> dict[str, Array]:
+        codes = {}
+        for factor in formula.factors:
+            if (levels := self.levels.get(factor.label)) is not None:
+                name = factor.column or factor.declared_column or factor.label
+                values = variables.columns[factor.label]
+                codes[factor.label] = level_codes(name, values, levels)
+        return codes
+
+    def lay_out(self, codings: Mapping[str, Coding], n_rows: int) -> dict[str, list[DesignColumn]]:
+        assert self.formula is not None
+        codings = {**codings, **dict.fromkeys(self.empty, Coding())}
+        terms = self.formula.right_side.terms
+        return lay_out(terms, self.formula.has_intercept, codings, self.levels, n_rows)
+
+    def term_variables(self) -> dict[str, set[str]]:
+        """The inputs from which each term is built."""
+        if (formula := self.formula) is None:
+            return {term: {term} for term in self.terms}
+        return {term.label: {*formula.inputs_of(term.factors)} for term in formula.right_side.terms}
+
+    def respelled(self, text: str) -> str:
+        """The text with the formula's terms spaced as in the coefficients' names."""
+        if self.formula is None:
+            return text
+        return respelled(text, {factor.label for factor in self.formula.factors})
+
+    def varying(self, X: Array) -> Array:
+        """Without the columns left out; a view where the others are adjacent."""
+        if not (self.constants or self.absorbed):
+            return X
+        kept = np.flatnonzero(np.isin(self.columns, self.covariates))
+        if len(kept) and kept[-1] - kept[0] == len(kept) - 1:
+            return X[:, kept[0] : kept[-1] + 1]
+        return subset(X, slice(None), kept)
+
+    def without_constants(self, constants: dict[str, float]) -> "Encoder":
+        """A column of ones becomes the intercept; other constants duplicate it, so must go."""
+        intercept = self.intercept
+        ones = [name for name, value in constants.items() if value == 1]
+        if ones and not (self.effects or (self.formula and intercept)):
+            intercept = INTERCEPT if INTERCEPT in ones else ones[0]
+        is_spanned = bool(intercept or self.effects)
+        dropped = {name: value for name, value in constants.items() if is_spanned or value == 0}
+        lost = [name for name in dropped if name != intercept]
+        lost += [term for term, columns in self.terms.items() if not columns]
+        if lost:
+            warn(f"Left out, as constant or empty in the rows used: {listing(lost)}.")
+        encoder = replace(self, intercept=intercept, constants=dropped)
+        names = encoder.coefficients
+        if not names:
+            remedy = "before the absorbed effects" if self.effects else "or keep the intercept"
+            raise ValueError(f"There is nothing to fit: give a covariate, {remedy}.")
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(f"Two coefficients would be named {listing(repeated)}. Rename one.")
+        if unnamed := [name for name in names if name.startswith("Unnamed: ")]:
+            warn(
+                f"Used as a covariate: {listing(unnamed)}, which had no header in its file. If it "
+                "is a saved row index, read the file with index_col=0."
+            )
+        return encoder
+
+
+def plain_terms(
+    inputs: list[str], levels: dict[str, list[Any]], intercept: bool
+) -> dict[str, list[str]]:
+    """The columns of a frame without a formula, coded as a formula would code them."""
+    terms, is_spanned = {}, intercept
+    for name in inputs:
+        if name in levels:
+            terms[name], is_spanned = list(coded_levels(name, None, levels[name], is_spanned)), True
+        else:
+            terms[name] = [name]
+    return terms

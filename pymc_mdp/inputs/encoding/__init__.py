@@ -1,1 +1,0 @@
-"""Variables as a design, for the fitted rows and for new ones."""

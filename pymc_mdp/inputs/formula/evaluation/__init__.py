@@ -1,1 +1,0 @@
-"""A factor's value in every row."""

@@ -1,0 +1,385 @@
+"""Evaluate a formula's factors on a table, by walking their syntax trees."""
+
+import ast
+import builtins
+import copy
+import operator
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.linalg import Array
+from ...support.messages import listing
+from ..tables import Table
+from . import library, operations
+from .column_types import ColumnType, as_numbers, as_type, type_of
+from .factors import Factor, declares_category, name_of
+from .operations import columns_in, map_columns, missing_in, numeric, on_rows
+
+_MOST_REPEATED_ROWS = 20_000_000
+
+# pandas or NumPy would turn a missing value into False, -1 or the text 'nan' in these.
+_STRICT = {
+    *("str", "dt", "cat", "astype", "isin", "between", "eq", "ne", "lt", "le", "gt", "ge"),
+    *("digitize", "searchsorted", "hashed", "select"),
+    *(library.ELEMENTWISE.keys() - {"isnan", "isfinite", "isnat", "fmax", "fmin"}),
+}
+_ON_NUMBERS = {
+    *library.ELEMENTWISE,
+    "exp10",
+    "add",
+    "sub",
+    "mul",
+    "pow",
+    "diff",
+    "cumsum",
+    "cumprod",
+}
+_ON_LABELS = {"map", "apply", "replace", "isin", "eq", "ne"}
+_ON_TEXT = {"str", "astype", "apply", "C", "factor", "hashed"}
+
+
+@dataclass(frozen=True)
+class LearningRows:
+    """The rows from which knots and centres are learned."""
+
+    is_used: Array
+    counts: Array | None = None
+
+
+@dataclass
+class Evaluator:
+    """With `learning`, it fills in `types` and `states`; without, it only reads them."""
+
+    table: Table
+    columns: Collection[str]  # the names that are columns
+    settings: Mapping[str, Any]  # the user's constants and functions
+    types: dict[str, ColumnType]
+    states: dict[str, Any]  # by the text of a call
+    is_trusted: bool  # whether the formula came from the user's own program
+    learning: LearningRows | None = None
+    overflowed: set[str] = field(default_factory=set)
+    _read: dict[str, pd.Series] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        index = self.table.index
+        self.index = pd.RangeIndex(self.table.length) if index is None else index
+
+    def raw_column(self, name: str) -> pd.Series:
+        if self.types.get(name) == ColumnType("empty"):
+            return pd.Series(0.0, self.index, name=name)
+        values = self.table.column(name)
+        if values.index is not self.index or values.name != name:
+            values = values.set_axis(self.index).rename(name)
+        return values
+
+    def column(self, name: str) -> pd.Series:
+        if name not in self._read:
+            values = self.raw_column(name)
+            if name not in self.types:
+                self.types[name] = type_of(name, values)
+            self._read[name] = as_type(name, values, self.types[name])
+        return self._read[name]
+
+    def __call__(self, factor: Factor) -> pd.Series | pd.DataFrame:
+        """The factor's value in every row."""
+        try:
+            with np.errstate(all="ignore"):  # NaN and infinity are reported by row
+                return self._aligned(self._value(factor.tree))
+        except Exception as error:
+            cause = str(error) if isinstance(error, ValueError | TypeError) else repr(error)
+            raise ValueError(f"The term {factor.label!r} failed on the data: {cause}") from error
+
+    def _aligned(self, value: Any) -> pd.Series | pd.DataFrame:
+        value = library.unwrapped(
+            np.asarray(value) if isinstance(value, list | pd.Index) else value, self.index
+        )
+        if not isinstance(value, pd.Series | pd.DataFrame):
+            raise ValueError("it must give one value for each row.")
+        if value.index.equals(self.index):
+            return value
+        if value.index.equals(pd.RangeIndex(len(self.index))) and isinstance(
+            value.index, pd.RangeIndex
+        ):
+            return value.set_axis(self.index)  # made from an array
+        is_alike = value.index.nlevels == self.index.nlevels and self.index.is_unique
+        if is_alike and value.index.is_unique and value.index.isin(self.index).all():
+            return value.reindex(self.index)
+        raise ValueError("its row labels are not those of the data. After groupby, use .transform.")
+
+    def _value(self, node: ast.expr) -> Any:
+        if (name := name_of(node)) is not None:
+            return self._variable(name)
+        match node:
+            case ast.Constant():
+                return node.value
+            case ast.List() | ast.Tuple() if not _is_unpacked(node.elts):
+                items = [self._value(item) for item in node.elts]
+                return items if isinstance(node, ast.List) else tuple(items)
+            case ast.Dict() if None not in node.keys:
+                pairs = zip(node.keys, node.values, strict=True)
+                return {self._value(key): self._value(item) for key, item in pairs if key}
+            case ast.BinOp() | ast.UnaryOp() if type(node.op) in _OPERATORS:
+                return self._operation(node)
+            case ast.Compare() if all(type(op) in operations.COMPARISONS for op in node.ops):
+                return self._comparison(node)
+            case ast.Attribute():
+                return self._attribute(node)
+            case ast.Slice():
+                return slice(
+                    *(end and self._value(end) for end in (node.lower, node.upper, node.step))
+                )
+            case ast.Subscript():
+                return self._subscript(node)
+            case ast.Call() if not _is_unpacked([*node.args, *node.keywords]):
+                return self._call(node)
+        return self._as_python(node)
+
+    def _variable(self, name: str) -> Any:
+        return self.column(name) if name in self.columns else self._function(name)
+
+    def _function(self, name: str) -> Any:
+        for table in (self.settings, library.FUNCTIONS, library.MODULES, library.TYPES):
+            if name in table:
+                return table[name]
+        if self.is_trusted and hasattr(builtins, name):
+            return getattr(builtins, name)
+        raise ValueError(f"there is no function {name!r}. Define or import it before the call.")
+
+    def _argument(self, node: ast.expr, as_text: bool = False) -> Any:
+        """Text that reads as numbers is numbers, unless it is used as text."""
+        value, name = self._value(node), name_of(node) or ""
+        is_numerals = name in self.columns and self.types[name].kind == "numerals"
+        return as_numbers(value) if is_numerals and not as_text else value
+
+    def _operands(self, nodes: list[ast.expr]) -> list[Any]:
+        """Beside text, numerals are text too."""
+        values = [self._argument(node) for node in nodes]
+        if any(map(operations.is_text, values)):
+            return [self._value(n) if name_of(n) else v for n, v in zip(nodes, values, strict=True)]
+        return values
+
+    def _operation(self, node: ast.BinOp | ast.UnaryOp) -> Any:
+        parts = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
+        if function := operations.LOGIC.get(type(node.op)):
+            return operations.logic(function, *self._operands(parts))
+        return operations.arithmetic(operations.ARITHMETIC[type(node.op)], *self._operands(parts))
+
+    def _comparison(self, node: ast.Compare) -> Any:
+        values = self._operands([node.left, *node.comparators])
+        functions = (operations.COMPARISONS[type(op)] for op in node.ops)
+        compare = partial(operations.compare, index=self.index)
+        return reduce(operator.and_, map(compare, functions, values, values[1:]))
+
+    def _attribute(self, node: ast.Attribute) -> Any:
+        if library.module_member(node):
+            return getattr(self._function(node.value.id), node.attr)  # type: ignore[attr-defined]
+        self._require_trust(node)
+        owner, path = _owner_and_path(node)
+        value, get = self._argument(owner, path[0] in _ON_TEXT), operator.attrgetter(".".join(path))
+        return self._by_row(get, path[0], [value], {}) if len(path) > 1 else get(value)
+
+    def _subscript(self, node: ast.Subscript) -> Any:
+        self._require_trust(node)
+        value, key = self._value(node.value), self._value(node.slice)
+        if isinstance(value, pd.DataFrame) and isinstance(key, tuple):
+            return library.unwrapped(value.to_numpy()[key], self.index)
+        return value[key]
+
+    def _call(self, node: ast.Call) -> Any:
+        name, function, nodes = self._callee(node)
+        is_users = any(function is setting for setting in self.settings.values())
+        args = self._arguments(node, nodes, is_users or name in _ON_TEXT)
+        kwargs = {str(key.arg): self._keyword(node, key.value, is_users) for key in node.keywords}
+        if library.is_stateful(function):
+            return self._stateful(
+                ast.unparse(node), function, args if is_users else [*map(numeric, args)], kwargs
+            )
+        if is_users or name == "pipe":
+            return self._on_own_types(ast.unparse(node), function, args, kwargs)
+        if isinstance(function, np.ufunc) and len(args) > function.nin:
+            raise ValueError(
+                f"{name} takes {function.nin} argument(s). For a base, use log2 or log10."
+            )
+        return self._by_row(function, name, _prepared(name, args), kwargs)
+
+    def _callee(self, node: ast.Call) -> tuple[str, Callable[..., Any], list[ast.expr]]:
+        """The name that decides how it is called, the function, and its positional arguments."""
+        if isinstance(node.func, ast.Name):
+            return node.func.id, self._function(node.func.id), node.args
+        if not isinstance(node.func, ast.Attribute):
+            return "", self._value(node.func), node.args
+        if library.module_member(node.func):
+            return node.func.attr, self._attribute(node.func), node.args
+        owner, path = _owner_and_path(node.func)
+        if path not in library.SAFE_METHODS:
+            self._require_trust(node)
+        if _root_name(owner) in self.settings.keys() - self.columns:  # as in scipy.special.expit(x)
+            self._require_trust(node)
+            return "pipe", self._attribute(node.func), node.args
+
+        def method(value: Any, *args: Any, **kwargs: Any) -> Any:
+            return operator.attrgetter(".".join(path))(value)(*args, **kwargs)
+
+        return path[0], method, [owner, *node.args]
+
+    def _arguments(self, call: ast.Call, nodes: list[ast.expr], as_text: bool) -> list[Any]:
+        if declares_category(call):  # the first as it stands, so that long IDs keep their digits
+            name = name_of(nodes[0]) or ""
+            first = self.raw_column(name) if name in self.columns else self._value(nodes[0])
+            return [first, *(self._keyword(call, node, True) for node in nodes[1:])]
+        return [*map(self._value, nodes)] if as_text else self._operands(nodes)
+
+    def _keyword(self, call: ast.Call, node: ast.expr, as_text: bool) -> Any:
+        if isinstance(node, ast.Name) and node is library.names_a_coding(call):
+            return self._function(node.id)
+        return self._argument(node, as_text)
+
+    def _by_row(self, function: Callable[..., Any], name: str, args: list[Any], kwargs: Any) -> Any:
+        if next(columns_in([*args, *kwargs.values()]), None) is None:
+            return function(*args, **kwargs)
+        if name in ("where", "mask"):  # only the condition must be known
+            watched = args[:1] if function is np.where else args[1:2]
+        elif name in _STRICT:
+            watched = args[:1] if name in ("isin", "select") else args
+        else:
+            return library.unwrapped(function(*args, **kwargs), self.index)
+        return on_rows(function, ~missing_in(watched, len(self.index)), self.index, args, kwargs)
+
+    def _on_own_types(
+        self, text: str, function: Callable[..., Any], args: list[Any], kwargs: Any
+    ) -> Any:
+        """The user's function gets the columns' own types, and floats where those go wrong."""
+
+        def run(convert: Callable[[Any], Any]) -> Any:
+            given = {key: map_columns(convert, value) for key, value in kwargs.items()}
+            result = function(*(map_columns(convert, value) for value in args), **given)
+            return library.unwrapped(result, self.index) if columns else result
+
+        columns = list(columns_in([*args, *kwargs.values()]))
+        try:
+            own = run(lambda column: column.copy())
+        except Exception as error:
+            try:
+                return run(lambda column: numeric(column).copy())
+            except Exception:
+                raise error from None
+        if not any(map(operations.may_overflow, columns)):
+            return own
+        try:
+            exact = run(
+                lambda column: numeric(column) if operations.may_overflow(column) else column.copy()
+            )
+            is_same = np.allclose(np.asarray(own, float), np.asarray(exact, float), equal_nan=True)
+        except Exception:
+            return own
+        if not is_same:
+            self.overflowed.add(text)
+        return own if is_same else exact
+
+    def _stateful(
+        self, key: str, function: Callable[..., Any], args: list[Any], kwargs: Any
+    ) -> Any:
+        if not (args and isinstance(args[0], pd.Series | pd.DataFrame)):
+            raise ValueError("its first argument must be a column.")
+        rows = ~missing_in(args, len(self.index))
+        if self.learning is not None:
+            used = rows & self.learning.is_used
+            if not used.any():
+                return pd.Series(np.nan, self.index)
+            state = self.states[key] = dict[str, Any]()
+            learned = _learn(
+                partial(library.transform, function, state),
+                used,
+                self.learning.counts,
+                args,
+                kwargs,
+            )
+            if rows.all() and used.all() and self.learning.counts is None:
+                return library.unwrapped(learned, self.index)
+            if function in library.SPLINES.values():  # rows that are not fitted may lie outside
+                rows &= args[0].between(args[0][used].min(), args[0][used].max()).to_numpy()
+        elif key not in self.states:
+            raise ValueError("what it learned from the data was not saved. Fit again.")
+        apply = partial(library.transform, function, copy.deepcopy(self.states[key]))
+        return on_rows(apply, rows, self.index, args, kwargs)
+
+    def _require_trust(self, node: ast.AST) -> None:
+        if not self.is_trusted:
+            raise ValueError(f"{ast.unparse(node)!r} came from a file, and could run any code.")
+
+    def _as_python(self, node: ast.expr) -> Any:
+        """Lambdas, comprehensions and whatever else only Python itself can evaluate."""
+        self._require_trust(node)
+        scope = {**library.FUNCTIONS, **library.MODULES, **self.settings}
+        called = {call.func for call in ast.walk(node) if isinstance(call, ast.Call)}
+        for part in ast.walk(node):
+            if isinstance(part, ast.Name) and part not in called and name_of(part) in self.columns:
+                scope[part.id] = self._argument(part)
+        scope["Q"] = self.column
+        return eval(
+            compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval"), scope
+        )
+
+
+_OPERATORS = operations.ARITHMETIC.keys() | operations.LOGIC.keys()
+
+
+def _is_unpacked(parts: list[Any]) -> bool:
+    return any(isinstance(p, ast.Starred) or getattr(p, "arg", "") is None for p in parts)
+
+
+def _owner_and_path(node: ast.Attribute) -> tuple[ast.expr, tuple[str, ...]]:
+    """g.str.upper is g and ("str", "upper"); x.abs is x and ("abs",)."""
+    inner = node.value
+    if isinstance(inner, ast.Attribute) and inner.attr in ("str", "dt", "cat"):
+        return inner.value, (inner.attr, node.attr)
+    return inner, (node.attr,)
+
+
+def _root_name(node: ast.expr) -> str | None:
+    return _root_name(node.value) if isinstance(node, ast.Attribute) else name_of(node)
+
+
+def _prepared(name: str, args: list[Any]) -> list[Any]:
+    """The arguments of a NumPy function or a pandas method, in the types that it needs."""
+    if name in _ON_NUMBERS:
+        return [*map(numeric, args)]
+    first = args[0] if args else None
+    is_category = isinstance(first, pd.Series) and isinstance(first.dtype, pd.CategoricalDtype)
+    if name in _ON_LABELS and isinstance(first, pd.Series):
+        return [first.astype(object) if is_category else first, *map(operations.cleaned, args[1:])]
+    if name == "fillna" and is_category and len(args) == 2 and np.isscalar(args[1]):
+        new = {args[1]} - set(first.cat.categories)  # type: ignore[union-attr]
+        return [first.cat.add_categories(list(new)), args[1]]  # type: ignore[union-attr]
+    return args
+
+
+def _learn(
+    function: Callable[..., Any], used: Array, counts: Array | None, args: Any, kwargs: Any
+) -> Any:
+    """Call a transform on the rows that are fitted, each as often as its count."""
+    rows = np.flatnonzero(used)
+    if counts is not None:
+        if counts[rows].sum() > _MOST_REPEATED_ROWS:
+            raise ValueError(
+                "with counts, transforms such as center() and bs() are learned on the repeated "
+                f"rows, and the limit is {_MOST_REPEATED_ROWS:,}. Add the term to the data."
+            )
+        rows = np.repeat(rows, counts[rows].astype(int))
+    args = [map_columns(lambda column: column.iloc[rows], value) for value in args]
+    kwargs = {
+        key: map_columns(lambda column: column.iloc[rows], value) for key, value in kwargs.items()
+    }
+    if (
+        infinite := args[0].isin([np.inf, -np.inf]).to_numpy().reshape(len(rows), -1).any(axis=1)
+    ).any():
+        raise ValueError(
+            "it has infinite values; replace them with NaN to drop their rows: see rows "
+            f"{listing(args[0].index[infinite])}."
+        )
+    return function(*args, **kwargs)

@@ -1,0 +1,148 @@
+"""Number the clusters and the absorbed effects' levels, and drop the rows that tell nothing."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.data.pruning import Uninformative, find_uninformative
+from ..core.data.rows import Groups
+from ..core.linalg import Array, sorted_distinct
+from ..core.solve.families import BERNOULLI, Family
+from ..support.messages import listing, warn
+from .arguments import DataArguments, GroupColumns
+from .columns import Column, clean_label
+from .levels import used_categories, warn_of_twins
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The groups that occur: the labels of one column, or the cells of several."""
+
+    labels: tuple[pd.Index, ...]  # for each column
+    cells: Array | None = None  # the keys of those that occur, in order
+
+    @classmethod
+    def of(cls, columns: Sequence[pd.Categorical]) -> "Grouping":
+        """From complete rows."""
+        labels = tuple(_cleaned(used_categories(column)).unique() for column in columns)
+        if len(labels) == 1:
+            return cls(labels)
+        if math.prod(map(len, labels)) >= 2**63:
+            raise ValueError("An interaction of groups has too many cells. Make it one column.")
+        return cls(labels, sorted_distinct(cls(labels).codes(columns)))
+
+    def __len__(self) -> int:
+        return len(self.labels[0] if self.cells is None else self.cells)
+
+    def codes(self, columns: Sequence[pd.Categorical]) -> Array:
+        """Each complete row's group; -1 for one that is not among them."""
+        return self.combined(
+            [
+                labels.get_indexer(_cleaned(column.categories))[column.codes]
+                for labels, column in zip(self.labels, columns, strict=True)
+            ]
+        )
+
+    def combined(self, positions: Sequence[Array]) -> Array:
+        """The same, from each row's position among each column's labels."""
+        keys = positions[0]
+        for labels, own in zip(self.labels[1:], positions[1:], strict=True):
+            keys = np.where((keys < 0) | (own < 0), -1, keys * len(labels) + own)
+        return keys if self.cells is None else pd.Index(self.cells).get_indexer(keys)
+
+
+def _cleaned(labels: pd.Index) -> pd.Index:
+    return labels if labels.dtype.kind in "biufM" else labels.map(clean_label)
+
+
+class Groupings(NamedTuple):
+    clusterings: dict[GroupColumns, Grouping]
+    effects: dict[GroupColumns, Grouping]
+
+    @property
+    def sizes(self) -> Groups:
+        return Groups(*(tuple(map(len, own.values())) for own in self))
+
+
+def find_groupings(arguments: DataArguments, vectors: dict[str, Column]) -> Groupings:
+    """`vectors` need only hold each combination of labels that occurs."""
+    named = {
+        name: vectors[role]
+        for columns in (*arguments.clusterings, *arguments.effects)
+        for role, name in zip(columns.roles, columns.names, strict=True)
+    }
+    for name, column in named.items():
+        if column.categories.dtype.kind not in "biufM":
+            warn_of_twins(name, used_categories(column).tolist())
+    found = Groupings(_each(arguments.clusterings, vectors), _each(arguments.effects, vectors))
+    for columns, clusters in found.clusterings.items():
+        if len(clusters) < 2:
+            which = f" of {columns.label!r}" * (len(found.clusterings) > 1)
+            raise ValueError(
+                f"All rows are in one cluster{which}, so there is no spread between clusters to "
+                "measure. Use a finer grouping, or leave cluster out."
+            )
+    return found
+
+
+def _each(
+    given: Sequence[GroupColumns], vectors: dict[str, Column]
+) -> dict[GroupColumns, Grouping]:
+    return {columns: Grouping.of([vectors[role] for role in columns.roles]) for columns in given}
+
+
+def group_codes(
+    groupings: dict[GroupColumns, Grouping], vectors: dict[str, Column]
+) -> Array | None:
+    """A column for each grouping."""
+    codes = [own.codes([vectors[r] for r in columns.roles]) for columns, own in groupings.items()]
+    return np.array(codes).T if codes else None
+
+
+def check_family_with_effects(family: Family) -> None:
+    if family is BERNOULLI:
+        raise ValueError(
+            "family='bernoulli' does not work with absorbed effects: with few rows in a level, "
+            "the slopes of a logistic fit are biased, and twice too large with two (the "
+            "incidental-parameter problem). Fit the 0/1 outcome with family='gaussian', or write "
+            "an effect whose levels all have many rows as C(g)."
+        )
+
+
+def uninformative_rows(arguments: DataArguments, vectors: dict[str, Column]) -> Uninformative:
+    levels = group_codes(_each(arguments.effects, vectors), vectors)
+    assert levels is not None
+    is_positive = None if arguments.family.is_linear else vectors["y"] > 0
+    return find_uninformative(levels, vectors.get("counts"), is_positive)
+
+
+class DroppedRows(NamedTuple):
+    singletons: int = 0
+    separated: int = 0
+
+    @classmethod
+    def of(cls, found: Uninformative, counts: Array | None) -> "DroppedRows":
+        return cls(*(int(own.sum() if counts is None else counts @ own) for own in found))
+
+    def report(self, effects: Sequence[GroupColumns], n_left: int) -> None:
+        reasons = [
+            f"{self.singletons:,} alone in their level (singletons)" * bool(self.singletons),
+            f"{self.separated:,} in levels with only zero counts, or that the effects separate "
+            * bool(self.separated),
+        ]
+        counted = " and ".join(reason.strip() for reason in reasons if reason)
+        names = listing(own.label for own in effects)
+        if not n_left:
+            raise ValueError(
+                f"The absorbed effects {names} fit every row exactly: {counted}. Absorb only "
+                "groups that have several rows."
+            )
+        if counted:
+            warn(
+                f"Dropped {sum(self):,} of {sum(self) + n_left:,} rows, which the absorbed effects "
+                f"{names} fit exactly whatever the slopes: {counted}."
+            )

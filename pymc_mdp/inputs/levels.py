@@ -1,0 +1,111 @@
+"""The levels of a categorical variable: choose them once, then hold new data to them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.linalg import Array
+from ..support.messages import listing, warn
+from .columns import clean_label, sort_labels
+
+MANY_LEVELS = 100
+
+_FEWEST_ID_LEVELS = 10
+
+
+def used_categories(column: pd.Categorical) -> pd.Index:
+    occurs = np.zeros(len(column.categories) + 1, bool)  # a missing value's code, -1, is the last
+    occurs[column.codes] = True
+    return column.categories[occurs[:-1]]
+
+
+def check_is_not_an_id(name: str, used: list[Any], n_rows: int, in_formula: bool) -> None:
+    """For text that the user has not declared to be categories, by dtype or with C()."""
+    is_id = len(used) > max(_FEWEST_ID_LEVELS, n_rows / 2) or len(used) == n_rows > 3
+    if is_id or len(used) > MANY_LEVELS:
+        problem = (
+            f"Column {name!r} is text with {len(used):,} different values in {n_rows:,} rows, "
+            f"such as {used[0]!r}"
+        )
+        remedy = "If each value should get a coefficient, use .astype('category') or C()."
+        remedy += " If each should get a fixed effect, absorb it."
+        if is_id or not in_formula:
+            raise ValueError(f"{problem}: an ID or free text, it seems. Drop it. {remedy}")
+        warn(f"{problem}. {remedy} Otherwise drop it.")
+
+
+def choose_levels(name: str, used: Iterable[Any]) -> list[Any]:
+    """Labels that differ only in padding or Unicode form are one level."""
+    distinct = dict.fromkeys(map(clean_label, used))
+    levels = [plain_label(label) for label in distinct]
+    if len(set(levels)) < len(distinct):
+        raise ValueError(f"Column {name!r} has different levels that print alike. Rename them.")
+    return levels
+
+
+def warn_of_twins(name: str, labels: Sequence[object]) -> None:
+    texts = [label for label in labels if isinstance(label, str)]
+    if merged := _twins(texts, clean_label):
+        warn(
+            f"{name!r} has labels that differ only in padding or Unicode form, and are taken as "
+            f"one level: {listing(merged)}."
+        )
+    one_each = {clean_label(text): text for text in texts}.values()
+    if apart := _twins(one_each, lambda text: " ".join(clean_label(text).casefold().split())):
+        warn(
+            f"{name!r} has levels that differ only in case or inner spaces: {listing(apart)}. They "
+            "are kept apart; to merge them use .str.lower() or .str.replace."
+        )
+
+
+def _twins(texts: Iterable[str], key: Callable[[str], str]) -> list[str]:
+    spellings = defaultdict(list)
+    for text in texts:
+        spellings[key(text)].append(text)
+    return [text for group in spellings.values() if len(group) > 1 for text in group]
+
+
+def plain_label(level: Any) -> Any:
+    """A level as a saved result can hold it."""
+    if isinstance(level, np.bool_ | np.number | np.str_):
+        level = level.item()
+    if isinstance(level, Decimal) and str(level).lstrip("-").isdigit():
+        return int(level)
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+def common_order(orders: Iterable[Sequence[Any]]) -> list[Any]:
+    """The labels of several partitions: in the order that they all share, or else sorted."""
+    orders = list(orders)
+    longest = max(orders, key=len, default=[])
+    position = {label: k for k, label in enumerate(longest)}
+    places = ([position.get(label, -1) for label in order] for order in orders)
+    if all(-1 not in own and own == sorted(own) for own in places):
+        return list(longest)
+    labels = list(dict.fromkeys(label for order in orders for label in order))
+    return [labels[k] for k in sort_labels(range(len(labels)), labels)]
+
+
+def level_codes(
+    name: str, column: pd.Categorical, levels: list[Any], source: str = "the fit never saw"
+) -> Array:
+    """Each row's position among the levels, or -1 where it is missing."""
+    position = {plain_label(level): i for i, level in enumerate(levels)}
+    by_text = {clean_label(str(level)): i for i, level in enumerate(levels)}
+
+    def find(label: Any) -> int:
+        exact = position.get(plain_label(label))
+        return by_text.get(clean_label(str(label)), -2) if exact is None else exact
+
+    codes = np.array([*map(find, column.categories), -1])[column.codes]
+    if (codes == -2).any():
+        unseen = column.categories[np.unique(column.codes[codes == -2])]
+        raise ValueError(
+            f"{name!r} has levels that {source}: {listing(unseen)}. "
+            f"Its levels are {listing(levels)}. Drop or recode those rows."
+        )
+    return codes

@@ -1,1 +1,0 @@
-"""Tables of any library as columns of numbers or categories."""

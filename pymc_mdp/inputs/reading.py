@@ -1,0 +1,307 @@
+"""Decide from the columns' names what each is used for, then read them all in X's row order."""
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.linalg import Array
+from ..core.solve.families import BERNOULLI, Family
+from ..support.messages import listing, warn
+from .arguments import VECTORS, DataArguments, argument_of, is_name, names_column, with_groupings
+from .columns import Column, is_missing, read_column, read_labels, read_numbers
+from .encoder import Encoder
+from .formula.column_types import as_numbers
+from .formula.evaluator import LearningRows
+from .formula.factors import Factor
+from .formula.freezing import Evaluated, freeze
+from .formula.frozen import FactorValues, FrozenFormula, callers_scope
+from .formula.library import Coding, variables_of
+from .formula.parsing import Term, parse_effects, parse_outcome, parse_right_side, tokenise
+from .formula.spelling import check_spelling
+from .groups import check_family_with_effects
+from .limits import check_columns
+from .tables import Table, as_table
+from .variables import Variables
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    inputs: list[str]  # the columns from which the covariates are made
+    outcome: str
+    formula: FrozenFormula | None = None
+    outcome_factors: tuple[Factor, ...] = ()
+
+    def columns_read(self, arguments: DataArguments) -> list[str]:
+        named = [str(value) for value in arguments.vectors.values() if is_name(value)]
+        return [*(self.formula.columns if self.formula else self.inputs), *named]
+
+
+def assign_roles(arguments: DataArguments, table: Table) -> tuple[DataArguments, ColumnRoles]:
+    """With the arguments, in which each grouping's columns are now vectors of their own."""
+    in_formula = parse_effects(arguments.formula) if arguments.formula else []
+    arguments = with_groupings(arguments, table, in_formula)
+    if arguments.effects:  # they span the intercept, so factors are coded as beside one
+        check_family_with_effects(arguments.family)
+        arguments = replace(arguments, intercept=True)
+    return arguments, _column_roles(arguments, table)
+
+
+def _column_roles(arguments: DataArguments, table: Table) -> ColumnRoles:
+    taken = {str(value) for value in arguments.vectors.values() if names_column(value, table)}
+    free = [name for name in table.names if name not in taken]
+    if arguments.formula is not None:
+        return _formula_roles(arguments.formula, arguments, table, free)
+    check_columns(len(free))
+    y = arguments.vectors["y"]
+    name = y if names_column(y, table) or is_name(y) else getattr(y, "name", None)
+    is_label = isinstance(name, Hashable) and name and not hasattr(y, "dask")
+    return ColumnRoles(free, str(name) if is_label else "y")
+
+
+def _formula_roles(
+    text: str, arguments: DataArguments, table: Table, free: list[str]
+) -> ColumnRoles:
+    outcome = parse_outcome(text)
+    on_left = {name for factor in outcome.factors for name in variables_of(factor)}
+    has_dot = any(token.kind == "dot" for token in tokenise(text))
+    dot = [name for name in free if name not in on_left] if has_dot else []
+    right = parse_right_side(text, tuple(dot), callable(callers_scope().get("offset")))
+    factors = [*right.factors, *outcome.factors]
+    if repeated := [label for label, n in Counter(f.label for f in right.factors).items() if n > 1]:
+        raise ValueError(f"Two terms of {text!r} are named {listing(repeated)}. Rename a column.")
+
+    has_intercept = bool(arguments.effects) or (arguments.intercept and right.has_intercept)
+    formula = FrozenFormula(text, dot, has_intercept)
+    formula = formula.with_callers_names(factors, table.has)
+    columns = []
+    for factor in factors:
+        check_spelling(factor, table.has, formula.constants | formula.objects)
+        for name in variables_of(factor):
+            is_whole = name in (factor.column, factor.declared_column)
+            if table.has(name) or is_whole or not formula.is_defined(name):
+                columns.append(table.require(name))
+    _check_removed_terms(right.not_removed, table, has_dot)
+    formula = replace(formula, columns=list(dict.fromkeys(columns)))
+    label = ":".join(factor.label for factor in outcome.factors)
+    return ColumnRoles(formula.inputs_of(right.factors), label, formula, outcome.factors)
+
+
+def _check_removed_terms(terms: list[Term], table: Table, has_dot: bool) -> None:
+    for term in terms:
+        for factor in term.factors:
+            if column := factor.column or factor.declared_column:
+                table.require(column)
+        is_column = len(term.factors) == 1 and term.factors[0].column == term.factors[0].label
+        if not (has_dot and is_column):  # such as the weights, which a dot leaves out anyway
+            warn(
+                f"'- {term.label}' removes nothing, as no such term stands before it. To subtract "
+                "one variable from another, write I(a - b)."
+            )
+
+
+class Reading(NamedTuple):
+    variables: Variables
+    formula: FrozenFormula | None  # with what it learned from these rows
+    codings: dict[str, Coding]  # of a formula's factors
+
+
+def read_variables(
+    arguments: DataArguments,
+    table: Table,
+    roles: ColumnRoles,
+    encoder: Encoder | None = None,
+    dropped: Array | None = None,
+) -> Reading:
+    """With an `encoder`, a formula is evaluated as that has frozen it.
+
+    Nothing is learned from the rows in the positions `dropped`.
+    """
+    index, vectors, labels = table.index, {}, {}
+    grouped: dict[str, str] = {}  # by column; one is often both absorbed and clustered by
+    for role in sorted(arguments.vectors, key=lambda role: VECTORS.index(argument_of(role))):
+        given = arguments.vectors[role]
+        first = (
+            grouped.setdefault(given, role)
+            if _is_grouping(role) and isinstance(given, str)
+            else role
+        )
+        if first == role:
+            labels[role], vectors[role], index = read_vector(role, arguments, table, index)
+        else:
+            labels[role], vectors[role] = labels[first], vectors[first]
+    variables = Variables(roles.inputs, None, {}, vectors, labels, index, table.length)
+    if roles.formula is None:
+        matrix = table.matrix(roles.inputs)
+        wanted = roles.inputs if matrix is None else []
+        columns = {name: read_column(name, table.column(name)) for name in wanted}
+        return Reading(replace(variables, matrix=matrix, columns=columns), None, {})
+    if encoder is not None and encoder.formula is not None:
+        formula = encoder.formula
+        factors = [
+            f for f in [*formula.factors, *roles.outcome_factors] if f.label not in encoder.empty
+        ]
+        categorical = [*encoder.levels, *[roles.outcome] * bool(encoder.outcome_levels)]
+        values = formula.evaluate(table, factors, categorical)
+        values |= {label: FactorValues(np.zeros(table.length)) for label in encoder.empty}
+        return _with_factors(variables, formula, values, roles, arguments.family)
+
+    is_used = variables.has_weight()
+    for vector in vectors.values():
+        is_used &= ~is_missing(vector)
+    if dropped is not None:
+        is_used[dropped] = False
+    rows = LearningRows(is_used, vectors.get("counts"))
+    evaluated = freeze(roles.formula, roles.outcome_factors, table, rows)
+    factors = [*roles.formula.factors, *roles.outcome_factors]
+    variables = replace(
+        variables, inputs=_inputs(evaluated, roles), origins=_origins(evaluated, factors)
+    )
+    return _with_factors(variables, evaluated.formula, evaluated.factors, roles, arguments.family)
+
+
+def _with_factors(
+    variables: Variables,
+    formula: FrozenFormula,
+    values: dict[str, FactorValues],
+    roles: ColumnRoles,
+    family: Family,
+) -> Reading:
+    offsets = [factor.label for factor in formula.right_side.offsets]
+    labels = [factor.label for factor in formula.factors if factor.label not in offsets]
+    may_have_levels = family is BERNOULLI and len(roles.outcome_factors) == 1
+    outcome = [
+        _outcome(f.label, values[f.label].values, may_have_levels) for f in roles.outcome_factors
+    ]
+    vectors = {"y": reduce(np.multiply, outcome)} | variables.vectors
+    names = variables.labels | {"y": roles.outcome}
+    if offsets:
+        vectors["offset"] = vectors.get("offset", 0.0) + formula_offset(formula, values)
+        names["offset"] = " + ".join([*offsets, *filter(None, [names.get("offset")])])
+    columns = {label: values[label].values for label in labels}
+    finite = frozenset(label for label in labels if values[label].is_finite)
+    variables = replace(
+        variables, names=labels, columns=columns, vectors=vectors, labels=names, finite=finite
+    )
+    return Reading(variables, formula, {label: values[label].coding for label in labels})
+
+
+def formula_offset(formula: FrozenFormula, values: dict[str, FactorValues]) -> Any:
+    """The sum of the offset() terms; zero if there are none."""
+    total: Any = 0.0
+    for factor in formula.right_side.offsets:
+        if not _is_one_number(part := values[factor.label].values):
+            raise TypeError(
+                f"{factor.label!r} must be numbers, in one column. Convert it, as in "
+                "pd.to_numeric(column)."
+            )
+        total = total + part.reshape(-1)
+    return total
+
+
+def _is_one_number(values: Column) -> bool:
+    return not isinstance(values, pd.Categorical) and values.shape[1:] in ((), (1,))
+
+
+def _outcome(label: str, values: Column, may_have_levels: bool) -> Column:
+    if may_have_levels and isinstance(values, pd.Categorical):
+        return values
+    if not _is_one_number(values):
+        raise TypeError(
+            f"The outcome must be numbers, in one column, and {label!r} is not. Convert it, as in "
+            "pd.to_numeric(column). For a yes/no outcome use family='bernoulli', or for a linear "
+            "fit write I(column == 'yes')."
+        )
+    return values.reshape(-1)
+
+
+def _inputs(evaluated: Evaluated, roles: ColumnRoles) -> dict[str, Column]:
+    """The right side's columns that a result can keep, as numbers or as categories."""
+    inputs: dict[str, Column] = {}
+    for factor in evaluated.formula.factors:
+        name, values = (
+            factor.column or factor.declared_column,
+            evaluated.factors[factor.label].values,
+        )
+        if name is not None and not isinstance(inputs.get(name), pd.Categorical):
+            inputs[name] = values
+    for name, kind in evaluated.formula.types.items():
+        if name in inputs or name not in roles.inputs:
+            continue
+        if kind.levels:
+            inputs[name] = read_labels(name, evaluated.evaluator.column(name))
+        elif kind.kind not in ("text", "other", "category"):
+            inputs[name] = as_numbers(evaluated.evaluator.column(name)).to_numpy()
+    return {name: inputs[name] for name in roles.inputs if name in inputs}
+
+
+def _origins(evaluated: Evaluated, factors: list[Factor]) -> dict[str, str]:
+    """Name the column, not the term, where that is where the values are missing."""
+    origins = {}
+    for factor in factors:
+        if evaluated.factors[factor.label].is_finite:
+            continue
+        missing = is_missing(evaluated.factors[factor.label].values)
+        names = evaluated.formula.inputs_of([factor])
+        if len(names) != 1 or not missing.any():
+            continue
+        if (evaluated.evaluator.raw_column(names[0]).isna().to_numpy() == missing).all():
+            origins[factor.label] = names[0]
+    return origins
+
+
+def _is_grouping(role: str) -> bool:
+    return argument_of(role) in ("cluster", "absorb")
+
+
+def read_vector(
+    role: str, arguments: DataArguments, table: Table, index: pd.Index | None
+) -> tuple[str, Column, pd.Index | None]:
+    """A vector's label, its values in the rows' order, and the rows' labels if any are known."""
+    given = arguments.vectors[role]
+    if is_name(given) or names_column(given, table):
+        own = table if arguments.lookup is None else as_table(arguments.lookup, "data")
+        own = table if not own.has(given) and table.has(given) else own
+        if not own.named:
+            raise TypeError(f"{role}={given!r} is a column name, but X has none. Pass values.")
+        label = own.require(given)
+        values = own.column(label)
+    else:
+        own, label = as_table(given, role), role
+        if len(own.names) != 1:
+            raise ValueError(
+                f"{role} must be one column, but has the shape ({own.length}, {len(own.names)})."
+            )
+        values = own.column(own.names[0])
+    if index is not None and own.index is not None and not index.equals(own.index):
+        values = values.iloc[_order_by_label(role, index, own.index)]
+    elif own.length != table.length:
+        raise ValueError(
+            f"X has {table.length:,} rows but {role} has {own.length:,}. Their lengths must match."
+        )
+    if _is_grouping(role):
+        read = read_labels(label, values)
+    elif role == "y" and arguments.family is BERNOULLI:
+        read = read_column(label, values)
+    else:
+        read = read_numbers(label, values, role)
+    return label, read, own.index if index is None else index
+
+
+def _order_by_label(role: str, wanted: pd.Index, given: pd.Index) -> Array:
+    remedy = "Rows are matched by label; to match them by position, pass .to_numpy()."
+    if not (wanted.is_unique and given.is_unique):
+        raise ValueError(f"X and {role} have different row labels, and some repeat. {remedy}")
+    wanted, given = wanted.to_flat_index(), given.to_flat_index()
+    order = given.get_indexer(wanted)
+    if len(given) != len(wanted) or (order < 0).any():
+        odd = [*wanted[order < 0], *given[~given.isin(wanted)]]
+        raise ValueError(
+            f"X ({len(wanted):,} rows) and {role} ({len(given):,} rows) have different row "
+            f"labels: {listing(odd)} are in only one of them. {remedy}"
+        )
+    return order

@@ -1,0 +1,349 @@
+"""Read a result, fresh or from a file, back into the core's objects."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.checks.isolation import Isolation
+from ..core.closed_form import ClosedForm
+from ..core.corrections import Correction, correction_named
+from ..core.data.absorbed import Projection
+from ..core.data.problem import LeastSquaresProblem
+from ..core.data.rows import ArrayRows, Block
+from ..core.dependence.dof import MOST_TABULATED_COEFFICIENTS, unit_rows
+from ..core.linalg import Array
+from ..core.prior.imaginary import Imaginary
+from ..core.prior.precision import AlphaMoments
+from ..core.refits.ols import Ols, ordinary_least_squares
+from ..core.sandwich import Sandwich, sandwich
+from ..core.solve.bound import Bound
+from ..core.solve.families import Family, family_named
+from ..core.solve.least_squares import Unpenalised
+from ..core.solve.newton import unpenalised_at
+from ..core.solve.regression import Regression, WorkingModel, set_up_regression
+from ..inputs.encoder import Encoder
+from ..inputs.formula.frozen import probe_rows, same_values
+from ..inputs.groups import Grouping
+from ..inputs.new_rows import encode_new
+from ..support.messages import listing, unknown_name
+from . import state
+from .container import InferenceData, groups_of, require_dims
+from .robustified import is_robustified
+from .saved_encoder import encoder_from_json, evaluable_encoder
+from .state import SavedPrior, read_prior
+from .writing import FORMAT_VERSION
+
+
+class DataUnavailable(ValueError):
+    """The rows that were fitted are not in the result."""
+
+
+def is_ours(groups: dict[str, xr.Dataset]) -> bool:
+    return "fit_state" in groups and "format_version" in groups.get("fit", xr.Dataset()).attrs
+
+
+def _as_positions(labels: Array) -> Array:
+    is_count = labels.dtype.kind in "iu" and labels.min() >= 0
+    return labels if is_count else np.arange(len(labels))
+
+
+def _changed_data() -> DataUnavailable:
+    return DataUnavailable(
+        "The data have changed since the fit (a result refers to large arrays instead of copying "
+        "them). Fit again."
+    )
+
+
+def _check_fingerprint(problem: LeastSquaresProblem, saved: Array) -> None:
+    if not np.allclose(problem.fingerprint(), saved, 1e-9, 0):
+        raise _changed_data()
+
+
+class Result:
+    def __init__(self, idata: InferenceData) -> None:
+        self.groups = groups_of(idata)
+        if is_robustified(self.groups):
+            raise ValueError(
+                "idata is a result of robustify, and this needs one of pymc_mdp.fit. Read it with "
+                "summary, diagnose, plot_forest or plot_diagnostics. For a contrast or a "
+                "prediction, add it to the model's posterior and call robustify again."
+            )
+        if not is_ours(self.groups):
+            raise ValueError(
+                "idata is not a whole result of pymc_mdp.fit: it lacks the groups 'fit' and "
+                "'fit_state'. To thin one, use .isel(draw=slice(None, None, 2)); to set a PyMC or "
+                "Bambi result beside one, use compare or align."
+            )
+        self.fit, self.state = self.groups["fit"], self.groups["fit_state"]
+        self.attrs: dict[Any, Any] = self.fit.attrs
+        require_dims(self.fit, "coef")
+        if self.attrs["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"This result has format_version {self.attrs['format_version']}, and this "
+                f"pymc_mdp reads up to {FORMAT_VERSION}. Upgrade pymc_mdp."
+            )
+
+    @property
+    def is_resampled(self) -> bool:
+        return bool(self.attrs["method"] != "sandwich")
+
+    @property
+    def family(self) -> Family:
+        return family_named(self.attrs.get("family", "gaussian"))
+
+    @property
+    def event(self) -> str | None:
+        """Which level is 1, for an outcome of two levels."""
+        success = self.attrs.get("success")
+        return None if success is None else f"{self.attrs['outcome']} = {success}"
+
+    def require_linear(self, function: str) -> None:
+        if not self.family.is_linear:
+            raise ValueError(
+                f"{function} has no meaning with family={self.family.name!r}: it rests on linear "
+                "least squares. Fit the outcome with family='gaussian' for it."
+            )
+
+    def require_no_effects(self, function: str, reason: str) -> None:
+        if self.encoder.effects:
+            raise ValueError(
+                f"{function} does not work with absorbed effects: {reason}. Write them as C() "
+                "terms for it."
+            )
+
+    @cached_property
+    def projection(self) -> Projection | None:
+        """On the absorbed effects; under a family, that of the working rows at the estimate."""
+        count = len(self.encoder.effects)
+        return state.read_projection(self.state, count) if count else None
+
+    @property
+    def effect_levels(self) -> list[Grouping]:
+        effects = enumerate(self.encoder.effects)
+        return [state.read_grouping(self.state, j, len(names)) for j, names in effects]
+
+    @property
+    def mean_weight(self) -> float:
+        """Of the weights as the user gave them; those kept have mean one."""
+        return float(self.state.attrs.get("mean_weight", 1.0))
+
+    @property
+    def correction(self) -> Correction:
+        return correction_named(self.attrs["correction"])
+
+    @property
+    def alpha_moments(self) -> AlphaMoments:
+        return AlphaMoments(
+            float(self.state.attrs["shrinkage"]), float(self.state.attrs["divisor"])
+        )
+
+    @property
+    def prior(self) -> SavedPrior | None:
+        """Alpha's prior; None if alpha is fixed, and then it is `alpha_moments.prior_strength`."""
+        return read_prior(self.state)
+
+    @property
+    def bound(self) -> Bound | None:
+        """The bound that alpha="auto" set; None if the user chose the prior or the baseline."""
+        if "bound_reason" not in self.state.attrs:
+            return None
+        return Bound(float(self.state.attrs["prior_upper"]), self.state.attrs["bound_reason"])
+
+    def draw_positions(self) -> tuple[Array, int]:
+        """Where the present draws stood among all that the fit made, and how many those were."""
+        beta = self.draws()
+        chains, draws = (_as_positions(beta[dim].values) for dim in ("chain", "draw"))
+        n_chains = max(int(self.state.attrs.get("chains", 0)), chains.max() + 1)
+        n_draws = max(int(self.state.attrs.get("draws", 0)), draws.max() + 1)
+        return (chains[:, None] * n_draws + draws).ravel(), int(n_chains * n_draws)
+
+    @property
+    def fingerprint(self) -> Array:
+        """The working columns' lengths, then 2 plus their cosines with y."""
+        return self.state["fingerprint"].values
+
+    @property
+    def seed(self) -> int:
+        """Regenerates the closed form's normal draws."""
+        return int(self.state.attrs["seed"])
+
+    @property
+    def _came_from_dask(self) -> bool:
+        """Such a result has no rows, so holds its least-squares fit instead."""
+        return "ols_beta" in self.state
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        return encoder_from_json(self.state.attrs["encoder"])
+
+    def evaluable_encoder(self, formula: str | None) -> Encoder:
+        """The encoder for new rows, once the user's functions have proved to be unchanged."""
+        live = self.state["gamma"].encoding.get("live_encoder")
+        encoder = evaluable_encoder(self.state.attrs["encoder"], live, formula)
+        frozen = encoder.formula
+        if frozen is None or not (frozen.objects and frozen.is_rowwise):
+            return encoder
+        if not (frozen.gives(frozen.probe) if frozen.probe else self._codes_its_rows(encoder)):
+            raise frozen.changed_error()
+        return encoder
+
+    def _codes_its_rows(self, encoder: Encoder) -> bool:
+        """Whether the encoder gives the fitted design again, as far as the result can tell."""
+        inputs = self.formula_inputs()
+        if not (inputs and inputs.keys() >= {*encoder.inputs}):
+            return True
+        X = self.groups["constant_data"]["X"].values
+        rows = probe_rows(len(X))
+        probe = {name: values[rows] for name, values in inputs.items()}
+        return same_values(encode_new(encoder, probe, "the fitted rows").X, X[rows])
+
+    def formula_inputs(self) -> dict[str, Any]:
+        """Those of a formula's variables that the result keeps: numbers and factors."""
+        data, levels = self.groups.get("constant_data", xr.Dataset()), self.encoder.input_levels
+        if "inputs" not in data:
+            return {}
+        return {
+            name: pd.Categorical.from_codes(values.astype(int), levels[name])
+            if name in levels
+            else values
+            for name, values in zip(
+                data["input"].values.tolist(), data["inputs"].values.T, strict=True
+            )
+        }
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.encoder.coefficients
+
+    def columns_of(self, name: object, what: str) -> list[int]:
+        """The positions of a coefficient, or of all that belong to a term such as a factor."""
+        terms = self.encoder.terms
+        if isinstance(name, str) and name not in self.names and name not in terms:
+            name = self.encoder.respelled(name)
+        members = (
+            [name]
+            if name in self.names
+            else terms.get(str(name)) or terms.get(f"C({name})") or terms.get(f"factor({name})", [])
+        )
+        if positions := [k for k, label in enumerate(self.names) if label in members]:
+            return positions
+        if str(name) in self.encoder.constants:
+            raise ValueError(f"The {what} {name!r} is constant, so was left out of the fit.")
+        if {*members, str(name)} & {*self.encoder.absorbed, *self.encoder.effect_labels}:
+            raise ValueError(f"The {what} {name!r} is absorbed, so has no coefficient.")
+        raise unknown_name(what, name, dict.fromkeys([*self.names, *terms]))
+
+    @cached_property
+    def closed_form(self) -> ClosedForm:
+        return state.read_closed_form(self.state)
+
+    def with_intercept(self, X: Array) -> Array:
+        """Rows of covariates as contrasts of the coefficients."""
+        return np.column_stack([np.ones(len(X)), X]) if self.closed_form.centring.intercept else X
+
+    @property
+    def isolation(self) -> Isolation | None:
+        return state.read_part(self.state, state.ISOLATION)
+
+    @property
+    def imaginary(self) -> Imaginary:
+        return state.read_imaginary(self.state)
+
+    def draws(self, names: list[str] | None = None) -> xr.DataArray:
+        """`beta` as (chain, draw, coef)."""
+        if "posterior" not in self.groups:
+            raise ValueError("This result has lost its 'posterior' group. Fit again.")
+        require_dims(self.groups["posterior"], "chain", "draw", "coef")
+        beta = self.groups["posterior"]["beta"].transpose("chain", "draw", "coef")
+        wanted = self.names if names is None else names
+        present = beta["coef"].values.tolist()
+        if absent := set(wanted) - set(present):
+            raise ValueError(
+                f"The draws of {listing(sorted(absent))} were selected away. Pass the whole result."
+            )
+        return beta if present == wanted else beta.sel(coef=wanted)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.groups["observed_data"].get_index("obs")
+
+    @cached_property
+    def regression(self) -> Regression:
+        """The fitted rows, checked against what the fit saw."""
+        if not {"observed_data", "constant_data"} <= self.groups.keys():
+            raise DataUnavailable(
+                "This needs the fitted rows, and the result does not hold them: it came from Dask "
+                "input, or its data groups were removed. Fit data in memory, such as a sample."
+            )
+        data, centring = self.groups["constant_data"], self.closed_form.centring
+        weights, counts, clusters, offset, levels = (
+            state.optional_array(data, name)
+            for name in ("weights", "counts", "clusters", "offset", "levels")
+        )
+        if "cluster" in data:
+            clusters = data["cluster"].values[:, None]
+        X, y = data["X"].values, self.groups["observed_data"]["y"].values
+        rows = ArrayRows(Block(X, y, weights, counts, clusters, offset, levels=levels))
+        try:
+            regression = set_up_regression(
+                rows, self.names, centring.intercept, self.family, centring.shift
+            )
+        except ValueError:
+            raise _changed_data() from None
+        _check_fingerprint(regression.problem, self.fingerprint)
+        return regression
+
+    @property
+    def block(self) -> Block:
+        """The fitted rows, with y and the offset as the user gave them."""
+        return self.regression.rows.whole()
+
+    @cached_property
+    def problem(self) -> LeastSquaresProblem:
+        """The linear problem: y less its offset, or a family's working model at the estimate."""
+        if self.family.is_linear:
+            return self.regression.problem
+        problem = self.regression.working_model(self.state["working_at"].values).problem
+        _check_fingerprint(problem, self.state["working_fingerprint"].values)
+        return problem
+
+    @cached_property
+    def unpenalised_model(self) -> WorkingModel:
+        at = state.optional_array(self.state, "unpenalised_at")
+        return (
+            WorkingModel(self.regression.problem)
+            if at is None
+            else self.regression.working_model(at)
+        )
+
+    @cached_property
+    def unpenalised(self) -> Unpenalised:
+        return unpenalised_at(self.unpenalised_model, state.read_separated(self.state))
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        at = state.optional_array(self.state, "working_at")
+        imaginary = self.regression.working_imaginary(self.imaginary, at)
+        return sandwich(self.problem, imaginary, self.alpha_moments, self.correction)
+
+    def ols(self) -> Ols:
+        """The fit with no prior; under a family, the maximum-likelihood one."""
+        if self._came_from_dask:
+            return state.read_ols(self.state, self.closed_form.centring)
+        return ordinary_least_squares(self.unpenalised_model.problem, self.unpenalised)
+
+    def degrees_of_freedom(self, contrasts: Array) -> Array:
+        if not self.correction.is_student:
+            return np.full(len(contrasts), np.inf)
+        if table := state.read_part(self.state, state.DOF_TABLE):
+            working = self.closed_form.centring.centre_contrasts(contrasts)
+            return table(unit_rows(working @ self.state["whitener"].values))
+        if self._came_from_dask:
+            raise ValueError(
+                "With Dask input and correction='small_sample', contrasts and predictions are "
+                f"limited to fits of {MOST_TABULATED_COEFFICIENTS} coefficients. Use 'hc2'."
+            )
+        return self.sandwich.degrees_of_freedom(contrasts)

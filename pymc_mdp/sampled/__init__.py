@@ -1,0 +1,1 @@
+"""Private: a user's PyMC or Bambi model, and its draws."""

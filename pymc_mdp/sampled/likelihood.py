@@ -1,0 +1,202 @@
+"""Choose and check the pointwise log likelihoods, and read them a slab at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.linalg import Array
+from ..results.robustified import SAMPLE_DIMS, own_dims
+from ..support.messages import listing, unknown_name
+from ..support.progress import Advance
+
+_SLAB_VALUES = 2**23  # read at once
+_SUMMED_VALUES = 2**24  # draws x units, added up at once
+
+NOT_POINTWISE = (
+    "robustify needs one term for each independent row or cluster: write the likelihood that way, "
+    "with any shared effects as parameters"
+)
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """One observed variable's terms, which may be lazy. They are counted in C order."""
+
+    name: str
+    array: xr.DataArray
+    draws: dict[str, Array]  # where the posterior's chains and draws are, if they are not all
+
+    @property
+    def dims(self) -> list[Any]:
+        return own_dims(self.array)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.sizes[dim] for dim in self.dims)
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def n_draws(self) -> int:
+        return prod(len(self.draws.get(dim, self.array[dim])) for dim in SAMPLE_DIMS)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        indexes = [self.array.get_index(dim) for dim in self.dims]
+        if len(indexes) < 2:
+            return indexes[0] if indexes else pd.Index([self.name])
+        return pd.MultiIndex.from_product([index.map(str) for index in indexes]).map(", ".join)
+
+    def slabs(self) -> Iterator[tuple[slice, dict[str, Any]]]:
+        """Runs of consecutive terms that are small enough to read, each with its indexer."""
+        most, shape = max(1, _SLAB_VALUES // self.n_draws), self.shape
+        if self.size <= most:
+            yield slice(0, self.size), {}
+            return
+        axis = next(axis for axis in range(len(shape)) if prod(shape[axis + 1 :]) <= most)
+        inner, start = prod(shape[axis + 1 :]), 0
+        for outer in np.ndindex(shape[:axis]):
+            for first in range(0, shape[axis], most // inner):
+                last = min(first + most // inner, shape[axis])
+                index = [*(slice(k, k + 1) for k in outer), slice(first, last)]
+                terms = slice(start, start := start + (last - first) * inner)
+                yield terms, dict(zip(self.dims, index, strict=False))
+
+    def read(self, indexer: dict[str, Any]) -> Array:
+        """Draws x terms. Arrays on disk are slow to reorder, so that is done once they are read."""
+        slab = self.array.variable.isel(indexer).compute().isel(self.draws)
+        return slab.transpose(*SAMPLE_DIMS, *self.dims).values.reshape(self.n_draws, -1)
+
+
+def missing_log_likelihood(posterior: xr.Dataset) -> ValueError:
+    is_bambi = posterior.attrs.get("modeling_interface") == "bambi"
+    line = (
+        "model.compute_log_likelihood(idata)"
+        if is_bambi
+        else "pm.compute_log_likelihood(idata, model=model)"
+    )
+    return ValueError(
+        f"idata has no log_likelihood group. Run {line} first, or pass the model, as in "
+        "robustify(idata, model=model)."
+    )
+
+
+def choose_likelihoods(
+    log_likelihood: xr.Dataset, groups: dict[str, xr.Dataset], observed: list[str] | None
+) -> list[Likelihood]:
+    known = [str(name) for name in log_likelihood.data_vars]
+    names = known if observed is None else list(dict.fromkeys(observed))
+    if not names:
+        raise ValueError(f"observed is empty. Choose from {listing(known)}, or leave it out.")
+    chosen = []
+    for name in names:
+        if name not in known:
+            raise unknown_name("observed variable", name, known)
+        array = log_likelihood[name]
+        likelihood = Likelihood(name, array, _matching_draws(array, groups["posterior"]))
+        _check_pointwise(likelihood, groups.get("observed_data", xr.Dataset()), len(names) > 1)
+        chosen.append(likelihood)
+    return chosen
+
+
+def _matching_draws(array: xr.DataArray, posterior: xr.Dataset) -> dict[str, Array]:
+    positions = {}
+    for dim in SAMPLE_DIMS:
+        wanted = posterior.get_index(dim)
+        present = array.get_index(dim) if dim in array.dims else pd.Index([])
+        if present.equals(wanted):
+            continue
+        if not (present.is_unique and wanted.isin(present).all()):
+            raise ValueError(
+                f"The log likelihood of {array.name!r} is not that of the posterior's draws: their "
+                f"{dim!r} labels differ ({len(present):,} and {len(wanted):,} of them). Select "
+                "from the whole of idata, not from one group, or compute the log likelihood again."
+            )
+        positions[dim] = present.get_indexer(wanted)
+    return positions
+
+
+def _check_pointwise(likelihood: Likelihood, data: xr.Dataset, has_others: bool) -> None:
+    name, size = likelihood.name, likelihood.size
+    values = data[name].size if name in data else None
+    if not size:
+        raise ValueError(f"The log likelihood of {name!r} has no rows. Pass all of idata.")
+    if size == 1 and not (has_others and values == 1):
+        remedy = ", or leave it out with observed=" if has_others else ""
+        raise ValueError(
+            f"The log likelihood of {name!r} is not pointwise: it is one number for each draw, as "
+            f"for a Gaussian process or a time series. {NOT_POINTWISE}{remedy}."
+        )
+    if values and size > values > 1 and len(likelihood.shape) > 1:
+        raise ValueError(
+            f"The log likelihood of {name!r} is not pointwise: it has the shape "
+            f"{likelihood.shape} for {values:,} observations, so each counts many times. Look in "
+            "the model for a column that is broadcast against a vector."
+        )
+
+
+def summed_by_unit(
+    likelihoods: list[Likelihood], codes: list[Array], n_units: int, advance: Advance
+) -> Iterator[Array]:
+    """Consecutive blocks of draws x units. `codes` has each term's unit. The buffer is reused."""
+    n_draws, n_terms = likelihoods[0].n_draws, sum(map(len, codes))
+    step = min(n_units, 2 * max(1, _SUMMED_VALUES // n_draws // 2))
+    buffer = np.empty((n_draws, step))
+    for first in range(0, n_units, step):
+        total = buffer[:, : min(step, n_units - first)]
+        total[:] = 0
+        for likelihood, units in zip(likelihoods, codes, strict=True):
+            for terms, indexer in likelihood.slabs():
+                columns = units[terms] - first
+                wanted = np.flatnonzero((columns >= 0) & (columns < step))
+                if len(wanted):
+                    _add(total, columns, wanted, likelihood, terms, indexer)
+                    advance(len(wanted) / n_terms / 2)
+        yield total
+        advance(total.shape[1] / n_units / 2)
+
+
+def _add(
+    total: Array,
+    columns: Array,
+    wanted: Array,
+    likelihood: Likelihood,
+    terms: slice,
+    indexer: dict[str, Any],
+) -> None:
+    """Add the wanted terms of a slab to their columns of the total."""
+    wanted = wanted[np.argsort(columns[wanted], kind="stable")]
+    targets, starts = np.unique(columns[wanted], return_index=True)
+    values = likelihood.read(indexer)
+    values = values[:, _run(wanted)] if _is_run(wanted) else values.take(wanted, axis=1)
+    _check_finite(values, likelihood, terms.start + wanted)
+    if len(targets) < len(wanted):
+        values = np.add.reduceat(values, starts, axis=1, dtype=float)
+    total[:, _run(targets) if _is_run(targets) else targets] += values
+
+
+def _is_run(positions: Array) -> bool:
+    return bool((np.diff(positions) == 1).all())
+
+
+def _run(positions: Array) -> slice:
+    return slice(positions[0], positions[-1] + 1)
+
+
+def _check_finite(values: Array, likelihood: Likelihood, positions: Array) -> None:
+    is_finite = np.isfinite(values).all(axis=0)
+    if not is_finite.all():
+        rows = likelihood.labels[np.sort(positions[~is_finite])]
+        raise ValueError(
+            f"The log likelihood of {likelihood.name!r} is NaN or infinite in rows such as "
+            f"{listing(rows)}, which cannot be at draws from its own posterior. Drop rows with "
+            "missing values, check that the data are those that were sampled, and compute it again."
+        )

@@ -1,0 +1,33 @@
+"""What a PyMC or Bambi model can tell that its draws do not, free of either library."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from ..core.linalg import Array
+
+# Of a variable's draws and those of its parents by name, all as chains x draws x ...
+DrawMap = Callable[[Array, Mapping[str, Array]], Array]
+
+
+@dataclass(frozen=True)
+class Transform:
+    """To a variable's unconstrained scale, and back."""
+
+    forward: DrawMap
+    backward: DrawMap
+    parents: dict[str, Array]  # the model's draws of the variables that its bounds depend on
+    is_elementwise: bool
+
+
+@dataclass(frozen=True)
+class ModelFacts:
+    """The default is what is known with no model."""
+
+    transforms: dict[str, Transform] = field(default_factory=dict)  # parents first
+    unconstrained: frozenset[str] = frozenset()  # free variables on the whole line
+    potentials: tuple[str, ...] = ()
+    frame: pd.DataFrame | None = None  # Bambi's data, dropped rows included
+    kept: Array | None = None  # the positions in `frame` of the likelihood's rows
+    is_given: bool = False

@@ -1,0 +1,114 @@
+"""Choose the variables to calibrate: by default, the continuous ones not per observation."""
+
+import re
+from collections import Counter
+from math import prod
+
+import numpy as np
+import xarray as xr
+
+from ..core.jackknife.calibration import FEWEST_DRAWS, is_varying
+from ..results.robustified import SAMPLE_DIMS, own_dims
+from ..support.messages import listing, unknown_name, warn
+
+_UNNAMED = re.compile(r".*_dim_\d+")
+_COINCIDENCE = 30  # two named dimensions this long are hardly as long as each other by chance
+
+
+def checked_posterior(groups: dict[str, xr.Dataset]) -> xr.Dataset:
+    if "posterior" not in groups:
+        raise ValueError("idata has no posterior group. Pass what pm.sample or model.fit returned.")
+    posterior = groups["posterior"]
+    if lost := [dim for dim in SAMPLE_DIMS if dim not in posterior.dims]:
+        raise ValueError(
+            f"The posterior has no dimension {lost[0]!r}. Select with a list, as in "
+            f".isel({lost[0]}=[0]), or pass all of idata."
+        )
+    if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < FEWEST_DRAWS:
+        raise ValueError(f"The posterior has too few draws: {count}. Sample a thousand or more.")
+    return posterior
+
+
+def choose_variables(
+    posterior: xr.Dataset, var_names: list[str] | None, log_likelihood: xr.Dataset
+) -> xr.Dataset:
+    """A copy in memory, with chain and draw first."""
+    sampled = [str(name) for name, x in posterior.items() if {*SAMPLE_DIMS} <= {*x.dims} and x.size]
+    names = _named(var_names or [], sampled)
+    if var_names is None or (var_names and not names):
+        left_out = [name[1:] for name in var_names or []]
+        names = [
+            name
+            for name in sampled
+            if name not in left_out
+            and not is_per_observation(posterior[name], log_likelihood)
+            and _is_usable(posterior[name])
+        ]
+    else:
+        for name in names:
+            _check_usable(posterior[name])
+    if not names:
+        raise ValueError(
+            "There is no variable to calibrate: the default is the continuous ones that are not "
+            f"per observation. Name some in var_names, from {listing(sampled)}."
+        )
+    return posterior[names].transpose(*SAMPLE_DIMS, ...).compute().copy(deep=True)
+
+
+def _named(var_names: list[str], sampled: list[str]) -> list[str]:
+    """As in ArviZ, "~name" leaves a variable out."""
+    for name in var_names:
+        if name not in sampled and not (name[:1] == "~" and name[1:] in sampled):
+            raise unknown_name("posterior variable", name, sampled)
+    return [n for n in dict.fromkeys(var_names) if n in sampled and f"~{n}" not in var_names]
+
+
+def has_unnamed_dims(array: xr.DataArray) -> bool:
+    return any(_UNNAMED.fullmatch(str(dim)) for dim in own_dims(array))
+
+
+def is_per_observation(array: xr.DataArray, log_likelihood: xr.Dataset) -> bool:
+    """It has a likelihood's dimensions; or, where their names cannot tell, their lengths."""
+    lengths = Counter(array.sizes[dim] for dim in own_dims(array))
+    for name, terms in log_likelihood.items():
+        dims = own_dims(terms)
+        imputed = str(name).removesuffix("_observed")  # PyMC splits an outcome that has gaps
+        if imputed != name and array.name in (imputed, f"{imputed}_unobserved"):
+            return True
+        if dims and {*dims} <= {*array.dims}:
+            return True
+        shape = [terms.sizes[dim] for dim in dims]
+        is_telling = has_unnamed_dims(array) or prod(shape) >= _COINCIDENCE
+        is_telling |= has_unnamed_dims(terms)
+        if dims and is_telling and Counter(shape) <= lengths:
+            return True
+    return False
+
+
+def _is_discrete(array: xr.DataArray) -> bool:
+    """Whole numbers count even when stored as floats, unless they are constants."""
+    if array.dtype.kind != "f":
+        return True
+    values = array.transpose(*SAMPLE_DIMS, ...).values
+    flat = values.reshape(values.shape[0] * values.shape[1], -1)
+    is_whole = (flat == flat.round()).all() and np.abs(flat).max() < 2**23
+    return bool(is_whole and is_varying(flat).any())
+
+
+def _is_usable(array: xr.DataArray) -> bool:
+    if _is_discrete(array):
+        return False
+    if not np.isfinite(array.values).all():
+        warn(f"{array.name!r} is left out, as it has NaN or infinite draws. Mend or drop it.")
+        return False
+    return True
+
+
+def _check_usable(array: xr.DataArray) -> None:
+    if _is_discrete(array):
+        raise ValueError(
+            f"{array.name!r} is discrete, and widened draws would fall between its values. Leave "
+            "it out of var_names, or name a continuous variable such as its probability."
+        )
+    if not np.isfinite(array.values).all():
+        raise ValueError(f"{array.name!r} has NaN or infinite draws. Leave it out of var_names.")
