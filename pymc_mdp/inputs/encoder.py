@@ -43,9 +43,10 @@ class Encoder:
     bambi_formula: str | None = None  # where the inputs are the columns of a Bambi model's design
     bambi_coding: BambiCoding | None = None  # makes those columns; no file holds it
     effects: list[list[str]] = field(default_factory=list)  # the columns of each absorbed effect
-    absorbed: list[str] = field(
-        default_factory=list
-    )  # the columns left out as the effects span them
+    absorbed: list[str] = field(default_factory=list)  # the columns that the effects span
+    term_columns: dict[str, list[str]] = field(default_factory=dict)  # of a Bambi model's own terms
+    has_exposure_argument: bool = False
+    exposure_column: str | None = None  # the column that the argument named
 
     @property
     def effect_labels(self) -> list[str]:
@@ -155,9 +156,8 @@ class Encoder:
             warn(f"Left out, as constant or empty in the rows used: {listing(lost)}.")
         encoder = replace(self, intercept=intercept, constants=dropped)
         names = encoder.coefficients
-        if not names:
-            remedy = "before the absorbed effects" if self.effects else "or keep the intercept"
-            raise ValueError(f"There is nothing to fit: give a covariate, {remedy}.")
+        if not (names or self.effects):
+            raise ValueError("There is nothing to fit: give a covariate, or keep the intercept.")
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"Two coefficients would be named {listing(repeated)}. Rename one.")
         if unnamed := [name for name in names if name.startswith("Unnamed: ")]:

@@ -35,6 +35,9 @@ _ENCODER_KEYS = {
     "bambi_formula": "bambi_formula",
     "effects": "effects",
     "absorbed": "absorbed",
+    "term_columns": "term_columns",
+    "has_exposure_argument": "has_exposure_argument",
+    "exposure_column": "exposure_column",
 }
 _FORMULA_KEYS = {
     "text": "text",
