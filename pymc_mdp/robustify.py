@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -12,15 +12,24 @@ from .diagnostics.findings import Finding
 from .results.container import InferenceData, groups_of
 from .results.result import is_ours
 from .results.robustified import UnitFacts, entry_labels, is_robustified, write_robustified
-from .sampled.group_effects import group_effects
-from .sampled.likelihood import choose_likelihoods, missing_log_likelihood, summed_by_unit
+from .sampled.group_effects import guess_group_effects
+from .sampled.likelihood import (
+    Likelihood,
+    choose_likelihoods,
+    missing_log_likelihood,
+    summed_by_unit,
+)
 from .sampled.model_facts import ModelFacts
-from .sampled.parameters import checked_posterior, choose_variables
+from .sampled.parameters import checked_posterior, choose_variables, is_per_observation
+from .sampled.posterior_variables import variables_of
 from .sampled.units import find_units
 from .sampled.widening import widen_variables
 from .support.messages import warn
 from .support.options import name_list
 from .support.progress import progress
+
+if TYPE_CHECKING:
+    from .sampled.graph import SampledModel
 
 
 def robustify(
@@ -47,8 +56,9 @@ def robustify(
     cluster : vector, str or dict, optional
         The independent groups of rows; give them whenever the model has group effects. It is a
         value for each row, or the name of a dimension, a coordinate, constant data or, with a
-        Bambi `model`, a column. A Series is matched by its index if the rows have labels. A dict
-        has one of these for each observed variable.
+        Bambi `model`, a column or index level; ``"a^b"`` makes a cluster of each pair. A Series is
+        matched by its index if the rows have labels. A dict has one of these for each
+        observed variable.
     var_names : str or sequence of str, optional
         The variables to keep, or with ``"~"`` to leave out. The default is the continuous ones
         that are not per observation. To calibrate a derived quantity, add it to the posterior.
@@ -110,7 +120,8 @@ def robustify(
     labels = pd.Index([label for array in draws.values() for label in entry_labels(array)])
     found: list[Finding] = []
     if cluster is None:
-        found += findings.of_rows(group_effects(groups, log_likelihood, likelihoods), likelihoods)
+        effects = _group_effects(groups, log_likelihood, likelihoods, sampled)
+        found += findings.of_rows(effects, likelihoods)
     found += findings.of_draws(
         widened.calibration, labels, groups.get("sample_stats", xr.Dataset())
     )
@@ -138,14 +149,27 @@ def _sampled_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _read_model(model: Any, groups: dict[str, xr.Dataset]) -> Any:
+def _read_model(model: Any, groups: dict[str, xr.Dataset]) -> "SampledModel":
     from .sampled.graph import SampledModel  # loads PyMC
 
     return SampledModel(model, groups)
 
 
+def _group_effects(
+    groups: dict[str, xr.Dataset],
+    log_likelihood: xr.Dataset,
+    likelihoods: list[Likelihood],
+    sampled: "SampledModel | None",
+) -> list[str]:
+    if sampled and (found := sampled.group_effects()):
+        return found.effects
+    variables = variables_of(groups["posterior"])
+    shared = [own for own in variables if not is_per_observation(own.array, log_likelihood)]
+    return guess_group_effects(groups, shared, likelihoods).effects
+
+
 def _log_likelihood(
-    groups: dict[str, xr.Dataset], observed: list[str] | None, sampled: Any
+    groups: dict[str, xr.Dataset], observed: list[str] | None, sampled: "SampledModel | None"
 ) -> xr.Dataset:
     """The saved one, unless the model can supply a part that it lacks."""
     saved = groups.get("log_likelihood", xr.Dataset())

@@ -10,10 +10,10 @@ import xarray as xr
 
 from ..core.linalg import Array
 from ..results.result import is_ours
+from ..sampled.group_effects import GroupEffects, guess_group_effects
 from ..sampled.posterior_variables import Entry, Variable, has_our_layout, is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level, factors_of, level_of, words_in
 from ..support.messages import listing, warn
-from .hierarchy import GroupEffects, bambi_group_effects, pymc_group_effects
 from .renaming import Target, levels_are_labels, renamed_entries
 
 _BAMBI_FAMILY_PARAMETER = re.compile(r"(sigma|nu|kappa|alpha|lam|psi)(_.*)?")
@@ -45,12 +45,12 @@ def coefficient_draws(
     variables = _candidates(groups, mapping)
     pairs = renamed_entries(model, variables, mapping, known)
     if is_bambi(posterior):
-        effects = bambi_group_effects(variables)
+        effects = guess_group_effects(groups, variables)
         terms = [variable for variable in variables if variable.name not in effects.variables]
         pairs = _bambi_pairs(terms, known) | pairs
     else:
         pairs = _pymc_pairs(variables, known, pairs, has_our_layout(posterior))
-        effects = _pymc_effects(variables, known, pairs)
+        effects = _pymc_effects(groups, variables, known, pairs)
     draws = _draws_by_coefficient(model, variables, pairs)
     rest = [v for v in variables if v.name not in effects.variables and not _is_used(v, pairs)]
     left_out = _left_out(variables, pairs, effects)
@@ -181,13 +181,22 @@ def _claim(variable: Variable, factors: tuple[str, ...]) -> int:
     return 1 + 2 * named
 
 
-def _pymc_effects(variables: list[Variable], known: list[str], pairs: Pairs) -> GroupEffects:
+def _pymc_effects(
+    groups: dict[str, xr.Dataset], variables: list[Variable], known: list[str], pairs: Pairs
+) -> GroupEffects:
+    """An array as long as the coefficients that are absent more likely just needs `names`."""
     used = [variable for variable in variables if _is_used(variable, pairs)]
     unmatched = [variable for variable in variables if not _is_used(variable, pairs)]
     absent = [label for label in known if label not in pairs.values()]
     slopes = [label for label in absent if label != "Intercept"]
     counts = {len(absent), len(slopes)} if slopes else set()
-    return pymc_group_effects(unmatched, {dim for v in used for dim in v.sizes}, counts)
+    dims = {dim for variable in used for dim in variable.sizes}
+    rest = [
+        own
+        for own in unmatched
+        if own.is_scale or not own.sizes or not (own.sizes.keys() <= dims or own.size in counts)
+    ]
+    return guess_group_effects(groups, rest, are_no_coefficients=True)
 
 
 def _is_used(variable: Variable, pairs: Pairs) -> bool:

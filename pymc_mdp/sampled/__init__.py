@@ -1,1 +1,1 @@
-"""Private: a user's PyMC or Bambi model, and its draws."""
+"""A user's PyMC or Bambi model and its draws, read once. PyMC loads on first use."""

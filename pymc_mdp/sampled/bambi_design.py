@@ -16,6 +16,7 @@ from ..inputs.encoder import BambiCoding
 from ..inputs.variables import MissingRows
 from ..support.messages import listing, unknown_name
 from ..support.options import FamilyName, Missing
+from .bambi_model import is_bambi_model
 
 # Bambi's families in which the linear predictor gives the mean of y, by their link.
 _FAMILIES = {
@@ -26,11 +27,7 @@ _FAMILIES = {
 _ROBUSTIFY = "Sample the model, and pass its result to robustify."
 
 
-def is_bambi_model(value: object) -> bool:
-    return any(
-        (kind.__module__.partition(".")[0], kind.__name__) == ("bambi", "Model")
-        for kind in type(value).__mro__
-    )
+__all__ = ["design_of_bambi_model", "is_bambi_model"]
 
 
 def design_of_bambi_model(

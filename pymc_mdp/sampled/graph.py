@@ -1,4 +1,4 @@
-"""What `robustify` asks of the user's own PyMC or Bambi model."""
+"""A user's PyMC or Bambi model beside its draws, read from its graph. This loads PyMC."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,30 +12,34 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, applys_between
+from pytensor.scalar import Mul
 from pytensor.tensor.blockwise import Blockwise
 
 from ..core.linalg import Array
 from ..results.container import groups_of, make_container
 from ..results.robustified import SAMPLE_DIMS
 from ..support.messages import listing
+from .bambi_model import BambiModel, is_bambi_model
+from .group_effects import GroupEffects, RowReader, effects_of_bambi, effects_of_graph
 from .likelihood import NOT_POINTWISE
 from .model_facts import DrawMap, ModelFacts, Transform
 
 _SAMPLED_MODEL = "Pass the model that was sampled"
+_LENIENT: dict[str, Any] = {"on_unused_input": "ignore", "allow_input_downcast": True}
 
 
 class SampledModel:
     """A PyMC model, and the Bambi model that built it if there is one."""
 
     def __init__(self, model: Any, groups: dict[str, xr.Dataset]) -> None:
-        is_bambi = any(kind.__module__.startswith("bambi.models") for kind in type(model).__mro__)
+        is_bambi = is_bambi_model(model)
         if not (is_bambi or isinstance(model, pm.Model)):
             raise TypeError(f"model must be a PyMC or Bambi model, not {type(model).__name__}.")
         if is_bambi and not model.built:
             model.build()
-        self.bambi: Any = model if is_bambi else None
-        self.pymc: Any = model.backend.model if is_bambi else model
+        self.bambi = BambiModel(model) if is_bambi else None
+        self.pymc: pm.Model = model.backend.model if is_bambi else model
         self.groups, self.posterior = groups, groups["posterior"]
         if not any(rv.name in self.posterior for rv in self.pymc.free_RVs):
             raise ValueError(
@@ -62,7 +66,7 @@ class SampledModel:
             warnings.filterwarnings("ignore", "Cannot cache compiled function")
             warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("ignore", DeprecationWarning)
-            return self._from_bambi() if self.bambi else self._from_pymc()
+            return self._from_bambi(self.bambi) if self.bambi else self._from_pymc()
 
     def _from_pymc(self) -> xr.Dataset:
         if lost := [rv.name for rv in self.pymc.free_RVs if rv.name not in self.posterior]:
@@ -75,10 +79,10 @@ class SampledModel:
             idata, model=self.pymc, extend_inferencedata=False, progressbar=False
         )
 
-    def _from_bambi(self) -> xr.Dataset:
+    def _from_bambi(self, bambi: BambiModel) -> xr.Dataset:
         """Bambi's own method leaves censoring, truncation and weights out of the density."""
         remedy = 'Fit with idata_kwargs={"log_likelihood": True}'
-        term = getattr(self.bambi, "response_term", None) or self.bambi.response_component.term
+        term = bambi.response
         if term.is_censored or term.is_truncated or term.is_weighted:
             raise ValueError(
                 "Bambi computes the log likelihood of a censored, truncated or weighted outcome "
@@ -86,7 +90,7 @@ class SampledModel:
             )
         idata = make_container({"posterior": self.posterior.copy()})
         try:
-            self.bambi.compute_log_likelihood(idata)
+            bambi.model.compute_log_likelihood(idata)
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"Bambi could not compute the log likelihood ({error!r}). {_SAMPLED_MODEL} and all "
@@ -112,17 +116,53 @@ class SampledModel:
         return ModelFacts(
             unconstrained=frozenset(free),
             potentials=tuple(potential.name for potential in self.pymc.potentials),
-            frame=self.bambi.data if self.bambi else None,
-            kept=self._complete_rows() if self.bambi else None,
+            rows=self.bambi.rows if self.bambi else None,
             is_given=True,
         )
 
-    def _complete_rows(self) -> Array:
-        from formulae import model_description  # Bambi's parser, which drops the rows
+    def group_effects(self) -> GroupEffects | None:
+        """None if the graph cannot be evaluated at these draws, so that they must be guessed."""
+        if self.bambi:
+            return effects_of_bambi(self.bambi)
+        free = self.pymc.free_RVs
+        if not any(rv.ndim for rv in free):
+            return GroupEffects()
+        if not self.observed or any(rv.name not in self.posterior for rv in free):
+            return None
+        draws = self.posterior[[rv.name for rv in free]].transpose(*SAMPLE_DIMS, ...)
+        scales = {rv.name: self._scales_of(rv) for rv in free if rv.ndim}
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")  # draws are mixed, so may leave the support
+                return effects_of_graph(self._pointwise(), draws, scales)
+        except (AssertionError, IndexError, NotImplementedError, TypeError, ValueError):
+            return None
 
-        data = self.bambi.data
-        used = model_description(self.bambi.formula.main).var_names & set(data.columns)
-        return np.flatnonzero(data[list(used)].notna().all(axis=1))
+    def _pointwise(self) -> RowReader:
+        """The log likelihood's terms, run in Python, as there are too few calls to pay for C."""
+        free = self.pymc.free_RVs
+        terms = [pm.logp(rv, self.pymc.rvs_to_values[rv]) for rv in self.pymc.observed_RVs]
+        function = pytensor.function(free, terms, Mode("py", "fast_compile"), **_LENIENT)
+        return lambda point: np.concatenate(
+            [np.ravel(part) for part in function(*(point[rv.name] for rv in free))]
+        )
+
+    def _scales_of(self, rv: pt.TensorVariable) -> set[str]:
+        """The free variables in its prior, or the constrained ones that multiply it."""
+        free = self.pymc.free_RVs
+
+        def sources(variables: list[pt.TensorVariable]) -> set[pt.TensorVariable]:
+            return set(ancestors(variables, blockers=free)) & set(free)
+
+        found = sources(rv.owner.inputs)
+        for node in applys_between(free, self.pymc.observed_RVs):
+            is_product = isinstance(getattr(node.op, "scalar_op", None), Mul)
+            if is_product or "dot" in str(node.op).lower():
+                factors = [sources([factor]) for factor in node.inputs]
+                if {rv} in factors:
+                    others = set().union(*factors) - {rv}
+                    found |= {x for x in others if self.pymc.rvs_to_transforms[x] is not None}
+        return {parent.name for parent in found}
 
     def transforms(self, chosen: xr.Dataset) -> dict[str, Transform]:
         return {
@@ -180,13 +220,12 @@ def _stacked(inputs: list[Any], result: Any) -> Callable[..., Array]:
     Graphs with named dimensions cannot be vectorised, and those with a Blockwise would be compiled
     after all; they go draw by draw.
     """
-    options = {"on_unused_input": "ignore", "allow_input_downcast": True}
     if all(isinstance(x.type, pt.TensorType) for x in (*inputs, result)):
         stacks = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs}
         graph = vectorize_graph(result, stacks)
         if not any(x.owner and isinstance(x.owner.op, Blockwise) for x in ancestors([graph])):
-            return pytensor.function(list(stacks.values()), graph, Mode("py", None), **options)
-    function = pytensor.function(inputs, result, Mode("py", "fast_compile"), **options)
+            return pytensor.function(list(stacks.values()), graph, Mode("py", None), **_LENIENT)
+    function = pytensor.function(inputs, result, Mode("py", "fast_compile"), **_LENIENT)
     return lambda *arrays: np.array([function(*draw) for draw in zip(*arrays, strict=True)])
 
 

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-import pandas as pd
-
 from ..core.linalg import Array
+from .bambi_model import BambiRows
 
 # Of a variable's draws and those of its parents by name, all as chains x draws x ...
 DrawMap = Callable[[Array, Mapping[str, Array]], Array]
@@ -28,6 +27,5 @@ class ModelFacts:
     transforms: dict[str, Transform] = field(default_factory=dict)  # parents first
     unconstrained: frozenset[str] = frozenset()  # free variables on the whole line
     potentials: tuple[str, ...] = ()
-    frame: pd.DataFrame | None = None  # Bambi's data, dropped rows included
-    kept: Array | None = None  # the positions in `frame` of the likelihood's rows
+    rows: BambiRows | None = None
     is_given: bool = False
