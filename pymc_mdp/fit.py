@@ -7,6 +7,7 @@ import numpy as np
 from .core.corrections import SHRINKAGE, UNCORRECTED, Correction, correction_named
 from .core.data.distinct import count_distinct
 from .core.data.rows import own_threads
+from .core.dependence.kinds import dependence_of
 from .core.draws.posterior import draw
 from .core.draws.resampling import check_resampling
 from .core.estimator import estimate
@@ -168,13 +169,14 @@ def fit(
 
     with own_threads(design.rows.width):
         design, regression = _set_up(design)
+        dependence = dependence_of(design.rows)
         if method != "sandwich":
-            check_resampling(regression, method)
+            check_resampling(regression, dependence, method)
         for finding in of_the_outcome(regression):
             warn(str(finding))
         imaginary = imaginary_rows(baseline, design, regression)
         distinct, is_estimate = design.distinct or (count_distinct(design.rows), False)
-        fitted = estimate(regression, imaginary, prior, applied, distinct)
+        fitted = estimate(regression, dependence, imaginary, prior, applied, distinct)
         closed, reliability = fitted.sandwich, fitted.reliability
         dof = closed.degrees_of_freedom()
         for finding in misleading(closed, reliability, method != "sandwich", bool(fitted.bound)):

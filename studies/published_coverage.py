@@ -19,6 +19,7 @@ from scipy import signal
 from pymc_mdp import CauchyPrior, UniformPrior
 from pymc_mdp.core.corrections import HC0, SMALL_SAMPLE, UNCORRECTED
 from pymc_mdp.core.data.rows import ArrayRows, Block
+from pymc_mdp.core.dependence.independent import Independent
 from pymc_mdp.core.estimator import estimate
 from pymc_mdp.core.prior.imaginary import RidgeRows
 from pymc_mdp.core.prior.precision import AlphaMoments, alpha_posterior
@@ -57,7 +58,7 @@ def slope_intervals(x: np.ndarray, y: np.ndarray) -> list[tuple[float, float, fl
     regression = set_up_regression(
         ArrayRows(Block(x[:, None], y)), ["Intercept", "x"], True, GAUSSIAN
     )
-    problem = regression.problem
+    problem, rows = regression.problem, Independent(n)
     cauchy, uniform = (
         alpha_posterior(as_prior(prior), n, n).alpha_moments
         for prior in (CauchyPrior(3), UniformPrior(3))
@@ -65,10 +66,10 @@ def slope_intervals(x: np.ndarray, y: np.ndarray) -> list[tuple[float, float, fl
     unit_ridge = RidgeRows(np.array([0.0, 1.0]), shared=True)
     default_ridge = RidgeRows(np.array([0.0, problem.variances()[1]]), shared=True)
     fits = [
-        sandwich(problem, unit_ridge, cauchy, UNCORRECTED),
-        sandwich(problem, unit_ridge, uniform, UNCORRECTED),
-        sandwich(problem, unit_ridge, AlphaMoments.fixed(0.0, n), HC0),
-        estimate(regression, default_ridge, "auto", SMALL_SAMPLE, n).sandwich,
+        sandwich(problem, rows, unit_ridge, cauchy, UNCORRECTED),
+        sandwich(problem, rows, unit_ridge, uniform, UNCORRECTED),
+        sandwich(problem, rows, unit_ridge, AlphaMoments.fixed(0.0, n), HC0),
+        estimate(regression, rows, default_ridge, "auto", SMALL_SAMPLE, n).sandwich,
     ]
     return [(fit.beta[1], fit.posterior.sd()[1], fit.degrees_of_freedom()[1]) for fit in fits]
 

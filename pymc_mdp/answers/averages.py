@@ -4,7 +4,7 @@ A unit's influence is b + d: b through the coefficients, and d directly, as its 
 differ from their group's mean. The posterior of beta has the sum of b^2; the rest is found here.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -13,12 +13,10 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.corrections import leverage_factor
-from ..core.data.clustering import OneWay, Partition, Unclustered
 from ..core.data.rows import add
-from ..core.dependence.cluster_adjustment import adjust_clusters
+from ..core.dependence.base import Partition, UnitScores
 from ..core.linalg import Array, root_scaled, sum_by_group
 from ..core.solve.families import Family
-from ..core.solve.scores import Scores
 from ..inputs.columns import read_labels
 from ..inputs.tables import as_table
 from ..results.result import Result
@@ -187,14 +185,6 @@ class Averager:
         return is_unseen
 
 
-class _Units(NamedTuple):
-    """With counts and no clusters, a unit stands for all the repeats of a row."""
-
-    codes: Array  # of each row
-    scores: Array  # whitened, as the correction adjusts them
-    repeats: Array
-
-
 class _DirectPart(NamedTuple):
     """For each group."""
 
@@ -238,64 +228,47 @@ class CovariateSpread:
         return Estimates.from_draws(draws)
 
     def _direct_part(self, deviations: Array, gradient: Array) -> _DirectPart:
-        """Several clusterings add up as in the meat, and give no less than one of them alone."""
-        parts = [self._of_units(units, deviations, gradient) for units in self._units]
+        """From the rows' own effects less their group's (n,), and the gradients (groups, K).
+
+        The dependence's terms add up as in the meat, and give no less than one of its ways alone.
+        """
+        dependence = self.result.dependence
+        parts = [self._of_units(*own, deviations, gradient) for own in self._units]
         if len(parts) == 1:
             return parts[0]
-        clustering = self.result.problem.clustering
-        variance, covariance, dof = map(np.array, zip(*parts, strict=True))
-        signs, ways = np.array([term.sign for term in clustering.terms]), len(clustering.ways)
-        total = np.maximum(signs @ variance, variance[:ways].max(axis=0))
+        variances, covariances, dofs = zip(*parts, strict=True)
+        total = np.max([dependence.signed_sum(variances), *variances[: len(dependence.ways)]], 0)
         # Only a sum with signs can break the Cauchy-Schwarz bound.
         bound = np.sqrt(total) * self.result.closed_form.moments(gradient)[1]
-        return _DirectPart(total, (signs @ covariance).clip(-bound, bound), dof[:ways].min(axis=0))
+        covariance = dependence.signed_sum(covariances).clip(-bound, bound)
+        return _DirectPart(total, covariance, np.min(dofs, axis=0))
 
-    def _of_units(self, units: _Units, deviations: Array, gradient: Array) -> _DirectPart:
+    def _of_units(
+        self, partition: Partition, units: UnitScores, deviations: Array, gradient: Array
+    ) -> _DirectPart:
         fit, groups = self.result.sandwich, self.groups
-        whitened = fit.problem.centring.centre_contrasts(gradient) @ fit.solution.bread_root
         shape = len(units.scores), len(groups)
-        leverage, direct = (
+        shares, direct = (
             sparse.csr_array((values, (units.codes, groups.codes)), shape).tocoo()
             for values in (groups.shares, groups.shares * deviations)
         )
         # A mean is a regression on a constant, in which a unit's leverage is its share.
         unit, group = direct.coords
         repeats = units.repeats[unit]
-        share = leverage.data / repeats
-        influence = direct.data * leverage_factor(share, fit.correction.leverage_power)
-        influence /= np.sqrt(repeats)
-        through_beta = np.einsum("ik,ik->i", units.scores[unit], whitened[group])
-
-        def total(values: Array) -> Array:
-            return np.bincount(group, values, len(groups))
-
+        share = shares.data / repeats
+        direct.data *= leverage_factor(share, fit.correction.leverage_power) / np.sqrt(repeats)
+        direct = partition.mapped(direct.tocsr())
+        scores = partition.mapped(root_scaled(units.scores, units.repeats))
+        through_beta = np.vecdot(direct.T @ scores, fit.influence.whitened(gradient))
+        dof = 1 / np.bincount(group, repeats * share**2, len(groups)) - 1
         return _DirectPart(
-            fit.meat_scale * total(influence**2),
-            fit.meat_scale * total(influence * through_beta),
-            np.maximum(1 / total(repeats * share**2) - 1, 1.0),
+            fit.meat_scale * (direct * direct).sum(axis=0),
+            fit.meat_scale * through_beta,
+            dof.clip(1.0, fit.dependence.rank),
         )
 
     @cached_property
-    def _units(self) -> list[_Units]:
-        return [self._units_of(term.partition) for term in self.result.problem.clustering.terms]
-
-    def _units_of(self, partition: Partition) -> _Units:
-        fit, power = self.result.sandwich, self.result.correction.leverage_power
-        problem = replace(fit.problem, clustering=partition)
-        block = problem.rows.whole()
-        if power and isinstance(partition, OneWay):
-            clusters = fit.clusters or adjust_clusters(problem, fit.solution, power)
-            size = len(clusters.leverage)
-            summed = sum_by_group(clusters.codes, clusters.adjusted, size, clusters.residual)
-            return _Units(clusters.codes, summed, np.ones(size))
-        scores = Scores.of(block, fit.problem.centring, fit.solution.centred_beta)
-        whitened, factors = scores.projected(fit.solution.bread_root), scores.weighted_residual
-        counts = np.ones(len(block)) if block.counts is None else block.counts
-        if isinstance(partition, Unclustered):
-            if power:
-                leverage = scores.leverage(whitened) + problem.effect_leverage()(block)
-                factors = factors * leverage_factor(leverage, power)
-            each = root_scaled(whitened * factors[:, None], counts)
-            return _Units(np.arange(len(block)), each, counts)
-        codes, size = partition.codes(block), partition.n_clusters
-        return _Units(codes, sum_by_group(codes, whitened, size, factors * counts), np.ones(size))
+    def _units(self) -> list[tuple[Partition, UnitScores]]:
+        fit = self.result.sandwich
+        power = fit.correction.leverage_power
+        return [(own, own.unit_scores(fit.influence, power)) for _, own in fit.dependence.terms]

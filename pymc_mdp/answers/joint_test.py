@@ -4,7 +4,6 @@ The covariance's noise matters more with each restriction, so the fit's own warn
 """
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ import pandas as pd
 from scipy import linalg, special
 
 from ..core.closed_form import ClosedForm
+from ..core.influence import Influence
 from ..core.linalg import Array, root_scaled, squares, sum_by_group
-from ..core.solve.scores import Scores
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
 from ..support.messages import listing, warn
@@ -61,7 +60,7 @@ def hotelling(distance: float, df: int, wishart_dof: float) -> Answer:
 
 def _squared_distance(restrictions: Restrictions, posterior: ClosedForm) -> float:
     """As a variance is at least each single clustering's, a distance is at most each one's."""
-    mean = replace(posterior, floors=None).moments(restrictions.weights)[0] + restrictions.constants
+    mean = posterior.unwidened().moments(restrictions.weights)[0] + restrictions.constants
     working = posterior.centring.centre_contrasts(restrictions.weights)
     roots = [posterior.root, *([] if posterior.floors is None else posterior.floors)]
     return min(float(_mahalanobis(mean, (working @ root).T)) for root in roots)
@@ -128,17 +127,15 @@ def _size(restrictions: Restrictions, result: Result) -> float:
 
 def _rough_wishart_dof(restrictions: Restrictions, result: Result) -> float:
     """With the residuals taken as the errors, which spares all the algebra of leverage."""
-    problem, solution, df = result.problem, result.unpenalised.solution, len(restrictions)
-    working = problem.centring.centre_contrasts(restrictions.weights)
-    whitened = orthonormal(working @ solution.bread_root)[0]
-    scores = Scores.of(problem.rows.whole(), problem.centring, solution.centred_beta)
-    loads = root_scaled(scores.projected(solution.bread_root @ whitened.T), scores.working_weights)
-    each, loads = squares(loads), root_scaled(loads, scores.block.counts)
+    influence, df = Influence(result.problem, result.unpenalised.solution), len(restrictions)
+    rows = influence.whole()
+    loads = rows.loads @ orthonormal(influence.whitened(restrictions.weights))[0].T
+    each, loads = squares(loads), root_scaled(loads, rows.block.counts)
     # A unit whose loads have the Gram matrix P adds tr(P)^2 + tr(P^2) to the total variance.
     variances = [2 * float(each @ squares(loads))]
-    for way in problem.clustering.ways:
-        codes = way.codes(scores.block)
-        columns = (sum_by_group(codes, loads, way.n_clusters, own) for own in loads.T)
+    for way in result.dependence.ways:
+        codes = way.codes(rows.block)
+        columns = (sum_by_group(codes, loads, way.n_units, own) for own in loads.T)
         traces = np.bincount(codes, squares(loads))
         variances.append(float(traces @ traces + sum(squares(own).sum() for own in columns)))
     return df * (df + 1) / max(variances)

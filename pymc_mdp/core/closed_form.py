@@ -1,5 +1,6 @@
 """The closed-form posterior: a mean and a root of the covariance, in working coordinates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +13,9 @@ from .linalg import Array, scaled, squares
 class LowRankRoot:
     """The K x K matrix diag(diagonal) + left @ right, which is never formed."""
 
-    diagonal: Array
-    left: Array
-    right: Array
+    diagonal: Array  # (K,)
+    left: Array  # (K, r)
+    right: Array  # (r, K)
 
     def row_squares(self) -> Array:
         own = np.einsum("kr,rk->k", self.left, self.right)
@@ -27,22 +28,29 @@ class ClosedForm:
     """Normal around centred_beta, with the covariance root root' + low_rank low_rank'."""
 
     centring: Centring
-    centred_beta: Array
-    root: Array
+    centred_beta: Array  # (K,)
+    root: Array  # (K, r)
     low_rank: LowRankRoot | None = None
-    floors: Array | None = None  # roots of covariances, below none of which a variance may fall
+    floors: Array | None = None  # (ways, K, r): roots of covariances that no variance falls below
+    excess: Callable[[Array], Array] | None = None  # the variance that each contrast adds itself
 
     def widening(self, contrasts: Array | None = None) -> Array | None:
-        """By what the floors multiply the sd of each contrast, or of each coefficient."""
-        if self.floors is None:
+        """By what the floors or the excess multiply the sd of each contrast, or coefficient."""
+        if self.floors is None and self.excess is None:
             return None
         contrasts = np.eye(len(self.centred_beta)) if contrasts is None else contrasts
-        own = self._moments(contrasts)[1]
-        floors = (replace(self, root=root)._moments(contrasts)[1] for root in self.floors)
-        return np.max([own, *floors], axis=0) / np.where(own > 0, own, 1.0)
+        sd = own = self._moments(contrasts)[1]
+        if self.excess is not None:
+            sd = np.sqrt(np.maximum(own**2 + self.excess(contrasts), 0.0))
+        for root in () if self.floors is None else self.floors:
+            sd = np.maximum(sd, replace(self, root=root)._moments(contrasts)[1])
+        return sd / np.where(own > 0, own, 1.0)
+
+    def unwidened(self) -> "ClosedForm":
+        return replace(self, floors=None, excess=None)
 
     def moments(self, contrasts: Array) -> tuple[Array, Array]:
-        """The mean and sd of linear combinations of beta, one a row."""
+        """The mean and sd of linear combinations (m, K) of beta."""
         mean, sd = self._moments(contrasts)
         return mean, scaled(sd, self.widening(contrasts))
 
@@ -73,7 +81,7 @@ class ClosedForm:
 
     def covariance(self) -> Array:
         if (widening := self.widening()) is not None:
-            return replace(self, floors=None).covariance() * np.outer(widening, widening)
+            return self.unwidened().covariance() * np.outer(widening, widening)
         root = self.centring.uncentre(self.root)
         low_rank = self.uncentred_low_rank()
         if low_rank is None:

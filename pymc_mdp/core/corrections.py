@@ -1,12 +1,14 @@
-"""What each correction does to the sandwich. Nothing else asks for a correction's name."""
+"""What each correction does to the sandwich. Nothing else asks for a correction's name.
+
+A squared residual is multiplied by n / (n - K) under HC1, by 1 / (1 - h) under HC2, and by
+1 / (1 - h)^2 under HC3, where h is its leverage (MacKinnon and White 1985).
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..support.options import CorrectionName
-from .data.problem import LeastSquaresProblem
 from .linalg import Array
 
 LEVERAGE_ONE = 1 - 1e-10
@@ -31,22 +33,9 @@ class Correction:
     def ignores_levels(self) -> bool:
         return not (self.counts_levels or self.counts_coefficients or self.leverage_power)
 
-    def scale(self, divisor: Any) -> Any:
+    def scale(self, divisor: float | Array) -> float | Array:
         """What multiplies the whole covariance."""
         return 1 / divisor if self.is_divided else 1.0
-
-    def meat_factor(self, problem: LeastSquaresProblem, n_coefficients: int) -> float:
-        """What multiplies the real rows' meat alone."""
-        n, absorbed = problem.rows.n, problem.absorbed
-        if not self.counts_coefficients:
-            return n / (n - absorbed.ranks.unnested) if absorbed and self.counts_levels else 1.0
-        n_coefficients += absorbed.ranks.counted if absorbed else 0
-        if n <= n_coefficients:
-            raise ValueError(
-                f"correction={self.name!r} divides by n - K, so needs more rows ({n:,}) than "
-                f"coefficients ({n_coefficients:,}). Use correction='small_sample' or None."
-            )
-        return problem.clustering.degrees_factor(n, n_coefficients)
 
 
 UNCORRECTED = Correction("none", is_divided=True, counts_levels=True)

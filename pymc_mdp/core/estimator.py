@@ -6,6 +6,7 @@ from itertools import compress
 from ..support.messages import listing
 from .checks.reliability import Reliability, assess
 from .corrections import Correction
+from .dependence.base import Dependence
 from .prior.imaginary import Imaginary, RidgeRows
 from .prior.precision import AlphaMoments, Precision, alpha_posterior
 from .prior.priors import AlphaChoice, PowerPrior, Prior
@@ -33,6 +34,7 @@ class Estimate:
 
 def estimate(
     regression: Regression,
+    dependence: Dependence,
     imaginary: Imaginary,
     alpha: AlphaChoice,
     correction: Correction,
@@ -49,7 +51,7 @@ def estimate(
             precision, moments = Precision(prior, posterior), posterior.alpha_moments
         model = _at_the_minimum(regression, imaginary, moments.prior_strength, free, plain)
         working = regression.working_imaginary(imaginary, model.at)
-        fit = sandwich(model.problem, working, moments, correction)
+        fit = sandwich(model.problem, dependence, working, moments, correction)
         return Estimate(
             regression, imaginary, precision, model, free, fit, assess(fit, plain), bound
         )

@@ -1,21 +1,23 @@
-"""The sandwich estimator: bread, meat, bread."""
+"""The sandwich posterior (Karabatsos 2016): beta | data ~ N(b, V).
+
+    A = sum z z' + lambda sum m zbar zbar'      b = A^-1 (sum z y + lambda sum m zbar ybar)
+    V = A^-1 (M + Mbar) A^-1 / a                Mbar = lambda sum m ubar^2 zbar zbar'
+
+Bars mark the imaginary rows, of masses m. The dependence makes the real rows' meat M.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .closed_form import ClosedForm, LowRankRoot
-from .corrections import SMALL_SAMPLE, Correction
-from .data.clustering import MultiWay, OneWay, Unclustered
+from .corrections import Correction
 from .data.problem import LeastSquaresProblem
 from .data.rows import add
-from .dependence.adjusted_scores import AdjustedScores
-from .dependence.cluster_adjustment import adjust_clusters, adjust_rows
-from .dependence.dof import row_degrees_of_freedom, unit_rows
-from .dependence.meat import Meat, real_meat
-from .dependence.multiway import combine_meats
+from .dependence.base import Dependence, unit_rows
+from .influence import Influence
 from .linalg import Array, covariance_root
+from .meat import Meat, real_meat
 from .prior.imaginary import Imaginary, RidgeRows
 from .prior.precision import AlphaMoments
 from .solve.least_squares import Solution, solve
@@ -28,101 +30,93 @@ _NEGLIGIBLE_STEP = 1e-11
 
 @dataclass(frozen=True)
 class Sandwich:
-    problem: LeastSquaresProblem
+    """Contrasts (m, K) are of the user's coefficients; None stands for each of those."""
+
+    influence: Influence
+    dependence: Dependence
     imaginary: Imaginary
     alpha_moments: AlphaMoments
     correction: Correction
-    solution: Solution
-    beta: Array
+    beta: Array  # (K,)
     meat: Meat
-    meat_scale: float  # what multiplies the real rows' meat in the covariance
-    prior_meat: Array | None  # whitened; None with K > n, where the low-rank root holds it
+    prior_meat: Array | None  # (r, r), whitened; None with K > n, where the low-rank root holds it
     posterior: ClosedForm
-    clusters: AdjustedScores | None
-    is_repaired: bool = False  # whether the sum over several clusterings was indefinite
+    is_repaired: bool  # whether the sum over several clusterings was indefinite
+
+    @property
+    def problem(self) -> LeastSquaresProblem:
+        return self.influence.problem
+
+    @property
+    def solution(self) -> Solution:
+        return self.influence.solution
+
+    @property
+    def meat_scale(self) -> float:
+        """What multiplies the real rows' meat in the covariance."""
+        factor = self.dependence.meat_factor(self.problem, self.correction, len(self.beta))
+        return float(factor * self.correction.scale(self.alpha_moments.divisor))
 
     def degrees_of_freedom(self, contrasts: Array | None = None) -> Array:
-        """Of linear combinations of beta, or of its entries; infinite for normal margins."""
+        """Infinite for normal margins."""
         if not self.correction.is_student:
             return np.full(len(self.beta if contrasts is None else contrasts), np.inf)
         return self.effective_dof(contrasts)
 
     def effective_dof(self, contrasts: Array | None = None) -> Array:
-        """Those of the small-sample correction, whatever the fit's own."""
-        whitened, clustering = self._whitened(contrasts), self.problem.clustering
-        if isinstance(clustering, MultiWay):
-            return np.full(len(whitened), clustering.n_clusters - 1.0)
-        if isinstance(clustering, Unclustered) and not self.problem.absorbed:
-            return row_degrees_of_freedom(self.problem, self.solution, whitened)
-        return self._cr2().degrees_of_freedom(whitened)
+        """Those of a Student t, whatever the fit's own margins."""
+        return self.dependence.dof(self.influence, unit_rows(self.influence.whitened(contrasts)))
 
     def wishart_dof(self, contrasts: Array) -> float:
-        """Of the small-sample covariance of several contrasts, which must be independent."""
-        if isinstance(self.problem.clustering, MultiWay):
-            return self.problem.clustering.n_clusters - 1.0
-        return self._cr2().wishart_dof(np.linalg.qr(self._whitened(contrasts).T)[0].T)
-
-    def _whitened(self, contrasts: Array | None) -> Array:
-        centring, bread_root = self.problem.centring, self.solution.bread_root
-        if contrasts is None:
-            return unit_rows(centring.uncentre(bread_root))
-        return unit_rows(centring.centre_contrasts(contrasts) @ bread_root)
-
-    def _cr2(self) -> AdjustedScores:
-        power = SMALL_SAMPLE.leverage_power
-        if isinstance(self.problem.clustering, Unclustered):
-            return adjust_rows(self.problem, self.solution)
-        if self.clusters and self.correction.leverage_power == power:
-            return self.clusters
-        return adjust_clusters(self.problem, self.solution, power)
+        """Of the estimated covariance of several contrasts, which must be independent."""
+        orthonormal = np.linalg.qr(unit_rows(self.influence.whitened(contrasts)).T)[0].T
+        return self.dependence.wishart_dof(self.influence, orthonormal)
 
 
 def sandwich(
     problem: LeastSquaresProblem,
+    dependence: Dependence,
     imaginary: Imaginary,
     alpha_moments: AlphaMoments,
     correction: Correction,
 ) -> Sandwich:
     """The posterior's mean and covariance, from a second pass over the rows."""
-    scale, prior_strength = correction.scale(alpha_moments.divisor), alpha_moments.prior_strength
-    meat_scale = scale * correction.meat_factor(problem, len(problem.names))
-    power, clustering = correction.leverage_power, problem.clustering
-    row_power = power if isinstance(clustering, Unclustered) else 0.0
-    solution, beta, meat = _refined(problem, imaginary, prior_strength, row_power)
-    clusters = combined = None
-    if isinstance(clustering, MultiWay):
-        combined = combine_meats(problem, solution, meat, correction)
-        total = scale * combined.matrix
-    elif power and isinstance(clustering, OneWay):
-        clusters = adjust_clusters(problem, solution, power)
-        total = meat_scale * clusters.meat()
-    else:
-        total = meat_scale * meat.matrix
+    scale, strength = float(correction.scale(alpha_moments.divisor)), alpha_moments.prior_strength
+    row_power = correction.leverage_power * dependence.adjusts_rows
+    influence, beta, meat = _refined(problem, dependence, imaginary, strength, row_power)
+    solution, real = influence.solution, dependence.covariance(influence, meat.outers, correction)
 
-    noise = prior_meat = low_rank = floors = None
+    noise = prior_meat = low_rank = None
     if correction.allows_for_bias:
-        rss = meat.rss + prior_strength * penalty_at(imaginary, solution.centred_beta)
-        noise = pooled_noise(rss, problem)
+        rss = meat.rss + strength * penalty_at(imaginary, solution.centred_beta)
+        noise = float(pooled_noise(rss, problem))
     if solution.diagonal is not None:
-        low_rank = _low_rank_prior_root(solution, imaginary, scale * prior_strength, noise)
-    elif prior_strength:
-        prior_meat = scale * prior_strength * _imaginary_meat(solution, imaginary, noise)
+        low_rank = _low_rank_prior_root(solution, imaginary, scale * strength, noise)
+    elif strength:
+        prior_meat = scale * strength * _imaginary_meat(solution, imaginary, noise)
 
-    def root_of(real: Array) -> Array:
-        return solution.bread_root @ covariance_root(add(real, prior_meat))
+    def root_of(matrix: Array) -> Array:
+        return solution.bread_root @ covariance_root(add(scale * matrix, prior_meat))
 
-    if combined and correction.is_student:
-        floors = np.array([root_of(own) for own in combined.one_way])
+    def excess(contrasts: Array) -> Array:
+        assert real.excess is not None
+        return scale * real.excess(influence.whitened(contrasts))
+
     posterior = ClosedForm(
-        problem.centring, solution.centred_beta, root_of(total), low_rank, floors
+        problem.centring,
+        solution.centred_beta,
+        root_of(real.matrix),
+        low_rank,
+        np.array([root_of(own) for own in real.floors]) if real.floors else None,
+        excess if real.excess else None,
     )
     return Sandwich(
-        problem, imaginary, alpha_moments, correction, solution, beta, meat, meat_scale,
-        prior_meat, posterior, clusters, bool(combined and combined.is_repaired),
+        influence, dependence, imaginary, alpha_moments, correction, beta, meat, prior_meat,
+        posterior, real.is_repaired,
     )  # fmt: skip
 
 
-def pooled_noise(penalised_rss: Any, problem: LeastSquaresProblem) -> Any:
+def pooled_noise(penalised_rss: Array, problem: LeastSquaresProblem) -> Array:
     """The variance of the errors, if the ridge is taken as a normal prior."""
     return penalised_rss / (problem.rows.n - max(problem.absorbed_rank, 1))
 
@@ -136,22 +130,25 @@ def _imaginary_meat(solution: Solution, imaginary: Imaginary, noise: float | Non
 
 
 def _refined(
-    problem: LeastSquaresProblem, imaginary: Imaginary, prior_strength: float, power: float
-) -> tuple[Solution, Array, Meat]:
+    problem: LeastSquaresProblem,
+    dependence: Dependence,
+    imaginary: Imaginary,
+    prior_strength: float,
+    power: float,
+) -> tuple[Influence, Array, Meat]:
     """Solve and take the meat, whose pass also gives the score for a refinement step."""
-    solution = solve(problem, imaginary, prior_strength)
+    solution, beta = solve(problem, imaginary, prior_strength), None
     if needs_polish(problem, solution):
         solution, beta = polish(problem, solution, imaginary, prior_strength)
-        return solution, beta, real_meat(problem, solution, power)
-    meat = real_meat(problem, solution, power)
-    if solution.condition < np.inf:
+    meat = real_meat(Influence(problem, solution), dependence, power)
+    if beta is None and solution.condition < np.inf:
         step = newton_step(solution, meat.score, imaginary, prior_strength)
-        solution = replace(
-            solution, centred_beta=solution.centred_beta + solution.bread_root @ step
-        )
+        moved = solution.centred_beta + solution.bread_root @ step
+        solution = replace(solution, centred_beta=moved)
         if step @ step > _NEGLIGIBLE_STEP**2 * meat.rss:
-            meat = real_meat(problem, solution, power)
-    return solution, problem.centring.beta(solution.centred_beta), meat
+            meat = real_meat(Influence(problem, solution), dependence, power)
+    beta = problem.centring.beta(solution.centred_beta) if beta is None else beta
+    return Influence(problem, solution), beta, meat
 
 
 def _low_rank_prior_root(

@@ -1,7 +1,6 @@
 """Where a fit's answer would mislead, and what to do: `fit` warns of these."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..core.prior.imaginary import RidgeRows
 from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..core.solve.regression import Regression
-from ..support.messages import listing
+from ..support.messages import Finding, listing
 
 _SMALL_SAMPLE_RATIO = 1.25
 _FEW_CLUSTERS = 30
@@ -26,16 +25,6 @@ _SHRUNK_SHARE = 0.3
 _DOMINANT_SHARE = 0.5
 _COLLINEAR_INFLATION = 10
 _HEAVY_PENALTY = 0.05  # as a share of a column's own sum of squares
-
-
-@dataclass(frozen=True)
-class Finding:
-    topic: str
-    finding: str
-    advice: str
-
-    def __str__(self) -> str:
-        return f"{self.finding} {self.advice}"
 
 
 def misleading(
@@ -86,7 +75,7 @@ def _named(fit: Sandwich, chosen: Array) -> str:
 
 
 def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Iterator[Finding]:
-    clusters, units = fit.problem.clustering.n_clusters, fit.problem.clustering.unit_name
+    clusters, units = fit.dependence.n_clusters, fit.dependence.unit_name
     careful = "correction='small_sample'"
     if is_resampled:
         careful = f"method='sandwich', {careful}"

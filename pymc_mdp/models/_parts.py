@@ -70,7 +70,9 @@ def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich")
         problem = result.unpenalised_model.problem
         without_prior = AlphaMoments.fixed(0.0, problem.rows.n)
         try:
-            fit = sandwich(problem, result.imaginary, without_prior, result.correction)
+            fit = sandwich(
+                problem, result.dependence, result.imaginary, without_prior, result.correction
+            )
         except NotIdentified as error:
             raise ValueError(f"{error.cause} A likelihood has no prior, so drop columns.") from None
         mean, posterior, dof = fit.beta, fit.posterior, fit.degrees_of_freedom()

@@ -13,7 +13,9 @@ from ..core.corrections import Correction, correction_named
 from ..core.data.absorbed import Projection
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import ArrayRows, Block
-from ..core.dependence.dof import MOST_TABULATED_COEFFICIENTS, unit_rows
+from ..core.dependence.base import Dependence, unit_rows
+from ..core.dependence.independent import MOST_TABULATED_COEFFICIENTS
+from ..core.dependence.kinds import dependence_of
 from ..core.linalg import Array
 from ..core.prior.imaginary import Imaginary
 from ..core.prior.precision import AlphaMoments
@@ -324,16 +326,24 @@ class Result:
         return unpenalised_at(self.unpenalised_model, state.read_separated(self.state))
 
     @cached_property
+    def dependence(self) -> Dependence:
+        return dependence_of(self.regression.rows)
+
+    @cached_property
     def sandwich(self) -> Sandwich:
         at = state.optional_array(self.state, "working_at")
         imaginary = self.regression.working_imaginary(self.imaginary, at)
-        return sandwich(self.problem, imaginary, self.alpha_moments, self.correction)
+        return sandwich(
+            self.problem, self.dependence, imaginary, self.alpha_moments, self.correction
+        )
 
     def ols(self) -> Ols:
         """The fit with no prior; under a family, the maximum-likelihood one."""
         if self._came_from_dask:
             return state.read_ols(self.state, self.closed_form.centring)
-        return ordinary_least_squares(self.unpenalised_model.problem, self.unpenalised)
+        return ordinary_least_squares(
+            self.unpenalised_model.problem, self.dependence, self.unpenalised
+        )
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         if not self.correction.is_student:

@@ -12,7 +12,7 @@ from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm, LowRankRoot
 from ..core.data.absorbed import Projection
 from ..core.data.problem import Centring
-from ..core.dependence.dof import DofTable
+from ..core.dependence.independent import DofTable
 from ..core.estimator import Estimate
 from ..core.linalg import Array
 from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from xarray.indexes import PandasIndex
 
-from ..core.dependence.dof import MOST_TABULATED_COEFFICIENTS, tabulate
 from ..core.draws.posterior import Draws
 from ..core.estimator import Estimate
 from ..core.linalg import Array
@@ -99,10 +98,12 @@ def _state_group(design: Design, estimate: Estimate, draws: Draws) -> xr.Dataset
         arrays["working_fingerprint"] = fit.problem.fingerprint()
     if not design.rows.in_memory:  # what is otherwise recomputed from the rows on demand
         arrays |= state.ols_arrays(
-            ordinary_least_squares(estimate.unpenalised_model.problem, reliability.least_squares)
+            ordinary_least_squares(
+                estimate.unpenalised_model.problem, fit.dependence, reliability.least_squares
+            )
         )
-        if fit.correction.is_student and len(fit.beta) <= MOST_TABULATED_COEFFICIENTS:
-            arrays |= state.part_arrays(state.DOF_TABLE, tabulate(fit.problem, fit.solution))
+        if fit.correction.is_student and (table := fit.dependence.dof_table(fit.influence)):
+            arrays |= state.part_arrays(state.DOF_TABLE, table)
             arrays["whitener"] = fit.solution.bread_root
     attrs = {
         "encoder": encoder_to_json(design.encoder),

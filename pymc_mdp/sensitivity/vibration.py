@@ -87,7 +87,9 @@ def vibration(
     masks, alphas = choose(result, fixed, target.position)
     warn_of_mixed_estimands(result, target.name, masks)
 
-    fits = SubsetFits(problem, result.imaginary, result.correction, target.position)
+    fits = SubsetFits(
+        problem, result.dependence, result.imaginary, result.correction, target.position
+    )
     with progress("Fitting subsets", progressbar) as advance:
         estimate, sd, rss, is_repaired = fits(masks, alphas, advance)
     if is_repaired.any():

@@ -4,6 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from types import FrameType
 
 # This package, and those through whose `pipe` and `apply` users call it.
@@ -21,6 +22,18 @@ class MDPWarning(UserWarning):
     ...     warnings.simplefilter("ignore", mdp.MDPWarning)
     ...     idata = mdp.fit([1, 2, 3, 5], [2, 1, 5, 4])
     """
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Where an answer may mislead: a warning's text, or a line of a report."""
+
+    topic: str
+    finding: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.advice}"
 
 
 def caller() -> tuple[FrameType, int]:

@@ -1,28 +1,26 @@
 """Directions that one row or cluster alone determines, where residuals cannot show the noise."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..corrections import LEVERAGE_ONE
-from ..data.clustering import OneWay
 from ..data.effect_leverage import OutOfReach, dense_width
-from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
+from ..dependence.base import Dependence, Partition
 from ..dependence.cluster_adjustment import ClusterHat, cluster_hat
-from ..dependence.meat import HARMLESS_LEVERAGE, NEAR_LEVERAGE_ONE, Meat
+from ..influence import Influence
 from ..linalg import Array, covariance_root, root_scaled, squares
-from ..solve.least_squares import Solution
-from ..solve.scores import Scores
+from ..meat import HARMLESS_LEVERAGE, NEAR_LEVERAGE_ONE, Meat
 
 _CHEAP_WORK = 1e9  # rows x columns^2
 
 
 @dataclass(frozen=True)
 class Isolation:
-    bread_root: Array
-    directions: Array  # whitened, one a row; its squared length is its leverage
+    bread_root: Array  # (K, r)
+    directions: Array  # (directions, r), whitened; a squared length is a leverage
 
     def shares(self, whitened: Array) -> tuple[Array, Array]:
         """Each estimate's share from leverage near one, and whether leverage one gives it all."""
@@ -32,17 +30,18 @@ class Isolation:
 
 
 def find_isolation(
-    problem: LeastSquaresProblem, solution: Solution, meat: Meat, at_any_cost: bool = False
+    influence: Influence, dependence: Dependence, meat: Meat, at_any_cost: bool = False
 ) -> Isolation:
     """Absorbed effects' own leverage counts if it is cheap to find, or if `at_any_cost`."""
+    problem, solution = influence.problem, influence.solution
     if problem.absorbed and problem.rows.in_memory and meat.has_leverage:
         width = len(problem.names) + dense_width(problem.absorbed)
         if at_any_cost or problem.rows.size * width**2 <= _CHEAP_WORK:
             with suppress(OutOfReach):
-                return _with_effects(problem, solution, meat, at_any_cost)
+                return _with_effects(influence, dependence, meat, at_any_cost)
     found = [
-        _in_clusters(problem, solution, way, heavy)
-        for way, leverage in zip(problem.clustering.ways, meat.cluster_leverage, strict=True)
+        _in_clusters(influence, way, heavy)
+        for way, leverage in zip(dependence.ways, meat.cluster_leverage, strict=True)
         if len(heavy := np.flatnonzero(leverage > NEAR_LEVERAGE_ONE))
     ]
     return Isolation(solution.bread_root, _joined(found) if found else meat.isolated)
@@ -56,11 +55,11 @@ def _joined(by_way: list[Array]) -> Array:
     return directions * np.minimum(lengths, 1.0)[:, None]
 
 
-def _in_clusters(
-    problem: LeastSquaresProblem, solution: Solution, way: OneWay, heavy: Array
-) -> Array:
+def _in_clusters(influence: Influence, way: Partition, heavy: Array) -> Array:
+    problem, solution = influence.problem, influence.solution
+
     def statistic(block: Block) -> _ClusterRows:
-        scores, codes = Scores.of(block, problem.centring, solution.centred_beta), way.codes(block)
+        scores, codes = influence.scores(block), way.codes(block)
         chosen = np.flatnonzero(np.isin(codes, heavy))
         rows = root_scaled(scores.rows[:, :-1], block.total_weights)
         if 2 * len(chosen) > len(block):  # picking rows out of columns is the slower part
@@ -83,22 +82,22 @@ def _in_clusters(
 
 
 def _with_effects(
-    problem: LeastSquaresProblem, solution: Solution, meat: Meat, at_any_cost: bool
+    influence: Influence, dependence: Dependence, meat: Meat, at_any_cost: bool
 ) -> Isolation:
     """As for a single treated unit, whose leverage is one only together with the effects'.
 
     The effects' part of each direction's length stands in one more column, on which no estimate
     loads. Only units that carry a good part of some estimate are looked at.
     """
-    found = []
-    for way, bounds in zip(problem.clustering.ways, meat.cluster_leverage, strict=True):
+    problem, solution, found = influence.problem, influence.solution, []
+    for way, bounds in zip(dependence.ways, meat.cluster_leverage, strict=True):
         if len(suspects := np.flatnonzero(bounds > HARMLESS_LEVERAGE)):
-            hat = cluster_hat(replace(problem, clustering=way), solution, 1.0)
+            hat = cluster_hat(influence, way, 1.0)
             found.append(_in_panel_clusters(hat, suspects, at_any_cost))
-    if not problem.clustering.ways:
-        scores = Scores.of(problem.rows.whole(), problem.centring, solution.centred_beta)
-        rows = root_scaled(scores.projected(solution.bread_root), scores.working_weights)
-        own, of_effects = squares(rows), problem.effect_leverage()(scores.block)
+    if not dependence.ways:
+        whitened = influence.whole()
+        rows, own = whitened.loads, whitened.leverage
+        of_effects = problem.effect_leverage()(whitened.block)
         chosen = (own > HARMLESS_LEVERAGE) & (own + of_effects > NEAR_LEVERAGE_ONE)
         found = [np.column_stack([rows[chosen], np.sqrt(of_effects[chosen])])]
     if not (found := [own for own in found if len(own)]):

@@ -1,20 +1,17 @@
 """The numbers that tell whether a fit's answer can be taken at face value."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..corrections import SMALL_SAMPLE, leverage_factor
-from ..data.clustering import MultiWay
 from ..data.effect_leverage import dense_width
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
-from ..dependence.dof import satterthwaite, unit_rows
+from ..dependence.base import satterthwaite, unit_rows
 from ..linalg import EPSILON, Array, root_scaled, scaled, squares
 from ..sandwich import Sandwich, sandwich
 from ..solve.least_squares import Solution, Unpenalised, unpenalised
-from ..solve.scores import Scores
 from ..student import critical_value
 from .isolation import Isolation, find_isolation
 
@@ -35,9 +32,7 @@ class Reliability:
     prior_shift: Array  # from least squares, in sds; NaN where that is not identified
     prior_share: Array  # of the variance
     shrunk_share: Array  # of the bread, which the prior takes away; NaN as above
-    small_sample_ratio: (
-        Array | None
-    )  # small-sample over reported interval; None where it cannot matter
+    small_sample_ratio: Array | None  # its interval over the reported one; None if harmless
     is_perfect: bool
 
     @property
@@ -104,7 +99,7 @@ def _isolation(fit: Sandwich) -> Isolation | None:
     if fit.problem.is_wide:
         return None
     isolation = find_isolation(
-        fit.problem, fit.solution, fit.meat, bool(fit.correction.leverage_power)
+        fit.influence, fit.dependence, fit.meat, bool(fit.correction.leverage_power)
     )
     return isolation if len(isolation.directions) else None
 
@@ -138,7 +133,9 @@ def _small_sample_ratio(fit: Sandwich, plain: Unpenalised, sd: Array) -> Array |
     if fit.correction.is_student or fit.problem.is_wide or not fit.meat.has_leverage:
         return None
     if _is_affordable(fit, plain):
-        careful = sandwich(fit.problem, fit.imaginary, fit.alpha_moments, SMALL_SAMPLE)
+        careful = sandwich(
+            fit.problem, fit.dependence, fit.imaginary, fit.alpha_moments, SMALL_SAMPLE
+        )
         ratio, dof = careful.posterior.sd() / sd, careful.degrees_of_freedom()
     else:
         ratio, dof = _approximate_small_sample(fit)
@@ -147,12 +144,12 @@ def _small_sample_ratio(fit: Sandwich, plain: Unpenalised, sd: Array) -> Array |
 
 def _approximate_small_sample(fit: Sandwich) -> tuple[Array, Array]:
     """The sd ratio and dof from the diagonal of the hat matrix alone, in one pass."""
-    problem, solution, clustering = fit.problem, fit.solution, fit.problem.clustering
+    problem, solution, dependence = fit.problem, fit.solution, fit.dependence
     squared_loads = _SquaredLoads(problem, solution)
-    partition = clustering.coarsest if isinstance(clustering, MultiWay) else clustering
+    partition = min(dependence.ways or [dependence.terms[0].partition], key=lambda p: p.n_units)
 
-    def statistic(block: Block) -> tuple[Any, ...]:
-        scores = Scores.of(block, problem.centring, solution.centred_beta)
+    def statistic(block: Block) -> tuple[Array, Array, Array, object]:
+        scores = fit.influence.scores(block)
         each, leverage = squared_loads(root_scaled(scores.rows[:, :-1], scores.working_weights))
         factor = leverage_factor(leverage, 1.0)
         loads, noise = scaled(each, block.counts), scores.weighted_residual * scores.residual

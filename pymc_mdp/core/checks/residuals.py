@@ -1,17 +1,17 @@
 """What the residuals show: each row's influence, the classical sd, and unequal variance."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..corrections import LEVERAGE_ONE, leverage_factor
-from ..data.effect_leverage import reachable_basis
+from ..data.effect_leverage import OutOfReach, reachable_basis
 from ..data.rows import Block
+from ..dependence.base import Partition
 from ..linalg import Array, root_scaled, scaled, squares
 from ..sandwich import Sandwich
-from ..solve.scores import Scores
 
 
 @dataclass(frozen=True)
@@ -26,27 +26,49 @@ class RowInfluence:
     is_exact: bool  # False if that counts only the largest effect
 
 
-def row_influence(fit: Sandwich) -> RowInfluence:
-    sd = fit.posterior.sd()
-    per_sd = fit.problem.centring.uncentre(fit.solution.bread_root).T / np.where(sd > 0, sd, np.inf)
-    basis, is_exact = (
-        reachable_basis(fit.problem.absorbed) if fit.problem.absorbed else (None, True)
-    )
+class ClusterInfluence(NamedTuple):
+    """Arrays with one entry for each cluster."""
 
-    def statistic(block: Block) -> tuple[list[Any], ...]:
-        scores = Scores.of(block, fit.problem.centring, fit.solution.centred_beta)
-        whitened = scores.projected(fit.solution.bread_root)
-        own, reach = scores.leverage(whitened), np.abs(whitened @ per_sd)
+    size: Array
+    influence: Array  # the largest change in a coefficient, in sds, if the cluster is left out
+    coefficient: Array  # which one that is
+    is_exact: bool  # False if it is only to first order, which is too small at high leverage
+
+
+def _per_sd(fit: Sandwich) -> Array:
+    """(r, K): from a whitened influence to the change in each coefficient, in its sds."""
+    sd = fit.posterior.sd()
+    return fit.influence.whitened().T / np.where(sd > 0, sd, np.inf)
+
+
+def row_influence(fit: Sandwich) -> RowInfluence:
+    absorbed, per_sd = fit.problem.absorbed, _per_sd(fit)
+    basis, is_exact = reachable_basis(absorbed) if absorbed else (None, True)
+
+    def statistic(block: Block) -> tuple[list[Array], ...]:
+        scores = fit.influence.scores(block)
+        rows = fit.influence.whiten(scores)
+        own, changes = rows.leverage, np.abs(rows.loads @ per_sd)
         of_effects = basis.leverage(block) if basis else np.zeros(len(block))
         leverage = own + of_effects
         is_needed = (leverage >= LEVERAGE_ONE) & (own > 1 - LEVERAGE_ONE)  # by some coefficient
-        change = np.abs(scores.weighted_residual) * leverage_factor(leverage, 1.0)
-        change = np.where(is_needed, np.inf, change * reach.max(axis=1))
-        return [scores.residual], [leverage], [change], [reach.argmax(axis=1)], [of_effects]
+        largest = changes.max(axis=1) * np.abs(rows.errors) * leverage_factor(leverage, 1.0)
+        largest[is_needed] = np.inf
+        return [scores.residual], [leverage], [largest], [changes.argmax(axis=1)], [of_effects]
 
     residual, leverage, *others = map(np.concatenate, fit.problem.rows.total(statistic))
     influence, coefficient, of_effects = others
     return RowInfluence(residual, leverage, influence, coefficient, of_effects, is_exact)
+
+
+def cluster_influence(fit: Sandwich, clusters: Partition) -> ClusterInfluence:
+    try:
+        units, is_exact = clusters.unit_scores(fit.influence, 1.0), True
+    except OutOfReach:
+        units, is_exact = clusters.unit_scores(fit.influence, 0.0), False
+    changes = np.abs(units.scores @ _per_sd(fit))
+    size = np.bincount(units.codes, fit.problem.rows.whole().counts).astype(int)
+    return ClusterInfluence(size, changes.max(axis=1), changes.argmax(axis=1), is_exact)
 
 
 def residual_freedom(fit: Sandwich, rows: RowInfluence) -> float:

@@ -10,7 +10,6 @@ import numpy as np
 from ...support.messages import listing
 from ..linalg import EPSILON, Array, gram_of, gram_root, qr_root, root_scaled, squares
 from .absorbed import Absorbed, absorb
-from .clustering import Clustering, MultiWay, Partition, clustering_of
 from .effect_leverage import whole_basis
 from .rows import Block, MappedRows, Rows, with_columns
 
@@ -81,18 +80,11 @@ class LeastSquaresProblem:
     centring: Centring
     root: Array  # R with R'R the weighted Gram matrix of the working rows [Z, y]
     gram: Array | None  # that matrix, only where it is well conditioned
-    clustering: Clustering
     absorbed: Absorbed | None = None
 
     @property
     def is_wide(self) -> bool:
         return self.rows.size < self.centring.n_coefficients
-
-    @property
-    def partition(self) -> Partition:
-        """The clustering, for work that is done only where there is at most one."""
-        assert not isinstance(self.clustering, MultiWay)
-        return self.clustering
 
     @property
     def absorbed_rank(self) -> int:
@@ -122,7 +114,7 @@ class LeastSquaresProblem:
             projection = replace(absorbed.projection, is_lost=absorbed.projection.is_lost[with_y])
             absorbed = replace(absorbed, projection=projection, errors=absorbed.errors[with_y])
         root, gram = _factored(rows, names, centring, None)
-        return LeastSquaresProblem(rows, names, centring, root, gram, self.clustering, absorbed)
+        return LeastSquaresProblem(rows, names, centring, root, gram, absorbed)
 
     def variances(self) -> Array:
         """Weighted variances of the columns of [Z, y]; mean squares without an intercept."""
@@ -155,7 +147,7 @@ def set_up_problem(
     like: LeastSquaresProblem | None = None,
 ) -> LeastSquaresProblem:
     """`gram` spares the pass, where an earlier one gave it. `like` has the same groups."""
-    clustering, absorbed = like.clustering if like else clustering_of(rows), None
+    absorbed = None
     if rows.groups.levels:
         earlier = like.absorbed if like else None
         origin = earlier.origin if earlier else rows.centre() if shift is None else shift
@@ -167,7 +159,7 @@ def set_up_problem(
             shift = rows.centre() if intercept else np.zeros(rows.width + 1)
         centring = Centring(intercept, shift)
     root, gram = _factored(rows, names, centring, gram)
-    return LeastSquaresProblem(rows, names, centring, root, gram, clustering, absorbed)
+    return LeastSquaresProblem(rows, names, centring, root, gram, absorbed)
 
 
 def _absorbed(

@@ -1,57 +1,76 @@
-"""Each unit's score after CR2 or CR3, and the degrees of freedom of their sums of squares.
+"""The degrees of freedom of a variance from CR2.
 
-The residuals' working covariance is I - U C U' - V D V', with U dense and V, which only absorbed
-effects give, sparse. For contrasts a and b, G_ab is the covariance of the units' scores along a
-with those along b. It is never formed, as there may be a million units.
+They are Bell and McCaffrey's (2002) and, for a joint test, Pustejovsky and Tipton's (2018).
+Along a contrast a, unit g's adjusted score is p_ag'e, where the *loads* p_ag are zero outside the
+unit. The residuals e have the working covariance I - H. So the scores along a and b have the
+covariance, over pairs of units,
+
+    G_ab[g, h] = p_ag' (I - H) p_bh.
+
+The estimated variance along a is their sum of squares. The chi-square with its mean and variance
+has (tr G_aa)^2 / tr(G_aa G_aa) degrees of freedom. For q contrasts scaled so that tr G_ab is the
+identity, the Wishart with the same total variance has
+
+    q (q + 1) / sum_ab [tr(G_aa G_bb) + tr(G_ab G_ab)].
+
+There may be a million units, so G is never formed. H is U C U' + V D V', with U dense and V, which
+only absorbed effects give, sparse. Each part makes G a product of two thin `Factors`, with a row
+for each unit, and a trace of a product is that of the diagonals plus that over different units.
 """
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ..linalg import Array, root_scaled, sum_by_group
-from .dof import satterthwaite
+from .base import satterthwaite
 
 _HEAVY_LEVERAGE = 0.9
 _TILE_VALUES = 2**20
 
 
+Matrix: TypeAlias = Array | sparse.csr_array
+
+
 class Factors(NamedTuple):
     """The matrix left @ right.T."""
 
-    left: Any
-    right: Any
+    left: Matrix
+    right: Matrix
 
 
 class _Loaded(NamedTuple):
     """One contrast's load on each residual, and the two parts' loaded sums within units."""
 
-    loads: Array
-    dense: Factors
-    sparse: Factors | None
+    loads: Array  # (n,): p
+    dense: Factors  # (units, width): p'U and p'U C
+    sparse: Factors | None  # (units, levels): p'V and p'V D
 
 
 @dataclass(frozen=True)
 class AdjustedScores:
-    codes: Array  # each row's unit
-    outer: Array  # U
-    inner: Array | None  # C; None for the identity
-    levels: Factors | None  # V and V D
-    adjusted: Array  # each unit's weighted rows, times a power of its residuals' covariance
-    residual: Array
-    leverage: Array  # each unit's largest eigenvalue of what is taken from I
-    copies: Array | None = None  # how often each unit occurs
+    codes: Array  # (n,): each row's unit
+    outer: Array  # (n, width): U
+    inner: Array | None  # (width, width): C; None for the identity
+    levels: Factors | None  # (n, levels): V and V D
+    adjusted: Array  # (n, r): each unit's whitened rows, times a power of I - H_g
+    residual: Array  # (n,)
+    leverage: Array  # (units,): the largest eigenvalue of H_g
+    copies: Array | None = None  # (units,): how often each occurs
+
+    def scores(self) -> Array:
+        """(units, r)."""
+        return sum_by_group(self.codes, self.adjusted, len(self.leverage), self.residual)
 
     def meat(self) -> Array:
-        scores = sum_by_group(self.codes, self.adjusted, len(self.leverage), self.residual)
-        scores = root_scaled(scores, self.copies)
+        scores = root_scaled(self.scores(), self.copies)
         return scores.T @ scores
 
     def degrees_of_freedom(self, whitened: Array) -> Array:
-        """Bell-McCaffrey degrees of freedom of whitened contrasts, one a row."""
+        """Of each whitened contrast (m, r)."""
         traces = [
             (self._trace(a, a), self._trace_of_product(a, a, a, a))
             for a in map(self._loaded, whitened)
@@ -89,8 +108,9 @@ class AdjustedScores:
         return _Loaded(loads, dense, Factors(*(sums.tocsr() @ side for side in self.levels)))
 
     def _diagonal(self, a: _Loaded, b: _Loaded) -> Array:
+        """Of G_ab."""
         whole = np.bincount(self.codes, a.loads * b.loads, len(self.leverage))
-        return whole - _own(a.dense, b.dense) - _own(a.sparse, b.sparse)
+        return whole - _diagonal_of(a.dense, b.dense) - _diagonal_of(a.sparse, b.sparse)
 
     def _trace(self, a: _Loaded, b: _Loaded) -> float:
         return float(self._diagonal(a, b).sum())
@@ -106,18 +126,24 @@ class AdjustedScores:
                 (_across(a.sparse, b.sparse), _across(c.dense, d.dense)),
                 (_across(c.sparse, d.sparse), _across(a.dense, b.dense)),
             ):
-                total += _all_pairs(one, other) - per_copy @ (_own(one, one) * _own(other, other))
+                total += _trace_of(one, other) - per_copy @ (
+                    _diagonal_of(one, one) * _diagonal_of(other, other)
+                )
         return float(total)
 
     def _dense_pairs(self, one: Factors, other: Factors, per_copy: Array) -> float:
-        """Subtracting the diagonal from a full sum would cancel for units of high leverage."""
+        """The sum of one[g, h] other[h, g] over g != h.
+
+        The whole trace less its diagonal would cancel for units of high leverage, so those are
+        paired explicitly, a tile at a time.
+        """
         n_units, width = one.left.shape
         is_heavy = ((self.leverage > _HEAVY_LEVERAGE) | (n_units <= width)) & (per_copy == 1)
         heavy = np.flatnonzero(is_heavy)
         light = ~is_heavy if len(heavy) else slice(None)
         first, second = (Factors(own.left[light], own.right[light]) for own in (one, other))
-        total = _all_pairs(first, second)
-        total -= per_copy[light] @ (_own(first, first) * _own(second, second))
+        total = _trace_of(first, second)
+        total -= per_copy[light] @ (_diagonal_of(first, first) * _diagonal_of(second, second))
         step = max(1, _TILE_VALUES // n_units)
         for start in range(0, len(heavy), step):
             tile = heavy[start : start + step]
@@ -129,10 +155,11 @@ class AdjustedScores:
 
 
 def _across(a: Factors, b: Factors) -> Factors:
+    """One part of H, between the loads of two contrasts."""
     return Factors(a.left, b.right)
 
 
-def _own(a: Factors | None, b: Factors | None) -> Any:
+def _diagonal_of(a: Factors | None, b: Factors | None) -> Array | float:
     """The diagonal of a.left @ b.right.T."""
     if a is None or b is None:
         return 0.0
@@ -141,7 +168,7 @@ def _own(a: Factors | None, b: Factors | None) -> Any:
     return np.einsum("gk,gk->g", a.left, b.right)
 
 
-def _all_pairs(one: Factors, other: Factors) -> float:
+def _trace_of(one: Factors, other: Factors) -> float:
     """The trace of the two matrices' product, with the brackets that keep it small."""
     if sparse.issparse(other.left):
         by_unit, by_level = np.diff(other.left.indptr), np.bincount(other.left.indices)

@@ -1,11 +1,22 @@
-"""CR2 and CR3, with at most K x K algebra for each cluster.
+"""CR2 and CR3: undo the shrinkage of each cluster's residuals towards the fit.
 
-Write the residuals' working covariance as I - U C U'. Without weights U is the whitened design
-Q and C = I. CR3 with weights is the same on rows times root weights. CR2 with weights takes the
-errors, not the weighted errors, as homoscedastic: U = [Q, wQ], C = [[-(wQ)'(wQ), I], [I, 0]].
-A family's CR2 takes its errors to have the family's own variances T, and multiplies the rows
-times root weights by T (T (I - QQ') T)^-1/2, as clubSandwich does.
-Absorbed effects add columns to Q.
+Residuals are (I - H) times the errors, so a cluster's own block H_g of the hat matrix makes them
+too small. Its influence Q_g'e_g, with Q the whitened rows, therefore becomes
+
+    Q_g' (I - H_g)^-p e_g,        p = 1/2 for CR2, and 1 for CR3
+
+(Bell and McCaffrey 2002; Pustejovsky and Tipton 2018). H_g is never formed. It is U_g C U_g' with
+U as wide as the design, so its few eigenpairs (values, vectors) give any power of I - H_g.
+
+    no weights, or CR3      U = Q                C = I
+    CR2 with weights w      U = [Q0, w Q0]       C = [[-(w Q0)'(w Q0), I], [I, 0]]
+    CR2 under a family      U = Q                C = I, and the power is T (T (I - H_g) T)^-1/2
+
+The second line takes the errors, not the weighted errors, as homoscedastic; Q0 is whitened but not
+weighted. The third takes them to have the family's variances T. Both are as in R's clubSandwich.
+Absorbed effects add columns to Q: dense ones, and for the largest effect sparse ones.
+
+Clusters of one size s are worked on together, b at a time: `members` (b, s) has their rows.
 """
 
 from collections.abc import Iterator
@@ -15,14 +26,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..corrections import LEVERAGE_ONE, leverage_factor
-from ..data.clustering import OneWay
 from ..data.effect_leverage import EffectBasis, OutOfReach, basis_beyond_nested, whole_basis
-from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
+from ..influence import Influence
 from ..linalg import Array, root_scaled, scaled, squares, sum_by_group
-from ..solve.least_squares import Solution
-from ..solve.scores import Scores
 from .adjusted_scores import AdjustedScores, Factors
+from .base import Partition
 
 _BATCH_VALUES = 2**18
 _LARGEST_DECOMPOSED = 150  # rows of a cluster
@@ -37,8 +46,8 @@ class _LevelColumns:
     With one set of columns their C is I; with two it is [[0, I], [I, 0]].
     """
 
-    codes: Array
-    entries: list[Array]  # for each set
+    codes: Array  # (n,): each row's level
+    entries: list[Array]  # (n,) for each set
 
     def factors(self) -> Factors:
         pointers = np.arange(len(self.codes) + 1)
@@ -64,13 +73,13 @@ class _LevelColumns:
 class ClusterHat:
     """What is taken from I in the residuals' working covariance, and the rows to be adjusted."""
 
-    codes: Array
-    outer: Array  # U
-    inner: Array | None  # C; None for the identity
-    levels: _LevelColumns | None
-    rows: Array
-    residual: Array
-    variances: Array | None
+    codes: Array  # (n,): each row's cluster
+    outer: Array  # (n, width): the dense columns of U
+    inner: Array | None  # (width, width): their C; None for the identity
+    levels: _LevelColumns | None  # the sparse columns
+    rows: Array  # (n, r): what is adjusted, and then multiplies the residuals
+    residual: Array  # (n,)
+    variances: Array | None  # (n,): T
 
     def width(self) -> int:
         """A bound on the number of columns that one cluster has in U."""
@@ -82,7 +91,7 @@ class ClusterHat:
         return self.outer.shape[1] + width
 
     def eigen(self, members: Array) -> tuple[Array, Array]:
-        """For clusters of one size, given as a matrix of their rows' positions."""
+        """The values (b, k) and vectors (b, s, k) of these clusters' H_g."""
         if self.levels is None:
             return _eigen(self.outer[members], self.inner)
         outer, inner = self.levels.local(members)
@@ -90,22 +99,18 @@ class ClusterHat:
         return _eigen(outer, None if self.inner is None else linalg.block_diag(self.inner, inner))
 
 
-def cluster_hat(problem: LeastSquaresProblem, solution: Solution, power: float) -> ClusterHat:
+def cluster_hat(influence: Influence, clusters: Partition, power: float) -> ClusterHat:
+    problem = influence.problem
     if not problem.rows.in_memory:
         raise ValueError(
             "With cluster, the corrections 'hc2', 'hc3', 'small_sample' and 'shrinkage' need each "
             "cluster's rows together, which Dask input does not give. Use correction='hc1', or "
             "load the data with .compute()."
         )
-    block, clustering = problem.rows.whole(), problem.clustering
-    assert isinstance(clustering, OneWay)
-    codes, scores = (
-        clustering.codes(block),
-        Scores.of(block, problem.centring, solution.centred_beta),
-    )
-    whitened, basis = scores.projected(solution.bread_root), None
-    size, residual = whitened.shape[1], root_scaled(scores.residual, block.counts)
+    rows = influence.whole()
+    block, codes = rows.block, clusters.codes(rows.block)
     is_weighted_cr2 = block.weights is not None and power == 0.5
+    outer, basis, size = rows.loads, None, rows.loads.shape[1]
     if absorbed := problem.absorbed:
         # Nested effects change nothing (Pustejovsky and Tipton 2018), except in a weighted CR2.
         basis = (
@@ -113,14 +118,14 @@ def cluster_hat(problem: LeastSquaresProblem, solution: Solution, power: float) 
             if is_weighted_cr2
             else basis_beyond_nested(absorbed, block, codes)
         )
-        whitened = np.hstack([whitened, basis.dense(block)])
-    whitened = root_scaled(whitened, block.counts)
-    if is_weighted_cr2 and block.variances is None:
-        return _homoscedastic_hat(block, codes, whitened, size, residual, basis)
-    outer, residual = root_scaled(whitened, block.weights), root_scaled(residual, block.weights)
+        outer = np.hstack([outer, root_scaled(basis.dense(block), block.weights)])
+    outer, errors = root_scaled(outer, block.counts), root_scaled(rows.errors, block.counts)
+    if is_weighted_cr2 and block.weights is not None and block.variances is None:
+        unweighted, residual = (root_scaled(own, 1 / block.weights) for own in (outer, errors))
+        return _homoscedastic_hat(block, codes, unweighted, size, residual, basis)
     levels = _level_columns(basis, block, block.total_weights)
     variances = block.variances if is_weighted_cr2 else None
-    return ClusterHat(codes, outer, None, levels, outer[:, :size], residual, variances)
+    return ClusterHat(codes, outer, None, levels, outer[:, :size], errors, variances)
 
 
 def _level_columns(
@@ -140,7 +145,7 @@ def _homoscedastic_hat(
     residual: Array,
     basis: EffectBasis | None,
 ) -> ClusterHat:
-    """For CR2 with weights. `size` of the columns are the covariates'."""
+    """For CR2 with weights, from Q0 (n, width), of which `size` columns are the covariates'."""
     rows = partners = scaled(whitened, block.weights)
     identity = np.eye(rows.shape[1])
     # The imaginary rows enter with unit weight: their share is what the real rows leave of I.
@@ -158,12 +163,10 @@ def _homoscedastic_hat(
     return ClusterHat(codes, outer, inner, levels, rows[:, :size], residual, None)
 
 
-def adjust_clusters(
-    problem: LeastSquaresProblem, solution: Solution, power: float
-) -> AdjustedScores:
-    hat = cluster_hat(problem, solution, power)
+def adjust_clusters(influence: Influence, partition: Partition, power: float) -> AdjustedScores:
+    hat = cluster_hat(influence, partition, power)
     rows, variances = hat.rows, hat.variances
-    adjusted, leverage = np.empty(rows.shape), np.empty(problem.clustering.n_clusters)
+    adjusted, leverage = np.empty(rows.shape), np.empty(partition.n_units)
     for clusters, members in _batches(hat.codes, hat.width(), variances is not None):
         values, vectors = hat.eigen(members)
         if variances is None:
@@ -175,17 +178,17 @@ def adjust_clusters(
     return AdjustedScores(hat.codes, hat.outer, hat.inner, levels, adjusted, hat.residual, leverage)
 
 
-def adjust_rows(problem: LeastSquaresProblem, solution: Solution) -> AdjustedScores:
-    """HC2, with each row as a cluster. `dof` serves single contrasts with no effects for less."""
+def adjust_rows(influence: Influence) -> AdjustedScores:
+    """HC2, with each row as a cluster. Single contrasts with no effects have a cheaper way."""
+    problem = influence.problem
     if not problem.rows.in_memory:
         raise ValueError(
             "With absorbed effects, correction='small_sample' needs all rows together, which Dask "
             "input does not give. Use correction='hc2', or load the data with .compute()."
         )
-    block = problem.rows.whole()
-    basis = whole_basis(problem.absorbed) if problem.absorbed else None
-    scores = Scores.of(block, problem.centring, solution.centred_beta)
-    outer = rows = root_scaled(scores.projected(solution.bread_root), block.weights)
+    whitened = influence.whole()
+    block, basis = whitened.block, whole_basis(problem.absorbed) if problem.absorbed else None
+    outer = rows = whitened.loads
     if basis:
         outer = np.hstack([rows, root_scaled(basis.dense(block), block.weights)])
     levels = _level_columns(basis, block, block.weights)
@@ -193,17 +196,18 @@ def adjust_rows(problem: LeastSquaresProblem, solution: Solution) -> AdjustedSco
     adjusted = scaled(rows, leverage_factor(leverage, 0.5))
     return AdjustedScores(
         np.arange(len(block)), outer, None, levels.factors() if levels else None, adjusted,
-        root_scaled(scores.residual, block.weights), leverage, block.counts,
+        whitened.errors, leverage, block.counts,
     )  # fmt: skip
 
 
 def _times_power(values: Array, vectors: Array, rows: Array, power: float) -> Array:
-    """(I - H)^power times the rows, from H's eigenpairs; directions of leverage one go."""
+    """(I - H_g)^power times the rows (b, s, r). Directions of leverage one go."""
     change = leverage_factor(values, -power) - 1
     return rows + vectors @ (change[..., None] * (vectors.mT @ rows))
 
 
 def _unequal_cr2(values: Array, vectors: Array, rows: Array, variances: Array) -> Array:
+    """T (T (I - H_g) T)^-1/2 times the rows (b, s, r), for variances (b, s)."""
     variances = variances / variances.max(axis=1, keepdims=True)
     if rows.shape[1] > _LARGEST_DECOMPOSED:
         return np.array(list(map(_unequal_cr2_by_quadrature, values, vectors, rows, variances)))
@@ -216,7 +220,11 @@ def _unequal_cr2(values: Array, vectors: Array, rows: Array, variances: Array) -
 def _unequal_cr2_by_quadrature(
     values: Array, vectors: Array, rows: Array, variances: Array
 ) -> Array:
-    """G^-1/2 is 2/pi times the integral of (G + t^2)^-1, and each such inverse is K x K algebra."""
+    """The same for one large cluster, with no s x s matrix.
+
+    For G = T (I - H_g) T, the root G^-1/2 is 2/pi times the integral of (G + t^2)^-1 over t > 0.
+    Each such inverse is k x k algebra, by Woodbury's identity, and the sum is taken in log t.
+    """
     leverage, is_one = values.clip(0, 1), values >= LEVERAGE_ONE
     leverage[is_one] = 1.0
     null = np.linalg.qr(vectors[:, is_one] / variances[:, None])[0]
@@ -245,7 +253,7 @@ def _batches(codes: Array, width: int, is_square: bool) -> Iterator[tuple[Array,
 
 
 def _eigen(outer: Array, inner: Array | None) -> tuple[Array, Array]:
-    """The eigenpairs of each cluster's U C U' that need not be zero."""
+    """The eigenpairs of each cluster's U C U' that need not be zero, from U (b, s, width)."""
     frame = None
     if outer.shape[1] > outer.shape[2]:
         frame, outer = np.linalg.qr(outer)

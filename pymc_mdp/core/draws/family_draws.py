@@ -13,11 +13,11 @@ import numpy as np
 from ..data.rows import Block, add
 from ..linalg import Array, WeightedGrams, scaled, squares, unpack_grams
 from ..prior.imaginary import DataRows, Imaginary
+from ..random_weights import CHUNK_ROWS, Batch
 from ..sandwich import Sandwich
 from ..solve.regression import Regression
 from ..solve.scores import residual_map
 from .batch_solve import solve_grams
-from .random_weights import CHUNK_ROWS, Batch
 
 _MOST_STEPS = 22  # a runaway eta gains about one a step, and by 25 its rows have no weight left
 _MOST_PASSES = 120
@@ -85,11 +85,11 @@ class FamilyDraws:
 
     def _derivatives(self, batch: Batch, changes: Array, is_open: Array) -> _Derivatives:
         """One pass. The random weights are made again from their streams, so are never stored."""
-        centring, clustering = self.fit.problem.centring, self.fit.problem.partition
+        centring = self.fit.problem.centring
         real, of_rows = batch.real, self._of_rows
 
         def statistic(block: Block) -> _Derivatives:
-            rng, fixed = real.stream(block), clustering.fixed_weights(block)
+            rng, fixed = real.stream(block), real.fixed(block)
 
             def weights(draws: slice) -> Array:
                 return scaled(real.of(block, rng, draws).T, fixed).T

@@ -9,24 +9,23 @@ import numpy as np
 
 from ...support.progress import Advance, part_of
 from ...support.threads import map_in_order, single_threaded_blas
-from ..data.clustering import MultiWay, OneWay
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, Rows
+from ..dependence.base import Dependence
 from ..linalg import Array, WeightedGrams, root_scaled, scaled, unpack_grams
 from ..prior.imaginary import Imaginary, NormalRows, RidgeRows
-from ..sandwich import Sandwich
-from ..solve.regression import Regression
-from .batch_solve import DualRidge, solve_grams
-from .family_draws import FamilyDraws
-from .random_weights import (
+from ..random_weights import (
     ATOMS_PER_ALPHA,
     CHUNK_ROWS,
     Batch,
     ImaginaryShare,
     RealWeights,
     stream,
-    unit_weights,
 )
+from ..sandwich import Sandwich
+from ..solve.regression import Regression
+from .batch_solve import DualRidge, solve_grams
+from .family_draws import FamilyDraws
 
 _BATCH_VALUES = 2**22
 _BATCH_OPERATIONS = 2**30  # for each chunk or solve: keeps the bar moving and Ctrl-C prompt
@@ -51,28 +50,26 @@ class _Resampler:
         self.chunk_counts = _chunk_counts(self.rows) if urn else None
 
     def batch(self, number: int, alpha: Array) -> Batch:
-        rng, clustering = stream(self.seed, number, 0), self.fit.problem.partition
+        rng, dependence = stream(self.seed, number, 0), self.fit.dependence
         real = RealWeights((self.seed, number), len(alpha))
         share, picks = ImaginaryShare(alpha * self.fit.imaginary.mass, False), None
         if self.chunk_counts is not None:
-            total = clustering.n_units + np.ceil(alpha).astype(np.int64) + 1
-            chance = share.amount / (clustering.n_units + share.amount)
+            total = dependence.n_units + np.ceil(alpha).astype(np.int64) + 1
+            chance = share.amount / (dependence.n_units + share.amount)
             share = ImaginaryShare(rng.binomial(total, chance), True)
             picks = total - share.amount
-        if isinstance(clustering, OneWay):
-            by_cluster = unit_weights(rng, len(alpha), clustering.n_clusters, None, picks)
-            real = replace(real, by_cluster=by_cluster)
+        if units := dependence.random_weights(rng, len(alpha), picks):
+            real = replace(real, units=units)
         elif self.chunk_counts is not None and picks is not None:
             real = replace(real, picks=rng.multinomial(picks, self.chunk_counts / self.rows.n))
         return Batch(real, share, rng)
 
 
-def check_resampling(regression: Regression, method: str) -> None:
+def check_resampling(regression: Regression, dependence: Dependence, method: str) -> None:
     """Reweighting whole clusters leaves the projection on nested effects as it is."""
     problem = regression.problem
-    if isinstance(problem.clustering, MultiWay):
-        cause, remedy = "several clusterings, as no unit is then independent", "cluster in one way"
-    elif problem.absorbed and not regression.family.is_linear:
+    dependence.check_resampling(method)
+    if problem.absorbed and not regression.family.is_linear:
         cause = f"absorbed effects and family={regression.family.name!r}"
         remedy = "write the effects as C() terms"
     elif problem.absorbed and problem.absorbed.ranks.unnested:
@@ -142,10 +139,10 @@ def _primal(
 
 def _primal_batch_size(resampler: _Resampler, width: int, largest_alpha: float) -> int:
     n_chunks = 0 if resampler.chunk_counts is None else len(resampler.chunk_counts)
-    n_clusters = resampler.fit.problem.clustering.n_clusters
+    n_held = resampler.fit.dependence.n_units * resampler.fit.dependence.is_declared
     is_ridge = isinstance(resampler.fit.imaginary, RidgeRows)
     atoms = 0 if is_ridge else int(min(ATOMS_PER_ALPHA * largest_alpha, 1e6))
-    by_memory = _BATCH_VALUES // max(width**2, CHUNK_ROWS, n_clusters, n_chunks)
+    by_memory = _BATCH_VALUES // max(width**2, CHUNK_ROWS, n_held, n_chunks)
     by_time = _BATCH_OPERATIONS // (width**2 * max(CHUNK_ROWS, 4 * width, 4 * atoms))
     return max(1, min(by_memory, by_time))
 
@@ -154,10 +151,9 @@ def _real_grams(
     problem: LeastSquaresProblem, basis: Array, real: RealWeights, advance: Advance
 ) -> Array:
     """Each draw's Gram matrix of the real rows' whitened covariates and residuals."""
-    centring, clustering = problem.centring, problem.partition
 
     def statistic(block: Block) -> Array:
-        rows = root_scaled(centring.rows(block) @ basis, clustering.fixed_weights(block))
+        rows = root_scaled(problem.centring.rows(block) @ basis, real.fixed(block))
         grams, rng = WeightedGrams(rows), real.stream(block)
         parts = (slice(i, i + _CACHED_DRAWS) for i in range(0, real.size, _CACHED_DRAWS))
         return np.vstack([grams(real.of(block, rng, part)) for part in parts])
@@ -185,7 +181,7 @@ def _dual(
         where = slice(first, first + size)
         batch = resampler.batch(first // size, alpha[where])
         real = np.hstack([batch.real.of(c, batch.real.stream(c), slice(None)) for c in chunks])
-        real = scaled(real.T, problem.partition.fixed_weights(whole)).T
+        real = scaled(real.T, batch.real.fixed(whole)).T
         imaginary = [part for _, part in batch.imaginary.finite_weights(batch.rng, len(ridge))]
         centred_beta, deficient = solver(real, np.hstack(imaginary))
         return where, Resampled(centring.beta(centred_beta.T).T, deficient)

@@ -7,11 +7,11 @@ import numpy as np
 from ..checks.isolation import Isolation, find_isolation
 from ..closed_form import ClosedForm
 from ..corrections import HC0
-from ..data.clustering import MultiWay
 from ..data.problem import LeastSquaresProblem
-from ..dependence.meat import real_meat
-from ..dependence.multiway import combine_meats
+from ..dependence.base import Dependence
+from ..influence import Influence
 from ..linalg import Array, covariance_root
+from ..meat import real_meat
 from ..prior.imaginary import RidgeRows
 from ..prior.precision import AlphaMoments
 from ..sandwich import sandwich
@@ -44,17 +44,19 @@ class Ols:
         return np.where(known, mean, np.nan), np.where(has_spread, sd, np.nan)
 
 
-def ordinary_least_squares(problem: LeastSquaresProblem, plain: Unpenalised) -> Ols:
+def ordinary_least_squares(
+    problem: LeastSquaresProblem, dependence: Dependence, plain: Unpenalised
+) -> Ols:
     size = len(problem.names)
     if plain.rank == size:
-        fit = sandwich(problem, RidgeRows(np.zeros(size), True), AlphaMoments(0.0, 1.0), HC0)
-        return Ols(plain, fit.beta, fit.posterior, find_isolation(problem, fit.solution, fit.meat))
-    solution = plain.solution
-    meat = real_meat(problem, solution)
-    matrix = meat.matrix
-    if isinstance(problem.clustering, MultiWay):
-        matrix = combine_meats(problem, solution, meat, HC0).matrix
-    root = solution.bread_root @ covariance_root(matrix)
-    closed_form = ClosedForm(problem.centring, solution.centred_beta, root)
-    isolation = find_isolation(problem, solution, meat)
-    return Ols(plain, problem.centring.beta(solution.centred_beta), closed_form, isolation)
+        no_prior = RidgeRows(np.zeros(size), True), AlphaMoments(0.0, 1.0)
+        fit = sandwich(problem, dependence, *no_prior, HC0)
+        influence, beta, meat, closed_form = fit.influence, fit.beta, fit.meat, fit.posterior
+    else:
+        solution = plain.solution
+        influence, beta = Influence(problem, solution), problem.centring.beta(solution.centred_beta)
+        meat = real_meat(influence, dependence)
+        matrix = dependence.covariance(influence, meat.outers, HC0).matrix
+        root = solution.bread_root @ covariance_root(matrix)
+        closed_form = ClosedForm(problem.centring, solution.centred_beta, root)
+    return Ols(plain, beta, closed_form, find_isolation(influence, dependence, meat))

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...support.progress import Advance
 from ...support.threads import map_in_order
 from ..corrections import Correction, leverage_factor
-from ..data.clustering import MultiWay
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, serial_total
+from ..dependence.base import Dependence
 from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
 from ..prior.precision import AlphaMoments, divisor
@@ -47,6 +47,7 @@ class _Solved:
 @dataclass(frozen=True)
 class SubsetFits:
     problem: LeastSquaresProblem
+    dependence: Dependence
     imaginary: Imaginary
     correction: Correction
     target: int  # the column whose coefficient is wanted
@@ -69,11 +70,12 @@ class SubsetFits:
         return SubsetEstimates(*results)
 
     def _batches(self, sizes: Array) -> Iterator[Array]:
-        n_clusters = self.problem.clustering.n_clusters
-        if n_clusters and self.correction.leverage_power:
+        dependence = self.dependence
+        if self.correction.leverage_power and not dependence.adjusts_rows:
             return  # CR2 and CR3 adjust each cluster anew in every regression
-        if isinstance(self.problem.clustering, MultiWay):
-            return  # only the whole covariance shows whether it needs repair
+        if not dependence.varies_by_unit:
+            return
+        n_clusters = dependence.n_units * dependence.is_declared
         for size in np.unique(sizes):
             members = np.flatnonzero(sizes == size)
             step = max(1, min(_BATCH, _BATCH_VALUES // max(size**2, n_clusters)))
@@ -108,39 +110,41 @@ class SubsetFits:
             )
         else:
             imaginary = self.imaginary.fourth_moments(to_estimate, residual_map(beta))
-        variance = self._real_variance(solved) * self.correction.meat_factor(self.problem, size)
+        variance = self._real_variance(solved) * self.dependence.meat_factor(
+            self.problem, self.correction, size
+        )
         variance += prior_strength * imaginary
         variance *= self.correction.scale(divisor(alphas, n))
         return SubsetEstimates(beta[self.target], np.sqrt(variance), rss, np.zeros(len(rss)))
 
     def _real_variance(self, solved: _Solved) -> Array:
-        power, clustering = self.correction.leverage_power, self.problem.partition
+        power, partitions = self.correction.leverage_power, [p for _, p in self.dependence.terms]
         of_effects = self.problem.effect_leverage() if power else lambda block: 0.0
 
-        def statistic(block: Block) -> Any:
+        def statistic(block: Block) -> tuple[object, ...]:
             scores = Scores.of(block, self.problem.centring, solved.centred_beta)
-            influence = scores.projected(solved.to_estimate)
-            influence *= scores.weighted_residual
+            influence = scores.influence(solved.to_estimate)
             if power:
                 chosen = scores.rows.T[solved.columns]
                 leverage = np.einsum("bki,bki->ib", solved.bread @ chosen, chosen)
                 leverage = scaled(leverage, scores.working_weights).T + of_effects(block)
                 influence *= leverage_factor(leverage.T, power)
-            return clustering.square_sums(block, influence)
+            return tuple(own.square_sums(block, influence) for own in partitions)
 
         sums = serial_total(statistic, self.problem.rows.whole(), _BLOCK_ROWS)
-        return clustering.square_total(sums)
+        totals = [own.square_total(part) for own, part in zip(partitions, sums, strict=True)]
+        return self.dependence.signed_sum(totals)
 
     def _single(self, columns: Array, alpha: float) -> tuple[float, float, float, bool]:
         """One regression by the full estimator."""
         problem, imaginary = self.problem.of_columns(columns), self.imaginary.subset(columns)
-        fit = sandwich(
-            problem, imaginary, AlphaMoments.fixed(alpha, problem.rows.n), self.correction
-        )
+        moments = AlphaMoments.fixed(alpha, problem.rows.n)
+        fit = sandwich(problem, self.dependence, imaginary, moments, self.correction)
         penalty = float(penalty_at(imaginary, fit.solution.centred_beta))
         position = int(np.searchsorted(columns, self.target))
         rss = fit.meat.rss + alpha * penalty
-        return fit.beta[position], fit.posterior.sd()[position], rss, fit.is_repaired
+        sd = fit.posterior.moments(np.eye(1, len(columns), position))[1].item()
+        return fit.beta[position], sd, rss, fit.is_repaired
 
 
 def _inverses(grams: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Residuals, working weights and scores. Nothing else in the package computes a residual.
+"""The rows' residuals u = y - z'beta, and a family's working weights and outcomes.
 
 A working row is [z, y]: the centred covariates with the intercept's 1, then the centred outcome.
 """
@@ -64,6 +64,10 @@ class Scores:
     def projected(self, directions: Array) -> Array:
         """The covariates along each column of `directions`; the bread's root whitens them."""
         return self.rows[:, :-1] @ directions
+
+    def influence(self, rows_of_bread: Array) -> Array:
+        """(n, fits): on one coefficient of several fits, from its row of each bread (K, fits)."""
+        return self.projected(rows_of_bread) * self.weighted_residual
 
     def leverage(self, whitened: Array) -> Array:
         return scaled(squares(whitened), self.working_weights)

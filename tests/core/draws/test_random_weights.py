@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_mdp.core.draws.random_weights import CHUNK_ROWS, spread_picks, stream
+from pymc_mdp.core.random_weights import CHUNK_ROWS, spread_picks, stream
 
 
 @pytest.mark.parametrize("size", [1, 255, 256, 257, CHUNK_ROWS])

@@ -1,6 +1,7 @@
-"""Bell-McCaffrey degrees of freedom for independent rows, without an n x n matrix.
+"""Independent rows: White's (1980) sandwich, and Bell and McCaffrey's (2002) degrees of freedom.
 
-With whitened rows q, leverage h = q'q and d = (l'q)^2 / (1 - h) for a whitened contrast l,
+Those are (tr G)^2 / tr G^2, where G is n x n and is never formed. With whitened rows q, leverage
+h = q'q and d = (l'q)^2 / (1 - h) for a whitened contrast l,
 
     tr G = sum d (1 - h),        tr G^2 = sum d^2 (1 - 2h) + |sum d q q'|^2.
 
@@ -14,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..corrections import leverage_factor
-from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, add
-from ..linalg import Array, pair_products, root_scaled, squares
-from ..solve.least_squares import Solution
-from ..solve.scores import Scores
+from ..influence import Influence, WhitenedRows
+from ..linalg import Array, gram_of, pair_products, root_scaled, squares
+from .base import Dependence, Partition, Term, UnitScores, UnitTotals, satterthwaite
+from .cluster_adjustment import adjust_rows
 
 MOST_TABULATED_COEFFICIENTS = 30
 
@@ -28,13 +29,73 @@ _TILE = 1024
 
 
 @dataclass(frozen=True)
+class SingleRows(Partition):
+    """Each observation is a unit, so the squares are summed as they come and none is stored."""
+
+    n_units: int
+
+    def codes(self, block: Block) -> Array:
+        return block.start + np.arange(len(block))
+
+    def factors(self, block: Block) -> Array | None:
+        """(n,): what multiplies each row's square."""
+        return block.counts
+
+    def square_sums(self, block: Block, influence: Array) -> Array:
+        return squares(root_scaled(influence, self.factors(block)).T)
+
+    def square_total(self, sums: Array) -> Array:
+        return sums
+
+    def outer_sums(self, block: Block, influence: Array, leverage: Array) -> tuple[Array, list]:
+        return gram_of(root_scaled(influence, self.factors(block))), [float(leverage.max())]
+
+    def outer_total(self, sums: tuple[Array, list]) -> UnitTotals:
+        return UnitTotals(sums[0], np.array(sums[1]))
+
+    def unit_scores(self, influence: Influence, power: float) -> UnitScores:
+        rows = influence.whole()
+        repeats = np.ones(len(rows.block)) if rows.block.counts is None else rows.block.counts
+        return UnitScores(self.codes(rows.block), influence.adjusted(rows, power), repeats)
+
+
+@dataclass(frozen=True)
+class Independent(Dependence):
+    n_units: int
+
+    unit_name = "rows"
+    description = "independent rows"
+    is_declared = False
+    adjusts_rows = True
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (Term(1, SingleRows(self.n_units)),)
+
+    def degrees_factor(self, n: int, n_coefficients: int) -> float:
+        return n / (n - n_coefficients)
+
+    def dof(self, influence: Influence, whitened: Array) -> Array:
+        if influence.problem.absorbed:
+            return adjust_rows(influence).degrees_of_freedom(whitened)
+        return _row_dof(influence, whitened)
+
+    def wishart_dof(self, influence: Influence, whitened: Array) -> float:
+        return adjust_rows(influence).wishart_dof(whitened)
+
+    def dof_table(self, influence: Influence) -> "DofTable | None":
+        is_small = len(influence.problem.names) <= MOST_TABULATED_COEFFICIENTS
+        return _tabulate(influence) if is_small else None
+
+
+@dataclass(frozen=True)
 class DofTable:
     """Fourth moments of the rows, from which any contrast's degrees of freedom follow."""
 
-    trace: Array
-    diagonal: Array
-    spread: Array
-    heavy: Array
+    trace: Array  # (p,), with p = r (r + 1) / 2 pairs of columns
+    diagonal: Array  # (p, p)
+    spread: Array  # (p, p)
+    heavy: Array  # (heavy rows, r + 1)
 
     def __call__(self, whitened: Array) -> Array:
         step = max(1, _WORKING_VALUES // len(self.trace))
@@ -64,45 +125,41 @@ class _SplitRows(NamedTuple):
     heavy: Array
 
 
-def tabulate(problem: LeastSquaresProblem, solution: Solution) -> DofTable:
+def _tabulate(influence: Influence) -> DofTable:
     """One pass, after which no contrast needs the rows."""
 
-    def statistic(block: Block) -> _Traces:
-        rows = _split(block, problem, solution, _HEAVY_LEVERAGE)
+    def statistic(block: WhitenedRows) -> _Traces:
+        rows = _split(block, _HEAVY_LEVERAGE)
         pairs, once = pair_products(rows.light), rows.counts / (1 - rows.leverage)
         twice = once * (1 - 2 * rows.leverage) / (1 - rows.leverage)
         diagonal, spread = (pairs.T * twice) @ pairs, (pairs.T * once) @ pairs
         return _Traces(rows.counts @ pairs, diagonal, spread, [rows.heavy])
 
-    sums = problem.rows.total(statistic)
+    sums = influence.total(statistic)
     assert sums.spread is not None
     return DofTable(sums.trace, sums.diagonal, sums.spread, np.vstack(sums.heavy))
 
 
-def row_degrees_of_freedom(
-    problem: LeastSquaresProblem, solution: Solution, whitened: Array
-) -> Array:
-    """Degrees of freedom of whitened contrasts, one a row, by the cheapest exact route."""
-    count, rank = whitened.shape
+def _row_dof(influence: Influence, whitened: Array) -> Array:
+    """Degrees of freedom of whitened contrasts (m, r), by the cheapest exact route."""
+    problem, (count, rank) = influence.problem, whitened.shape
     n_pairs = rank * (rank + 1) // 2
     if count > 2 * n_pairs and rank <= MOST_TABULATED_COEFFICIENTS:
-        return tabulate(problem, solution)(whitened)
+        return _tabulate(influence)(whitened)
     explicit = problem.rows.size * (rank + count) < count * n_pairs
     step = max(1, _WORKING_VALUES // (problem.rows.size if explicit else max(n_pairs, _TILE)))
     parts = [
-        _direct(problem, solution, whitened[first : first + step], explicit)
+        _direct(influence, whitened[first : first + step], explicit)
         for first in range(0, count, step)
     ]
     return np.concatenate(parts)
 
 
-def _direct(
-    problem: LeastSquaresProblem, solution: Solution, whitened: Array, explicit: bool
-) -> Array:
+def _direct(influence: Influence, whitened: Array, explicit: bool) -> Array:
     """`explicit` pairs all rows as if they were heavy, which is cheaper when they are few."""
 
-    def statistic(block: Block) -> _Traces:
-        rows = _split(block, problem, solution, -1.0 if explicit else _HEAVY_LEVERAGE)
+    def statistic(block: WhitenedRows) -> _Traces:
+        rows = _split(block, -1.0 if explicit else _HEAVY_LEVERAGE)
         loads = (whitened @ rows.light.T) ** 2
         trace = loads @ rows.counts
         loads /= 1 - rows.leverage
@@ -114,17 +171,13 @@ def _direct(
             spread = add(spread, loads[:, part] @ pair_products(rows.light[part]))
         return _Traces(trace, diagonal, spread, [rows.heavy])
 
-    return _from_traces(whitened, problem.rows.total(statistic))
+    return _from_traces(whitened, influence.total(statistic))
 
 
-def _split(
-    block: Block, problem: LeastSquaresProblem, solution: Solution, limit: float
-) -> _SplitRows:
-    """Whitened rows, parted at a leverage of `limit`."""
-    scores = Scores.of(block, problem.centring, solution.centred_beta)
-    rows = root_scaled(scores.projected(solution.bread_root), scores.working_weights)
-    counts = np.ones(len(rows)) if block.counts is None else block.counts
-    leverage = squares(rows)
+def _split(whitened: WhitenedRows, limit: float) -> _SplitRows:
+    """The rows, parted at a leverage of `limit`."""
+    rows, leverage, counts = whitened.loads, whitened.leverage, whitened.block.counts
+    counts = np.ones(len(rows)) if counts is None else counts
     is_heavy = leverage > limit
     heavy = np.column_stack([rows[is_heavy], counts[is_heavy]])
     light = ~is_heavy if len(heavy) else slice(None)
@@ -157,15 +210,3 @@ def _pairs_with_heavy_rows(rows: Array, loads: Array, light_spread: Array | None
             others += 2 * light_spread @ pair_products(rows[tile]).T
         total += np.einsum("ji,ji->j", loads[:, tile], others)
     return total
-
-
-def satterthwaite(trace: Array, trace_of_square: Array) -> Array:
-    """At least one; infinite where no real row has a say, as the prior's part is normal."""
-    has_say = trace_of_square > 0
-    dof = trace**2 / np.where(has_say, trace_of_square, 1.0)
-    return np.where(has_say, np.maximum(dof, 1.0), np.inf)
-
-
-def unit_rows(whitened: Array) -> Array:
-    """Degrees of freedom have no unit, and eighth powers of a unit could overflow."""
-    return whitened / np.maximum(np.abs(whitened).max(axis=1, keepdims=True), 1e-300)

@@ -1,14 +1,19 @@
-"""The urn's counts and the Dirichlet process's weights, for a batch of draws."""
+"""The urn's counts and the Dirichlet process's weights, for a batch of draws.
 
-from collections.abc import Iterator
+A unit that occurs c times gets the weight Gamma(c), and an imaginary row of mass m gets
+Gamma(alpha m) (Ferguson 1973). The urn makes n + ceil(alpha) + 1 picks with those odds instead.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from ..data.rows import Block
-from ..linalg import Array, WeightedGrams, unpack_grams
-from ..prior.imaginary import FiniteRows, Imaginary
+from .data.rows import Block
+from .linalg import Array, WeightedGrams, unpack_grams
+from .prior.imaginary import FiniteRows, Imaginary
 
 # Rows share a random stream in chunks of this size, whatever the threads or partitions.
 CHUNK_ROWS = 1024
@@ -103,6 +108,14 @@ class ImaginaryShare:
         return grams
 
 
+class UnitWeights(NamedTuple):
+    """Where the rows share their random weights, or those of different rows depend."""
+
+    by_unit: Array  # (draws, units)
+    codes: Callable[[Block], Array]  # each row's unit
+    fixed: Callable[[Block], Array | None] = attrgetter("total_weights")  # what multiplies them
+
+
 @dataclass(frozen=True)
 class RealWeights:
     """The real rows' random weights in some draws. They are made where the rows are."""
@@ -110,14 +123,18 @@ class RealWeights:
     key: tuple[int, int]
     size: int
     picks: Array | None = None  # for the urn: draws x chunks
-    by_cluster: Array | None = None  # draws x clusters
+    units: UnitWeights | None = None  # None where each row has its own
 
     def of(self, block: Block, rng: np.random.Generator, draws: slice) -> Array:
-        if self.by_cluster is not None:
-            assert block.clusters is not None
-            return self.by_cluster[draws][:, block.clusters[:, 0]]
+        """(draws, n)."""
+        if self.units is not None:
+            return self.units.by_unit[draws][:, self.units.codes(block)]
         picks = None if self.picks is None else self.picks[draws, block.start // CHUNK_ROWS]
         return unit_weights(rng, len(range(self.size)[draws]), len(block), block.counts, picks)
+
+    def fixed(self, block: Block) -> Array | None:
+        """(n,): what multiplies a row's random weight. One of its own holds its count already."""
+        return block.weights if self.units is None else self.units.fixed(block)
 
     def stream(self, block: Block) -> np.random.Generator:
         return stream(*self.key, 1 + block.start // CHUNK_ROWS)

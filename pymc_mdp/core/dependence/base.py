@@ -1,0 +1,198 @@
+"""What every kind of dependence has: it turns influences into a covariance and its dof.
+
+A kind is a signed list of partitions of the rows into units. With psi_g the sum of the influences
+in unit g, and L a linear map that the partition may apply to those sums (such as cosines in time),
+
+    V = sum over the partitions of   sign * (L psi)' (L psi).
+
+R's sandwich (Zeileis 2006) is built likewise. Nothing outside this folder asks which kind it has.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...support.messages import Finding
+from ..corrections import Correction
+from ..data.problem import LeastSquaresProblem
+from ..data.rows import Block
+from ..influence import Influence
+from ..linalg import Array, GroupSums, scaled, squares, sum_by_group
+from ..random_weights import UnitWeights
+
+
+class UnitTotals(NamedTuple):
+    outer: Array  # (r, r): (L psi)' (L psi)
+    leverage: Array  # a bound for each unit; for single rows, the largest of each block
+
+
+class UnitScores(NamedTuple):
+    """With counts and no clusters, one unit stands for all the repeats of a row."""
+
+    codes: Array  # (n,): each row's unit
+    scores: Array  # (units, r): the whitened influence of one repeat, as a correction adjusts it
+    repeats: Array  # (units,)
+
+
+class Partition(ABC):
+    """The rows in units. Each `_sums` method is a block statistic, which its `_total` finishes."""
+
+    n_units: int
+
+    @abstractmethod
+    def codes(self, block: Block) -> Array:
+        """(n,): each row's unit."""
+
+    def mapped(self, sums: Array) -> Array:
+        """L times the units' sums (units, m), which may be sparse. Its rows are uncorrelated."""
+        return sums
+
+    def square_sums(self, block: Block, influence: Array) -> Any:
+        """For the diagonal of V alone, from influences (n, m)."""
+        return GroupSums.of(self.codes(block), scaled(influence, block.counts), self.n_units)
+
+    def square_total(self, sums: Any) -> Array:
+        return squares(self.mapped(sums.dense()).T)
+
+    def outer_sums(self, block: Block, influence: Array, leverage: Array) -> Any:
+        """From influences (n, r) and leverages (n,)."""
+        return self.square_sums(block, np.column_stack([influence, leverage]))
+
+    def outer_total(self, sums: Any) -> UnitTotals:
+        by_unit = sums.dense()
+        scores = self.mapped(by_unit[:, :-1])
+        return UnitTotals(scores.T @ scores, by_unit[:, -1])
+
+    def unit_scores(self, influence: Influence, power: float) -> UnitScores:
+        """Each unit's influence, over (1 - leverage)^power. Only for rows in memory."""
+        assert not power
+        rows = influence.whole()
+        codes, counts = self.codes(rows.block), rows.block.counts
+        sums = sum_by_group(codes, rows.influence, self.n_units, counts)
+        return UnitScores(codes, sums, np.ones(self.n_units))
+
+
+class Term(NamedTuple):
+    sign: int
+    partition: Partition
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Of the whitened estimate, from the real rows."""
+
+    matrix: Array  # (r, r)
+    floors: Sequence[Array] = ()  # covariances, below none of which a variance may fall
+    # What each whitened contrast (m, r) has beyond the matrix's variance, where that is its own.
+    excess: Callable[[Array], Array] | None = None
+    is_repaired: bool = False  # whether the signed sum was indefinite
+
+
+class Dependence(ABC):
+    """`whitened` is always whitened contrasts, of shape (m, r)."""
+
+    unit_name: str  # in the plural: what there must be many of
+    n_units: int  # how many of those there are
+    n_clusters: int = 0  # of the clustering that has fewest
+    is_declared: bool = True  # false where the user said nothing of dependence
+    adjusts_rows: bool = False  # whether a correction's leverage power applies row by row
+    varies_by_unit: bool = True  # whether V, given the correction, is just its partitions' squares
+
+    @property
+    @abstractmethod
+    def terms(self) -> tuple[Term, ...]: ...
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """The kind of errors, for a table."""
+
+    @property
+    def ways(self) -> tuple[Partition, ...]:
+        """The leading partitions, in which one unit that fits itself would hide its noise."""
+        return ()
+
+    @property
+    def rank(self) -> int:
+        """The most restrictions that the covariance can carry."""
+        return self.n_units - 1
+
+    def correction(self, asked: Correction) -> Correction:
+        """The one to apply; or a refusal."""
+        return asked
+
+    def degrees_factor(self, n: int, n_coefficients: int) -> float:
+        """That of HC1, as Stata has it."""
+        return self.n_units / (self.n_units - 1) * (n - 1) / (n - n_coefficients)
+
+    def meat_factor(self, problem: LeastSquaresProblem, correction: Correction, size: int) -> float:
+        """What multiplies the real rows' meat in a fit of `size` coefficients."""
+        n, absorbed = problem.rows.n, problem.absorbed
+        if not correction.counts_coefficients:
+            return n / (n - absorbed.ranks.unnested) if absorbed and correction.counts_levels else 1
+        size += absorbed.ranks.counted if absorbed else 0
+        if n <= size:
+            raise ValueError(
+                f"correction={correction.name!r} divides by n - K, so needs more rows ({n:,}) than "
+                f"coefficients ({size:,}). Use correction='small_sample' or None."
+            )
+        return self.degrees_factor(n, size)
+
+    def covariance(
+        self, influence: Influence, outers: Sequence[Array], correction: Correction
+    ) -> Covariance:
+        """`outers` has each term's (L psi)' (L psi), of shape (r, r)."""
+        problem = influence.problem
+        factor = self.meat_factor(problem, correction, len(problem.names))
+        return Covariance(factor * self.signed_sum(outers))
+
+    def signed_sum(self, parts: Sequence[Array]) -> Array:
+        first, *others = (term.sign * part for term, part in zip(self.terms, parts, strict=True))
+        return sum(others, first)
+
+    @property
+    def common_dof(self) -> float | None:
+        """The degrees of freedom, where all contrasts have the same."""
+        return None
+
+    def dof(self, influence: Influence, whitened: Array) -> Array:
+        """(m,): of each contrast's Student t, whether or not the fit's correction uses one."""
+        assert self.common_dof is not None
+        return np.full(len(whitened), self.common_dof)
+
+    def wishart_dof(self, influence: Influence, whitened: Array) -> float:
+        """Of the estimated covariance of several orthonormal contrasts."""
+        return float(1 / np.mean(1 / self.dof(influence, whitened)))
+
+    def dof_table(self, influence: Influence) -> Any:
+        """What gives any contrast's dof without the rows, if something small does."""
+        return None
+
+    def check_resampling(self, method: str) -> None:
+        """Refuse if no units are exchangeable."""
+        return
+
+    def random_weights(
+        self, rng: np.random.Generator, size: int, picks: Array | None
+    ) -> UnitWeights | None:
+        """For `size` draws; by the urn if it has `picks` (size,). None if each row has its own."""
+        return None
+
+    def findings(self, influence: Influence) -> Iterator[Finding]:
+        """Where this kind's own assumptions are in doubt."""
+        return iter(())
+
+
+def satterthwaite(trace: Array, trace_of_square: Array) -> Array:
+    """(tr G)^2 / tr G^2, at least one; infinite where no real row has a say, only the prior."""
+    has_say = trace_of_square > 0
+    dof = trace**2 / np.where(has_say, trace_of_square, 1.0)
+    return np.where(has_say, np.maximum(dof, 1.0), np.inf)
+
+
+def unit_rows(whitened: Array) -> Array:
+    """Degrees of freedom have no unit, and eighth powers of a unit could overflow."""
+    return whitened / np.maximum(np.abs(whitened).max(axis=1, keepdims=True), 1e-300)

@@ -1,0 +1,124 @@
+"""Crossed clusters, by inclusion and exclusion (Cameron, Gelbach and Miller 2011).
+
+    V = V_a + V_b - V_ab
+
+for two clusterings, where V_ab is clustered by the cells in which they meet; and so on for more.
+Where one number of clusters is needed, it is that of the clustering with the fewest.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from ..corrections import Correction
+from ..data.rows import Block, Rows
+from ..influence import Influence, WhitenedRows
+from ..linalg import Array, gram_of, root_scaled, sorted_distinct
+from .base import Covariance, Dependence, Partition, Term
+from .clusters import Cells, Clustered, cell_keys
+from .independent import Independent, SingleRows
+
+_ROUNDING = 1e-10
+
+
+class Crossed(Dependence):
+    unit_name = "clusters"
+    varies_by_unit = False  # only the whole covariance shows whether it needs repair
+
+    def __init__(self, rows: Rows, ways: Sequence[Cells]) -> None:
+        """Each set of clusterings takes a pass, to find its cells."""
+        sizes = rows.groups.clusters
+        if math.prod(sizes) >= 2**63:
+            raise ValueError("The clusterings have too many cells to number. Use fewer of them.")
+        self._ways, self.n_units, self.n_clusters = tuple(ways), min(sizes), min(sizes)
+        self._terms, sign_of_rows = [Term(1, way) for way in ways], 0
+        for count in range(2, len(ways) + 1):
+            for columns in combinations(range(len(ways)), count):
+                cells, sign = _cells(rows, {k: sizes[k] for k in columns}), (-1) ** (count + 1)
+                if cells.n_units == rows.n:
+                    sign_of_rows += sign
+                else:
+                    self._terms.append(Term(sign, cells))
+        if sign_of_rows:
+            self._terms.append(Term(sign_of_rows, SingleRows(rows.n)))
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(self._terms)
+
+    @property
+    def ways(self) -> tuple[Partition, ...]:
+        return self._ways
+
+    @property
+    def description(self) -> str:
+        return f"clustered in {len(self._ways)} ways"
+
+    @property
+    def common_dof(self) -> float:
+        return self.n_clusters - 1.0
+
+    def covariance(
+        self, influence: Influence, outers: Sequence[Array], correction: Correction
+    ) -> Covariance:
+        """Each term takes its own correction."""
+        parts = [
+            self._corrected(influence, term.partition, outer, correction)
+            for term, outer in zip(self.terms, outers, strict=True)
+        ]
+        one_way = parts[: len(self._ways)]
+        matrix, is_repaired = repaired(self.signed_sum(parts), one_way)
+        return Covariance(matrix, one_way if correction.is_student else (), None, is_repaired)
+
+    def _corrected(
+        self, influence: Influence, partition: Partition, outer: Array, correction: Correction
+    ) -> Array:
+        problem, power = influence.problem, correction.leverage_power
+        alone: Dependence
+        if isinstance(partition, Cells):
+            if power:
+                return partition.adjusted(influence, power).meat()
+            alone = Clustered(partition)
+        else:
+            if power:
+                return _adjusted_rows(influence, power)
+            alone = Independent(partition.n_units)
+        # R's sandwich counts each term's own clusters. For panels fixest is followed instead.
+        counted = self if problem.absorbed else alone
+        return outer * counted.meat_factor(problem, correction, len(problem.names))
+
+    def check_resampling(self, method: str) -> None:
+        raise ValueError(
+            f"method={method!r} does not work with several clusterings, as no unit is then "
+            "independent. Use the sandwich, or cluster in one way."
+        )
+
+
+def repaired(total: Array, one_way: Sequence[Array]) -> tuple[Array, bool]:
+    """With the largest one-way variance in each direction whose own is negative. All are (r, r).
+
+    The usual zero would claim certainty. On whitened matrices the repair does not depend on units.
+    """
+    values, vectors = np.linalg.eigh(total)
+    negative = values < -_ROUNDING * max(np.trace(own) for own in one_way)
+    if not negative.any():
+        return total, False
+    largest = np.max([np.einsum("kj,kj->j", vectors, own @ vectors) for own in one_way], axis=0)
+    return (vectors * np.where(negative, largest, values)) @ vectors.T, True
+
+
+def _adjusted_rows(influence: Influence, power: float) -> Array:
+    def statistic(rows: WhitenedRows) -> Array:
+        return gram_of(root_scaled(influence.adjusted(rows, power), rows.block.counts))
+
+    return influence.total(statistic)
+
+
+def _cells(rows: Rows, sizes: dict[int, int]) -> Cells:
+    def statistic(block: Block) -> list[Array]:
+        return [sorted_distinct(cell_keys(block, sizes))]
+
+    keys = sorted_distinct(np.concatenate(rows.total(statistic)))
+    return Cells(len(keys), sizes, keys)

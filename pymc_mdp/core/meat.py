@@ -1,0 +1,130 @@
+"""The second pass: the meat, sum psi psi' over the units, and what the rows' leverage tells.
+
+The plain route whitens each row. That doubles the work, so on a well-conditioned design the fused
+route sums the centred rows' products and whitens the total, with only a bound on each leverage.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .data.rows import Block
+from .dependence.base import Dependence
+from .influence import Influence
+from .linalg import Array, root_scaled, scaled, squares
+from .solve.scores import Scores
+
+# Below this leverage a Bell-McCaffrey interval has at least 9 degrees of freedom, so it
+# cannot be a quarter wider than the plain one.
+HARMLESS_LEVERAGE = 0.1
+NEAR_LEVERAGE_ONE = 0.99
+_WORK_FOR_SINGLE_PRECISION = 1e7  # rows x columns^2
+
+
+@dataclass(frozen=True)
+class Meat:
+    outers: list[Array]  # (r, r), whitened: one for each term of the dependence
+    score: Array  # (K,): Z'u
+    rss: float
+    has_leverage: bool  # whether a row or cluster may pass HARMLESS_LEVERAGE
+    isolated: Array  # (rows, r): the whitened rows whose leverage is near one
+    cluster_leverage: list[Array]  # for each of the dependence's ways, a bound on each unit's
+
+
+@dataclass(frozen=True)
+class PlainRoute:
+    influence: Influence
+    power: float  # each influence is divided by (1 - leverage) to this power
+
+    def rows(self, scores: Scores) -> tuple[Array, Array]:
+        """The influences (n, r) and the leverages (n,)."""
+        rows = self.influence.whiten(scores)
+        return self.influence.adjusted(rows, self.power), rows.leverage
+
+    def whitened(self, outer: Array) -> Array:
+        return outer
+
+
+class FusedRoute:
+    def __init__(self, bread_root: Array, is_tightened: bool) -> None:
+        self._root, self._is_tightened = bread_root, is_tightened
+        # By diagonal dominance, z'(bread)z <= sum(bound z^2) for every z.
+        bread = bread_root @ bread_root.T
+        scale = np.sqrt(bread.diagonal())
+        self._bound = np.append(scale * (np.abs(bread) @ (1 / scale)), 0.0)
+
+    def rows(self, scores: Scores) -> tuple[Array, Array]:
+        """The rows times their residuals (n, K + 1), in place, and bounds on the leverages (n,)."""
+        bounds = scaled(np.square(scores.rows) @ self._bound, scores.working_weights)
+        if self._is_tightened:
+            self._tighten(bounds, scores)
+        is_spent = bounds.max() <= NEAR_LEVERAGE_ONE  # else the rows are read once more
+        out = scores.rows if is_spent else None
+        return np.multiply(scores.rows, scores.weighted_residual[:, None], out=out), bounds
+
+    def whitened(self, outer: Array) -> Array:
+        return self._root.T @ outer[:-1, :-1] @ self._root
+
+    def _tighten(self, bounds: Array, scores: Scores) -> None:
+        """Make the bounds exact where they are not harmless."""
+        doubtful = np.flatnonzero(bounds > HARMLESS_LEVERAGE)
+        if len(doubtful) * self._root.size > _WORK_FOR_SINGLE_PRECISION:
+            # Twice as fast; the design is well conditioned, so the error is far below the margin.
+            bounds[doubtful] = 1.02 * self._leverage(scores, doubtful, np.float32)
+            doubtful = doubtful[bounds[doubtful] > HARMLESS_LEVERAGE]
+        if len(doubtful):
+            bounds[doubtful] = self._leverage(scores, doubtful, np.float64)
+
+    def _leverage(self, scores: Scores, chosen: Array, dtype: type) -> Array:
+        unit = np.sqrt(squares(self._root))  # keeps every product within float32's range
+        weights = scores.working_weights
+        rows = scores.rows if len(chosen) == len(scores.rows) else scores.rows[chosen]
+        rows = root_scaled(rows[:, :-1], None if weights is None else weights[chosen])
+        rows = np.multiply(rows, unit, out=np.empty_like(rows, dtype), casting="same_kind")
+        return squares(rows @ (self._root / unit[:, None]).astype(dtype))
+
+
+class _BlockSums(NamedTuple):
+    outers: tuple[Any, ...]  # as each partition sums them
+    score: Array
+    rss: float
+    isolated: list[Array]
+
+
+def real_meat(influence: Influence, dependence: Dependence, power: float = 0.0) -> Meat:
+    """The meat of the real rows, with each residual divided by (1 - leverage)^power."""
+    problem, solution = influence.problem, influence.solution
+    if power or problem.gram is None or solution.condition == np.inf:
+        return meat_by(PlainRoute(influence, power), influence, dependence)
+    # With a coefficient for each cluster, most clusters' own leverage is looked at anyway.
+    most_clusters = max((way.n_units for way in dependence.ways), default=0)
+    is_loose = 0 < most_clusters <= len(problem.names) and not problem.absorbed
+    return meat_by(FusedRoute(solution.bread_root, not is_loose), influence, dependence)
+
+
+def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: Dependence) -> Meat:
+    partitions, bread_root = [own for _, own in dependence.terms], influence.solution.bread_root
+    has_ways = bool(dependence.ways)  # whose own leverage then shows what is isolated
+
+    def statistic(block: Block) -> _BlockSums:
+        scores = influence.scores(block)
+        counted = scaled(scores.weighted_residual, block.counts)
+        score, isolated = np.dot(counted, scores.rows)[:-1], []
+        influences, leverage = route.rows(scores)
+        if not has_ways and (near_one := leverage > NEAR_LEVERAGE_ONE).any():
+            rows = root_scaled(scores.rows[:, :-1], scores.working_weights)
+            isolated = [rows[near_one] @ bread_root]
+        outers = tuple(own.outer_sums(block, influences, leverage) for own in partitions)
+        return _BlockSums(outers, score, float(counted @ scores.residual), isolated)
+
+    sums = influence.problem.rows.total(statistic)
+    totals = [own.outer_total(outer) for own, outer in zip(partitions, sums.outers, strict=True)]
+    return Meat(
+        outers=[route.whitened(own.outer) for own in totals],
+        score=sums.score,
+        rss=sums.rss,
+        has_leverage=max(own.leverage.max() for own in totals) > HARMLESS_LEVERAGE,
+        isolated=np.vstack([np.empty((0, bread_root.shape[1])), *sums.isolated]),
+        cluster_leverage=[own.leverage for own in totals[: len(dependence.ways)]],
+    )
