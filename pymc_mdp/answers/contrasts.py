@@ -1,8 +1,8 @@
 """Turn the ways of writing a contrast into weights on the coefficients."""
 
-import ast
 import re
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from ..inputs.encoder import Encoder
 from ..support.messages import listing, unknown_name
 from ..support.options import is_number
 
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!\w)"
+_NUMBER = r"(?:\d++\.?\d*+|\.\d+)(?:[eE][+-]?\d+)?(?!\w)"
 
 
 def contrast_matrix(spec: Any, encoder: Encoder) -> tuple[Array, Array, list[str]]:
-    """The weights (one contrast a row), the constants to add, and labels."""
+    """The weights (m, K), one contrast a row; the constants to add (m,); and m labels."""
     names = encoder.coefficients
     if isinstance(spec, pd.DataFrame):
         labels = [str(label) for label in spec.index]
@@ -39,27 +39,31 @@ def contrast_matrix(spec: Any, encoder: Encoder) -> tuple[Array, Array, list[str
 
 
 def _row(item: Any, encoder: Encoder) -> Array:
-    """The weights and, last, the constant."""
+    """The weights and, last, the constant: (K + 1,)."""
     names = encoder.coefficients
     if isinstance(item, str):
-        return _from_text(item if item in names else encoder.respelled(item), names)
+        if item in names:
+            return np.eye(1, len(names) + 1, names.index(item))[0]
+        return _Expression(encoder.respelled(item), names).row()
     if isinstance(item, Mapping | pd.Series):
         return _from_mapping(item, encoder)
     if np.shape(item) != (len(names),) or not all(map(is_number, item)):
         raise ValueError(
             f"A contrast is an expression, a dict of weights, or {len(names)} numbers: one for "
-            f"each of {listing(names)}. Got {item!r}."
+            f"each of {listing(names)}. Got {reprlib.repr(item)}."
         )
-    return np.append(np.asarray(item, float), 0.0)
+    return np.array([*map(_as_float, item), 0.0])
 
 
-def _from_mapping(mapping: Any, encoder: Encoder) -> Array:
+def _from_mapping(mapping: Mapping[str, float] | pd.Series, encoder: Encoder) -> Array:
     names = encoder.coefficients
     row = np.zeros(len(names) + 1)
     for name, weight in mapping.items():
         if not is_number(weight):
             raise TypeError(f"The weight of {name!r} must be a number, not {weight!r}.")
-        row[_position(name if name in names else encoder.respelled(str(name)), names)] += weight
+        row[_position(name if name in names else encoder.respelled(str(name)), names)] += _as_float(
+            weight
+        )
     return row
 
 
@@ -69,50 +73,87 @@ def _position(name: str, names: list[str]) -> int:
     return names.index(name)
 
 
-def _from_text(text: str, names: list[str]) -> Array:
-    """Names become placeholders, so that Python's parser can read the arithmetic."""
-    known = "|".join(map(re.escape, sorted(filter(None, names), key=len, reverse=True)))
-    token = re.compile(
-        rf"\s*(?:(?P<name>{known})(?![\w.\[:(])|`(?P<quoted>[^`]*)`|(?P<plain>{_NUMBER}|[-+*/()=])"
-        r"|(?P<comma>,)|(?P<unknown>[\w.]+\([^)]*\)|[^-+*/=,\s]+))"
-    )
-    parts = []
-    for match in token.finditer(text):
-        if match["comma"]:
-            raise ValueError(f"{text!r} has several contrasts. Pass them as a list, one a string.")
-        name = match["name"] or match["quoted"] or match["unknown"]
-        if match["name"] and re.fullmatch(_NUMBER, name) and name != text.strip():
+def _as_float(weight: float) -> float:
+    """An integer can be too large for one."""
+    return float(weight) if not isinstance(weight, int) or weight.bit_length() < 1024 else np.inf
+
+
+class _Expression:
+    """Recursive descent, in which only brackets recurse. A value is K weights and a constant."""
+
+    def __init__(self, text: str, names: list[str]) -> None:
+        self._text, self._size = text, len(names) + 1
+        self._tokens: list[Any] = ["end", *reversed([*_tokens(text, names)])]
+
+    def row(self) -> Array:
+        try:
+            with np.errstate(all="ignore"):  # weights that are not finite are refused later
+                row = self._sum()
+                row = row - self._sum() if self._take("=") else row
+        except RecursionError:
+            raise ValueError(f"The contrast {self._text[:40]!r}... is nested too deeply.") from None
+        self._require(self._take("end"))
+        return row
+
+    def _take(self, *symbols: str) -> object:
+        return self._tokens.pop() if self._tokens[-1] in symbols else None
+
+    def _require(self, holds: object) -> None:
+        if not holds:
             raise ValueError(
-                f"In {text!r}, {name} could be a number or a coefficient. Put names in backticks "
-                f"and write the number as {float(name)}, or pass a dict."
+                f"The contrast {self._text!r} is not a linear combination, such as 'a - 2 * b'."
             )
-        parts.append(match["plain"] or f"_{_position(name, names)}")
-    left, equals, right = " ".join(parts).partition("=")
-    try:
-        tree = ast.parse(f"({left}) - ({right})" if equals else left, mode="eval")
-        return _evaluate(tree.body, len(names))
-    except SyntaxError:
-        raise ValueError(
-            f"The contrast {text!r} is not a linear combination, such as 'a - 2 * b'."
-        ) from None
+
+    def _sum(self) -> Array:
+        total = self._product()
+        while self._tokens[-1] in ("+", "-"):  # read as the next product's sign
+            total = total + self._product()
+        return total
+
+    def _product(self) -> Array:
+        left = self._atom()
+        while operator := self._take("*", "/"):
+            right = self._atom()
+            if operator == "*" and right[:-1].any():
+                left, right = right, left
+            self._require(not right[:-1].any() and (operator == "*" or right[-1]))
+            left = left * right[-1] if operator == "*" else left / right[-1]
+        return left
+
+    def _atom(self) -> Array:
+        sign = 1
+        while symbol := self._take("+", "-"):
+            sign *= -1 if symbol == "-" else 1
+        if self._take("("):
+            value = self._sum()
+            self._require(self._take(")"))
+            return sign * value
+        self._require(not isinstance(token := self._tokens.pop(), str))
+        value = np.zeros(self._size)
+        value[token[0]] = sign * token[1]
+        return value
 
 
-def _evaluate(node: ast.expr, size: int) -> Array:
-    if isinstance(node, ast.Name):
-        return np.eye(1, size + 1, int(node.id[1:]))[0]
-    if isinstance(node, ast.Constant):
-        return np.append(np.zeros(size), float(str(node.value)))
-    if isinstance(node, ast.UnaryOp):
-        return _evaluate(node.operand, size) * (-1 if isinstance(node.op, ast.USub) else 1)
-    if isinstance(node, ast.BinOp):
-        left, right = _evaluate(node.left, size), _evaluate(node.right, size)
-        if isinstance(node.op, ast.Add | ast.Sub):
-            return left + right if isinstance(node.op, ast.Add) else left - right
-        if isinstance(node.op, ast.Mult) and not (left[:-1].any() and right[:-1].any()):
-            return left * right[-1] if left[:-1].any() else right * left[-1]
-        if isinstance(node.op, ast.Div) and right[-1] and not right[:-1].any():
-            return left / right[-1]
-    raise SyntaxError
+def _tokens(text: str, names: list[str]) -> Iterator[Any]:
+    """Symbols as text; a name or a number as its position in a row, and its value there."""
+    known = "|".join(map(re.escape, sorted(filter(None, names), key=len, reverse=True))) or "(?!)"
+    token = re.compile(
+        rf"(?P<name>{known})(?![\w.\[:(])|`(?P<quoted>[^`]*)`|(?P<number>{_NUMBER})"
+        r"|(?P<symbol>[-+*/()=])|(?P<comma>,)|(?P<unknown>[\w.]+\([^)]*\)|[^-+*/=,\s]+)"
+    )
+    for match in token.finditer(text):
+        kind, word = match.lastgroup, match[str(match.lastgroup)]
+        if kind == "comma":
+            raise ValueError(f"{text!r} has several contrasts. Pass them as a list, one a string.")
+        if kind == "name" and re.fullmatch(_NUMBER, word) and word != text.strip():
+            raise ValueError(
+                f"In {text!r}, {word} could be a number or a coefficient. Put names in backticks "
+                f"and write the number as {float(word)}, or pass a dict."
+            )
+        if kind == "symbol":
+            yield word
+        else:
+            yield (-1, float(word)) if kind == "number" else (_position(word, names), 1.0)
 
 
 def _label(row: Array, names: list[str]) -> str:

@@ -4,7 +4,7 @@ import datetime
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -16,9 +16,9 @@ from pandas.api import types
 from ..core.linalg import Array
 from ..support.messages import listing
 
-Column = Any  # floats, one or a row of them for each row; or a pd.Categorical
+Column = Any  # floats of shape (n,) or (n, k), or a pd.Categorical
 
-_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_PLAIN = re.compile(r"[+-]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _DIGITS = r"[\s(+\-\u2212$€£¥'=\"]*[.,]?\d[\d\s.,'\u2019_]*([eE][+-]?\d+)?"
 _FORMATTED = re.compile(_DIGITS + r"[\s%)$€£¥\"\-]*")
 _WITH_UNIT = re.compile(_DIGITS + r"\s*[^\W\d]{1,4}(/\w{1,3})?")
@@ -26,6 +26,10 @@ _DATE = re.compile(r"\d{1,4}([-/.]) ?(\d{1,2}|[A-Za-z]{3})\1 ?\d{1,4}([ T].*)?|\
 _PADDING = re.compile(r"^[\s\u200b\ufeff]+|[\s\u200b\ufeff]+$")
 _NUMBER_TYPES = (numbers.Real, Decimal, np.bool_)
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+
+
+class NotNumbers(TypeError, ValueError):
+    """Either the column has the wrong type, or a saved result is wrong to expect numbers."""
 
 
 def is_temporal(values: pd.Series) -> bool:
@@ -49,13 +53,13 @@ def read_column(name: str, values: pd.Series) -> Column:
     if None not in parsed:
         return np.array([*parsed, np.nan])[codes]
     _check_is_category(name, distinct, parsed)
-    return _categorical(codes, distinct)
+    return _categorical(name, codes, distinct)
 
 
 def read_numbers(name: str, values: pd.Series, role: str) -> Array:
     column = read_column(name, values)
     if isinstance(column, pd.Categorical):
-        raise TypeError(
+        raise NotNumbers(
             f"{role} must be numbers, but {name!r} holds text or categories, such as "
             f"{listing(column.categories[:2])}. Convert it, as in pd.to_numeric(column) or "
             "(column == 'yes')."
@@ -66,8 +70,8 @@ def read_numbers(name: str, values: pd.Series, role: str) -> Array:
 def read_labels(name: str, values: pd.Series) -> pd.Categorical:
     """Any values as categories: in a Categorical's own order, otherwise sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return _categorical(values.cat.codes.to_numpy(), values.cat.categories, keep_order=True)
-    return _categorical(*_factorize(name, values))
+        return _categorical(name, values.cat.codes.to_numpy(), values.cat.categories, True)
+    return _categorical(name, *_factorize(name, values))
 
 
 def _factorize(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
@@ -80,7 +84,13 @@ def _factorize(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
         ) from None
 
 
-def _categorical(codes: Array, distinct: pd.Index, keep_order: bool = False) -> pd.Categorical:
+def _categorical(
+    name: str, codes: Array, distinct: pd.Index, keep_order: bool = False
+) -> pd.Categorical:
+    """`codes` (n,) are positions in `distinct`, or -1."""
+    if distinct.dtype == object and (texts := as_text_if_mixed(name, distinct.tolist())):
+        merged, distinct = pd.Index(texts, dtype=object).factorize()
+        codes = np.append(merged, -1)[codes]
     if distinct.dtype.kind in "biuf":
         distinct = pd.Index(distinct.to_numpy(getattr(distinct.dtype, "numpy_dtype", None)))
         order = np.flatnonzero(~np.isnan(distinct.to_numpy(float)))
@@ -103,16 +113,52 @@ def clean_label(label: Any) -> Any:
     return _PADDING.sub("", unicodedata.normalize("NFC", label))
 
 
+def label_text(label: Hashable) -> str:
+    """The same for 7, 7.0 and "7", and for a date and its midnight."""
+    if isinstance(label, float | np.floating) and label.is_integer():
+        label = int(label)
+    return clean_label(str(label)).removesuffix(" 00:00:00")
+
+
+def exact_number(label: Hashable) -> Hashable:
+    """The number that a label is or spells, with every digit of a long ID; else None."""
+    if isinstance(label, str):
+        text = clean_label(label)
+        if not _PLAIN.fullmatch(text):
+            return None
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    return label if isinstance(label, _NUMBER_TYPES) else None
+
+
+def as_text_if_mixed(name: str, labels: Sequence[Hashable]) -> list[str] | None:
+    """All the labels as text, if one occurs both as a number and as text.
+
+    `read_csv` gives 7 in the parts of a file that hold only numbers, and "7" or "007" in others.
+    """
+    numbers = {label for label in labels if isinstance(label, _NUMBER_TYPES)}
+    spelling: dict[Hashable, str] = {}
+    for text in labels if numbers else ():
+        is_twin = isinstance(text, str) and (number := exact_number(text)) in numbers
+        if is_twin and spelling.setdefault(number, clean_label(text)) != clean_label(text):
+            raise ValueError(
+                f"In {name!r}, the number {number} could be {spelling[number]!r} or {text!r}. "
+                f"Read the file with dtype={{{name!r}: str}}."
+            )
+    if not spelling:
+        return None
+    return [k if isinstance(k, str) else spelling.get(k) or label_text(k) for k in labels]
+
+
 def is_missing(column: Column) -> Array:
     """For each row, whether it lacks a value."""
     missing = pd.isna(column)
     return missing if missing.ndim == 1 else missing.any(axis=1)
 
 
-def sort_labels(positions: Iterable[int], labels: list[Any]) -> list[int]:
+def sort_labels(positions: Iterable[int], labels: Sequence[Hashable]) -> list[int]:
     """Positions in the order of their labels: numbers first, and padding ignored."""
 
-    def key(position: int) -> tuple[Any, ...]:
+    def key(position: int) -> tuple[int, object, str]:
         label = labels[position]
         if isinstance(label, _NUMBER_TYPES):
             return 0, label, ""
@@ -125,12 +171,13 @@ def _is_blank(value: object) -> bool:
     return isinstance(value, str) and not clean_label(value)
 
 
-def as_number(value: Any) -> float | None:
+def as_number(value: object) -> float | None:
     if isinstance(value, str):
         text = value.strip()
         return float(text) if _PLAIN.fullmatch(text) else None if text else np.nan
-    is_number = isinstance(value, _NUMBER_TYPES) and not isinstance(value, np.timedelta64)
-    return float(value) if is_number else None
+    if isinstance(value, _NUMBER_TYPES) and not isinstance(value, np.timedelta64):
+        return float(value)
+    return None
 
 
 def _check_is_category(name: str, distinct: pd.Index, parsed: list[float | None]) -> None:
@@ -169,8 +216,8 @@ def _complex(name: str) -> TypeError:
 
 
 def side_by_side(columns: Sequence[Any]) -> Array | None:
-    """A read-only view, if they are floats at even distances in one array's memory."""
-    if not columns or not all(map(is_float_vector, columns)):
+    """A read-only (n, k) view, if they are floats at even distances in one array's memory."""
+    if not columns or not all(map(_is_float_vector, columns)):
         return None
     first = columns[0]
     layout, owner = (first.shape, first.strides), _owner(first)
@@ -183,7 +230,7 @@ def side_by_side(columns: Sequence[Any]) -> Array | None:
     return as_strided(first, (len(first), len(columns)), (first.strides[0], gap), writeable=False)
 
 
-def is_float_vector(values: Any) -> bool:
+def _is_float_vector(values: object) -> bool:
     return type(values) is np.ndarray and values.ndim == 1 and values.dtype == np.float64
 
 

@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,14 @@ from ..core.linalg import Array
 from ..support.messages import listing, warn
 from .formula.coding import DesignColumn, build, lay_out
 from .formula.frozen import FrozenFormula
-from .formula.library import Coding, coded_levels
+from .formula.library import Coding, coded_levels, reference_of
 from .formula.spelling import respelled
-from .levels import level_codes
+from .levels import Label, level_codes
 from .limits import check_design
 from .variables import Variables, subset
 
 INTERCEPT = "Intercept"
+WIDEST_FROM_A_FILE = 1000  # of a basis or a coding matrix that the user has not vouched for
 
 
 class BambiCoding(NamedTuple):
@@ -29,15 +31,15 @@ class BambiCoding(NamedTuple):
 @dataclass(frozen=True)
 class Encoder:
     inputs: list[str]
-    levels: dict[str, list[Any]]  # of the categorical columns, or of a formula's such factors
+    levels: dict[str, list[Label]]  # of the categorical columns, or of a formula's such factors
     terms: dict[str, list[str]]  # each term's columns, before constant ones are left out
     intercept: str | None  # its name
     named: bool
     formula: FrozenFormula | None = None
     constants: dict[str, float] = field(default_factory=dict)  # the columns left out
     empty: list[str] = field(default_factory=list)  # the columns or factors that had no value
-    input_levels: dict[str, list[Any]] = field(default_factory=dict)  # of a formula's own columns
-    outcome_levels: list[Any] = field(default_factory=list)  # those coded as 0 and as 1
+    input_levels: dict[str, list[Label]] = field(default_factory=dict)  # of a formula's own columns
+    outcome_levels: list[Label] = field(default_factory=list)  # those coded as 0 and as 1
     has_offset_argument: bool = False
     offset_column: str | None = None  # the column that the argument named
     bambi_formula: str | None = None  # where the inputs are the columns of a Bambi model's design
@@ -55,6 +57,10 @@ class Encoder:
     @property
     def columns(self) -> list[str]:
         return [column for columns in self.terms.values() for column in columns]
+
+    @cached_property
+    def _column_set(self) -> frozenset[str]:
+        return frozenset(self.columns)
 
     @property
     def covariates(self) -> list[str]:
@@ -77,14 +83,16 @@ class Encoder:
         )
 
     def encode(self, variables: Variables, codings: Mapping[str, Coding]) -> Array:
-        """All of `columns`, for complete rows. `codings` are those of a formula's factors."""
+        """All of `columns` for n complete rows, (n, k). `codings` are a formula's factors'."""
         if variables.matrix is not None:
             return variables.matrix
         if self.formula:
+            # A reference level's column may have been left out of its term.
             layout = [
                 column
-                for part in self.lay_out(codings, variables.length).values()
-                for column in part
+                for term in self.lay_out(codings, variables.length).values()
+                for column in term
+                if column.name in self._column_set or not self.references_in(column, codings)
             ]
             if [column.name for column in layout] != self.columns:
                 raise ValueError(
@@ -110,22 +118,37 @@ class Encoder:
         codes = {}
         for factor in formula.factors:
             if (levels := self.levels.get(factor.label)) is not None:
-                name = factor.column or factor.declared_column or factor.label
                 values = variables.columns[factor.label]
-                codes[factor.label] = level_codes(name, values, levels)
+                codes[factor.label] = level_codes(factor.source or factor.label, values, levels)
         return codes
 
     def lay_out(self, codings: Mapping[str, Coding], n_rows: int) -> dict[str, list[DesignColumn]]:
         assert self.formula is not None
         codings = {**codings, **dict.fromkeys(self.empty, Coding())}
+        for label, coding in () if self.formula.is_trusted else codings.items():
+            is_large = len(levels := self.levels.get(label, [])) > WIDEST_FROM_A_FILE
+            if is_large and reference_of(label, coding.contrasts, levels) is None:
+                raise ValueError(
+                    f"The term {label!r} came from a file, and asks for a square matrix of its "
+                    f"{len(levels):,} levels. If you trust it, pass formula=."
+                )
         terms = self.formula.right_side.terms
         return lay_out(terms, self.formula.has_intercept, codings, self.levels, n_rows)
+
+    def references_in(self, column: DesignColumn, codings: Mapping[str, Coding]) -> list[str]:
+        """Its factors that are at their reference level, if the user chose one for any factor."""
+        own = {label: codings[label] for label in column.parts if label in self.levels}
+        if not any(coding.has_reference for coding in own.values()):
+            return []
+        found = {k: reference_of(k, coding.contrasts, self.levels[k]) for k, coding in own.items()}
+        return [k for k, level in found.items() if level is not None and level == column.parts[k]]
 
     def term_variables(self) -> dict[str, set[str]]:
         """The inputs from which each term is built."""
         if (formula := self.formula) is None:
             return {term: {term} for term in self.terms}
-        return {term.label: {*formula.inputs_of(term.factors)} for term in formula.right_side.terms}
+        terms = (term for term in formula.right_side.terms if term.label in self.terms)
+        return {term.label: {*formula.inputs_of(term.factors)} for term in terms}
 
     def respelled(self, text: str) -> str:
         """The text with the formula's terms spaced as in the coefficients' names."""
@@ -134,7 +157,7 @@ class Encoder:
         return respelled(text, {factor.label for factor in self.formula.factors})
 
     def varying(self, X: Array) -> Array:
-        """Without the columns left out; a view where the others are adjacent."""
+        """X (n, k) without the columns left out; a view where the others are adjacent."""
         if not (self.constants or self.absorbed):
             return X
         kept = np.flatnonzero(np.isin(self.columns, self.covariates))
@@ -148,7 +171,7 @@ class Encoder:
         ones = [name for name, value in constants.items() if value == 1]
         if ones and not (self.effects or (self.formula and intercept)):
             intercept = INTERCEPT if INTERCEPT in ones else ones[0]
-        is_spanned = bool(intercept or self.effects)
+        is_spanned = intercept is not None or bool(self.effects)
         dropped = {name: value for name, value in constants.items() if is_spanned or value == 0}
         lost = [name for name in dropped if name != intercept]
         lost += [term for term, columns in self.terms.items() if not columns]
@@ -169,7 +192,7 @@ class Encoder:
 
 
 def plain_terms(
-    inputs: list[str], levels: dict[str, list[Any]], intercept: bool
+    inputs: list[str], levels: dict[str, list[Label]], intercept: bool
 ) -> dict[str, list[str]]:
     """The columns of a frame without a formula, coded as a formula would code them."""
     terms, is_spanned = {}, intercept

@@ -1,7 +1,7 @@
 """The levels of a categorical variable: choose them once, then hold new data to them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -10,7 +10,9 @@ import pandas as pd
 
 from ..core.linalg import Array
 from ..support.messages import listing, warn
-from .columns import clean_label, sort_labels
+from .columns import as_text_if_mixed, clean_label, exact_number, label_text, sort_labels
+
+Label = str | int | float  # a level as a saved result can hold it
 
 MANY_LEVELS = 100
 
@@ -23,7 +25,7 @@ def used_categories(column: pd.Categorical) -> pd.Index:
     return column.categories[occurs[:-1]]
 
 
-def check_is_not_an_id(name: str, used: list[Any], n_rows: int, in_formula: bool) -> None:
+def check_is_not_an_id(name: str, used: Sequence[Hashable], n_rows: int, in_formula: bool) -> None:
     """For text that the user has not declared to be categories, by dtype or with C()."""
     is_id = len(used) > max(_FEWEST_ID_LEVELS, n_rows / 2) or len(used) == n_rows > 3
     if is_id or len(used) > MANY_LEVELS:
@@ -38,9 +40,10 @@ def check_is_not_an_id(name: str, used: list[Any], n_rows: int, in_formula: bool
         warn(f"{problem}. {remedy} Otherwise drop it.")
 
 
-def choose_levels(name: str, used: Iterable[Any]) -> list[Any]:
-    """Labels that differ only in padding or Unicode form are one level."""
-    distinct = dict.fromkeys(map(clean_label, used))
+def choose_levels(name: str, used: Iterable[Hashable]) -> list[Label]:
+    """Labels that differ only in padding, Unicode form or type are one level."""
+    labels = [*map(clean_label, used)]
+    distinct = dict.fromkeys(sorted(as_text_if_mixed(name, labels) or []) or labels)
     levels = [plain_label(label) for label in distinct]
     if len(set(levels)) < len(distinct):
         raise ValueError(f"Column {name!r} has different levels that print alike. Rename them.")
@@ -69,8 +72,7 @@ def _twins(texts: Iterable[str], key: Callable[[str], str]) -> list[str]:
     return [text for group in spellings.values() if len(group) > 1 for text in group]
 
 
-def plain_label(level: Any) -> Any:
-    """A level as a saved result can hold it."""
+def plain_label(level: object) -> Label:
     if isinstance(level, np.bool_ | np.number | np.str_):
         level = level.item()
     if isinstance(level, Decimal) and str(level).lstrip("-").isdigit():
@@ -78,7 +80,7 @@ def plain_label(level: Any) -> Any:
     return level if isinstance(level, str | int | float) else str(level)
 
 
-def common_order(orders: Iterable[Sequence[Any]]) -> list[Any]:
+def common_order(orders: Iterable[Sequence[Hashable]]) -> list[Any]:
     """The labels of several partitions: in the order that they all share, or else sorted."""
     orders = list(orders)
     longest = max(orders, key=len, default=[])
@@ -90,18 +92,31 @@ def common_order(orders: Iterable[Sequence[Any]]) -> list[Any]:
     return [labels[k] for k in sort_labels(range(len(labels)), labels)]
 
 
+def label_positions(known: Iterable[Hashable], labels: Iterable[Hashable]) -> Array:
+    """Where each label is among the known ones, or -1. A number also finds text that spells it."""
+    known, labels = list(known), list(labels)
+    exact = {plain_label(level): k for k, level in enumerate(known)}
+    positions = np.array([exact.get(plain_label(label), -1) for label in labels], int)
+    if (positions >= 0).all():
+        return positions
+    by_text = {label_text(level): k for k, level in enumerate(known)}
+    by_number: dict[tuple[bool, Hashable], int] = {}
+    for k, level in enumerate(known):
+        if (number := exact_number(level)) is not None:
+            key = isinstance(level, str), number
+            by_number[key] = -1 if key in by_number else k
+    for k in np.flatnonzero(positions < 0).tolist():  # "07" and "7" stay two labels
+        other_type = not isinstance(labels[k], str), exact_number(labels[k])
+        positions[k] = by_text.get(label_text(labels[k]), by_number.get(other_type, -1))
+    return positions
+
+
 def level_codes(
-    name: str, column: pd.Categorical, levels: list[Any], source: str = "the fit never saw"
+    name: str, column: pd.Categorical, levels: Sequence[Hashable], source: str = "the fit never saw"
 ) -> Array:
-    """Each row's position among the levels, or -1 where it is missing."""
-    position = {plain_label(level): i for i, level in enumerate(levels)}
-    by_text = {clean_label(str(level)): i for i, level in enumerate(levels)}
-
-    def find(label: Any) -> int:
-        exact = position.get(plain_label(label))
-        return by_text.get(clean_label(str(label)), -2) if exact is None else exact
-
-    codes = np.array([*map(find, column.categories), -1])[column.codes]
+    """Each row's position among the levels, or -1 where it is missing: (n,)."""
+    positions = label_positions(levels, column.categories)
+    codes = np.append(np.where(positions < 0, -2, positions), -1)[column.codes]
     if (codes == -2).any():
         unseen = column.categories[np.unique(column.codes[codes == -2])]
         raise ValueError(

@@ -17,6 +17,7 @@ from ..core.linalg import Array
 from ..support.messages import listing, unknown_name
 
 _LARGEST_DENSIFIED = 500_000_000
+_DECODED_ARROW_TYPES = ("dictionary", "decimal", "int", "uint", "bool", "null")
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,9 @@ class Table:
     fetch: Callable[[str], pd.Series]
     index: pd.Index | None = None
     named: bool = True
-    values: Callable[[], Array] | None = None  # all columns at once, if all are plain numbers
+    values: Callable[[], Array] | None = (
+        None  # (n, k): all columns at once, if all are plain numbers
+    )
     collect: Callable[[list[str]], "Table"] | None = None  # a lazy frame has only names until then
 
     def has(self, name: object) -> bool:
@@ -139,7 +142,7 @@ def _whole_arrow(source: Any) -> Any:
     return arrow.chunked_array([source]) if isinstance(source, arrow.Array) else source
 
 
-def _from_lazy(frame: Any, argument: str, is_allowed: bool) -> Table:
+def _from_lazy(frame: nw.LazyFrame[Any], argument: str, is_allowed: bool) -> Table:
     if not is_allowed:
         raise TypeError(
             f"{argument} is a lazy frame of its own, whose rows need not come in the order of the "
@@ -209,20 +212,22 @@ def _from_pandas(frame: pd.DataFrame, argument: str) -> Table:
 
 
 def _decoded(values: pd.Series) -> pd.Series:
-    """A pandas column that Arrow holds as a dictionary or as decimals is read as Arrow's own."""
-    if not str(getattr(values.dtype, "pyarrow_dtype", "")).startswith(("dictionary", "decimal")):
+    """A pandas column that is sparse, or that Arrow holds, in the form that others have."""
+    if isinstance(values.dtype, pd.SparseDtype):
+        return values.sparse.to_dense()
+    if not str(getattr(values.dtype, "pyarrow_dtype", "")).startswith(_DECODED_ARROW_TYPES):
         return values
     arrow = sys.modules["pyarrow"].array(values)
     return _to_pandas(nw.from_native(_whole_arrow(arrow), series_only=True)).set_axis(values.index)
 
 
-def _to_pandas(series: Any, declared: Any = None) -> pd.Series:
+def _to_pandas(series: nw.Series[Any], declared: nw.dtypes.DType | None = None) -> pd.Series:
     """With the order of categories, and every digit of long IDs."""
     # DuckDB hands over an enum without its order, which only the relation declares.
-    dtype, native = declared if declared == nw.Enum else series.dtype, series.to_native()
+    dtype, native = declared if isinstance(declared, nw.Enum) else series.dtype, series.to_native()
     if getattr(getattr(native, "type", None), "ordered", False):  # Arrow's ordered dictionary
         return native.to_pandas()
-    if dtype == nw.Enum:
+    if isinstance(dtype, nw.Enum):
         return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), ordered=True))
     if dtype in (nw.Int128, nw.UInt128, nw.Decimal):
         numbers = series.cast(nw.Float64).to_numpy()
@@ -235,6 +240,8 @@ def _to_pandas(series: Any, declared: Any = None) -> pd.Series:
         return pd.Series(
             kind(values, series.is_null().to_numpy()) if series.null_count() else values
         )
+    if dtype == nw.Float32:  # its type tells how precise it is
+        return pd.Series(series.to_numpy())
     if dtype.is_numeric():
         return pd.Series(series.cast(nw.Float64).to_numpy())
     return pd.Series(series.to_list(), dtype="category" if dtype == nw.Categorical else None)
@@ -256,7 +263,7 @@ def _from_xarray(source: xr.DataArray | xr.Dataset, argument: str) -> Table:
     return replace(table, index=source.indexes.get(dims[0]))
 
 
-def _values_of(array: xr.DataArray) -> Any:
+def _values_of(array: xr.DataArray) -> Array | pd.api.extensions.ExtensionArray:
     """`.values` would turn categories into plain labels."""
     return array.values if isinstance(array.dtype, np.dtype) else array.data
 

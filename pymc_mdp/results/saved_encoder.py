@@ -3,21 +3,29 @@
 import ast
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from ..inputs.encoder import INTERCEPT, Encoder
+from ..inputs.encoder import INTERCEPT, WIDEST_FROM_A_FILE, Encoder
 from ..inputs.formula.column_types import ColumnType
 from ..inputs.formula.frozen import FrozenFormula, callers_scope
 from ..inputs.formula.parsing import parse_right_side
 from ..inputs.formula.safety import is_plain_state
-from ..inputs.levels import plain_label
+from ..inputs.levels import Label, plain_label
+from ..inputs.limits import check_columns
+
+_Record = TypeVar("_Record")
+_hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
 
 # Stands in the text for a value that JSON cannot hold.
 _UNSAVED = '{"$": "unsaved"}'
+_LONGEST_FORMULA = 500_000
+_MOST_PADDED_LETTERS = 20_000_000  # NumPy pads each text of an array to the longest
 
 # The saved name of each field. Fields may be renamed; saved names never.
 _ENCODER_KEYS = {
@@ -70,20 +78,99 @@ def encoder_to_json(encoder: Encoder) -> str:
 
 
 def encoder_from_json(text: str) -> Encoder:
-    """Its formula is not trusted, so is vetted before any of it is evaluated."""
-    content = json.loads(text, object_hook=_untag)
+    """Nothing in it is trusted. Its formula is vetted later, before any of that is evaluated."""
+    try:
+        encoder = _read(json.loads(text, object_hook=_untag))
+        _check_consistency(encoder)
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        raise ValueError(
+            f"This result's record of its columns is damaged ({error!r:.200}). Fit again."
+        ) from None
+    return encoder
+
+
+def _read(content: dict[str, Any]) -> Encoder:
     if "input_levels" not in content:
         content = _from_format_1(content)
-    formula = None
-    if saved := content["formula"]:
-        types = {
-            name: ColumnType(t["kind"], t["levels"], t["ordered"])
-            for name, t in saved["types"].items()
-        }
-        fields = {name: saved[key] for name, key in _FORMULA_KEYS.items()}
-        formula = FrozenFormula(**fields, types=types, objects=dict.fromkeys(saved["objects"]))
     own = {name: content[key] for name, key in _ENCODER_KEYS.items() if key in content}
-    return Encoder(**own, formula=formula)
+    encoder = _typed(Encoder, own)
+    if not (saved := content["formula"]):
+        return encoder
+    types = {name: _typed(ColumnType, fields) for name, fields in saved["types"].items()}
+    _require(_has_type([*saved["objects"]], list[str]), "objects")
+    for kind in types.values():
+        _require(_has_type(kind.levels, list[Label]), "types")
+    formula = replace(
+        _typed(FrozenFormula, {name: saved[key] for name, key in _FORMULA_KEYS.items()}),
+        types=types,
+        objects=dict.fromkeys(saved["objects"]),
+        widest=min(len(encoder.columns) + 1, WIDEST_FROM_A_FILE),
+    )
+    return replace(encoder, formula=formula)
+
+
+def _typed(cls: type[_Record], fields: dict[str, Any]) -> _Record:
+    """The record, if each field has the type that it is annotated with."""
+    hints = _hints(cls)
+    for name, value in fields.items():
+        _require(_has_type(value, hints[name]), name)
+    return cls(**fields)
+
+
+def _has_type(value: object, hint: Any) -> bool:
+    origin, parts = get_origin(hint), get_args(hint)
+    if origin is list:
+        return isinstance(value, list) and all(_has_type(item, parts[0]) for item in value)
+    if origin is dict:
+        return isinstance(value, dict) and all(
+            _has_type(key, parts[0]) and _has_type(item, parts[1]) for key, item in value.items()
+        )
+    if origin is Literal:
+        return isinstance(value, str) and value in parts
+    return hint is Any or isinstance(value, hint | int if hint in (float, bool) else hint)
+
+
+def _require(holds: object, what: str) -> None:
+    if not holds:
+        raise ValueError(what)
+
+
+def _check_consistency(encoder: Encoder) -> None:
+    columns, levels = encoder.columns, encoder.levels
+    check_columns(len(columns) - len(encoder.constants) - len(encoder.absorbed))
+    all_levels = [encoder.outcome_levels, *levels.values(), *encoder.input_levels.values()]
+    for labels in all_levels:
+        _require(len({label for label in labels if label == label}) == len(labels), "levels")
+    for lengths in ([len(str(label)) for label in own] for own in [columns, *all_levels]):
+        padded = len(lengths) * max(lengths, default=0)
+        _require(padded <= max(_MOST_PADDED_LETTERS, 100 * sum(lengths)), "long labels")
+    _require(all(levels.values()) and not levels.keys() & {*encoder.empty}, "levels")
+    _require(all(encoder.effects) and len(encoder.outcome_levels) in (0, 2), "effects or outcome")
+    _require({*encoder.constants, *encoder.absorbed} <= {*columns}, "columns left out")
+    _require(np.isfinite(np.array([*encoder.constants.values()], float)).all(), "constants")
+    if encoder.formula:
+        _require(len(encoder.formula.text) <= _LONGEST_FORMULA, "long formula")
+        _require(encoder.bambi_formula is None, "two formulas")
+        _require(_depth([encoder.formula.constants, encoder.formula.states]) <= 10, "deep settings")
+        return
+    _require(list(encoder.terms) == encoder.inputs, "terms")
+    for name, own in encoder.terms.items():
+        count = len(levels.get(name, [name]))
+        _require(len(own) == count or (name in levels and len(own) == count - 1), "terms")
+        _require(not (name in levels and name in encoder.constants), "constants")
+
+
+def _depth(value: object) -> int:
+    if not isinstance(value, dict | list):
+        return 0
+    return 1 + max(map(_depth, value.values() if isinstance(value, dict) else value), default=0)
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -126,7 +213,7 @@ def _format_1_key(call: str) -> str:
     return re.sub(r"`([^`]*)`", identifier, call)
 
 
-def _tag(value: Any) -> Any:
+def _tag(value: object) -> object:
     """Mark what JSON has no type for."""
     if isinstance(value, dict):
         if "$" not in value and all(isinstance(key, str) for key in value):
@@ -140,10 +227,14 @@ def _tag(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else {"$": "unsaved"}
 
 
-def _untag(value: dict[str, Any]) -> Any:
+def _untag(value: dict[str, Any]) -> object:
     if value.get("$") == "dict":
         return dict(value["items"])
-    return np.array(value["items"]) if value.get("$") == "array" else value
+    if value.get("$") != "array":
+        return value
+    items = np.array(value["items"], object)  # as text, each would be as long as the longest
+    is_numbers = all(isinstance(item, int | float) for item in items.flat)
+    return np.array(value["items"]) if is_numbers else items
 
 
 @dataclass(frozen=True)
@@ -160,14 +251,15 @@ class LiveEncoder:
     def __deepcopy__(self, memo: object) -> "LiveEncoder":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[str], tuple[()]]:
         """The user's functions may not pickle, so a pickle is treated as a file is."""
         return str, ()
 
 
 def live_encoder(text: str, encoder: Encoder) -> LiveEncoder | None:
     """None where the text alone is enough."""
-    is_needed = encoder.formula and (encoder.formula.unvetted() or _UNSAVED in text)
+    is_wide = max([len(encoder.columns), *map(len, encoder.levels.values())]) > WIDEST_FROM_A_FILE
+    is_needed = encoder.formula and (encoder.formula.unvetted() or _UNSAVED in text or is_wide)
     return LiveEncoder(text, encoder) if is_needed or encoder.bambi_coding else None
 
 
@@ -197,6 +289,9 @@ def evaluable_encoder(text: str, live: object, formula: str | None) -> Encoder:
         return encoder
     if _UNSAVED in text:
         raise ValueError("This formula's transforms hold objects that a file cannot. Fit again.")
+    plain = {factor.column for factor in saved.factors if factor.column is not None}
+    if not plain <= {*saved.columns}:
+        raise ValueError("This result's formula does not match its columns. Fit again.")
     if formula is None:
         saved.require_vetted()
         return encoder

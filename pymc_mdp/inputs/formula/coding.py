@@ -1,22 +1,26 @@
 """From terms to the columns of the design, leaving out those that earlier terms already span."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.linalg import Array
 from ...support.threads import ROWS_FOR_THREADS, map_in_order
 from ..columns import Column, side_by_side
-from ..limits import check_design
+from ..levels import Label
+from ..limits import MOST_COEFFICIENTS, check_design
 from .library import Coding, coded_levels
 from .parsing import Term
 
 _MOST_CATEGORICAL_FACTORS = 14
 _MOST_PIECES = 1024
+_MOST_LETTERS = 20_000_000  # in the names of all columns
+
+_Part = int | Array | None
 
 
 class _Use(NamedTuple):
@@ -38,31 +42,37 @@ class DesignColumn:
     """
 
     name: str
-    parts: dict[str, int | Array | None]
+    parts: dict[str, _Part]
     scale: float
 
     @property
-    def plain(self) -> str:
-        """The label of the factor that it is, as that stands; else the empty text."""
+    def plain(self) -> str | None:
+        """The label of the factor that it is, as that stands."""
         (label, part), *others = self.parts.items()
-        return label if part is None and not others and self.scale == 1 else ""
+        return label if part is None and not others and self.scale == 1 else None
 
 
 def lay_out(
     terms: Sequence[Term],
     has_intercept: bool,
     codings: Mapping[str, Coding],
-    levels: Mapping[str, list[Any]],
+    levels: Mapping[str, list[Label]],
     n_rows: int,
 ) -> dict[str, list[DesignColumn]]:
     """Each term's columns. Too many are refused before any is made."""
     spanned: set[frozenset[_Use]] = {frozenset()} if has_intercept else set()
-    coded: dict[_Use, dict[str, Any]] = {}
-    layout, width = {}, 0
+    coded: dict[_Use, Mapping[str, _Part]] = {}
+    layout, width, letters = {}, 0, 0
     for term in terms:
         columns = layout[term.label] = list[DesignColumn]()
         cells = math.prod(len(levels[f.label]) for f in term.factors if f.label in levels)
         check_design(n_rows, cells - 1)  # the design spans every cell
+        letters += _letters(term, codings, levels)
+        if letters > _MOST_LETTERS:
+            raise ValueError(
+                f"The columns' names would be too long; the limit is {_MOST_LETTERS:,} letters in "
+                "all. Use fewer columns, or shorter labels."
+            )
         for piece in _pieces(term, codings, spanned):
             for use in piece:
                 if use not in coded:
@@ -74,6 +84,13 @@ def lay_out(
                 by_label = dict(zip((use.label for use in piece), parts, strict=True))
                 columns.append(DesignColumn(":".join(names), by_label, term.scale))
     return layout
+
+
+def _letters(term: Term, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]) -> int:
+    """About the most that the names of its columns can have."""
+    tags = [levels.get(f.label) or codings[f.label].fields or [""] for f in term.factors]
+    longest = len(term.label) + sum(max(len(str(tag)) for tag in own) for own in tags)
+    return min(math.prod(map(len, tags)), MOST_COEFFICIENTS) * longest
 
 
 def _pieces(
@@ -114,7 +131,7 @@ def _merged(pieces: Iterable[_Piece]) -> list[_Piece]:
     return list(done.values())
 
 
-def _parts(use: _Use, coding: Coding, levels: list[Any] | None) -> dict[str, Any]:
+def _parts(use: _Use, coding: Coding, levels: list[Label] | None) -> Mapping[str, _Part]:
     if levels is not None:
         return coded_levels(use.label, coding.contrasts, levels, use.is_reduced)
     if coding.fields is None:
@@ -129,14 +146,15 @@ def build(
     codes: Mapping[str, Array],
     length: int,
 ) -> Array:
-    """The design's columns, from the factors' values, or their levels' codes, in complete rows."""
+    """The (length, columns) design, from the factors' values or levels' codes in complete rows."""
 
-    def values_of(label: str, part: Any) -> Array:
-        if label in codes:
+    def values_of(label: str, part: _Part) -> Array:
+        if label in codes and part is not None:
             return codes[label] == part if isinstance(part, int) else part[codes[label]]
         return values[label] if part is None else values[label][:, part]
 
-    if (view := side_by_side([values.get(column.plain) for column in columns])) is not None:
+    plain = [None if column.plain is None else values[column.plain] for column in columns]
+    if (view := side_by_side(plain)) is not None:
         return view
     X = np.empty((length, len(columns)), order="F")
 
@@ -148,6 +166,6 @@ def build(
             for other in others:
                 X[:, k] *= other
 
-    each: Any = map_in_order if length > ROWS_FOR_THREADS else map
+    each: Callable[..., Iterable[None]] = map_in_order if length > ROWS_FOR_THREADS else map
     list(each(fill, range(len(columns))))
     return X

@@ -1,35 +1,36 @@
 """The type that a formula's terms see a column as: its own, frozen so that new rows match it."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from ..columns import as_number, clean_label, is_temporal, read_column, read_labels, read_numbers
-from ..levels import MANY_LEVELS, common_order, level_codes, plain_label
+from ...core.linalg import Array
+from ..columns import (
+    as_number,
+    clean_label,
+    is_temporal,
+    label_text,
+    read_column,
+    read_labels,
+    read_numbers,
+)
+from ..levels import MANY_LEVELS, common_order, label_positions, level_codes
 
-Kind = Literal[
+Kind = Literal[  # the widest first
+    "category",
+    "other",  # dates and the like, left as they are
+    "text",
+    "numerals",  # text, all of which reads as plain numbers
     "number",
     "integer",
     "boolean",
-    "numerals",  # text, all of which reads as plain numbers
-    "text",
-    "category",
-    "other",  # dates and the like, left as they are
+    "unknown",  # no value at all, as in some partitions
     "guessed",  # format 1 only: numbers if the rows at hand all read as such, else text
     "empty",  # format 1 only: zeros
 ]
 _NUMERIC_KINDS: dict[str, Kind] = {"b": "boolean", "i": "integer", "u": "integer", "f": "number"}
-_WIDEST_FIRST: list[Kind] = [
-    "category",
-    "other",
-    "text",
-    "numerals",
-    "number",
-    "integer",
-    "boolean",
-]
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class ColumnType:
 
     def __add__(self, other: "ColumnType") -> "ColumnType":
         """The type of a column with these two partitions."""
-        kind = min(self.kind, other.kind, key=_WIDEST_FIRST.index)
+        kind = min(self.kind, other.kind, key=get_args(Kind).index)
         return ColumnType(kind, common_order([self.levels, other.levels]), self.ordered)
 
 
@@ -53,6 +54,8 @@ def type_of(name: str, values: pd.Series) -> ColumnType:
     if is_temporal(values) or dtype.kind == "c":
         return ColumnType("other")
     labels = read_labels(name, values).categories.tolist()
+    if not labels:
+        return ColumnType("unknown")
     n_texts = sum(isinstance(label, str) for label in labels)
     if all(as_number(label) is not None for label in labels):
         is_boolean = all(isinstance(label, bool | np.bool_) for label in labels)
@@ -64,14 +67,16 @@ def type_of(name: str, values: pd.Series) -> ColumnType:
 
 def as_type(name: str, values: pd.Series, kind: ColumnType) -> pd.Series:
     """The column in a lossless, standard form of that type. Text loses its padding."""
-    converted: Any
+    if kind.kind == "unknown":
+        return values.astype(object)
     if kind.kind == "other" or (kind.kind == "guessed" and is_temporal(values)):
         return values
     if kind.kind == "category":
         converted = _as_category(name, values, kind)
     elif kind.kind in ("text", "numerals"):
         labels = read_labels(name, values)
-        texts = [clean_label(str(label)) for label in labels.categories]
+        found = zip(labels.categories, label_positions(kind.levels, labels.categories), strict=True)
+        texts = [_as_text(label if k < 0 else kind.levels[k]) for label, k in found]
         converted = np.array([*texts, np.nan], object)[labels.codes]
     elif kind.kind == "guessed":
         converted = np.asarray(read_column(name, values))
@@ -80,17 +85,22 @@ def as_type(name: str, values: pd.Series, kind: ColumnType) -> pd.Series:
     return pd.Series(converted, values.index, converted.dtype, name, copy=False)
 
 
+def _as_text(label: object) -> str:
+    return clean_label(label) if isinstance(label, str) else label_text(label)
+
+
 def _as_category(name: str, values: pd.Series, kind: ColumnType) -> pd.Categorical:
     labels = read_labels(name, values)
     levels = list(dict.fromkeys(map(clean_label, kind.levels)))
     if not kind.ordered:  # a term such as g == 'a' has a value for a new level too
-        known = {*map(plain_label, levels), *map(str, levels)}
-        cleaned = dict.fromkeys(map(clean_label, labels.categories))
-        levels += [new for new in cleaned if not {plain_label(new), str(new)} & known]
+        new = labels.categories[label_positions(levels, labels.categories) < 0]
+        levels += dict.fromkeys(map(clean_label, new))
     return pd.Categorical.from_codes(level_codes(name, labels, levels), levels, kind.ordered)
 
 
-def _as_numeric(name: str, values: pd.Series, kind: Kind) -> Any:
+def _as_numeric(
+    name: str, values: pd.Series, kind: Kind
+) -> Array | pd.api.extensions.ExtensionArray:
     """Narrow integers and floats are widened, so that arithmetic on them does not overflow."""
     if kind == "integer" and values.dtype.kind in "iu":
         if (values >= 2**63).any():
@@ -114,3 +124,15 @@ def as_numbers(values: pd.Series) -> pd.Series:
         values = values.astype(object)
     name = "the value" if values.name is None else str(values.name)
     return pd.Series(read_numbers(name, values, "Here the values"), values.index, name=values.name)
+
+
+def as_dates(values: pd.Series) -> pd.Series:
+    """Dates and durations in NumPy's types, however they are held; other values as they are."""
+    if values.dtype != object and not (
+        isinstance(values.dtype, pd.ArrowDtype) and is_temporal(values)
+    ):
+        return values
+    kind = pd.api.types.infer_dtype(objects := values.astype(object).where(values.notna(), None))
+    if kind in ("date", "datetime"):
+        return pd.to_datetime(objects)
+    return pd.to_timedelta(objects) if kind == "timedelta" else values

@@ -4,7 +4,7 @@ import ast
 import builtins
 import copy
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any
@@ -14,11 +14,13 @@ import pandas as pd
 
 from ...core.linalg import Array
 from ...support.messages import listing
+from ..limits import MOST_COEFFICIENTS
 from ..tables import Table
-from . import library, operations
-from .column_types import ColumnType, as_numbers, as_type, type_of
+from . import library, operations, safety
+from .column_types import ColumnType, as_dates, as_numbers, as_type, type_of
 from .factors import Factor, declares_category, name_of
-from .operations import columns_in, map_columns, missing_in, numeric, on_rows
+from .library import Values
+from .operations import columns_in, map_arguments, missing_in, numeric, on_rows
 
 _MOST_REPEATED_ROWS = 20_000_000
 
@@ -47,8 +49,8 @@ _ON_TEXT = {"str", "astype", "apply", "C", "factor", "hashed"}
 class LearningRows:
     """The rows from which knots and centres are learned."""
 
-    is_used: Array
-    counts: Array | None = None
+    is_used: Array  # (n,)
+    counts: Array | None = None  # (n,)
 
 
 @dataclass
@@ -61,6 +63,7 @@ class Evaluator:
     types: dict[str, ColumnType]
     states: dict[str, Any]  # by the text of a call
     is_trusted: bool  # whether the formula came from the user's own program
+    widest: int = MOST_COEFFICIENTS  # the most columns that one basis may have
     learning: LearningRows | None = None
     overflowed: set[str] = field(default_factory=set)
     _read: dict[str, pd.Series] = field(default_factory=dict)
@@ -68,6 +71,9 @@ class Evaluator:
     def __post_init__(self) -> None:
         index = self.table.index
         self.index = pd.RangeIndex(self.table.length) if index is None else index
+        if _could_be_positions(self.index) and not self.index.is_monotonic_increasing:
+            # Sorting keeps the name, which then tells these labels from a new Series' positions.
+            self.index = self.index.rename("index")
 
     def raw_column(self, name: str) -> pd.Series:
         if self.types.get(name) == ColumnType("empty"):
@@ -85,7 +91,7 @@ class Evaluator:
             self._read[name] = as_type(name, values, self.types[name])
         return self._read[name]
 
-    def __call__(self, factor: Factor) -> pd.Series | pd.DataFrame:
+    def __call__(self, factor: Factor) -> Values:
         """The factor's value in every row."""
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are reported by row
@@ -94,22 +100,38 @@ class Evaluator:
             cause = str(error) if isinstance(error, ValueError | TypeError) else repr(error)
             raise ValueError(f"The term {factor.label!r} failed on the data: {cause}") from error
 
-    def _aligned(self, value: Any) -> pd.Series | pd.DataFrame:
-        value = library.unwrapped(
-            np.asarray(value) if isinstance(value, list | pd.Index) else value, self.index
-        )
-        if not isinstance(value, pd.Series | pd.DataFrame):
+    def _aligned(self, value: object) -> Values:
+        """In the order of the table's rows."""
+        value = np.asarray(value) if isinstance(value, list | pd.Index) else value
+        value = self._labelled(library.unwrapped(value, self.index))
+        if not isinstance(value, Values):
             raise ValueError("it must give one value for each row.")
         if value.index.equals(self.index):
             return value
-        if value.index.equals(pd.RangeIndex(len(self.index))) and isinstance(
-            value.index, pd.RangeIndex
-        ):
-            return value.set_axis(self.index)  # made from an array
-        is_alike = value.index.nlevels == self.index.nlevels and self.index.is_unique
-        if is_alike and value.index.is_unique and value.index.isin(self.index).all():
-            return value.reindex(self.index)
-        raise ValueError("its row labels are not those of the data. After groupby, use .transform.")
+        if value.index.nlevels != self.index.nlevels or not value.index.isin(self.index).all():
+            raise ValueError(
+                "its row labels are not those of the data. After groupby, use .transform."
+            )
+        if not (self.index.is_unique and value.index.is_unique):
+            raise ValueError(
+                "it moves rows, and their labels repeat. Use data.reset_index() first."
+            )
+        return value.reindex(self.index)
+
+    def _labelled(self, value: Any) -> Any:
+        """A column that was made from an array has positions for labels."""
+        if not (isinstance(value, Values) and isinstance(value.index, pd.RangeIndex)):
+            return value
+        is_new = value.index.name is None and value.index.equals(pd.RangeIndex(len(self.index)))
+        return value.set_axis(self.index) if is_new and value.index is not self.index else value
+
+    def _in_table_order(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """For a function that pairs rows by position. Its value keeps the first column's order."""
+        columns = [c for c in columns_in([*args, *kwargs.values()]) if len(c) == len(self.index)]
+        if all(column.index.equals(self.index) for column in columns):
+            return function(*args, **kwargs)
+        ordered, kwargs = map_arguments(self._aligned, args, kwargs)
+        return self._aligned(function(*ordered, **kwargs)).reindex(columns[0].index)
 
     def _value(self, node: ast.expr) -> Any:
         if (name := name_of(node)) is not None:
@@ -123,7 +145,7 @@ class Evaluator:
             case ast.Dict() if None not in node.keys:
                 pairs = zip(node.keys, node.values, strict=True)
                 return {self._value(key): self._value(item) for key, item in pairs if key}
-            case ast.BinOp() | ast.UnaryOp() if type(node.op) in _OPERATORS:
+            case ast.BinOp() | ast.UnaryOp() if type(node.op) in operations.OPERATORS:
                 return self._operation(node)
             case ast.Compare() if all(type(op) in operations.COMPARISONS for op in node.ops):
                 return self._comparison(node)
@@ -136,8 +158,8 @@ class Evaluator:
             case ast.Subscript():
                 return self._subscript(node)
             case ast.Call() if not _is_unpacked([*node.args, *node.keywords]):
-                return self._call(node)
-        return self._as_python(node)
+                return self._labelled(self._call(node))
+        return self._labelled(self._as_python(node))
 
     def _variable(self, name: str) -> Any:
         return self.column(name) if name in self.columns else self._function(name)
@@ -151,16 +173,22 @@ class Evaluator:
         raise ValueError(f"there is no function {name!r}. Define or import it before the call.")
 
     def _argument(self, node: ast.expr, as_text: bool = False) -> Any:
-        """Text that reads as numbers is numbers, unless it is used as text."""
-        value, name = self._value(node), name_of(node) or ""
-        is_numerals = name in self.columns and self.types[name].kind == "numerals"
-        return as_numbers(value) if is_numerals and not as_text else value
+        """Text that reads as numbers is numbers, and dates are pandas', unless used as text."""
+        value, name = self._value(node), name_of(node)
+        if as_text or name is None or name not in self.columns:
+            return value
+        if self.types[name].kind == "other":
+            return as_dates(value)
+        return as_numbers(value) if self.types[name].kind == "numerals" else value
 
     def _operands(self, nodes: list[ast.expr]) -> list[Any]:
         """Beside text, numerals are text too."""
         values = [self._argument(node) for node in nodes]
+        if any(isinstance(value, pd.Series) and value.dtype.kind == "M" for value in values):
+            return [*map(operations.beside_dates, values)]
         if any(map(operations.is_text, values)):
-            return [self._value(n) if name_of(n) else v for n, v in zip(nodes, values, strict=True)]
+            pairs = zip(nodes, values, strict=True)
+            return [value if name_of(node) is None else self._value(node) for node, value in pairs]
         return values
 
     def _operation(self, node: ast.BinOp | ast.UnaryOp) -> Any:
@@ -173,7 +201,8 @@ class Evaluator:
         values = self._operands([node.left, *node.comparators])
         functions = (operations.COMPARISONS[type(op)] for op in node.ops)
         compare = partial(operations.compare, index=self.index)
-        return reduce(operator.and_, map(compare, functions, values, values[1:]))
+        in_order = partial(self._in_table_order, compare)
+        return reduce(operator.and_, map(in_order, functions, values, values[1:]))
 
     def _attribute(self, node: ast.Attribute) -> Any:
         if library.module_member(node):
@@ -196,9 +225,9 @@ class Evaluator:
         args = self._arguments(node, nodes, is_users or name in _ON_TEXT)
         kwargs = {str(key.arg): self._keyword(node, key.value, is_users) for key in node.keywords}
         if library.is_stateful(function):
-            return self._stateful(
-                ast.unparse(node), function, args if is_users else [*map(numeric, args)], kwargs
-            )
+            args = args if is_users else [*map(numeric, args)]
+            stateful = partial(self._stateful, ast.unparse(node), function)
+            return self._in_table_order(stateful, *args, **kwargs)
         if is_users or name == "pipe":
             return self._on_own_types(ast.unparse(node), function, args, kwargs)
         if isinstance(function, np.ufunc) and len(args) > function.nin:
@@ -216,7 +245,7 @@ class Evaluator:
         if library.module_member(node.func):
             return node.func.attr, self._attribute(node.func), node.args
         owner, path = _owner_and_path(node.func)
-        if path not in library.SAFE_METHODS:
+        if not safety.is_safe_method(path):
             self._require_trust(node)
         if _root_name(owner) in self.settings.keys() - self.columns:  # as in scipy.special.expit(x)
             self._require_trust(node)
@@ -229,8 +258,9 @@ class Evaluator:
 
     def _arguments(self, call: ast.Call, nodes: list[ast.expr], as_text: bool) -> list[Any]:
         if declares_category(call):  # the first as it stands, so that long IDs keep their digits
-            name = name_of(nodes[0]) or ""
-            first = self.raw_column(name) if name in self.columns else self._value(nodes[0])
+            name = name_of(nodes[0])
+            is_column = name is not None and name in self.columns
+            first = self.raw_column(str(name)) if is_column else self._value(nodes[0])
             return [first, *(self._keyword(call, node, True) for node in nodes[1:])]
         return [*map(self._value, nodes)] if as_text else self._operands(nodes)
 
@@ -239,25 +269,32 @@ class Evaluator:
             return self._function(node.id)
         return self._argument(node, as_text)
 
-    def _by_row(self, function: Callable[..., Any], name: str, args: list[Any], kwargs: Any) -> Any:
+    def _by_row(
+        self, function: Callable[..., Any], name: str, args: list[Any], kwargs: dict[str, Any]
+    ) -> Any:
         if next(columns_in([*args, *kwargs.values()]), None) is None:
             return function(*args, **kwargs)
         if name in ("where", "mask"):  # only the condition must be known
-            watched = args[:1] if function is np.where else args[1:2]
+            watched = slice(1) if function is np.where else slice(1, 2)
         elif name in _STRICT:
-            watched = args[:1] if name in ("isin", "select") else args
+            watched = slice(1 if name in ("isin", "select") else None)
         else:
             return library.unwrapped(function(*args, **kwargs), self.index)
-        return on_rows(function, ~missing_in(watched, len(self.index)), self.index, args, kwargs)
+
+        def where_known(*args: Any, **kwargs: Any) -> Any:
+            known = ~missing_in(args[watched], len(self.index))
+            return on_rows(function, known, self.index, args, kwargs)
+
+        return self._in_table_order(where_known, *args, **kwargs)
 
     def _on_own_types(
-        self, text: str, function: Callable[..., Any], args: list[Any], kwargs: Any
+        self, text: str, function: Callable[..., Any], args: list[Any], kwargs: dict[str, Any]
     ) -> Any:
         """The user's function gets the columns' own types, and floats where those go wrong."""
 
-        def run(convert: Callable[[Any], Any]) -> Any:
-            given = {key: map_columns(convert, value) for key, value in kwargs.items()}
-            result = function(*(map_columns(convert, value) for value in args), **given)
+        def run(convert: Callable[[Values], Values]) -> Any:
+            given, keywords = map_arguments(convert, args, kwargs)
+            result = function(*given, **keywords)
             return library.unwrapped(result, self.index) if columns else result
 
         columns = list(columns_in([*args, *kwargs.values()]))
@@ -282,9 +319,9 @@ class Evaluator:
         return own if is_same else exact
 
     def _stateful(
-        self, key: str, function: Callable[..., Any], args: list[Any], kwargs: Any
+        self, key: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any
     ) -> Any:
-        if not (args and isinstance(args[0], pd.Series | pd.DataFrame)):
+        if not (args and isinstance(args[0], Values)):
             raise ValueError("its first argument must be a column.")
         rows = ~missing_in(args, len(self.index))
         if self.learning is not None:
@@ -292,20 +329,15 @@ class Evaluator:
             if not used.any():
                 return pd.Series(np.nan, self.index)
             state = self.states[key] = dict[str, Any]()
-            learned = _learn(
-                partial(library.transform, function, state),
-                used,
-                self.learning.counts,
-                args,
-                kwargs,
-            )
+            learn = partial(library.transform, function, state, self.widest)
+            learned = _learn(learn, used, self.learning.counts, args, kwargs)
             if rows.all() and used.all() and self.learning.counts is None:
                 return library.unwrapped(learned, self.index)
             if function in library.SPLINES.values():  # rows that are not fitted may lie outside
                 rows &= args[0].between(args[0][used].min(), args[0][used].max()).to_numpy()
-        elif key not in self.states:
+        elif key not in self.states or not isinstance(self.states[key], dict):
             raise ValueError("what it learned from the data was not saved. Fit again.")
-        apply = partial(library.transform, function, copy.deepcopy(self.states[key]))
+        apply = partial(library.transform, function, copy.deepcopy(self.states[key]), self.widest)
         return on_rows(apply, rows, self.index, args, kwargs)
 
     def _require_trust(self, node: ast.AST) -> None:
@@ -326,10 +358,12 @@ class Evaluator:
         )
 
 
-_OPERATORS = operations.ARITHMETIC.keys() | operations.LOGIC.keys()
+def _could_be_positions(index: pd.Index) -> bool:
+    is_whole = index.name is None and index.dtype.kind in "iuf" and len(index) > 0
+    return is_whole and not index.hasnans and (index.min(), index.max()) == (0, len(index) - 1)
 
 
-def _is_unpacked(parts: list[Any]) -> bool:
+def _is_unpacked(parts: Sequence[ast.AST]) -> bool:
     return any(isinstance(p, ast.Starred) or getattr(p, "arg", "") is None for p in parts)
 
 
@@ -352,7 +386,12 @@ def _prepared(name: str, args: list[Any]) -> list[Any]:
     first = args[0] if args else None
     is_category = isinstance(first, pd.Series) and isinstance(first.dtype, pd.CategoricalDtype)
     if name in _ON_LABELS and isinstance(first, pd.Series):
-        return [first.astype(object) if is_category else first, *map(operations.cleaned, args[1:])]
+        first, others = (
+            first.astype(object) if is_category else first,
+            [*map(operations.cleaned, args[1:])],
+        )
+        is_lookup = others and not callable(others[0]) and name != "replace"
+        return [operations.spelled_as(others[0], first) if is_lookup else first, *others]
     if name == "fillna" and is_category and len(args) == 2 and np.isscalar(args[1]):
         new = {args[1]} - set(first.cat.categories)  # type: ignore[union-attr]
         return [first.cat.add_categories(list(new)), args[1]]  # type: ignore[union-attr]
@@ -360,9 +399,13 @@ def _prepared(name: str, args: list[Any]) -> list[Any]:
 
 
 def _learn(
-    function: Callable[..., Any], used: Array, counts: Array | None, args: Any, kwargs: Any
+    function: Callable[..., Any],
+    used: Array,
+    counts: Array | None,
+    args: Sequence[Any],
+    kwargs: dict[str, Any],
 ) -> Any:
-    """Call a transform on the rows that are fitted, each as often as its count."""
+    """Call a transform on the rows that are `used` (n,), each as often as its count (n,)."""
     rows = np.flatnonzero(used)
     if counts is not None:
         if counts[rows].sum() > _MOST_REPEATED_ROWS:
@@ -371,13 +414,9 @@ def _learn(
                 f"rows, and the limit is {_MOST_REPEATED_ROWS:,}. Add the term to the data."
             )
         rows = np.repeat(rows, counts[rows].astype(int))
-    args = [map_columns(lambda column: column.iloc[rows], value) for value in args]
-    kwargs = {
-        key: map_columns(lambda column: column.iloc[rows], value) for key, value in kwargs.items()
-    }
-    if (
-        infinite := args[0].isin([np.inf, -np.inf]).to_numpy().reshape(len(rows), -1).any(axis=1)
-    ).any():
+    args, kwargs = map_arguments(lambda column: column.iloc[rows], args, kwargs)
+    infinite = args[0].isin([np.inf, -np.inf]).to_numpy().reshape(len(rows), -1).any(axis=1)
+    if infinite.any():
         raise ValueError(
             "it has infinite values; replace them with NaN to drop their rows: see rows "
             f"{listing(args[0].index[infinite])}."

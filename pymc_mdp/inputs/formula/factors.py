@@ -3,14 +3,16 @@
 import ast
 import keyword
 import re
-import unicodedata
+import uuid
 from dataclasses import dataclass, field
 from functools import cached_property
 
-STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+# An unclosed one runs to the end, so that no text is searched twice.
+STRING = r"""'(?:\\.|[^'\\])*+'?|"(?:\\.|[^"\\])*+"?"""
 
 _STRING_OR_QUOTED_NAME = re.compile(rf"{STRING}|`([^`]*)`", re.DOTALL)
 _CATEGORY_FUNCTIONS = ("C", "factor")
+_DEEPEST = 250  # so that Python's stack holds any walk of the tree
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,11 @@ class Factor:
         try:
             tree = _syntax_tree(code)
             return cls(ast.unparse(tree).replace("\n", " "), tree)
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+        except (RecursionError, MemoryError):  # Python's parser says so of deep nesting
+            raise ValueError(
+                f"The term {code[:40]!r}... is nested too deeply. Add it to the data as a column."
+            ) from None
+        except (SyntaxError, ValueError):
             raise ValueError(
                 f"The term {code!r} is not valid Python. {_syntax_remedy(code)}"
             ) from None
@@ -44,6 +50,11 @@ class Factor:
     def declared_column(self) -> str | None:
         """The column in C(column, ...)."""
         return name_of(self.tree.args[0]) if declares_category(self.tree) else None  # type: ignore[attr-defined]
+
+    @property
+    def source(self) -> str | None:
+        """The column that it is, as it stands or in C(). A column's name may be empty."""
+        return self.declared_column if self.column is None else self.column
 
     @cached_property
     def calls(self) -> list[ast.Call]:
@@ -81,9 +92,7 @@ def declares_category(node: ast.AST) -> bool:
 
 def _syntax_tree(code: str) -> ast.expr:
     """Python cannot parse backticks, so each such name is masked and then put back."""
-    mask = "_quoted"
-    while mask in unicodedata.normalize("NFKC", code):
-        mask += "_"
+    mask = f"_{uuid.uuid4().hex}_"
     quoted: dict[str, str] = {}
 
     def masked(match: re.Match[str]) -> str:
@@ -94,12 +103,18 @@ def _syntax_tree(code: str) -> ast.expr:
 
     source = _STRING_OR_QUOTED_NAME.sub(masked, code).strip()
     tree = ast.parse(source, mode="eval").body
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            # Python folds letters such as the micro sign, and a column's name does not.
-            typed = node.id if source.isascii() else ast.get_source_segment(source, node)
-            node.id = quoted.get(node.id, typed or node.id)
-    return tree
+    lines, nodes = source.encode().splitlines(), list[ast.AST]([tree])
+    for _ in range(_DEEPEST):
+        for node in nodes:
+            if isinstance(node, ast.Name):
+                # Python folds letters such as the micro sign, and a column's name does not.
+                typed = lines[node.lineno - 1][node.col_offset : node.end_col_offset].decode()
+                node.id = quoted.get(
+                    node.id, node.id if node.id.isascii() and typed.isascii() else typed
+                )
+        if not (nodes := [child for node in nodes for child in ast.iter_child_nodes(node)]):
+            return tree
+    raise RecursionError
 
 
 def _syntax_remedy(code: str) -> str:

@@ -4,7 +4,6 @@ import ast
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,7 +61,13 @@ def freeze(
             evaluator.states = states
 
     _warn_of_own_functions(evaluator.overflowed, imputing)
-    formula = replace(formula, types=evaluator.types, states=evaluator.states, imputing=[*imputing])
+    formula = replace(
+        formula,
+        types=evaluator.types,
+        states=evaluator.states,
+        imputing=[*imputing],
+        codings={label: factor.coding for label, factor in values.items()},
+    )
     if fitted.any() and formula.unvetted():
         formula = _probed(formula, evaluator, values, np.flatnonzero(fitted))
     return Evaluated(formula, values, evaluator)
@@ -126,7 +131,7 @@ def _evaluate(
 
 
 def _complete(values: dict[str, FactorValues], rows: Array) -> Array:
-    """A factor with no value at all is left out of the fit, so spoils no row."""
+    """A factor with no value at all is left out of the fit, so spoils none of `rows` (n,)."""
     complete = rows.copy()
     for factor in values.values():
         if factor.is_finite:
@@ -162,10 +167,10 @@ def _probed(
     columns = {name: evaluator.raw_column(name) for name in formula.inputs_of(factors)}
     frame = pd.DataFrame(columns, evaluator.index)
 
-    def probe(rows: Any) -> Probe:
+    def probe(rows: Array) -> Probe:
         return Probe(frame.iloc[rows], {f.label: values[f.label].values[rows] for f in factors})
 
-    subsets: list[Any] = [[row] for row in _telling_rows(frame, fitted)]
+    subsets = [np.array([row]) for row in _telling_rows(frame, fitted)]
     subsets.append(fitted[:: -max(2, len(fitted) // 50)])
     try:
         is_rowwise = all(formula.gives(probe(rows)) for rows in subsets)

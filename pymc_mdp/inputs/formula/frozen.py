@@ -19,12 +19,13 @@ from ...core.linalg import Array
 from ...support.messages import caller, listing
 from ..columns import Column, read_column, read_labels, read_numbers
 from ..levels import plain_label
+from ..limits import MOST_COEFFICIENTS, check_design
 from ..tables import Table, as_table
 from . import library, safety
 from .column_types import ColumnType
 from .evaluator import Evaluator
 from .factors import Factor
-from .library import Coding, variables_of
+from .library import Coding, Values, variables_of
 from .operations import is_text, missing_in, numeric, on_rows
 from .parsing import RightSide, parse_right_side
 
@@ -59,7 +60,9 @@ class FrozenFormula:
     is_rowwise: bool = True
     needs_complete_inputs: bool = False  # format 1 dropped rows before the terms saw them
     is_trusted: bool = False  # only the user's own program can make it so
+    widest: int = MOST_COEFFICIENTS  # the most columns of one basis; a file's has fewer
     probe: Probe | None = None
+    codings: dict[str, Coding] = field(default_factory=dict)  # of the factors; no file holds them
 
     @cached_property
     def right_side(self) -> RightSide:
@@ -69,19 +72,23 @@ class FrozenFormula:
     def factors(self) -> list[Factor]:
         return self.right_side.factors
 
+    @cached_property
+    def _columns(self) -> frozenset[str]:
+        return frozenset(self.columns)
+
     def is_vetted(self, factor: Factor) -> bool:
         if factor.column is not None:
             return True
         has_objects = bool(factor.identifiers & self.objects.keys())
-        return not has_objects and safety.is_harmless(factor, self.constants)
+        return not has_objects and safety.is_harmless(factor, self._columns, self.constants)
 
     def unvetted(self) -> list[str]:
         """The factors that may do anything at all."""
         return [factor.label for factor in self.factors if not self.is_vetted(factor)]
 
     def inputs_of(self, factors: Iterable[Factor]) -> list[str]:
-        columns, names = set(self.columns), (n for factor in factors for n in variables_of(factor))
-        return list(dict.fromkeys(name for name in names if name in columns))
+        names = (name for factor in factors for name in variables_of(factor))
+        return list(dict.fromkeys(name for name in names if name in self._columns))
 
     def with_callers_names(
         self, factors: Iterable[Factor], is_column: Callable[[str], bool]
@@ -101,7 +108,8 @@ class FrozenFormula:
                     objects |= {name: value} if callable(value) else {}
                 elif not is_column(name):
                     (constants if _is_plain(value) else objects)[name] = value
-        return replace(self, constants=copy.deepcopy(constants), objects=objects, is_trusted=True)
+        own = replace(self, constants=copy.deepcopy(constants), objects=objects)
+        return replace(own, is_trusted=True, widest=MOST_COEFFICIENTS)
 
     def is_defined(self, name: str) -> bool:
         """Whether a name that is no column means anything."""
@@ -114,7 +122,9 @@ class FrozenFormula:
             self.require_vetted()
         settings = self.constants | self.objects
         types, states = dict(self.types), dict(self.states)
-        return Evaluator(table, {*self.columns}, settings, types, states, self.is_trusted)
+        return Evaluator(
+            table, self._columns, settings, types, states, self.is_trusted, self.widest
+        )
 
     def require_vetted(self) -> None:
         if terms := self.unvetted():
@@ -129,9 +139,11 @@ class FrozenFormula:
         self, table: Table, factors: Iterable[Factor], categorical: Collection[str]
     ) -> dict[str, FactorValues]:
         """The factors on new rows. `categorical` has those that the fit gave levels."""
-        evaluator, evaluated = self.evaluator(table), {}
+        evaluator, evaluated, width = self.evaluator(table), {}, 0
         for factor in factors:
             value = factor_value(evaluator, factor)
+            if value.ndim == 2 and not self.is_trusted:
+                check_design(table.length, width := width + value.shape[1])
             if self.needs_complete_inputs or (
                 self.is_opaque(factor) and factor.label not in self.imputing
             ):
@@ -169,23 +181,27 @@ def callers_scope() -> dict[str, Any]:
     return {**frame.f_globals, **frame.f_locals}
 
 
-def factor_value(evaluator: Evaluator, factor: Factor) -> pd.Series | pd.DataFrame:
+def factor_value(evaluator: Evaluator, factor: Factor) -> Values:
     """A column that is a factor by itself is taken as it stands."""
     return evaluator(factor) if factor.column is None else evaluator.raw_column(factor.column)
 
 
-def masked(value: Any, missing: Array) -> Any:
-    """With missing values in these rows."""
+def masked(value: Values, missing: Array) -> Values:
+    """With missing values in the rows of the mask `missing` (n,)."""
     return (
         on_rows(lambda kept: kept, ~missing, value.index, [value], {}) if missing.any() else value
     )
 
 
-def read_factor(factor: Factor, value: Any, is_categorical: bool | None = None) -> FactorValues:
+def read_factor(factor: Factor, value: Values, is_categorical: bool | None = None) -> FactorValues:
     """As numbers or as categories; None lets the values decide."""
     label, coding = factor.label, value.attrs.get("coding")
     coding = coding if isinstance(coding, Coding) else None
     if isinstance(value, pd.DataFrame):
+        if is_categorical or not value.shape[1]:
+            raise ValueError(
+                f"The term {label!r} gives {value.shape[1]} columns. Check its arguments."
+            )
         parts = [
             read_numbers(label, part, "A term of several columns") for _, part in value.items()
         ]
@@ -221,7 +237,7 @@ def probe_rows(n_rows: int) -> Array:
     return np.linspace(0, n_rows - 1, min(n_rows, _PROBE_ROWS)).round().astype(int)
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1) > 0:
         return len(value) <= _LONGEST_CONSTANT and all(map(_is_plain, value))
     return value is None or isinstance(value, str | int | float | np.integer | np.floating)

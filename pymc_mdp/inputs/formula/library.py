@@ -9,7 +9,7 @@ import ast
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,11 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from ...support.messages import listing
 from ..columns import read_labels
-from ..levels import level_codes
+from ..levels import Label, label_positions, level_codes
 from ..limits import check_design
 from .factors import Factor, declares_category, name_of
+
+Values: TypeAlias = pd.Series | pd.DataFrame  # of a column, or of a basis
 
 SPLINES = {name: TRANSFORMS[name] for name in ("bs", "cc", "cr", "cs")}
 STATEFUL = SPLINES | {name: TRANSFORMS[name] for name in ("center", "scale", "standardize", "poly")}
@@ -32,16 +34,9 @@ ELEMENTWISE: dict[str, Any] = {
 } | {"clip": np.clip, "round": np.round}
 MODULES = {"np": np, "pd": pd, "contr": TRANSFORMS["contr"]}
 TYPES = {"int": int, "float": float, "str": str, "bool": bool}
-# Methods of a column that work row by row, as attribute paths.
-SAFE_METHODS = {
-    (name,)
-    for name in (
-        *("fillna", "isna", "notna", "isnull", "notnull", "isin", "between", "map", "astype"),
-        *("abs", "clip", "round"),
-    )
-}
 
 _WORKING_COPIES = 3  # of its result, which a basis holds while it is built
+_HIGHEST_SPLINE_DEGREE = 50  # the time grows with its square
 
 
 @dataclass(frozen=True)
@@ -50,8 +45,9 @@ class Coding:
 
     fields: tuple[str, ...] | None = None  # a basis's columns
     spans_intercept: bool = False  # then its first column goes, where others span a constant
-    contrasts: Any = None  # of categories; None for the first level as the reference
+    contrasts: Contrasts | None = None  # of categories; None for the first level as the reference
     is_boolean: bool = False
+    has_reference: bool = False  # whether the user chose a reference level
 
 
 def categories(
@@ -66,11 +62,13 @@ def categories(
             level_codes(name, labels, levels, "levels= leaves out"), levels
         )
     result = pd.Series(labels, values.index, name=values.name)
-    result.attrs["coding"] = Coding(None, spans_intercept, _as_contrasts(contrasts))
+    contrasts = _as_contrasts(contrasts)
+    is_chosen = isinstance(contrasts, TreatmentContrasts) or (contrasts is None and bool(levels))
+    result.attrs["coding"] = Coding(None, bool(spans_intercept), contrasts, has_reference=is_chosen)
     return result
 
 
-def _as_contrasts(given: Any) -> Any:
+def _as_contrasts(given: object) -> Contrasts | None:
     if given is None or isinstance(given, Contrasts):
         return given
     if callable(given):
@@ -128,7 +126,7 @@ def names_a_coding(call: ast.Call) -> ast.Name | None:
 
 def variables_of(factor: Factor) -> list[str]:
     """The names in a factor that are columns, or else settings of the user's."""
-    if column := factor.column:
+    if (column := factor.column) is not None:
         return [column]
     nodes = list(ast.walk(factor.tree))
     taken: set[Any] = {call.func for call in factor.calls} | {*map(names_a_coding, factor.calls)}
@@ -138,25 +136,57 @@ def variables_of(factor: Factor) -> list[str]:
 
 
 def transform(
-    function: Callable[..., Any], state: dict[str, Any], values: Any, *args: Any, **kwargs: Any
+    function: Callable[..., Any],
+    state: dict[str, Any],
+    widest: int,
+    values: Values,
+    /,
+    *args: Any,
+    **kwargs: Any,
 ) -> Any:
     """Call a stateful transform. An empty `state` is filled in; a filled one is only read."""
     if function in STATEFUL.values():
-        _check_basis(function, state, values, *args, **kwargs)
+        bound = inspect.signature(function).bind(values, *args, **kwargs)
+        bound.apply_defaults()
+        _check_size(function, state, values, bound.arguments, widest)
+        _check_range(function, state, values, bound.arguments)
         values = values.to_numpy()
     return function(values, *args, _state=state, **kwargs)
 
 
-def _check_basis(
-    function: Callable[..., Any], state: dict[str, Any], values: Any, *args: Any, **kwargs: Any
+def _check_size(
+    function: Callable[..., Any],
+    state: dict[str, Any],
+    values: Values,
+    given: dict[str, Any],
+    widest: int,
 ) -> None:
-    bound = inspect.signature(function).bind(values, *args, **kwargs)
-    bound.apply_defaults()
-    given = bound.arguments
-    knots = state.get("knots", given.get("knots"))
+    """The state may come from a file, so must be no larger than the arguments would make it."""
+    degree, knots = given.get("degree", 0), given.get("knots")
+    own = 1 if values.ndim == 1 else values.shape[1]
+    width = max(given.get("df") or 0, degree, own, 0 if knots is None else len(knots))
+    is_spline = function in SPLINES.values()  # a cubic one solves a system in its knots
+    check_design(max(len(values), width * is_spline), width, _WORKING_COPIES)
+    if is_spline and degree > _HIGHEST_SPLINE_DEGREE:
+        raise ValueError(f"a spline's degree may be at most {_HIGHEST_SPLINE_DEGREE}.")
+    if width > widest:
+        raise ValueError(
+            f"it came from a file, and asks for {width:,} columns. If you trust it, pass formula=."
+        )
+    longest = width + (2 * degree + 2 + np.size(given.get("constraints", 0))) * is_spline
+    for key, learned in state.items():
+        for part in learned.values() if isinstance(learned, dict) else [learned]:
+            shape = np.shape(part)
+            if len(shape) > 1 + (key == "constraints") or max(shape, default=0) > longest:
+                raise ValueError(
+                    f"its saved {key!r} does not have the size that it had. Fit again."
+                )
+
+
+def _check_range(
+    function: Callable[..., Any], state: dict[str, Any], values: Values, given: dict[str, Any]
+) -> None:
     degree = given.get("degree", 0)
-    width = max(given.get("df") or 0, degree, 0 if knots is None else len(knots))
-    check_design(len(values), width, _WORKING_COPIES)
     if function is STATEFUL["poly"] and not (state or given["raw"]) and degree >= values.nunique():
         raise ValueError(
             f"a polynomial of degree {degree} needs more than {values.nunique()} distinct values. "
@@ -195,18 +225,19 @@ def unwrapped(result: Any, index: pd.Index) -> Any:
 
 
 def coded_levels(
-    label: str, contrasts: Any, levels: Sequence[Any], is_reduced: bool
+    label: str, contrasts: Contrasts | None, levels: Sequence[Label], is_reduced: bool
 ) -> dict[str, int | np.ndarray]:
     """A factor's columns by name: the level that each marks, or its value at every level."""
     if is_reduced and len(levels) == 1:
         return {}
-    if contrasts is None or isinstance(contrasts, TreatmentContrasts):
-        reference, mark = _reference(label, contrasts, levels), "T." if is_reduced else ""
+    if (reference := reference_of(label, contrasts, levels)) is not None:
+        mark = "T." if is_reduced else ""
         kept = (k for k in range(len(levels)) if not (is_reduced and k == reference))
         return {f"{label}[{mark}{levels[k]}]": k for k in kept}
+    assert contrasts is not None
     try:
-        matrix = contrasts.get_coding_matrix(list(levels), reduced_rank=is_reduced)
-    except ValueError:
+        matrix = contrasts.get_coding_matrix(list(levels), reduced_rank=is_reduced).astype(float)
+    except (TypeError, ValueError, LookupError, OverflowError):
         raise ValueError(
             f"The coding in {label!r} needs one row or score for each of its levels: "
             f"{listing(levels)}."
@@ -217,17 +248,16 @@ def coded_levels(
     }
 
 
-def _reference(label: str, contrasts: Any, levels: Sequence[Any]) -> int:
-    if contrasts is None:
-        return 0
+def reference_of(label: str, contrasts: Contrasts | None, levels: Sequence[Label]) -> int | None:
+    """The position of the reference level; None for a coding that has none, such as Sum."""
+    if not isinstance(contrasts, TreatmentContrasts):
+        return 0 if contrasts is None else None
     if contrasts.base is TreatmentContrasts().base:  # not given: the first, or for SAS the last
         kept = contrasts.get_coding_column_names(list(range(len(levels))), reduced_rank=True)
         return len(levels) - 1 if 0 in kept else 0
-    reference = pd.Categorical([contrasts.base])
-    try:
-        return int(level_codes(label, reference, list(levels))[0])
-    except ValueError:
+    if (position := int(label_positions(levels, [contrasts.base])[0])) < 0:
         raise ValueError(
             f"The reference level {contrasts.base!r} of {label!r} is not among the rows used. "
             f"Choose from {listing(levels, 12)}."
-        ) from None
+        )
+    return position

@@ -4,8 +4,9 @@ pandas alone would make `NaN > 0` False, `True + True` True, and the cube of an 
 """
 
 import ast
+import datetime
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from ...core.linalg import Array
 from ...support.messages import listing
 from ...support.options import is_number
 from ..columns import clean_label
-from .column_types import as_numbers
-from .library import unwrapped
+from ..levels import label_positions
+from .column_types import as_dates, as_numbers
+from .library import Values, unwrapped
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -34,6 +36,7 @@ LOGIC: dict[type, Callable[..., Any]] = {
     ast.BitOr: operator.or_,
     ast.Invert: operator.invert,
 }
+OPERATORS = ARITHMETIC.keys() | LOGIC.keys()
 COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
@@ -45,9 +48,10 @@ COMPARISONS: dict[type, Callable[..., Any]] = {
 
 _EXACT_ON_INTEGERS = (operator.add, operator.sub, operator.floordiv, operator.mod)
 _LARGEST_EXACT_FLOAT = 2**53
+_LONGEST_JOINED_TEXT = 1000
 
 
-def columns_in(value: Any) -> Iterator[Any]:
+def columns_in(value: object) -> Iterator[Values]:
     """The Series and DataFrames in a value, or in a list of them."""
     if isinstance(value, pd.Series | pd.DataFrame):
         yield value
@@ -56,7 +60,7 @@ def columns_in(value: Any) -> Iterator[Any]:
             yield from columns_in(item)
 
 
-def map_columns(function: Callable[[Any], Any], value: Any) -> Any:
+def map_columns(function: Callable[[Values], Values], value: object) -> Any:
     if isinstance(value, pd.Series | pd.DataFrame):
         return function(value)
     if isinstance(value, list | tuple) and next(columns_in(value), None) is not None:
@@ -64,7 +68,15 @@ def map_columns(function: Callable[[Any], Any], value: Any) -> Any:
     return value
 
 
-def missing_in(value: Any, length: int) -> Array:
+def map_arguments(
+    function: Callable[[Values], Values], args: Sequence[object], kwargs: dict[str, Any]
+) -> tuple[list[Any], dict[str, Any]]:
+    keywords = {key: map_columns(function, value) for key, value in kwargs.items()}
+    return [map_columns(function, value) for value in args], keywords
+
+
+def missing_in(value: object, length: int) -> Array:
+    """Whether any of its columns lacks a value: (length,)."""
     missing = np.zeros(length, bool)
     for column in columns_in(value):
         if len(column) == length:
@@ -73,15 +85,18 @@ def missing_in(value: Any, length: int) -> Array:
 
 
 def on_rows(
-    function: Callable[..., Any], rows: Array, index: pd.Index, args: Any, kwargs: dict[str, Any]
+    function: Callable[..., Any],
+    rows: Array,
+    index: pd.Index,
+    args: Sequence[object],
+    kwargs: dict[str, Any],
 ) -> Any:
-    """Call a function on the chosen rows of its arguments; the others get a missing value."""
+    """Call a function on the rows in the mask `rows` (n,); the others get a missing value."""
 
-    def chosen(column: Any) -> Any:
+    def chosen(column: Values) -> Values:
         return _plain_dtype(column if rows.all() or len(column) != len(rows) else column[rows])
 
-    args = [map_columns(chosen, value) for value in args]
-    kwargs = {key: map_columns(chosen, value) for key, value in kwargs.items()}
+    args, kwargs = map_arguments(chosen, args, kwargs)
     result = unwrapped(function(*args, **kwargs), index if rows.all() else index[rows])
     if rows.all() or not isinstance(result, pd.Series | pd.DataFrame):
         return result
@@ -93,14 +108,14 @@ def on_rows(
     return spread
 
 
-def _plain_dtype(column: Any) -> Any:
+def _plain_dtype(column: Values) -> Values:
     """NumPy takes pandas' nullable types for objects."""
     if isinstance(column, pd.Series) and column.dtype in ("boolean", "Int64"):
         return as_numbers(column) if column.hasnans else column.astype(column.dtype.numpy_dtype)
     return column
 
 
-def is_text(value: Any) -> bool:
+def is_text(value: object) -> bool:
     if isinstance(value, pd.Series):
         is_category = isinstance(value.dtype, pd.CategoricalDtype)
         labels = value.cat.categories if is_category else value
@@ -110,25 +125,45 @@ def is_text(value: Any) -> bool:
     return isinstance(value, str)
 
 
+def _holds(value: object, kinds: str) -> bool:
+    return isinstance(value, pd.Series) and value.dtype.kind in kinds
+
+
 def numeric(value: Any) -> Any:
-    """Floats for a column of numbers, booleans or text; dates and the like are left alone."""
-    if isinstance(value, pd.Series) and (
-        value.dtype.kind in "biuf" or is_text(value) or value.dtype == "category"
-    ):
-        return as_numbers(value)
-    return value
+    """A column as floats or as dates. Python's own objects could grow without bound."""
+    if not isinstance(value, pd.Series):
+        return float(value) if isinstance(value, int) and abs(value) >= 2**63 else value
+    value = as_dates(value)
+    is_labels = is_text(value) or value.dtype in (object, "category")
+    return as_numbers(value) if is_labels or _holds(value, "biuf") else value
+
+
+def beside_dates(value: object) -> object:
+    """Pandas compares a column of dates with a Timestamp, and not with a date."""
+    return pd.Timestamp(value) if type(value) is datetime.date else value
 
 
 def arithmetic(function: Callable[..., Any], *operands: Any) -> Any:
     if all(map(is_number, operands)):
         return _on_numbers(function, *operands)
-    if function is operator.add and all(map(is_text, operands)):  # as in C(state + county)
-        return function(*(map_columns(lambda text: text.astype(object), part) for part in operands))
+    if function is operator.add and any(map(is_text, operands)):  # as in C(state + county)
+        texts = [map_columns(lambda text: text.astype(object), part) for part in operands]
+        if all(is_text(part) or np.all(pd.isna(part)) for part in texts):
+            return _joined(*texts)
     if function is operator.mul and any(isinstance(part, str | list | tuple) for part in operands):
         raise ValueError("text and lists cannot be multiplied. For numbers, use np.array([...]).")
     if function in _EXACT_ON_INTEGERS and any(map(_has_long_integers, operands)):
-        return function(*operands)
+        return function(*(numeric(part) if _holds(part, "OU") else part for part in operands))
     return function(*map(numeric, operands))
+
+
+def _joined(left: Any, right: Any) -> Any:
+    distinct = (pd.Series(part).dropna().unique() for part in (left, right))
+    if sum(len(max(texts, key=len, default="")) for texts in distinct) > _LONGEST_JOINED_TEXT:
+        raise ValueError(
+            f"joined text may have {_LONGEST_JOINED_TEXT:,} letters. Make it a column."
+        )
+    return left + right
 
 
 def _on_numbers(function: Callable[..., Any], *operands: Any) -> Any:
@@ -138,15 +173,13 @@ def _on_numbers(function: Callable[..., Any], *operands: Any) -> Any:
     return function(*operands) if is_small else value
 
 
-def _has_long_integers(value: Any) -> bool:
-    is_integer = isinstance(value, pd.Series) and value.dtype.kind in "iu"
-    return is_integer and bool((value.abs() > _LARGEST_EXACT_FLOAT).any())
+def _has_long_integers(value: object) -> bool:
+    return _holds(value, "iu") and bool((pd.Series(value).abs() > _LARGEST_EXACT_FLOAT).any())
 
 
-def may_overflow(value: Any) -> bool:
+def may_overflow(value: object) -> bool:
     """Whether it holds integers or booleans that floats hold exactly too."""
-    is_whole = isinstance(value, pd.Series) and value.dtype.kind in "biu"
-    return is_whole and not _has_long_integers(value)
+    return _holds(value, "biu") and not _has_long_integers(value)
 
 
 def logic(function: Callable[..., Any], *operands: Any) -> Any:
@@ -168,6 +201,8 @@ def _as_truth(value: Any) -> Any:
 def compare(function: Callable[..., Any], left: Any, right: Any, index: pd.Index) -> Any:
     left, right = clean_label(left), clean_label(right)
     left, right = _comparable(function, left, right), _comparable(function, right, left)
+    if function in (operator.eq, operator.ne):
+        left, right = spelled_as(right, left), spelled_as(left, right)
     return on_rows(function, ~missing_in([left, right], len(index)), index, [left, right], {})
 
 
@@ -200,3 +235,21 @@ def cleaned(value: Any) -> Any:
     return (
         [*map(clean_label, value)] if isinstance(value, list | tuple | set) else clean_label(value)
     )
+
+
+def spelled_as(given: object, column: Any) -> Any:
+    """The column with each of the given labels in its given type, so that 7 is found by "7"."""
+    labels = list(given) if isinstance(given, list | tuple | set | dict) else [given]
+    is_one_type = (is_text(column) and all(isinstance(label, str) for label in labels)) or (
+        _holds(column, "biuf") and not is_text(labels)
+    )
+    if is_one_type or not (
+        _holds(column, "biufOUM") and all(isinstance(k, Hashable) for k in labels)
+    ):
+        return column
+    codes, distinct = pd.factorize(column)
+    found = zip(distinct, label_positions(labels, distinct), strict=True)
+    spelled = pd.Series(
+        [*(label if k < 0 else labels[k] for label, k in found), np.nan], dtype=object
+    )
+    return spelled.iloc[codes].set_axis(column.index).rename(column.name)

@@ -17,7 +17,7 @@ _WORD = re.compile(r"[\w.\u0300-\u036f]+|`[^`]*`")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _ATTRIBUTES = re.compile(r"(\.[^\W\d]\w*)*")
 _INSIDE_BRACKETS = re.compile(rf"{STRING}|`[^`]*`|[][(){{}}]", re.DOTALL)
-_MOST_PRODUCTS = 20 * MOST_COEFFICIENTS
+_MOST_STEPS = 3_000_000  # of the algebra, each of which handles one factor
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def _tokens(text: str) -> Iterator[Token]:
             start, position = position, _after_brackets(text, position)
             yield Token("code", text[start + 1 : position - 1])
         elif word := _WORD.match(text, position):
-            position = _end_of_code(text, word.end())
+            position = end_of_code(text, word.end())
             yield _word_token(word[0], text[word.start() : position])
         else:
             raise _unreadable(text, _stray_character(text[position]))
@@ -97,13 +97,18 @@ def _word_token(word: str, whole: str) -> Token:
     return Token("column", word[1:-1] if word.startswith("`") else word)
 
 
-def _end_of_code(text: str, position: int) -> int:
-    """Past any calls, subscripts and attributes that follow a name."""
+def end_of_code(text: str, position: int, whole: bool = True) -> int:
+    """Past the calls, subscripts and attributes after a name; if not `whole`, those that close."""
     while True:
         position += len(_ATTRIBUTES.match(text, position)[0])  # type: ignore[index]
         if not text.startswith(("(", "["), position):
             return position
-        position = _after_brackets(text, position)
+        try:
+            position = _after_brackets(text, position)
+        except ValueError:
+            if whole:
+                raise
+            return position
 
 
 def _after_brackets(text: str, position: int) -> int:
@@ -112,7 +117,7 @@ def _after_brackets(text: str, position: int) -> int:
         depth += (mark[0] in ("(", "[", "{")) - (mark[0] in (")", "]", "}"))
         if not depth:
             return mark.end()
-    raise _unreadable(text, f"A {text[position]!r} is never closed.")
+    raise _unreadable(text, f"A {text[position]!r} is never closed, or a quote in it is not.")
 
 
 def _stray_character(character: str) -> str:
@@ -154,7 +159,7 @@ def parse_effects(text: str) -> list[list[str]]:
     effects: list[list[str]] = []
     for joint, token in zip_longest([Token("operator", "+"), *tokens[1::2]], tokens[::2]):
         factor = _factor(token) if token and token.kind in ("column", "code") else None
-        name = (factor.column or factor.declared_column) if factor else None
+        name = factor.source if factor else None
         if name is None or joint.kind != "operator" or joint.text not in ("+", "^", ":"):
             raise _unreadable(
                 text,
@@ -229,9 +234,9 @@ class _Terms:
     def __iter__(self) -> Iterator[Term]:
         return iter(self.members.values())
 
-    def times(self, other: "_Terms") -> "_Terms":
-        _check_count(len(self.members) * len(other.members), _MOST_PRODUCTS)
-        return _Terms.of((a.times(b) for a in self for b in other), self.has_dot or other.has_dot)
+    @property
+    def size(self) -> int:
+        return sum(len(term.factors) or 1 for term in self)
 
     def joined(self, *others: "_Terms") -> "_Terms":
         parts = [self, *others]
@@ -251,6 +256,7 @@ class _Parser:
 
     def __init__(self, text: str, dot: Sequence[str]) -> None:
         self._text, self._dot, self._side = text, dot, RightSide()
+        self._steps = 0
         self._tokens = [Token("end", ""), *reversed(_split_at_bar(text)[0])]
 
     def parse(self) -> RightSide:
@@ -262,6 +268,14 @@ class _Parser:
         self._side.terms = sorted((t for t in terms if t.factors), key=lambda t: len(t.factors))
         self._side.has_intercept = Term().key in terms.members
         return self._side
+
+    def _spend(self, steps: int) -> None:
+        self._steps += steps
+        _check_count(self._steps, _MOST_STEPS)
+
+    def _times(self, left: _Terms, right: _Terms) -> _Terms:
+        self._spend(left.size * (len(right.members) or 1) + right.size * (len(left.members) or 1))
+        return _Terms.of((a.times(b) for a in left for b in right), left.has_dot or right.has_dot)
 
     def _take(self, *operators: str) -> str | None:
         token = self._tokens[-1]
@@ -288,6 +302,7 @@ class _Parser:
             while sign := self._take("+", "-"):
                 is_minus ^= sign == "-"
             part = self._product()
+            self._spend(part.size)
             has_dot |= part.has_dot
             if part.drops_intercept or Term().key in part.members:
                 drops_intercept = part.drops_intercept != is_minus
@@ -298,6 +313,7 @@ class _Parser:
                     members.setdefault(term.key, term)
                 elif members.pop(term.key, None) is None:
                     self._side.not_removed.append(term)
+            _check_count(len(members), 2 * MOST_COEFFICIENTS)  # some may yet be removed
             if self._tokens[-1] not in (Token("operator", "+"), Token("operator", "-")):
                 return _Terms(members, drops_intercept, has_dot)
 
@@ -310,7 +326,8 @@ class _Parser:
             else:
                 outer, inner = (left, right) if operator == "/" else (right, left)
                 factors = tuple(dict.fromkeys(f for term in outer for f in term.factors))
-                left = outer.joined(_Terms.of([Term(factors)]).times(inner))
+                self._spend(outer.size)
+                left = outer.joined(self._times(_Terms.of([Term(factors)]), inner))
         return left
 
     def _interaction(self) -> _Terms:
@@ -324,7 +341,7 @@ class _Parser:
             ours = {factor for term in left for factor in term.factors}
             repeated = [f for term in right for f in term.factors if f in ours]
             self._side.lost_powers |= dict.fromkeys(repeated, 2)
-        return left.times(right)
+        return self._times(left, right)
 
     def _power(self) -> _Terms:
         base = self._atom()
@@ -333,6 +350,7 @@ class _Parser:
             if token.kind != "number" or not token.text.isdigit() or not int(token.text):
                 raise _unreadable(self._text, "For a power of a variable, write I(x**0.5).")
             order, count = int(token.text), len(base.members)
+            self._spend(base.size)
             if count == 1 and order > 1:
                 self._side.lost_powers |= {f: order for term in base for f in term.factors}
             if all(len(term.factors) == 1 for term in base):
@@ -340,7 +358,7 @@ class _Parser:
                 _check_count(sum(math.comb(count, k) for k in orders), MOST_COEFFICIENTS)
             power = base
             for _ in range(min(order, count) - 1):
-                power = power.times(base)
+                power = self._times(power, base)
             base = power
         return base
 

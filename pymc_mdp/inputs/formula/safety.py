@@ -1,30 +1,113 @@
-"""What a factor may do, read from its syntax alone.
+"""What a factor may do, read from its syntax and the types of its parts.
 
-A harmless factor can neither run other code nor look at other rows, once its knots and centres
-are frozen. Only those are evaluated when they come from a file, or on Dask.
+A harmless factor can neither run other code, nor look at other rows once its knots and centres
+are frozen, nor make more than a bounded value for each row. Only those are evaluated when they
+come from a file, or on Dask. Each operation is allowed only on the types listed for it: `%` is
+harmless on numbers, but on text it builds a string of any length.
 """
 
 import ast
 import re
 from collections.abc import Collection, Mapping
-from typing import Any
+from dataclasses import dataclass
+from enum import Flag, auto
+
+import numpy as np
 
 from . import library, operations
 from .factors import Factor, name_of
 
-_FUNCTIONS = library.FUNCTIONS.keys() - {"lag", "hashed"} | {"Q"}
-_MODULE_MEMBERS = {
-    "np": {*library.ELEMENTWISE, "where", "pi", "e", "inf", "nan"},
-    "pd": {"cut", "isna", "notna", "isnull", "notnull"},
-    "contr": {"treatment", "sum", "helmert", "diff", "poly", "SAS"},
-}
-_METHOD_KEYWORDS = {"lower", "upper", "decimals", "inclusive", "value"}
-_PLAIN_NODES = (
-    *(ast.Name, ast.Load, ast.List, ast.Tuple, ast.keyword, ast.Compare, ast.UnaryOp),
-    *(*operations.ARITHMETIC, *operations.LOGIC, *operations.COMPARISONS),
+
+class _Type(Flag):
+    UNSAFE = auto()
+    NUMBER = auto()  # also True, False and None
+    TEXT = auto()
+    NUMBERS = auto()  # a flat list
+    LABELS = auto()  # a flat list with text in it
+    MATRIX = auto()  # lists of numbers, in a list or by name
+    MAPPING = auto()  # from labels to labels
+    CODING = auto()
+    COLUMN = auto()
+    BASIS = auto()  # several columns
+
+    LABEL = NUMBER | TEXT
+    LIST = NUMBERS | LABELS
+    VALUES = COLUMN | BASIS
+    NUMERIC = NUMBER | VALUES
+    ROWWISE = LABEL | COLUMN
+
+
+@dataclass(frozen=True)
+class _Signature:
+    first: _Type
+    others: _Type
+    counts: Collection[int]  # of positional arguments, of which a method's column is the first
+    keywords: str = ""
+    result: _Type | None = None  # by default that of the widest argument
+
+
+_T = _Type
+_SPLINE_KEYWORDS = (
+    "df knots degree include_intercept lower_bound upper_bound extrapolation constraints cyclic"
 )
-_ESCAPES = re.compile(r'["`\\]')  # a level needs none of them, and text that hides code does
-_LARGEST_EXPONENT = 100
+_IS_MISSING = dict.fromkeys(
+    ("isna", "notna", "isnull", "notnull"), _Signature(_T.VALUES, _T.NUMBER, [1])
+)
+_NUMPY = {
+    name: _Signature(_T.NUMERIC, _T.NUMERIC, [getattr(function, "nin", 1)])
+    for name, function in library.ELEMENTWISE.items()
+} | {
+    "clip": _Signature(_T.NUMERIC, _T.NUMERIC, [1, 2, 3], "a_min a_max min max"),
+    "round": _Signature(_T.NUMERIC, _T.NUMBER, [1, 2], "decimals"),
+    "where": _Signature(_T.COLUMN, _T.ROWWISE, [3]),
+}
+_CODING = _Signature(
+    _T.LABEL | _T.NUMBERS,
+    _T.LABEL | _T.NUMBERS,
+    [0, 1, 2],
+    "reference base reverse scale backward scores",
+    _T.CODING,
+)
+_CATEGORIES = _Signature(
+    _T.COLUMN,
+    _T.LABEL | _T.LIST | _T.MATRIX | _T.CODING,
+    [1, 2],
+    "contrasts levels spans_intercept",
+)
+_SCALING = _Signature(_T.VALUES, _T.NUMBER, range(1, 5), "center scale rescale ddof")
+_SPLINE = _Signature(_T.COLUMN, _T.LABEL | _T.NUMBERS, range(1, 9), _SPLINE_KEYWORDS, _T.BASIS)
+_FUNCTIONS = {
+    **_NUMPY,
+    **dict.fromkeys(library.CONTRASTS, _CODING),
+    **dict.fromkeys(library.SPLINES, _SPLINE),
+    **dict.fromkeys(("center", "scale", "standardize"), _SCALING),
+    **dict.fromkeys(("C", "factor"), _CATEGORIES),
+    "I": _Signature(_T.NUMERIC, _T.NUMBER, [1]),
+    "exp10": _Signature(_T.NUMERIC, _T.NUMBER, [1]),
+    "poly": _Signature(_T.COLUMN, _T.NUMBER, [1, 2, 3], "degree raw", _T.BASIS),
+}
+_CUT = _Signature(
+    _T.COLUMN,
+    _T.NUMBER | _T.LIST,
+    range(1, 5),
+    "bins right labels precision include_lowest ordered",
+)
+_MODULES = {
+    "np": _NUMPY,
+    "pd": _IS_MISSING | {"cut": _CUT},
+    "contr": dict.fromkeys(("treatment", "sum", "helmert", "diff", "poly", "SAS"), _CODING),
+}
+_METHODS = _IS_MISSING | {
+    "abs": _Signature(_T.VALUES, _T.NUMBER, [1]),
+    "astype": _Signature(_T.VALUES, _T.NUMBER, [1]),  # its type is checked by name
+    "between": _Signature(_T.COLUMN, _T.ROWWISE, [3], "inclusive"),
+    "clip": _Signature(_T.VALUES, _T.NUMERIC, [1, 2, 3], "lower upper"),
+    "fillna": _Signature(_T.VALUES, _T.ROWWISE, [1, 2], "value"),
+    "isin": _Signature(_T.COLUMN, _T.LIST, [2]),
+    "map": _Signature(_T.COLUMN, _T.MAPPING, [2]),
+    "round": _Signature(_T.VALUES, _T.NUMBER, [1, 2], "decimals"),
+}
+_LONGEST_TEXT, _LONGEST_LIST = 200, 10_000
 
 _AGGREGATE = re.compile(
     r"(nan)?(mean|median|std|var|min|max|sum|quantile|percentile)|average|mode|ptp|rank|rankdata"
@@ -39,69 +122,117 @@ _HANDLES_MISSING = re.compile(
 )
 
 
-def is_harmless(factor: Factor, constants: Mapping[str, Any]) -> bool:
-    methods = {call.func for call in factor.calls if _is_safe_method(call, constants)}
-    nodes = (node for node in ast.walk(factor.tree) if node not in methods)
-    return all(_is_harmless(node, constants) for node in nodes)
-
-
-def _is_harmless(node: ast.AST, constants: Mapping[str, Any]) -> bool:
-    if isinstance(node, ast.Call):
-        if any((key.arg or "_").startswith(("_", "out")) for key in node.keywords):
-            return False
-        if isinstance(node.func, ast.Attribute):  # judged as a node of its own
-            return node.func.attr != "cut" or _has_fixed_bins(node, constants)
-        return getattr(node.func, "id", "") in _FUNCTIONS
-    if isinstance(node, ast.Attribute):
-        return node.attr in _MODULE_MEMBERS.get(getattr(node.value, "id", ""), ())
-    if isinstance(node, ast.Constant):
-        if isinstance(node.value, str):
-            return node.value.isprintable() and not _ESCAPES.search(node.value)
-        return node.value is None or isinstance(node.value, int | float)
-    if isinstance(node, ast.Dict):
-        return None not in node.keys
-    if isinstance(node, ast.BinOp):
-        return _is_bounded(node)
-    return isinstance(node, _PLAIN_NODES)
-
-
-def _is_safe_method(call: ast.Call, constants: Mapping[str, Any]) -> bool:
-    method = call.func
-    if not isinstance(method, ast.Attribute) or (method.attr,) not in library.SAFE_METHODS:
+def is_harmless(factor: Factor, columns: Collection[str], constants: Mapping[str, object]) -> bool:
+    try:
+        return _Typing(columns, constants).of(factor.tree) in _T.NUMERIC
+    except RecursionError:
         return False
-    if library.module_member(method) or name_of(method.value) in constants:
-        return False
-    if any(key.arg not in _METHOD_KEYWORDS for key in call.keywords):
-        return False
-    if method.attr == "astype":
-        types = [getattr(node, "id", getattr(node, "value", None)) for node in call.args]
-        return all(isinstance(name, str) and name in library.TYPES for name in types)
-    if method.attr in ("isin", "map"):  # a column as the argument would be read whole
-        names = (name_of(node) for argument in call.args for node in ast.walk(argument))
-        return all(name is None or name in constants for name in names)
-    return len(call.args) <= 2
 
 
-def _has_fixed_bins(call: ast.Call, constants: Mapping[str, Any]) -> bool:
-    """A number of bins would be spread over the range of the rows at hand."""
-    bins = [*call.args[1:2], *(key.value for key in call.keywords if key.arg == "bins")]
-    if not bins or isinstance(bins[0], ast.List | ast.Tuple):
-        return bool(bins)
-    return hasattr(constants.get(name_of(bins[0]) or ""), "__len__")
+@dataclass(frozen=True)
+class _Typing:
+    """Names are looked up as the evaluator does: columns, then constants, then the library."""
+
+    columns: Collection[str]
+    constants: Mapping[str, object]
+
+    def of(self, node: ast.expr) -> _Type:
+        if (name := name_of(node)) is not None:
+            if name in self.columns:
+                return _T.COLUMN
+            if name in self.constants:
+                return _type_of_value(self.constants[name])
+            return _T.CODING if name in library.CONTRASTS else _T.UNSAFE
+        match node:
+            case ast.Constant():
+                return _type_of_value(node.value)
+            case ast.List() | ast.Tuple():
+                return _type_of_list([*map(self.of, node.elts)])
+            case ast.Dict() if all(key and self.of(key) in _T.LABEL for key in node.keys):
+                values = _type_of_list([*map(self.of, node.values)])
+                return _T.MAPPING if values in _T.LIST else values
+            case ast.UnaryOp() if type(node.op) in operations.OPERATORS:
+                return _widest([self.of(node.operand)], _T.NUMERIC)
+            case ast.BinOp(op=ast.Pow(), right=ast.BinOp(op=ast.Pow())):  # as in 9**9**9
+                return _T.UNSAFE
+            case ast.BinOp() if type(node.op) in operations.OPERATORS:
+                text = _T.TEXT if isinstance(node.op, ast.Add) else _T.NUMBER
+                return _widest([self.of(node.left), self.of(node.right)], _T.NUMERIC | text)
+            case ast.Compare() if all(type(op) in operations.COMPARISONS for op in node.ops):
+                return _widest(
+                    [*map(self.of, [node.left, *node.comparators])], _T.NUMERIC | _T.TEXT
+                )
+            case ast.Attribute(ast.Name(module), member) if module not in self.constants:
+                if module == "np" and member in ("pi", "e", "inf", "nan"):
+                    return _T.NUMBER
+                return _T.CODING if module == "contr" and member in _MODULES[module] else _T.UNSAFE
+            case ast.Call():
+                return self._of_call(node)
+        return _T.UNSAFE
+
+    def _of_call(self, call: ast.Call) -> _Type:
+        signature, args = self._signature(call)
+        if signature is None or len(args) not in signature.counts:
+            return _T.UNSAFE
+        if any(key.arg not in signature.keywords.split() for key in call.keywords):
+            return _T.UNSAFE
+        coding = library.names_a_coding(call)
+        types = [
+            _T.CODING if node is coding and coding.id not in self.constants else self.of(node)
+            for node in [*args, *(key.value for key in call.keywords)]
+        ]
+        if any(
+            own not in (signature.others if k else signature.first) for k, own in enumerate(types)
+        ):
+            return _T.UNSAFE
+        if signature is _CUT:  # a number of bins would be spread over the rows at hand
+            bins = [*args[1:2], *(key.value for key in call.keywords if key.arg == "bins")]
+            return _T.COLUMN if bins and self.of(bins[0]) == _T.NUMBERS else _T.UNSAFE
+        return signature.result or _widest(types, ~_T.UNSAFE)
+
+    def _signature(self, call: ast.Call) -> tuple[_Signature | None, list[ast.expr]]:
+        match call.func:
+            case ast.Name(name) if name not in self.constants:
+                return _FUNCTIONS.get(name), call.args
+            case ast.Attribute(ast.Name(module), member) if library.module_member(call.func):
+                return None if module in self.constants else _MODULES[module].get(member), call.args
+            case ast.Attribute(owner, "astype"):
+                is_plain = len(call.args) == 1 and self._is_plain_type(call.args[0])
+                return _METHODS["astype"] if is_plain else None, [owner]
+            case ast.Attribute(owner, method):
+                return _METHODS.get(method), [owner, *call.args]
+        return None, []
+
+    def _is_plain_type(self, node: ast.expr) -> bool:
+        """Pandas reads much into other text, such as the path of a time zone's file."""
+        if isinstance(node, ast.Name) and node.id not in (*self.columns, *self.constants):
+            return node.id in library.TYPES
+        return isinstance(node, ast.Constant) and node.value in library.TYPES
 
 
-def _is_bounded(node: ast.BinOp) -> bool:
-    """Refuse arithmetic that would build huge numbers or lists."""
-    if any(isinstance(side, ast.List | ast.Tuple) for side in (node.left, node.right)):
-        return False
-    if not isinstance(node.op, ast.Pow):
-        return True
-    exponent = list(ast.walk(node.right))
-    return not any(isinstance(part, ast.Pow | ast.Mult) for part in exponent) and all(
-        isinstance(part.value, int | float) and abs(part.value) <= _LARGEST_EXPONENT
-        for part in exponent
-        if isinstance(part, ast.Constant)
-    )
+def _widest(types: list[_Type], allowed: _Type) -> _Type:
+    """The type of a value that is computed row by row from these."""
+    if any(own not in allowed for own in types):
+        return _T.UNSAFE
+    if _T.BASIS in types:  # pandas would pair its columns with the other's rows
+        return _T.UNSAFE if _T.COLUMN in types or types.count(_T.BASIS) > 1 else _T.BASIS
+    if _T.COLUMN in types:
+        return _T.COLUMN
+    return _T.NUMBER if set(types) == {_T.NUMBER} else _T.UNSAFE
+
+
+def _type_of_value(value: object) -> _Type:
+    if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1) > 0:
+        return _type_of_list([*map(_type_of_value, value)])
+    if isinstance(value, str):
+        return _T.TEXT if len(value) <= _LONGEST_TEXT else _T.UNSAFE
+    return _T.NUMBER if value is None or isinstance(value, int | float | np.number) else _T.UNSAFE
+
+
+def _type_of_list(items: list[_Type]) -> _Type:
+    if len(items) <= _LONGEST_LIST and all(item in _T.LABEL for item in items):
+        return _T.LABELS if _T.TEXT in items else _T.NUMBERS
+    return _T.MATRIX if set(items) == {_T.NUMBERS} else _T.UNSAFE
 
 
 def _called(factor: Factor, own_functions: Collection[str]) -> list[str]:
@@ -127,12 +258,14 @@ def expects_missing(factor: Factor, own_functions: Collection[str]) -> bool:
     return any(_HANDLES_MISSING.fullmatch(n) or _FROM_OTHER_ROWS.fullmatch(n) for n in names)
 
 
-def is_plain_state(state: Any) -> bool:
+def is_plain_state(state: object) -> bool:
     """Whether what a transform learned is numbers alone."""
     if isinstance(state, dict):
         return all(map(is_plain_state, state.values()))
     if isinstance(state, list):
         return all(map(is_plain_state, state))
-    return (
-        not isinstance(state, str) and getattr(getattr(state, "dtype", None), "kind", "f") in "biuf"
-    )
+    return np.asarray(state).dtype.kind in "biuf" or state is None
+
+
+def is_safe_method(path: tuple[str, ...]) -> bool:
+    return len(path) == 1 and path[0] in _METHODS

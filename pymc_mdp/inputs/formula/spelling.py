@@ -3,10 +3,12 @@
 import ast
 import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
 
 import pandas as pd
 
 from .factors import Factor, name_of
+from .parsing import end_of_code
 
 _FUNCTIONS = {
     "ns": "cr(x, df=4, constraints='center') for a natural spline",
@@ -40,7 +42,8 @@ _VALUES = {
     "Inf": "np.inf",
     "pi": "np.pi",
 }
-_START_OF_CODE = re.compile(r"(?<![\w.`])([^\W\d][\w.]*)(?=\()")
+_START_OF_CODE = re.compile(r"(?<![\w.`])([^\W\d][\w.]*+)(?=\()")
+_COLON = re.compile(r"(\[[^]]*\]?|`[^`]*`)|\s*+:\s*|(\s+)")
 
 
 def check_spelling(
@@ -79,7 +82,7 @@ def _remedy(
         case ast.Name(id=name) if name in _VALUES and not (is_column(name) or name in defined):
             return f"If {name} is not a column, write {_VALUES[name]}."
         case ast.Attribute() if is_column(dotted := ast.unparse(node)):
-            if not is_column(dotted.partition(".")[0]) or not _is_method(node):
+            if not is_column(dotted.partition(".")[0]) or node.attr not in dir(pd.Series):
                 return f"Inside a call, put a name with dots in backticks: `{dotted}`."
     return None
 
@@ -96,7 +99,7 @@ def _is_scalar_logic(node: ast.expr, is_column: Callable[[str], bool]) -> bool:
             pass
         case _:
             return False
-    return any(is_column(name_of(part) or "") for part in ast.walk(tested))
+    return any(is_column(name) for name in map(name_of, ast.walk(tested)) if name is not None)
 
 
 def _is_attribute_of_a_column(quoted: str, is_column: Callable[[str], bool]) -> bool:
@@ -106,30 +109,24 @@ def _is_attribute_of_a_column(quoted: str, is_column: Callable[[str], bool]) -> 
     return is_attribute and is_column(owner) and not is_column(quoted.strip("`"))
 
 
-def _is_method(node: ast.Attribute) -> bool:
-    return node.attr in dir(pd.Series)
-
-
 def respelled(text: str, labels: Collection[str]) -> str:
     """The text with each of a formula's factors spaced and quoted as in its label."""
     parts, position = [], 0
+    reach = 4 * max(map(len, labels), default=0)  # the rest would have to be spaces
     while start := _START_OF_CODE.search(text, position):
-        found = _label_at(text, start, labels)
-        end = start.end() if found is None else found[1]
-        parts += [text[position : start.start()], start[0] if found is None else found[0]]
-        position = end
+        label, length = _label_at(text[start.start() : start.end() + reach], labels)
+        parts += [text[position : start.start()], label or start[0]]
+        position = start.start() + (length or len(start[0]))
     joined = "".join([*parts, text[position:]])
-    return re.sub(r"(\[[^]]*\]|`[^`]*`)|\s*:\s*", lambda match: match[1] or ":", joined)
+    return _COLON.sub(lambda match: match[1] or match[2] or ":", joined)
 
 
-def _label_at(text: str, start: re.Match[str], labels: Collection[str]) -> tuple[str, int] | None:
-    """The label that starts here, and where it ends. A level in brackets is no part of it."""
-    ends = [match.end() for match in re.finditer(r"\)", text) if match.end() > start.end()]
-    for end in reversed(ends):
-        try:
-            label = Factor.of_code(text[start.start() : end]).label
-        except ValueError:
-            continue
-        if label in labels:
-            return label, end
-    return None
+def _label_at(text: str, labels: Collection[str]) -> tuple[str, int]:
+    """The label that the text starts with, and its length there. A level is no part of it."""
+    with suppress(ValueError):
+        code = text[: end_of_code(text, text.index("("), whole=False)]
+        for end in reversed([match.end() for match in re.finditer(r"\)(?=[.\[(]|$)", code)]):
+            with suppress(ValueError):
+                if (label := Factor.of_code(code[:end]).label) in labels:
+                    return label, end
+    return "", 0
