@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from .core.jackknife.reweighting import UnitInfluences, jackknife
+from .core.linalg import Array
 from .diagnostics import model_findings as findings
 from .diagnostics.findings import Finding
 from .results.container import InferenceData, groups_of
@@ -113,8 +115,12 @@ def robustify(
         facts = replace(facts, transforms=sampled.transforms(draws))
 
     with progress("Reweighting") as advance:
-        blocks = summed_by_unit(likelihoods, units.codes, len(units.labels), advance)
-        widened = widen_variables(draws, facts.transforms, blocks, len(units.labels))
+
+        def influences(standard: Array, joint: Array) -> list[UnitInfluences]:
+            blocks = summed_by_unit(likelihoods, units.codes, len(units.labels), advance)
+            return [jackknife(standard, blocks, own, joint) for _, own in units.dependence.terms]
+
+        widened = widen_variables(draws, facts.transforms, influences, units.dependence)
 
     by_unit = UnitFacts(units.kind, units.labels, units.sizes, widened.weights)
     labels = pd.Index([label for array in draws.values() for label in entry_labels(array)])

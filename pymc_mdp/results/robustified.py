@@ -176,6 +176,12 @@ class Robustified:
         return UnitFacts(labels=labels, weights=weights, **facts)
 
     @property
+    def errors(self) -> str:
+        """The kind of dependence, for a table. Format 2 knew only two, and did not name them."""
+        unnamed = "clustered" if self.units.kind == "cluster" else "independent rows"
+        return str(self.attrs.get("errors", unnamed))
+
+    @property
     def findings(self) -> list[dict[str, str]]:
         """What `robustify` warned of."""
         saved = json.loads(self.attrs["findings"])

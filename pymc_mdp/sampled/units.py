@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.data.rows import ArrayRows, Block
+from ..core.dependence.base import Dependence
+from ..core.dependence.kinds import dependence_of
 from ..core.linalg import Array
 from ..inputs.columns import read_labels
 from ..inputs.tables import as_table
@@ -27,6 +30,7 @@ class Units:
     kind: str  # "row" or "cluster"
     labels: pd.Index
     codes: list[Array]  # for each likelihood, the unit of each term
+    dependence: Dependence
 
     @property
     def sizes(self) -> Array:
@@ -55,7 +59,12 @@ def find_units(
     codes, present = pd.factorize(labels.codes)  # in order of appearance, so read in one pass
     if len(present) < 2:
         raise ValueError("cluster has only one value. Give many clusters, or none to go by row.")
-    return Units("cluster", labels.categories[present], np.split(codes, edges))
+    dependence = _dependence(len(codes), codes[:, None])
+    return Units("cluster", labels.categories[present], np.split(codes, edges), dependence)
+
+
+def _dependence(n: int, clusters: Array | None = None) -> Dependence:
+    return dependence_of(ArrayRows(Block(np.empty((n, 0)), np.zeros(n), clusters=clusters)))
 
 
 def _check_rows(likelihood: Likelihood, model: ModelFacts) -> None:
@@ -89,7 +98,7 @@ def _rows(likelihoods: list[Likelihood], model: ModelFacts) -> Units:
     if len(labels) > 1:
         pairs = zip(starts, labels, strict=True)
         labels = [pd.Index([f"{name}[{row}]" for name, rows in pairs for row in rows])]
-    return Units("row", labels[0], codes)
+    return Units("row", labels[0], codes, _dependence(len(labels[0])))
 
 
 def _positions(dims: list[Any], likelihood: Likelihood) -> Array:

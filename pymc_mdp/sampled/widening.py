@@ -1,12 +1,12 @@
 """Calibrate the chosen variables, and widen each on the scale where it is unconstrained."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from ..core.jackknife.calibration import Calibration, calibrate, widen
+from ..core.dependence.base import Dependence
+from ..core.jackknife.calibration import Calibration, Influences, calibrate, widen
 from ..core.jackknife.reweighting import WeightChecks
 from ..core.linalg import Array
 from .likelihood import NOT_POINTWISE
@@ -28,8 +28,8 @@ class Widened:
 def widen_variables(
     model: xr.Dataset,
     transforms: dict[str, Transform],
-    log_likelihoods: Iterable[Array],
-    n_units: int,
+    influences: Influences,
+    dependence: Dependence,
 ) -> Widened:
     """One pass over the log likelihood serves both scales."""
     own = {str(name): array.values.astype(float) for name, array in model.items()}
@@ -37,7 +37,8 @@ def widen_variables(
     arrays = [*own.values(), *free.values()]
     columns = [values.reshape(*values.shape[:2], -1) for values in arrays]
     table = np.concatenate(columns, axis=2)
-    calibration, influence, weights = calibrate(table, log_likelihoods, n_units)
+    calibration, _, (term,) = calibrate(table, influences, dependence, np.arange(0))
+    influence, weights = term.influence * calibration.model_sd, term.weights
     _check_units_differ(calibration, influence)
 
     edges = np.cumsum([part.shape[2] for part in columns])

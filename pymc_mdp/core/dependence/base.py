@@ -23,6 +23,8 @@ from ..influence import Influence
 from ..linalg import Array, GroupSums, scaled, squares, sum_by_group
 from ..random_weights import UnitWeights
 
+_BLOCK_VALUES = 2**19
+
 
 class UnitTotals(NamedTuple):
     outer: Array  # (r, r): (L psi)' (L psi)
@@ -49,6 +51,11 @@ class Partition(ABC):
     def mapped(self, sums: Array) -> Array:
         """L times the units' sums (units, m), which may be sparse. Its rows are uncorrelated."""
         return sums
+
+    @property
+    def is_mapped(self) -> bool:
+        """If not, the units' squares can be added as they come."""
+        return type(self).mapped is not Partition.mapped
 
     def square_sums(self, block: Block, influence: Array) -> Any:
         """For the diagonal of V alone, from influences (n, m)."""
@@ -184,6 +191,32 @@ class Dependence(ABC):
     def findings(self, influence: Influence) -> Iterator[Finding]:
         """Where this kind's own assumptions are in doubt."""
         return iter(())
+
+    # Influences on a sampled posterior's means come with no design. Each argument below has an
+    # entry for each term: its variances (..., m), or its units' centred influences (units, m).
+
+    def sampled_variance(self, variances: Sequence[Array]) -> Array:
+        return self.signed_sum(variances)
+
+    def sampled_dof(self, variances: Sequence[Array], influences: Sequence[Array]) -> Array:
+        """(m,): of each variance's Student t."""
+        return dof_of_squares(influences[0])
+
+
+def dof_of_squares(influence: Array) -> Array:
+    """Satterthwaite's, from the spread of the squares of G centred influences (G, m).
+
+    That is 2 V^2 / sum (psi^2 - V / G)^2, at least 2 and at most G - 1.
+    """
+    n_units = len(influence)
+    second, fourth = np.zeros((2, influence.shape[1]))
+    for block in np.array_split(influence, 1 + influence.size // _BLOCK_VALUES):
+        squared = block.astype(float) ** 2
+        second += squared.sum(axis=0)
+        fourth += (squared**2).sum(axis=0)
+    spread = fourth - second**2 / n_units
+    dof = np.divide(2 * second**2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
+    return np.minimum(np.maximum(dof, 2), n_units - 1)
 
 
 def satterthwaite(trace: Array, trace_of_square: Array) -> Array:

@@ -16,7 +16,7 @@ from ..corrections import Correction
 from ..data.rows import Block, Rows
 from ..influence import Influence, WhitenedRows
 from ..linalg import Array, gram_of, root_scaled, sorted_distinct
-from .base import Covariance, Dependence, Partition, Term
+from .base import Covariance, Dependence, Partition, Term, dof_of_squares, satterthwaite
 from .clusters import Cells, Clustered, cell_keys
 from .independent import Independent, SingleRows
 
@@ -88,6 +88,17 @@ class Crossed(Dependence):
         # R's sandwich counts each term's own clusters. For panels fixest is followed instead.
         counted = self if problem.absorbed else alone
         return outer * counted.meat_factor(problem, correction, len(problem.names))
+
+    def sampled_variance(self, variances: Sequence[Array]) -> Array:
+        """No less than by any one clustering."""
+        return np.max([self.signed_sum(variances), *variances[: len(self._ways)]], axis=0)
+
+    def sampled_dof(self, variances: Sequence[Array], influences: Sequence[Array]) -> Array:
+        """Welch's, V^2 / sum V_k^2 / dof_k over the clusterings, and at least 2."""
+        ways = range(len(self._ways))
+        spread = np.sum([variances[k] ** 2 / dof_of_squares(influences[k]) for k in ways], axis=0)
+        dof = satterthwaite(self.sampled_variance(variances), spread)
+        return np.clip(dof, 2, max(2, sum(way.n_units - 1 for way in self._ways)))
 
     def check_resampling(self, method: str) -> None:
         raise ValueError(

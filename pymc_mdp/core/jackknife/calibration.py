@@ -1,15 +1,17 @@
 """From the jackknife to each parameter's widening, and to the evidence of overconfidence."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from ..dependence.base import Dependence
 from ..linalg import Array
 from ..student import critical_value
 from .convergence import convergence
-from .reweighting import BATCHES, WeightChecks, jackknife
+from .reweighting import BATCHES, UnitInfluences
 
 FEWEST_DRAWS = 4
 LEAST_ESS = 100
@@ -80,22 +82,37 @@ class Calibration:
         return ~self.has_mixed | (is_noisy & could_matter & ~self.is_overconfident)
 
 
-def calibrate(
-    draws: Array, log_likelihoods: Iterable[Array], n_units: int
-) -> tuple[Calibration, Array, WeightChecks]:
-    """The calibration of chains x draws x parameters, then the units' influences and weights.
+# From standardised draws (S, m) and the joint columns (k,): an entry for each term of a dependence.
+Influences = Callable[[Array, Array], list[UnitInfluences]]
 
-    The influences are units x parameters, in the parameters' own units.
-    """
+
+class Calibrated(NamedTuple):
+    calibration: Calibration
+    standard: Array  # (S, m): the draws, centred and in sds
+    terms: list[UnitInfluences]
+
+
+def calibrate(
+    draws: Array, influences: Influences, dependence: Dependence, joint: Array
+) -> Calibrated:
+    """Of draws (chains, draws, m), which are standardised in place."""
     flat = draws.reshape(-1, draws.shape[-1])
     mean, varies = flat.mean(axis=0), is_varying(flat)
     sd = np.where(varies, flat.std(axis=0, ddof=1), 0)
-    found = jackknife((flat - mean) / np.where(varies, sd, np.inf), log_likelihoods, n_units)
     r_hat, ess = np.full((2, len(mean)), np.nan)
-    r_hat[varies], ess[varies] = convergence(draws[:, :, varies])
-    mcse, dof = (np.where(varies, values, np.nan) for values in (found.variance_mcse, found.dof))
-    calibration = Calibration(mean, sd, sd * np.sqrt(found.variance), mcse, dof, ess, r_hat)
-    return calibration, np.multiply(found.influence, sd, out=found.influence), found.weights
+    r_hat[varies], ess[varies] = convergence(draws if varies.all() else draws[:, :, varies])
+    flat -= mean
+    flat /= np.where(varies, sd, np.inf)
+
+    terms = influences(flat, joint)
+    variances = [term.variance for term in terms]
+    variance = dependence.sampled_variance(variances)
+    dof = dependence.sampled_dof(variances, [term.influence for term in terms])
+    parts = dependence.sampled_variance([term.variance + term.deviations for term in terms])
+    mcse = np.sqrt((len(parts) - 1) * parts.var(axis=0))
+    mcse, dof = (np.where(varies, values, np.nan) for values in (mcse, dof))
+    calibration = Calibration(mean, sd, sd * np.sqrt(variance), mcse, dof, ess, r_hat)
+    return Calibrated(calibration, flat, terms)
 
 
 def is_varying(flat: Array) -> Array:

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..dependence.base import Partition
 from ..linalg import Array
 
 LARGEST_RELIABLE_K = 0.7
@@ -81,13 +82,13 @@ _LEAST_LOG_WEIGHT = -300.0  # so that no batch's weights all underflow
 
 
 @dataclass(frozen=True)
-class Jackknife:
-    """Everything is in units of each parameter's posterior sd."""
+class UnitInfluences:
+    """Of one partition's units on m posterior means, in units of each one's posterior sd."""
 
-    influence: Array  # units x parameters, centred over the units
-    variance: Array  # of the posterior mean, without the part that is Monte Carlo noise
-    variance_mcse: Array
-    dof: Array
+    influence: Array  # (units, m), centred over the units
+    variance: Array  # (m,): (L psi)' (L psi), without the part that is Monte Carlo noise
+    deviations: Array  # (batches, m): its change when each batch of draws is left out
+    outer: Array  # (k, k): the same with the covariances, of the k joint columns
     weights: WeightChecks
 
 
@@ -99,39 +100,109 @@ class _Batches:
         edges = np.linspace(0, len(draws), count + 1).round().astype(int)
         self.slices = [slice(*pair) for pair in pairwise(edges)]
         self.kept = np.vstack([np.ones(count), 1 - np.eye(count)])  # first, all of them
-        self.terms = np.column_stack([np.ones(len(draws)), draws])
+        self.draws = draws
         self.plain_means = self.means(np.ones((len(draws), 1)))
         squares = self.kept @ np.array([(draws[batch] ** 2).sum(axis=0) for batch in self.slices])
         self.variances = squares / (self.kept @ np.diff(edges))[:, None]
         self.variances -= self.plain_means[:, 0] ** 2
 
     def means(self, weights: Array) -> Array:
-        """As (1 + batches) x units x parameters."""
-        sums = np.array([weights[batch].T @ self.terms[batch] for batch in self.slices])
-        sums = np.tensordot(self.kept, sums, 1)
-        return sums[..., 1:] / sums[..., :1]
+        """(1 + batches, units, m), from weights (draws, units)."""
+        sums = np.array([weights[batch].T @ self.draws[batch] for batch in self.slices])
+        totals = self.kept @ np.array([weights[batch].sum(axis=0) for batch in self.slices])
+        return np.tensordot(self.kept, sums, 1) / totals[..., None]
 
 
-def jackknife(draws: Array, log_likelihoods: Iterable[Array], n_units: int) -> Jackknife:
-    """From standardised draws x parameters, and consecutive blocks of draws x units."""
-    batches, size = _Batches(draws), draws.shape[1]
-    influence = np.empty((n_units, size), float if n_units * size <= _MOST_DOUBLES else np.float32)
+class _Squares:
+    """Sums of squares of influences (1 + batches, rows, m), and the joint columns' products."""
+
+    def __init__(self, count: int, size: int, joint: Array) -> None:
+        self.joint, self.squares = joint, np.zeros((count, size))
+        self.whole, self.parts = np.zeros((2, len(joint), len(joint)))
+
+    def add(self, changes: Array, sign: int = 1) -> None:
+        self.squares += sign * np.einsum("bup,bup->bp", changes, changes)
+        chosen = changes[:, :, self.joint]
+        parts = np.concatenate(chosen[1:])
+        self.whole += sign * (chosen[0].T @ chosen[0])
+        self.parts += sign * (parts.T @ parts) / (len(changes) - 1)
+
+
+def jackknife(
+    draws: Array,
+    log_likelihoods: Iterable[Array],
+    partition: Partition,
+    joint: Array,
+    n_latents: Array | None = None,
+) -> UnitInfluences:
+    """From standardised draws (S, m), and consecutive blocks (S, units) of the log likelihood.
+
+        psi_g = 2 (mean(theta) - sum_s w_sg theta_s),   w_sg proportional to exp(-l_sg / 2).
+
+    `joint` (k,) has the columns whose covariances are wanted too, and `n_latents` (units, any)
+    counts each unit's own latents of each kind. See Giordano and Broderick (2023).
+    """
+    batches, size, n_units = _Batches(draws), draws.shape[1], partition.n_units
+    count, basis = len(batches.kept), centring_basis(n_units, n_latents)
+    stored = count if partition.is_mapped else 1
+    dtype = float if stored * n_units * size <= _MOST_DOUBLES else np.float32
+    influence = np.empty((stored, n_units, size), dtype)
     checks, done = np.empty((2, n_units)), 0
-    sums, squares = np.zeros((2, len(batches.kept), size))
-    step = max(16, _BLOCK_VALUES // max(len(draws), len(batches.kept) * size))
+    sums, common = _Squares(count, size, joint), np.zeros((count, basis.shape[1], size))
+    step = max(64, _BLOCK_VALUES // max(len(draws), count * size))
     for block in log_likelihoods:
         for start in range(0, block.shape[1], step):
             weights = halving_weights(block[:, start : start + step])
             changes = 2 * (batches.plain_means - batches.means(weights))
             units = slice(done, done := done + weights.shape[1])
-            influence[units] = changes[0]
+            influence[:, units] = changes[:stored]
             checks[:, units] = pareto_k(weights), effective_draws(weights)
-            sums += changes.sum(axis=1)
-            squares += np.einsum("bup,bup->bp", changes, changes)
-    influence -= sums[0] / n_units
-    ratios = (squares - sums**2 / n_units) / np.maximum(batches.variances, 1e-12)
-    dof = _degrees_of_freedom(influence)
-    return Jackknife(influence, *_without_noise(ratios), dof, WeightChecks(*checks))
+            common += basis[units].T @ changes
+            if not partition.is_mapped:
+                sums.add(changes)
+    for start in range(0, n_units, step):
+        influence[:, start : start + step] -= basis[start : start + step] @ common[:stored]
+    if partition.is_mapped:
+        sums.add(np.array([partition.mapped(own) for own in influence]))
+    else:
+        sums.add(common, -1)
+    ratios = sums.squares / np.maximum(batches.variances, 1e-12)
+    whole, parts = ratios[0], ratios[1:]
+    return UnitInfluences(
+        influence[0],
+        _without_noise(whole, parts.mean(axis=0), len(parts)).clip(0),
+        parts - parts.mean(axis=0),
+        _without_noise(sums.whole, sums.parts, len(parts)),
+        WeightChecks(*checks),
+    )
+
+
+def exact_influences(influence: Array, partition: Partition, joint: Array) -> UnitInfluences:
+    """From influences (units, m), in posterior sds, that have no Monte Carlo noise."""
+    influence = influence - influence.mean(axis=0)
+    mapped, unknown = partition.mapped(influence), np.full(len(influence), np.nan)
+    return UnitInfluences(
+        influence,
+        (mapped**2).sum(axis=0),
+        np.zeros((BATCHES, influence.shape[1])),
+        mapped[:, joint].T @ mapped[:, joint],
+        WeightChecks(unknown, unknown),
+    )
+
+
+def centring_basis(n_units: int, n_latents: Array | None) -> Array:
+    """(units, r), orthonormal: what the units' influences share, which is no sampling variance.
+
+    That is a constant, and a multiple of each count of own latents: a latent's density carries the
+    Jacobian of its parameterisation, such as log(tau), which would otherwise pass for an influence.
+    A count that singles out one unit would take that unit's real influence with it.
+    """
+    basis = np.full((n_units, 1), n_units**-0.5)
+    for counts in () if n_latents is None else n_latents.T:
+        rest = counts - basis @ (basis.T @ counts)
+        if rest @ rest > max(1e-9, 2 * np.max(rest**2)):
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return basis
 
 
 def halving_weights(log_likelihood: Array) -> Array:
@@ -141,25 +212,10 @@ def halving_weights(log_likelihood: Array) -> Array:
     return np.exp(np.maximum(logs, _LEAST_LOG_WEIGHT, out=logs), out=logs)
 
 
-def _without_noise(estimates: Array) -> tuple[Array, Array]:
-    """Quenouille's correction and its error, from the whole and the leave-one-batch-out estimates.
+def _without_noise(whole: Array, mean_of_parts: Array, n_batches: int) -> Array:
+    """Quenouille's correction, from the whole and the leave-one-batch-out estimates.
 
     Noise adds to a sum of squares. To first order, the corrected one is the sum of products of the
     influences from two halves of the draws, averaged over every way to halve the batches.
     """
-    whole, parts = estimates[0], estimates[1:]
-    corrected = whole - (len(parts) - 1) * (parts.mean(axis=0) - whole)
-    return corrected.clip(0), np.sqrt((len(parts) - 1) * parts.var(axis=0))
-
-
-def _degrees_of_freedom(influence: Array) -> Array:
-    """Satterthwaite's, from the spread of the squared influences."""
-    n_units = len(influence)
-    second, fourth = np.zeros((2, influence.shape[1]))
-    for block in np.array_split(influence, 1 + influence.size // _BLOCK_VALUES):
-        squares = block.astype(float) ** 2
-        second += squares.sum(axis=0)
-        fourth += (squares**2).sum(axis=0)
-    spread = fourth - second**2 / n_units
-    dof = np.divide(2 * second**2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
-    return np.minimum(np.maximum(dof, 2), n_units - 1)
+    return whole - (n_batches - 1) * (mean_of_parts - whole)

@@ -4,9 +4,18 @@ import pytest
 import xarray as xr
 from scipy import signal, special, stats
 
-from pymc_mdp.core.jackknife.calibration import calibrate
+from pymc_mdp.core.dependence.independent import Independent, SingleRows
+from pymc_mdp.core.jackknife import calibration
 from pymc_mdp.core.jackknife.convergence import convergence
-from pymc_mdp.core.jackknife.reweighting import pareto_k, tail_length
+from pymc_mdp.core.jackknife.reweighting import jackknife, pareto_k, tail_length
+
+
+def calibrate(theta, blocks, n):
+    def influences(draws, joint):
+        return [jackknife(draws, blocks, SingleRows(n), joint)]
+
+    found = calibration.calibrate(theta.copy(), influences, Independent(n), np.arange(1))
+    return found.calibration, found.terms[0].influence * found.calibration.model_sd, found.terms[0]
 
 
 def normal_mean(y, rng, chains=2, draws=1000):
