@@ -94,6 +94,10 @@ def common_order(orders: Iterable[Sequence[Hashable]]) -> list[Any]:
 
 def label_positions(known: Iterable[Hashable], labels: Iterable[Hashable]) -> Array:
     """Where each label is among the known ones, or -1. A number also finds text that spells it."""
+    if isinstance(known, pd.Index) and isinstance(labels, pd.Index):
+        is_alike = known.dtype == labels.dtype and known.is_unique
+        if is_alike and ((found := known.get_indexer(labels)) >= 0).all():  # spares the loops
+            return found
     known, labels = list(known), list(labels)
     exact = {plain_label(level): k for k, level in enumerate(known)}
     positions = np.array([exact.get(plain_label(label), -1) for label in labels], int)
