@@ -14,6 +14,7 @@ import pandas as pd
 
 from ...core.linalg import Array
 from ...support.messages import listing
+from ...support.options import is_number
 from ..limits import MOST_COEFFICIENTS
 from ..tables import Table
 from . import library, operations, safety
@@ -23,6 +24,7 @@ from .library import Values
 from .operations import columns_in, map_arguments, missing_in, numeric, on_rows
 
 _MOST_REPEATED_ROWS = 20_000_000
+_MOST_DIGITS = 400  # no float has more, and NumPy takes a step for each
 
 # pandas or NumPy would turn a missing value into False, -1 or the text 'nan' in these.
 _STRICT = {
@@ -234,6 +236,9 @@ class Evaluator:
             raise ValueError(
                 f"{name} takes {function.nin} argument(s). For a base, use log2 or log10."
             )
+        digits = [*args[1:2] * (name == "round"), kwargs.get("decimals"), kwargs.get("precision")]
+        if any(is_number(count) and abs(count) > _MOST_DIGITS for count in digits):
+            raise ValueError(f"it can round to at most {_MOST_DIGITS} digits.")
         return self._by_row(function, name, _prepared(name, args), kwargs)
 
     def _callee(self, node: ast.Call) -> tuple[str, Callable[..., Any], list[ast.expr]]:

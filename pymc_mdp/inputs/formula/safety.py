@@ -88,9 +88,9 @@ _FUNCTIONS = {
 }
 _CUT = _Signature(
     _T.COLUMN,
-    _T.NUMBER | _T.LIST,
+    _T.LABEL | _T.LIST,
     range(1, 5),
-    "bins right labels precision include_lowest ordered",
+    "bins right labels precision include_lowest ordered duplicates",
 )
 _MODULES = {
     "np": _NUMPY,
