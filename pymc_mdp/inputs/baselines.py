@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..core.data.problem import LeastSquaresProblem
 from ..core.linalg import Array, covariance_root
@@ -51,7 +52,7 @@ class RidgeBaseline:
     0.4852
     """
 
-    variances: Any = None
+    variances: ArrayLike | Mapping[str, float] | None = None
     mass: Mass = "shared"
 
     def __post_init__(self) -> None:
@@ -86,8 +87,8 @@ class NormalBaseline:
     0.484
     """
 
-    mean: Any
-    cov: Any
+    mean: ArrayLike
+    cov: ArrayLike
 
     def __post_init__(self) -> None:
         mean, cov = _numbers(self.mean, "mean"), _numbers(self.cov, "cov")
@@ -125,8 +126,8 @@ class ImaginaryData:
     """
 
     X: Any
-    y: Any
-    offset: Any = None
+    y: ArrayLike | str
+    offset: ArrayLike | str | None = None
 
 
 Baseline = RidgeBaseline | NormalBaseline | ImaginaryData
@@ -146,7 +147,7 @@ def is_default(baseline: Baseline) -> bool:
     return baseline.variances is None and baseline.mass == "shared"
 
 
-def _numbers(values: Any, argument: str) -> Array:
+def _numbers(values: object, argument: str) -> Array:
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -157,6 +158,7 @@ def _numbers(values: Any, argument: str) -> Array:
 
 
 def as_correlation(cov: Array) -> tuple[Array, Array]:
+    """The correlations (k, k) and the sds (k,) of a covariance matrix (k, k)."""
     scale = np.sqrt(np.abs(cov.diagonal()))
     scale[scale == 0] = 1.0
     return cov / scale / scale[:, None], scale
@@ -206,7 +208,7 @@ def _data_rows(baseline: ImaginaryData, design: Design, regression: Regression) 
     return DataRows(centring.stack(new.X, y), offset if design.rows.has_offset else None)
 
 
-def _warn_of_raw_outcome(y: Any, design: Design) -> None:
+def _warn_of_raw_outcome(y: object, design: Design) -> None:
     formula = design.encoder.formula
     if formula is None or not isinstance(y, str) or y == design.outcome:
         return
@@ -217,7 +219,10 @@ def _warn_of_raw_outcome(y: Any, design: Design) -> None:
         )
 
 
-def _ridge_variances(given: Any, problem: LeastSquaresProblem) -> Array:
+def _ridge_variances(
+    given: ArrayLike | Mapping[str, float] | None, problem: LeastSquaresProblem
+) -> Array:
+    """One for each coefficient, (K,); the intercept's is zero."""
     first = int(problem.centring.intercept)
     variances, names = problem.variances()[:-1], list(problem.names[first:])
     if isinstance(given, Mapping | pd.Series):

@@ -3,7 +3,7 @@
 import ast
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -144,8 +144,12 @@ def _require(holds: object, what: str) -> None:
 
 def _check_consistency(encoder: Encoder) -> None:
     columns, levels = encoder.columns, encoder.levels
-    check_columns(len(columns) - len(encoder.constants) - len(encoder.absorbed))
-    all_levels = [encoder.outcome_levels, *levels.values(), *encoder.input_levels.values()]
+    check_columns(len(columns))
+    all_levels: list[Sequence[Label]] = [
+        encoder.outcome_levels,
+        *levels.values(),
+        *encoder.input_levels.values(),
+    ]
     for labels in all_levels:
         _require(len({label for label in labels if label == label}) == len(labels), "levels")
     for lengths in ([len(str(label)) for label in own] for own in [columns, *all_levels]):

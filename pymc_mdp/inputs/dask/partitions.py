@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from ...core.data.rows import Block, Groups, Total, add, cached_rows, serial_total
 from ...core.linalg import Array
@@ -38,7 +39,7 @@ def header(arguments: DataArguments) -> Table:
     return replace(as_table(np.empty((0, *source.shape[1:]), source.dtype), "X"), length=-1)
 
 
-def partitions(arguments: DataArguments, roles: ColumnRoles, table: Table) -> list[Any]:
+def partitions(arguments: DataArguments, roles: ColumnRoles, table: Table) -> list[Delayed]:
     """Delayed requests, one for each partition."""
     given = {role: value for role, value in arguments.vectors.items() if not is_name(value)}
     for value in arguments.vectors.values():
@@ -56,7 +57,7 @@ def partitions(arguments: DataArguments, roles: ColumnRoles, table: Table) -> li
     named = {role: value for role, value in arguments.vectors.items() if is_name(value)}
     bare, lazy_roles = replace(arguments, source=None, vectors=named), list(given)
 
-    def assemble(source: Any, *vectors: Any) -> DataArguments:
+    def assemble(source: object, *vectors: object) -> DataArguments:
         return replace(
             bare, source=source, vectors=named | dict(zip(lazy_roles, vectors, strict=True))
         )
@@ -65,7 +66,7 @@ def partitions(arguments: DataArguments, roles: ColumnRoles, table: Table) -> li
     return [lazy(*parts) for parts in zip(*pieces, strict=True)]
 
 
-def _array_pieces(X: Any, given: dict[str, Any]) -> list[list[Any]]:
+def _array_pieces(X: da.Array, given: dict[str, Any]) -> list[list[Delayed]]:
     if shuffled := [role for role, array in {"X": X, **given}.items() if _is_shuffled(array)]:
         warn(
             f"The Dask array {shuffled[0]} comes from a shuffle (a merge, sort or set_index), "
@@ -92,7 +93,7 @@ def _array_pieces(X: Any, given: dict[str, Any]) -> list[list[Any]]:
     return [list(array.to_delayed(optimize_graph=False).ravel()) for array in arrays]
 
 
-def _is_shuffled(array: Any) -> bool:
+def _is_shuffled(array: object) -> bool:
     """As far as the names of its tasks tell."""
     if not isinstance(array, da.Array):
         return False
@@ -100,7 +101,7 @@ def _is_shuffled(array: Any) -> bool:
     return any(_SHUFFLE_TASK.search(str(name)) for name in names)
 
 
-def _frame_pieces(frame: Any, given: dict[str, Any], wanted: set[str]) -> list[list[Any]]:
+def _frame_pieces(frame: Any, given: dict[str, Any], wanted: set[str]) -> list[list[Delayed]]:
     for role, vector in given.items():
         if not is_dask(vector) or isinstance(vector, da.Array):
             raise TypeError(
@@ -115,31 +116,31 @@ def _frame_pieces(frame: Any, given: dict[str, Any], wanted: set[str]) -> list[l
 _FAN_IN = 8
 
 
-def each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+def each(function: Callable[..., Any], *arguments: Sequence[object]) -> list[Delayed]:
     """One delayed call for each partition. The function travels whole, and only once."""
     shared = dask.delayed(partial(function), name=f"mdp-{uuid.uuid4().hex}", traverse=False)
     return [_lazy_call(shared, *values) for values in zip(*arguments, strict=True)]
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(function: Callable[..., Total], *arguments: object) -> Total:
     with single_threaded_blas():
         return function(*arguments)
 
 
-def _sum(*parts: Any) -> Any:
+def _sum(*parts: Total) -> Total:
     return reduce(add, parts)
 
 
 _lazy_call, _lazy_sum = dask.delayed(_call, pure=False), dask.delayed(_sum, pure=False)
 
 
-def total_of(parts: list[Any], advance: Advance = ignore_progress) -> Any:
+def total_of(parts: list[Delayed], advance: Advance = ignore_progress) -> Any:
     """Add delayed statistics in a fixed tree, so that the schedule cannot change the sum."""
     waiting, share = {part.key for part in parts}, 1 / len(parts)
     while len(parts) > 1:
         parts = [_lazy_sum(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
 
-    def finished(key: Any, *_: Any) -> None:
+    def finished(key: object, *_: object) -> None:
         if key in waiting:
             waiting.remove(key)
             advance(share)
@@ -157,11 +158,11 @@ class DaskRows:
 
     def __init__(
         self,
-        blocks: list[Any],
+        blocks: list[Delayed],
         sizes: list[int],
         n: int,
         groups: Groups,
-        centre: Array,
+        centre: Array,  # (width + 1,): of the covariates, then of y
         has_offset: bool,
     ) -> None:
         starts = np.cumsum([0, *sizes]).tolist()
@@ -185,9 +186,9 @@ class DaskRows:
         pieces = self._aligned(step) if block_rows else [[part[0]] for part in self._parts]
         return total_of(each(lambda p: serial_total(statistic, _join(p), step), pieces), advance)
 
-    def _aligned(self, step: int) -> list[list[Any]]:
+    def _aligned(self, step: int) -> list[list[Delayed]]:
         """Each partition hands its first few rows back, so that all start at a multiple."""
-        pieces: list[list[Any]] = []
+        pieces: list[list[Delayed]] = []
         for block, start, size in self._parts:
             owed = min(-start % step, size)
             if owed:

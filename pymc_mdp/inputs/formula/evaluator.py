@@ -236,7 +236,10 @@ class Evaluator:
             raise ValueError(
                 f"{name} takes {function.nin} argument(s). For a base, use log2 or log10."
             )
-        digits = [*args[1:2] * (name == "round"), kwargs.get("decimals"), kwargs.get("precision")]
+        digits = [
+            *args[1:2] * (name == "round"),
+            *(kwargs.get(k, 0) for k in ("decimals", "precision")),
+        ]
         if any(is_number(count) and abs(count) > _MOST_DIGITS for count in digits):
             raise ValueError(f"it can round to at most {_MOST_DIGITS} digits.")
         return self._by_row(function, name, _prepared(name, args), kwargs)

@@ -7,6 +7,7 @@ for what is missing in the factors; knots and centres are learned on the rows th
 import builtins
 import copy
 import inspect
+import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -142,8 +143,8 @@ class FrozenFormula:
         evaluator, evaluated, width = self.evaluator(table), {}, 0
         for factor in factors:
             value = factor_value(evaluator, factor)
-            if value.ndim == 2 and not self.is_trusted:
-                check_design(table.length, width := width + value.shape[1])
+            if not self.is_trusted:  # a file may name any number of factors
+                check_design(table.length, width := width + math.prod(value.shape[1:]))
             if self.needs_complete_inputs or (
                 self.is_opaque(factor) and factor.label not in self.imputing
             ):

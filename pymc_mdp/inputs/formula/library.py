@@ -7,7 +7,7 @@ argument, and the `__formulaic_metadata__` of what it returns.
 
 import ast
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -51,7 +51,11 @@ class Coding:
 
 
 def categories(
-    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+    data: object,
+    contrasts: object = None,
+    *,
+    levels: Iterable[Label] | None = None,
+    spans_intercept: bool = True,
 ) -> pd.Series:
     """A formula's C(): the values as categories, with their coding in `attrs`."""
     values = pd.Series(data)
@@ -129,7 +133,9 @@ def variables_of(factor: Factor) -> list[str]:
     if (column := factor.column) is not None:
         return [column]
     nodes = list(ast.walk(factor.tree))
-    taken: set[Any] = {call.func for call in factor.calls} | {*map(names_a_coding, factor.calls)}
+    taken: set[ast.expr | None] = {call.func for call in factor.calls} | {
+        *map(names_a_coding, factor.calls)
+    }
     taken |= {node.value for node in nodes if module_member(node)}  # type: ignore[attr-defined]
     names = (name_of(node) for node in nodes if node not in taken)
     return list(dict.fromkeys(n for n in names if n is not None and n not in factor.local_names))
