@@ -70,16 +70,18 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=1000, help="draws in each of four chains")
     draws, engel = parser.parse_args().draws, mdp.datasets.load("engel")
     robust = mdp.fit(engel, "foodexp", draws=draws, random_seed=1)
-    sampled = {
-        name: sample(getattr(mdp.models, name)(engel, "foodexp"), draws)
+    models = {
+        name: getattr(mdp.models, name)(engel, "foodexp")
         for name in ("homoscedastic", "heteroscedastic", "ddp")
     }
+    sampled = {name: sample(model, draws) for name, model in models.items()}
+    pairs = {name: (models[name], sampled[name]) for name in models}
     for name, idata in sampled.items():
         r_hat = float(az.rhat(idata, var_names=["beta"])["beta"].max())
         divergences = int(idata["sample_stats"]["diverging"].sum())
         print(f"{name}: r_hat of beta {r_hat:.3f}, {divergences} divergences")
-    print(mdp.compare(robust, sampled).drop(columns="reason").round(2).to_string())
-    mdp.plot_forest({"robust (MDP)": robust, **sampled}).savefig("compare_forest.png", dpi=120)
+    print(mdp.compare(robust, pairs).drop(columns="reason").round(2).to_string())
+    mdp.plot_forest({"robust (MDP)": robust, **pairs}).savefig("compare_forest.png", dpi=120)
 
     working = mdp.add_predictive(robust, variance="loglinear", random_seed=1)
     fits = {"robust mean, log-linear variance": working, **sampled}

@@ -13,8 +13,7 @@ from .answers.joint_test import joint_test
 from .answers.predict import predict
 from .answers.summary import contrast, summary
 from .answers.table import table
-from .comparison.compare import compare
-from .comparison.matching import align
+from .comparison.compare import align, compare
 from .core.prior.priors import CauchyPrior, UniformPrior
 from .diagnostics.diagnose import diagnose
 from .diagnostics.predictive import add_predictive

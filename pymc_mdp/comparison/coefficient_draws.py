@@ -1,8 +1,9 @@
 """Find the coefficients in a PyMC or Bambi posterior, under this package's labels."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,15 @@ from ..core.linalg import Array
 from ..results.result import is_ours
 from ..sampled.group_effects import GroupEffects, guess_group_effects
 from ..sampled.posterior_variables import Entry, Variable, has_our_layout, is_bambi, variables_of
-from ..sampled.term_labels import columns_by_level, factors_of, level_of, words_in
-from ..support.messages import listing, warn
-from .renaming import Target, levels_are_labels, renamed_entries
+from ..sampled.term_labels import columns_by_level, factors_of, level_of, parts_of, words_in
+from ..support.messages import listing, unknown_name, warn
 
 _BAMBI_FAMILY_PARAMETER = re.compile(r"(sigma|nu|kappa|alpha|lam|psi)(_.*)?")
 _OFFSET_WORDS = {"z", "raw", "offset", "tilde"}
 _SLOPE_WORDS = {"slope", "slopes"}
 _LEVEL_WORDS = {"a", "alpha", "mu", "mean", "means", "intercept", "intercepts"}
 
+Target = str | None  # a coefficient, or None to leave the entry out
 Pairs = dict[str, Target]  # by an entry's label
 
 
@@ -28,22 +29,31 @@ Pairs = dict[str, Target]  # by an entry's label
 class CoefficientDraws:
     """A posterior, sorted into coefficients and the rest."""
 
-    draws: dict[str, Array]  # chain x draw, by coefficient
-    arrays: dict[str, list[str]]  # the coefficients in each array of a PyMC model
-    left_out: list[str]  # entries that may be coefficients but match none
-    groupings: dict[str, int]  # the number of groups in each grouping with effects of its own
-    noise_sd: float | None  # the posterior median of the errors' sd, if there is just one
-    has_scale: bool  # whether anything is named like an sd of the errors
-    varying_terms: frozenset[str] = frozenset()  # those that Bambi gives a slope for each group
+    entries: dict[str, Entry]  # by coefficient
+    left_out: list[str] = field(default_factory=list)  # may be coefficients, but match none
+    effects: GroupEffects = field(default_factory=GroupEffects)
+    noise_sd: float | None = None  # the posterior median of the errors' sd, if there is just one
+
+    @property
+    def draws(self) -> dict[str, Array]:
+        """Chain x draw, by coefficient."""
+        return {name: entry.draws for name, entry in self.entries.items()}
 
 
 def coefficient_draws(
-    model: str, groups: dict[str, xr.Dataset], known: list[str], mapping: Mapping[str, Any]
+    model: str,
+    groups: dict[str, xr.Dataset],
+    known: list[str],
+    mapping: Mapping[str, Any],
+    read: GroupEffects | None,
 ) -> CoefficientDraws:
-    """Match a posterior to the labels in `known`, with the user's `mapping` taking precedence."""
+    """Match a posterior to the labels in `known`, with the user's `mapping` taking precedence.
+
+    `read` has the group effects of the model itself, if it was given.
+    """
     posterior = groups["posterior"]
     variables = _candidates(groups, mapping)
-    pairs = renamed_entries(model, variables, mapping, known)
+    pairs = _renamed_entries(model, variables, mapping, known)
     if is_bambi(posterior):
         effects = guess_group_effects(groups, variables)
         terms = [variable for variable in variables if variable.name not in effects.variables]
@@ -51,23 +61,23 @@ def coefficient_draws(
     else:
         pairs = _pymc_pairs(variables, known, pairs, has_our_layout(posterior))
         effects = _pymc_effects(groups, variables, known, pairs)
-    draws = _draws_by_coefficient(model, variables, pairs)
+    if read:  # the guess still serves to pass over Deterministics made of them
+        dims = {dim for own in variables if _is_used(own, pairs) for dim in own.sizes}
+        groupings = {name: size for name, size in read.groupings.items() if name not in dims}
+        related = read.hyperparameters | (effects.variables if groupings else set())
+        effects = replace(read, hyperparameters=related, groupings=groupings)
+    entries = _entries_by_coefficient(model, variables, pairs)
     rest = [v for v in variables if v.name not in effects.variables and not _is_used(v, pairs)]
     left_out = _left_out(variables, pairs, effects)
     if has_our_layout(posterior):  # its other variables are what `beta` is made from
         left_out = []
-    if not draws:
+    if not entries:
         raise _nothing_matches(model, left_out, variables, known)
     if left_out:
         warn(
             f"Left out of {model!r}: {listing(left_out)}. {_remedy(model)}, or to None to confirm."
         )
-    arrays = {} if is_ours(groups) or is_bambi(posterior) else _arrays(variables, pairs)
-    has_scale = any(variable.is_scale or variable.is_noise for variable in rest)
-    varying = frozenset(name.partition("|")[0] for name in effects.variables if "|" in name)
-    return CoefficientDraws(
-        draws, arrays, left_out, effects.groupings, _noise_sd(rest), has_scale, varying
-    )
+    return CoefficientDraws(entries, left_out, effects, _noise_sd(rest))
 
 
 def _candidates(groups: dict[str, xr.Dataset], mapping: Mapping[str, Any]) -> list[Variable]:
@@ -137,7 +147,7 @@ def _level_pairs(variables: list[Variable], known: list[str], pairs: Pairs) -> P
         variable
         for variable in variables
         if variable.sizes
-        and levels_are_labels(variable, known)
+        and _levels_are_labels(variable, known)
         and not (variable.is_scale or variable.is_noise or _is_used(variable, pairs))
         and not words_in(variable.name) & _OFFSET_WORDS
     ]
@@ -203,23 +213,17 @@ def _is_used(variable: Variable, pairs: Pairs) -> bool:
     return any(pairs.get(entry.label) for entry in variable.entries)
 
 
-def _draws_by_coefficient(model: str, variables: list[Variable], pairs: Pairs) -> dict[str, Array]:
-    draws: dict[str, Array] = {}
+def _entries_by_coefficient(
+    model: str, variables: list[Variable], pairs: Pairs
+) -> dict[str, Entry]:
+    entries: dict[str, Entry] = {}
     for entry in (entry for variable in variables for entry in variable.entries):
         name = pairs.get(entry.label)
-        if name in draws:
+        if name in entries:
             raise ValueError(f"Two entries of {model!r} match {name!r}. Choose one with names=.")
         if name is not None:
-            draws[name] = entry.draws
-    return draws
-
-
-def _arrays(variables: list[Variable], pairs: Pairs) -> dict[str, list[str]]:
-    return {
-        variable.name: [name for entry in variable.entries if (name := pairs.get(entry.label))]
-        for variable in variables
-        if variable.sizes
-    }
+            entries[name] = entry
+    return entries
 
 
 def _left_out(variables: list[Variable], pairs: Pairs, effects: GroupEffects) -> list[str]:
@@ -251,3 +255,106 @@ def _nothing_matches(
 
 def _remedy(model: str) -> str:
     return f"Map them, as in names={{{model!r}: {{'theirs': 'ours'}}}}"
+
+
+# The user's `names`: by label wherever there are labels, and else by position.
+
+
+def _renamed_entries(
+    model: str, variables: list[Variable], mapping: Mapping[str, Any], known: list[str]
+) -> dict[str, Target]:
+    """The mapping by entry. A key is an entry, a level, or a variable with a list."""
+    renamed: dict[str, Target] = {}
+    by_name = {variable.name: variable for variable in variables}
+    for key, target in mapping.items():
+        variable = by_name.get(key)
+        members = variable.entries if variable else _entries_named(model, key, variables)
+        targets = _as_targets(model, key, target, len(members))
+        if variable and len(members) > 1 and _levels_are_labels(variable, known):
+            targets = _in_label_order(model, members, targets, known)
+        renamed.update(zip((entry.label for entry in members), targets, strict=True))
+    return renamed
+
+
+def _levels_are_labels(variable: Variable, known: list[str]) -> bool:
+    """Coordinates 0, 1, 2 are mere positions, unless their dimension is named as a factor."""
+    factors = {factor for label in known for factor in factors_of(label)}
+    return variable.has_labels or bool(factors & {variable.name, *variable.sizes})
+
+
+def _entries_named(model: str, key: str, variables: list[Variable]) -> list[Entry]:
+    entries = [entry for variable in variables for entry in variable.entries]
+    members = [entry for entry in entries if entry.label == key]
+    members = members or [entry for entry in entries if entry.level == key]
+    if not members:
+        raise unknown_name(f"variable in {model!r} named", key, [e.label for e in entries])
+    return members
+
+
+def _as_targets(model: str, key: str, target: Any, count: int) -> list[Target]:
+    if target is None:
+        return [None for _ in range(count)]
+    if isinstance(target, Mapping | set) or not hasattr(target, "__iter__"):
+        raise TypeError(
+            f"names maps {key!r} of {model!r} to {target!r}. Give a coefficient's name, a list "
+            "of them, or None."
+        )
+    targets = [target] if isinstance(target, str) else list(target)
+    if len(targets) != count:
+        raise ValueError(
+            f"{key!r} of {model!r} has {count} entries, so needs a list of as many "
+            f"names, not {target!r}."
+        )
+    return targets
+
+
+def _in_label_order(
+    model: str, members: list[Entry], targets: list[Target], known: list[str]
+) -> list[Target]:
+    """Give each entry the target that its label names; the others keep their order."""
+    claimed: dict[str, Target] = {}
+    remaining = list(targets)
+    for entry in members:
+        named = _named_by(entry, targets)
+        if len(named) == 1 and named[0] in remaining:
+            claimed[entry.label] = remaining.pop(remaining.index(named[0]))
+    ordered = [claimed[e.label] if e.label in claimed else remaining.pop(0) for e in members]
+    _check_no_contradiction(model, members, ordered, known)
+    if ordered != targets:
+        warn(
+            f"The list in names for {members[0].variable!r} of {model!r} is not in the order of "
+            f"its labels, {listing(entry.level for entry in members)}, so the labels were "
+            "followed. Reorder the list, or map single entries to overrule the labels."
+        )
+    return ordered
+
+
+def _named_by(entry: Entry, labels: Sequence[Target]) -> list[str]:
+    """The coefficients that an entry's coordinates name, in full or by their levels."""
+    level = str(entry.level)
+    candidates = [label for label in labels if label is not None]
+    in_full = [label for label in candidates if label.lower() == level.lower()]
+    wanted = _any_order(level)
+    return in_full or [label for label in candidates if _any_order(level_of(label)) == wanted]
+
+
+@lru_cache(maxsize=2**14)
+def _any_order(level: str) -> str:
+    return ", ".join(sorted(level.lower().split(", ")))
+
+
+def _check_no_contradiction(
+    model: str, members: list[Entry], targets: list[Target], known: list[str]
+) -> None:
+    """Refuse to pair an entry with one coefficient when its label names a sibling."""
+    for entry, target in zip(members, targets, strict=True):
+        named = _named_by(entry, known)
+        if target is None or target in named:
+            continue
+        has_level = any(part.level for part in parts_of(target))
+        if entry.level in named or (has_level and factors_of(target) in map(factors_of, named)):
+            raise ValueError(
+                f"The list in names pairs {entry.label!r} of {model!r} with {target!r}, but its "
+                f"label says {named[0]!r}. Correct the list, or if that is meant, map the single "
+                f"entry: {{{entry.label!r}: {target!r}}}."
+            )

@@ -1,291 +1,314 @@
 """Whether another model's coefficients mean what ours do, and if not, why."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import xarray as xr
 
-from ..answers.fitted_values import own_likelihood
 from ..core.jackknife.calibration import is_varying
 from ..core.jackknife.convergence import convergence
-from ..core.solve.families import BERNOULLI, POISSON
-from ..results.container import InferenceData, groups_of
-from ..results.result import DataUnavailable, Result, is_ours
-from ..sampled.posterior_variables import is_bambi
+from ..results.result import Result
+from ..sampled.mean import LinearMean, UnreadableMean, mean_of_bambi
 from ..sampled.term_labels import Part, factors_of, parts_of, variables_in
-from ..support.messages import listing
+from ..support.messages import listing, warn
 from .coefficient_draws import CoefficientDraws
-from .entry_order import misordered_arrays
-from .family_check import check_family_scale
-from .fitted_rows import FittedRows, fitted_rows
+from .exact_scale import Scale, by_trial, exact_scale
+from .guessed_scale import guessed_scale
+from .matching import Candidate, Matched
 from .outcomes import (
     Agreement,
     Outcomes,
+    Reference,
     agreement,
+    describe_difference,
     observed_outcomes,
     observes_our_estimates,
-    our_outcomes,
-    same_values,
 )
-from .scale_check import Scale, check_scale
 
-_SAME_DATA = "Fit both to the same rows and the same outcome, in the same units."
 _CONDITIONAL = (
     "It has group effects inside its link, so this coefficient holds within a group, and ours is "
     "averaged over the population. To check that model, pass its result to robustify."
 )
-_ABSORBED = (
-    "Beside a fit with absorbed effects, its link and units cannot be checked: see that they agree."
+_PASS_THE_MODEL = (
+    "Its scale is unchecked: draws alone cannot rule out another unit, origin, coding or link. "
+    "Passing the model, as (model, idata), settles it."
 )
-_KEEP_ROWS = "For a full check, fit data in memory and keep the result's data groups."
+_NO_ROWS = "a result of fit does not hold its rows, and is known by its moments alone"
 # Looser than robustify's limits: the verdicts need a mean to one sd and an sd to a quarter.
 _LARGEST_R_HAT, _LEAST_ESS = 1.2, 20
 
 
 @dataclass(frozen=True)
-class Mismatch:
-    """Why some coefficients cannot be compared, and the remedy."""
-
-    reason: str
-    only: frozenset[str] | None = None  # the coefficients concerned, if not all
-
-    def concerns(self, label: str) -> bool:
-        return self.only is None or label in self.only
-
-
-@dataclass(frozen=True)
 class Comparability:
-    mismatches: list[Mismatch]
-    unchecked: str | None = None  # what could not be checked or explained
-    is_unconfirmed: bool = False  # whether that leaves it open if the model is comparable
-
-    def reason_against(self, label: str) -> str | None:
-        return next((found.reason for found in self.mismatches if found.concerns(label)), None)
+    mismatches: dict[str, str]  # by coefficient, why it cannot be compared, and the remedy
+    unchecked: dict[str, str] = field(default_factory=dict)  # likewise, what we could not tell
+    caveats: list[str] = field(default_factory=list)  # of the whole model, and worth a warning
+    missing_clusters: str | None = None
 
 
-class Reference:
-    """A result of `fit`, which other models are checked against."""
-
-    def __init__(self, idata: InferenceData) -> None:
-        self.result = Result(idata)
-
-    @cached_property
-    def rows(self) -> FittedRows:
-        return fitted_rows(self.result)
-
-    @cached_property
-    def outcomes(self) -> Outcomes:
-        return our_outcomes(self.result, self.rows)
+def checked_against(ours: Reference, matched: Matched, name: str) -> Comparability:
+    """Warns where a model that seems comparable may not be, or shows that we need clusters."""
+    found = matched.found[name]
+    check = _comparability(ours, matched.models[name], found)
+    if not found.entries.keys() <= check.mismatches.keys():
+        if check.caveats:
+            warn(f"{name!r} may not be comparable. {' '.join(check.caveats)}")
+        if check.missing_clusters:
+            warn(f"{name!r} is hierarchical. {check.missing_clusters}")
+    return check
 
 
-def comparability(ours: Reference, idata: InferenceData, found: CoefficientDraws) -> Comparability:
-    """Check the outcomes, then the arrays' order, the covariates or the scale, and the terms."""
-    groups = groups_of(idata)
-    other = Reference(idata) if is_ours(groups) else None
-    if other and (mismatch := _other_family(ours.result, other.result)):
-        return Comparability([mismatch])
-    if ours.result.family is BERNOULLI and found.groupings:
-        return Comparability([Mismatch(_CONDITIONAL)])
-    theirs = [other.outcomes] if other else observed_outcomes(groups, ours.result)
-    sides = [ours, other] if other else [ours]
-    # With absorbed effects and no rows, a result knows only the moments within the levels.
-    is_known = all(side.rows.is_real or not side.result.encoder.effects for side in sides)
-    outcomes = agreement(_accepted_outcomes(ours, other), theirs) if theirs and is_known else None
-    if outcomes is Agreement.DIFFERENT:
-        return Comparability([different_outcomes(theirs[0], ours.outcomes)])
-    has_rows = all(side.rows.is_real for side in sides)
-    scale = Scale()
-    mismatches: list[Mismatch | None]
-    if other and has_rows:
-        mismatches = [_other_columns(ours.rows, other.rows)]
-    elif any(side.result.encoder.effects for side in sides):
-        scale, mismatches = Scale(suspicion=_ABSORBED), _other_orders(ours.result, found)
-    elif not (mismatches := _other_orders(ours.result, found)):
-        scale = _scale(ours, groups, found, theirs)
-        mismatches = [_other_scale(ours.rows, scale)]
-    mismatches += [_other_terms(ours, found), _varying_rates(ours.result, found)]
-    unmixed = None if other else _unmixed_chains(found)
-    caveats = [unmixed or scale.suspicion, None if has_rows else _unchecked(outcomes)]
-    return Comparability(
-        list(filter(None, mismatches)),
-        " ".join(filter(None, caveats)) or None,
-        bool(unmixed or scale.suspicion) or not (has_rows or outcomes is Agreement.SAME),
-    )
+def checked_against_each_other(matched: Matched) -> dict[str, Comparability]:
+    """Against a result of `fit` among the models, or else by their outcomes; with warnings."""
+    models = matched.models
+    if len(models) == 1:
+        return {}
+    if fits := {name: Reference(Result(own.idata)) for name, own in models.items() if own.is_fit}:
+        base = next((name for name in fits if fits[name].forms), next(iter(fits)))
+        checks = {
+            name: checked_against(fits[base], matched, name) for name in models if name != base
+        }
+    else:
+        base, checks = _among_sampled(matched)
+    for name, check in checks.items():
+        for reason in dict.fromkeys(check.mismatches.values()):
+            labels = [label for label in matched.labels if check.mismatches.get(label) == reason]
+            is_all = len(labels) == len(matched.found[name].entries)
+            if labels:
+                where = "" if is_all else f" in {listing(labels)}"
+                warn(f"{name!r} is not comparable with {base!r}{where}. {reason}")
+    return checks
 
 
-def _unmixed_chains(found: CoefficientDraws) -> str | None:
-    draws = np.stack(list(found.draws.values()), axis=-1)
-    varies = is_varying(draws.reshape(-1, draws.shape[-1]))
-    r_hat, ess = convergence(draws[:, :, varies])
-    names = np.array(list(found.draws))[varies][(r_hat > _LARGEST_R_HAT) | (ess < _LEAST_ESS)]
-    if not len(names):
-        return None
-    return (
-        f"Its chains have not converged, or are too short, for {listing(names.tolist())}, so the "
-        "verdicts may be the sampler's doing. Sample for longer, or rescale the covariates."
-    )
-
-
-def _other_family(ours: Result, theirs: Result) -> Mismatch | None:
-    if ours.family is not theirs.family:
-        return Mismatch(
-            f"It has family={theirs.family.name!r}, and ours has {ours.family.name!r}. Fit both "
-            "with the same family."
+def _among_sampled(matched: Matched) -> tuple[str, dict[str, Comparability]]:
+    """The first model that has observed data, and those that differ from it."""
+    observed = {name: observed_outcomes(own.groups) for name, own in matched.models.items()}
+    base = next((name for name in observed if observed[name]), next(iter(observed)))
+    checks = {}
+    for name, theirs in observed.items():
+        if theirs and agreement(observed[base], theirs) is Agreement.DIFFERENT:
+            reason = describe_difference(theirs[0], observed[base][0])
+            checks[name] = Comparability(dict.fromkeys(matched.found[name].entries, reason))
+    means = {}
+    for name, model in matched.models.items():
+        if name not in checks and (model.bambi or model.graph):
+            with suppress(UnreadableMean):
+                found = matched.found[name]
+                if mean := _mean_of(model, found, list(found.entries)):
+                    means[name] = mean
+    if len(means) > 1:  # then the first that came with its model stands in for a fit
+        base, *others = means
+        pairs = {name: own.label for name, own in matched.found[base].entries.items()}
+        first = replace(
+            means[base],
+            columns={
+                k: means[base].columns[pairs[k]] for k in pairs if pairs[k] in means[base].columns
+            },
         )
-    if ours.family.is_linear:  # there the outcomes are compared less their offsets
-        return None
+        for name in others:
+            entries = matched.found[name].entries
+            shared = {label: own.label for label, own in entries.items() if label in first.columns}
+            if link := _other_link(first.link, means[name]):
+                checks[name] = Comparability(dict.fromkeys(entries, link))
+            elif shared and all(np.isfinite(column).all() for column in first.columns.values()):
+                with suppress(UnreadableMean):
+                    checks[name] = Comparability(
+                        exact_scale([first], means[name], shared).mismatches
+                    )
+    return base, checks
+
+
+def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -> Comparability:
+    """Check the link and the outcomes, then the columns or else the draws, and then the terms."""
+    result, shared = ours.result, [name for name in ours.result.names if name in found.entries]
+    if observes_our_estimates(model.groups, result):
+        return Comparability({}, caveats=_unmixed_chains(found))
+    other = Reference(Result(model.idata)) if model.is_fit else None
+    mean, obstacle = None, None
     try:
-        blocks = ours.block, theirs.block
-    except DataUnavailable:
-        return None
-    offsets = [np.zeros(len(b)) if b.offset is None else b.offset for b in blocks]
-    samples = [Outcomes.from_values(o, b.counts) for o, b in zip(offsets, blocks, strict=True)]
-    if samples[0].n != samples[1].n or same_values(*samples):
-        return None
-    return Mismatch("Its offset differs from ours. Give both fits the same offset.")
+        mean = _mean_of(model, found, shared) if other is None else _mean_of_fit(other)
+    except UnreadableMean as error:
+        obstacle = str(error)
 
+    theirs = other.outcomes[:1] if other else observed_outcomes(model.groups, result)
+    if mean and not other:
+        forms = [mean] if mean.trials is None else [mean, by_trial(mean)]
+        theirs = [Outcomes.from_values(form.y, form.counts) for form in forms] + theirs[1:]
+    is_known = theirs and ours.knows_its_outcomes and (not other or other.knows_its_outcomes)
+    outcomes = agreement(ours.outcomes, theirs) if is_known else None
+    refusal = _other_family(ours, other) or _other_link(ours.link, mean) or _other_event(ours, mean)
+    if not refusal and outcomes is Agreement.DIFFERENT:
+        refusal = describe_difference(theirs[0], ours.outcomes[0])
+    if not refusal and ours.link == "logit" and found.effects.groupings:
+        refusal = _CONDITIONAL
+    if refusal:
+        return Comparability(dict.fromkeys(found.entries, refusal))
 
-def _varying_rates(result: Result, found: CoefficientDraws) -> Mismatch | None:
-    """Under a log link, a group effect raises the mean rate above that of the typical group."""
-    if result.family is not POISSON or not found.groupings:
-        return None
-    varying = {"Intercept", *found.varying_terms}
-    moved = {name for name in result.names if name.partition("[")[0] in varying}
-    if result.encoder.effects:
-        return Mismatch(_CONDITIONAL, frozenset(moved))
-    if result.encoder.intercept is None:
-        return Mismatch(_CONDITIONAL)
-    return Mismatch(_CONDITIONAL, frozenset({result.encoder.intercept, *moved}))
-
-
-def different_outcomes(theirs: Outcomes, ours: Outcomes) -> Mismatch:
-    if str(theirs) == str(ours):
-        return Mismatch(f"The outcomes differ in some of their {ours.n:,} values. {_SAME_DATA}")
-    return Mismatch(f"The outcomes differ: it has {theirs}, against {ours}. {_SAME_DATA}")
-
-
-def _accepted_outcomes(ours: Reference, other: Reference | None) -> list[Outcomes]:
-    """A likelihood may take our `counts` as repeated rows, or as weights on the distinct ones."""
-    rows = ours.rows
-    if other or not rows.is_real:
-        return [ours.outcomes]
-    forms = [rows.y, ours.result.block.y]  # less a linear fit's offset, and as given
-    if likelihood := own_likelihood(ours.result):
-        forms.append(likelihood.events)
-    repeats = [rows.counts, None] if rows.n != len(rows.y) else [None]
-    return [Outcomes.from_values(y, counts) for y in forms for counts in repeats]
-
-
-def _unchecked(outcomes: Agreement | None) -> str:
-    checked = {
-        Agreement.SAME: "the outcomes and the scale were checked by their moments alone",
-        Agreement.UNLESS_WEIGHTED: "the outcomes could not be confirmed: their mean or sd "
-        "differs, so the models are not comparable unless weights= explains it",
-        None: "the outcomes could not be checked, and the scale only by its moments",
-    }
-    return f"A result of fit does not hold its rows, so {checked[outcomes]}. {_KEEP_ROWS}"
-
-
-def _other_orders(result: Result, found: CoefficientDraws) -> list[Mismatch | None]:
-    return [
-        Mismatch(
-            f"To judge by their values, the entries of {array!r} that were matched to "
-            f"{listing(resembled)} are {listing(resembled.values())}. Correct its coords or its "
-            "list in names; pd.factorize numbers the levels as they first appear.",
-            frozenset(resembled),
+    scale = _scale(ours, mean, obstacle, found)
+    caveats = [] if other else _unmixed_chains(found)
+    if scale.suspicion and not caveats:
+        caveats.append(
+            scale.suspicion + ("" if mean or obstacle else " Pass (model, idata) to settle it.")
         )
-        for array, resembled in misordered_arrays(result, found).items()
-    ]
+    if mean and mean.caveat:
+        caveats.append(f"It {mean.caveat}.")
+    if not (outcomes is Agreement.SAME or (ours.forms and (not other or other.forms))):
+        caveats.append(_unconfirmed_outcomes(outcomes))
+    mismatches = _varying_rates(ours, found) | _other_terms(result, found, scale) | scale.mismatches
+    mismatches = {name: reason for name, reason in mismatches.items() if name in found.entries}
+    return Comparability(mismatches, scale.unchecked, caveats, _missing_clusters(result, found))
+
+
+def _mean_of(model: Candidate, found: CoefficientDraws, names: list[str]) -> LinearMean | None:
+    """With a column for the entry of each of these coefficients; None for draws alone."""
+    entries = [found.entries[name] for name in names]
+    if model.bambi:
+        mean = mean_of_bambi(model.bambi)
+        observed = observed_outcomes(model.groups)
+        if (
+            observed
+            and not mean.caveat
+            and agreement([Outcomes.from_values(mean.y)], observed) is Agreement.DIFFERENT
+        ):
+            raise ValueError(
+                "A Bambi model is paired with a result of other outcomes. Pass its own result."
+            )
+        return mean
+    if model.graph and entries:
+        from ..sampled.graph_mean import GraphMean  # loads PyMC
+
+        return GraphMean(model.graph.pymc, model.groups).linear_in(entries)
+    return None
+
+
+def _mean_of_fit(other: Reference) -> LinearMean:
+    if not other.forms:
+        raise UnreadableMean(_NO_ROWS)
+    columns = {f"beta[{name}]": column for name, column in other.forms[0].columns.items()}
+    return replace(other.forms[0], columns=columns)
 
 
 def _scale(
-    ours: Reference, groups: dict[str, xr.Dataset], found: CoefficientDraws, theirs: list[Outcomes]
+    ours: Reference, mean: LinearMean | None, obstacle: str | None, found: CoefficientDraws
 ) -> Scale:
-    if observes_our_estimates(groups, ours.result):
-        return Scale()
-    rows = ours.rows
-    if not ours.result.family.is_linear:
-        return Scale() if is_ours(groups) else check_family_scale(ours.result, rows, found)
-    values = theirs[0].values if theirs else rows.y
-    is_count = values is not None and bool(((values >= 0) & (values % 1 == 0)).all())
-    has_shape = is_bambi(groups["posterior"]) and bool(
-        {"alpha", "kappa", "lam"} & (set(groups["posterior"]) - set(rows.names))
-    )
-    may_be_glm = (rows.is_binary or is_count or has_shape) and not found.has_scale
-    stored = groups.get("constant_data", xr.Dataset())
-    return check_scale(rows, found, stored, may_be_glm and not is_ours(groups))
-
-
-def _other_scale(rows: FittedRows, scale: Scale) -> Mismatch | None:
-    if (interpretation := scale.evident) is None:
-        return None
-    cause = f"To judge by their fit to our rows, its coefficients {interpretation.cause}."
-    reason = f"{cause} {interpretation.remedy}"
-    return Mismatch(reason, _moved_by_origin(rows) if interpretation.keeps_slopes else None)
-
-
-def _moved_by_origin(rows: FittedRows) -> frozenset[str]:
-    """The intercept or what takes its place, and terms that are part of a higher one."""
-    terms = {name: set(factors_of(name)) for name in rows.names}
-    names = {name: set().union(*map(variables_in, factors)) for name, factors in terms.items()}
-
-    def is_part_of(name: str, other: str) -> bool:
-        is_power = "**" in other and other != name and names[name] == names[other]
-        return terms[name] < terms[other] or (is_power and "**" not in name)
-
-    higher = [name for name in terms if len(terms[name]) > 1 or "**" in name]
-    lower = {name for name in terms if any(is_part_of(name, other) for other in higher)}
-    if rows.intercept is not None:
-        return frozenset({rows.intercept, *lower})
-    return frozenset({*np.array(rows.names)[rows.is_indicator].tolist(), *lower})
-
-
-def _other_columns(ours: FittedRows, theirs: FittedRows) -> Mismatch | None:
-    """Two results of `fit` hold their designs, so columns of the same name can be compared."""
-
-    def differs(name: str, centred: bool) -> bool:
-        samples = []
-        for rows in (ours, theirs):
-            origin = rows.mean(rows.column(name)) if centred else 0
-            samples.append(Outcomes.from_values(rows.column(name) - origin, rows.counts))
-        return not same_values(*samples)
-
-    changed = [name for name in ours.names if name in theirs.names and differs(name, False)]
-    if not changed:
-        return None
-    if any(differs(name, True) for name in changed):
-        reason = f"Its values of {listing(changed)} differ from ours."
-        return Mismatch(f"{reason} Fit both to the same covariates, in the same units.")
-    reason = f"It has {listing(changed)} centred, or counted from another origin."
-    return Mismatch(f"{reason} Use the same origin in both fits.", _moved_by_origin(ours))
-
-
-def _other_terms(ours: Reference, found: CoefficientDraws) -> Mismatch | None:
-    """A variable in another form, as `center(x)` or under another baseline, moves other terms."""
+    """Exact where the model and our rows allow it."""
     result = ours.result
-    unpaired = [label for label in result.names if label not in found.draws]
-    extra = [label for label in (*found.draws, *found.left_out) if label not in result.names]
-    our_parts, their_parts = _parts(result.names), _parts([*found.draws, *found.left_out])
-    only_ours = {part for part in _parts(unpaired) if part not in their_parts}
-    only_theirs = {part for part in _parts(extra) if part not in our_parts}
-    changed = _variables(only_theirs) & _variables(only_ours) & set(result.encoder.inputs)
+    pairs = {name: found.entries[name].label for name in result.names if name in found.entries}
+    if not ours.forms:
+        obstacle = _NO_ROWS
+    elif mean:
+        try:
+            return exact_scale(ours.forms, mean, pairs, bool(result.encoder.effects))
+        except UnreadableMean as error:
+            obstacle = str(error)
+    return guessed_scale(
+        ours, found, f"Its scale is unchecked, as {obstacle}." if obstacle else _PASS_THE_MODEL
+    )
+
+
+def _other_family(ours: Reference, other: Reference | None) -> str | None:
+    if other is None or other.link == ours.link:
+        return None
+    return (
+        f"It has family={other.result.family.name!r}, and ours has {ours.result.family.name!r}. "
+        "Fit both with the same family."
+    )
+
+
+def _other_link(link: str, theirs: LinearMean | None) -> str | None:
+    if theirs is None or theirs.link == link:
+        return None
+    return (
+        f"Its coefficients are for the {theirs.link} link, and ours for the {link} link. Fit both "
+        "with the same link, or check that model with robustify."
+    )
+
+
+def _other_event(ours: Reference, theirs: LinearMean | None) -> str | None:
+    if theirs and ours.forms and np.array_equal(theirs.y, 1 - ours.forms[0].y):
+        return "It counts the other level of the outcome as 1. Code the outcome alike in both."
+    return None
+
+
+def _unconfirmed_outcomes(outcomes: Agreement | None) -> str:
+    state = "could not be checked"
+    if outcomes is Agreement.UNLESS_WEIGHTED:
+        state = (
+            "could not be confirmed: their mean or sd differs, so the models are not comparable "
+            "unless weights= explains it"
+        )
+    return (
+        f"A result of fit does not hold its rows, so the outcomes {state}. For a full check, fit "
+        "data in memory and keep the result's data groups."
+    )
+
+
+def _unmixed_chains(found: CoefficientDraws) -> list[str]:
+    draws = np.stack(list(found.draws.values()), axis=-1)
+    varies = is_varying(draws.reshape(-1, draws.shape[-1]))
+    r_hat, ess = convergence(draws[:, :, varies])
+    names = np.array(list(found.entries))[varies][(r_hat > _LARGEST_R_HAT) | (ess < _LEAST_ESS)]
+    if not len(names):
+        return []
+    return [
+        f"Its chains have not converged, or are too short, for {listing(names.tolist())}, so the "
+        "verdicts may be the sampler's doing. Sample for longer, or rescale the covariates."
+    ]
+
+
+def _missing_clusters(result: Result, found: CoefficientDraws) -> str | None:
+    """What to tell the user if our fit takes as independent the rows that the model groups."""
+    ours = {factor for label in result.names for factor in factors_of(label)}
+    groupings = {name: size for name, size in found.effects.groupings.items() if name not in ours}
+    clusters = int(result.attrs["n_clusters"])
+    if not groupings or 0 < clusters <= max(groupings.values()):
+        return None
+    name = min(groupings, key=groupings.__getitem__)
+    units = f"{clusters:,} finer clusters" if clusters else "rows"
+    return (
+        f"The model has effects for the {groupings[name]:,} groups of {listing([name])}, and the "
+        f"robust fit takes its {units} as independent, so its sds may be wrong. Fit again with "
+        "cluster= set to those groups."
+    )
+
+
+def _varying_rates(ours: Reference, found: CoefficientDraws) -> dict[str, str]:
+    """Under a log link, a group effect raises the mean rate above that of the typical group."""
+    names, encoder = ours.result.names, ours.result.encoder
+    if ours.link != "log" or not found.effects.groupings:
+        return {}
+    varying = {
+        "Intercept",
+        encoder.intercept,
+        *(x.partition("|")[0] for x in found.effects.effects),
+    }
+    has_level = encoder.intercept or encoder.effects
+    return {x: _CONDITIONAL for x in names if not has_level or x.partition("[")[0] in varying}
+
+
+def _other_terms(result: Result, found: CoefficientDraws, scale: Scale) -> dict[str, str]:
+    """By its name, a variable is in another form, as `log(x)`, which moves the terms beside it."""
+    entries = {name: own for name, own in found.entries.items() if own.label not in scale.spanned}
+    labels = [*entries, *(label for label in found.left_out if label not in scale.spanned)]
+    unpaired = [label for label in result.names if label not in found.entries]
+    only_ours = _parts(unpaired) - _parts(labels)
+    only_theirs = _parts([x for x in labels if x not in result.names]) - _parts(result.names)
+    changed = _variables(only_theirs) & _variables(only_ours)
+    if not changed:
+        return {}
     involved = [label for label in unpaired if _variables(_parts([label])) & changed]
     partners = {factor for label in involved for factor in factors_of(label)}
-    candidates = [
-        name
-        for name in result.names
-        if name in found.draws
-        and (name == result.encoder.intercept or set(factors_of(name)) <= partners)
-    ]
-    moved = frozenset(name for name in candidates if _is_apart(result, name, found))
-    if not (changed and moved):
-        return None
     reason = (
         f"It has {listing(sorted(changed))} in another form or coding, which gives this "
         "coefficient another meaning. Write the terms alike in both fits."
     )
-    return Mismatch(reason, moved)
+    return {
+        name: reason
+        for name in result.names
+        if name in found.entries
+        and (name == result.encoder.intercept or set(factors_of(name)) <= partners)
+        and _is_apart(result, name, found)
+    }
 
 
 def _parts(labels: list[str]) -> set[Part]:

@@ -1,28 +1,39 @@
-"""Judge other models' coefficients against the robust posterior."""
+"""Judge other models' coefficients against the robust posterior, or line them up for ArviZ."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..answers.intervals import coefficient_table
-from ..results.container import InferenceData
+from ..answers.jackknife_table import verdicts as robustified_verdicts
+from ..results.container import InferenceData, make_container
+from ..results.result import Result
+from ..results.robustified import Robustified, is_robustified
+from ..results.writing import draw_coords
 from ..support.options import check_probability
-from .comparability import Comparability, Reference, comparability
-from .hierarchy import missing_clusters
-from .matching import Names, match_models, warn_of_caveats
+from .comparability import Comparability, checked_against, checked_against_each_other
+from .matching import Matched, Models, Names, match_models
+from .outcomes import Reference
 from .own_doubts import Doubt, OwnDoubts
 
 _SHIFTED_SDS = 1.0
 _SD_RATIO = 0.75
 NOT_COMPARABLE = "not comparable"
 IN_DOUBT = ", but the robust fit is in doubt"
+_UNREMARKABLE = {
+    "agrees",
+    "constant",
+    "no robust estimate",
+    "no sign of overconfidence",
+    "not in this model",
+}
 
 
 def compare(
     idata: InferenceData,
-    others: Mapping[str, InferenceData],
+    others: Models,
     names: Names = None,
     prob: float = 0.95,
 ) -> pd.DataFrame:
@@ -37,7 +48,9 @@ def compare(
     idata : InferenceData or DataTree
         A result of `fit`: the robust reference.
     others : dict
-        Results of `pm.sample`, Bambi, `robustify` or `fit`, by name.
+        By name, pairs ``(model, its result)`` from PyMC or Bambi, or results alone, of those or of
+        `robustify` or `fit`. With the model, its link and each coefficient's unit, origin and
+        coding are checked exactly; draws alone show only evident differences.
     names : dict, optional
         As in `align`.
     prob : float, default 0.95
@@ -53,10 +66,11 @@ def compare(
         two of these joined by "and", or else "agrees". A coefficient that only one side has is
         "not in this model" or "no robust estimate".
 
-        The verdict is "not comparable", and the three figures NaN, if the outcomes differ or the
-        link or the units evidently do. A disagreement ends in ", but the robust fit is in doubt"
-        if our own prior or one row may be its cause, or our fit needs `cluster`. `reason` gives
-        the cause and the remedy, and is empty where there is nothing to add.
+        The verdict is "not comparable", and the three figures NaN, if the outcomes differ, or the
+        link, unit, origin or coding does. A disagreement ends in ", but the robust fit is in
+        doubt" if our own prior or a few outliers may be its cause, or our fit needs `cluster`.
+        `reason` gives the cause and the remedy, or what could not be checked, and is empty where
+        there is nothing to add.
 
     Warns
     -----
@@ -76,49 +90,87 @@ def compare(
     ['not comparable', 'not comparable']
     """
     check_probability(prob)
-    ours = Reference(idata)
+    ours = Reference(Result(idata))
     matched = match_models(others, names, ours.result)
     robust = coefficient_table(ours.result, prob).reindex(matched.labels)
     doubts, tables = OwnDoubts(ours.result), {}
-    for model, found in matched.found.items():
-        check = comparability(ours, others[model], found)
-        warn_of_caveats(model, ours, check, found)
-        judge = Judge(check, doubts, missing_clusters(ours.result, found.groupings))
-        tables[model] = judged(matched.interval_table(model, prob), robust, judge)
+    for model in matched.models:
+        check = checked_against(ours, matched, model)
+        tables[model] = _judged(matched.interval_table(model, prob), robust, check, doubts)
     return pd.concat(tables, names=["model", "coef"])
 
 
-@dataclass(frozen=True)
-class Judge:
-    """What is known of one model and of our fit, besides the figures."""
+def align(models: Models, names: Names = None) -> dict[str, InferenceData]:
+    """Give several results one variable, dimension, label set and draw shape.
 
-    check: Comparability
-    doubts: OwnDoubts
-    missing_clusters: str | None
+    ArviZ's forest plot silently omits or misplaces models that differ in any of these.
 
-    def verdict_and_reason(self, name: str, shift: float, ratio: float) -> tuple[str, str]:
-        """For a coefficient that the model has."""
-        if reason := self.check.reason_against(name):
+    Parameters
+    ----------
+    models : dict
+        Results of `fit`, `robustify`, `pm.sample` or Bambi, by name; or pairs ``(model, its
+        result)``, which are checked exactly, as in `compare`.
+    names : dict, optional
+        For a model whose names differ, a mapping from its variables to coefficients, such as
+        ``{"mine": {"a": "Intercept", "b": ["educ", "age"], "c[0]": "tenure", "noise": None}}``.
+        Equal names, Bambi's terms and arrays over a factor's levels are matched without it. A
+        list goes by the variable's labels where they name its entries, and else by position.
+
+    Returns
+    -------
+    dict
+        For each name, a container whose posterior has only `beta` (chain, draw, coef). Longer
+        runs are thinned to the shortest. A coefficient that a model lacks is NaN, with a warning.
+
+    Warns
+    -----
+    MDPWarning
+        If a model is not comparable with the others, as `compare` judges it.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> engel = mdp.datasets.load("engel")
+    >>> exact = mdp.fit(engel, "foodexp", method="dirichlet", chains=2, draws=500)
+    >>> aligned = mdp.align({"sandwich": mdp.fit(engel, "foodexp"), "exact": exact})
+    >>> aligned["sandwich"]["posterior"]["beta"].shape
+    (2, 500, 2)
+    """
+    matched = match_models(models, names)
+    checked_against_each_other(matched)
+    shapes = [next(iter(found.draws.values())).shape for found in matched.found.values()]
+    chains = min(shape[0] for shape in shapes)
+    shape = chains, min(shape[0] * shape[1] for shape in shapes) // chains
+    aligned = {}
+    for model in models:
+        pooled = matched.pooled_draws(model)
+        kept = pooled[np.arange(shape[0] * shape[1]) * len(pooled) // (shape[0] * shape[1])]
+        beta = ("chain", "draw", "coef"), kept.reshape(*shape, -1)
+        posterior = xr.Dataset({"beta": beta}, draw_coords(shape) | {"coef": matched.labels})
+        aligned[model] = make_container({"posterior": posterior})
+    return aligned
+
+
+def _judged(
+    theirs: pd.DataFrame, ours: pd.DataFrame, check: Comparability, doubts: OwnDoubts
+) -> pd.DataFrame:
+    def verdict_and_reason(name: str, shift: float, ratio: float) -> tuple[str, str]:
+        if np.isnan(theirs.at[name, "mean"]):
+            return "not in this model", ""
+        if reason := check.mismatches.get(name):
             return NOT_COMPARABLE, reason
         if not np.isfinite(shift + ratio):
             return "no robust estimate", ""
-        verdict, doubts = _verdict(shift, ratio), list(self.doubts.about(name, shift))
-        if self.missing_clusters:
-            doubts.append(Doubt(self.missing_clusters))
-        if verdict != "agrees" and any(doubt.changes_verdict for doubt in doubts):
+        verdict, found = _verdict(shift, ratio), list(doubts.about(name, shift, ratio))
+        if check.missing_clusters:
+            found.append(Doubt(check.missing_clusters))
+        if verdict != "agrees" and any(doubt.changes_verdict for doubt in found):
             verdict += IN_DOUBT
-        reasons = [*(doubt.reason for doubt in doubts), self.check.unchecked]
+        reasons = [*(doubt.reason for doubt in found), *check.caveats, check.unchecked.get(name)]
         return verdict, " ".join(filter(None, reasons))
 
-
-def judged(theirs: pd.DataFrame, ours: pd.DataFrame, judge: Judge) -> pd.DataFrame:
     figures = _figures(theirs, ours)
-    rows = [
-        ("not in this model", "")
-        if np.isnan(theirs.at[name, "mean"])
-        else judge.verdict_and_reason(name, shift, ratio)
-        for name, shift, ratio in figures[["shift", "sd_ratio"]].itertuples()
-    ]
+    rows = [verdict_and_reason(*row) for row in figures[["shift", "sd_ratio"]].itertuples()]
     words = pd.DataFrame(rows, figures.index, ["verdict", "reason"])
     figures.loc[words["verdict"] == NOT_COMPARABLE] = np.nan
     return figures.join(words)
@@ -145,3 +197,52 @@ def _verdict(shift: float, ratio: float) -> str:
         "less certain": ratio > 1 / _SD_RATIO,
     }
     return " and ".join(word for word in applies if applies[word]) or "agrees"
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """What there is to say against each of several models' intervals, for a picture of them."""
+
+    by_entry: dict[tuple[str, str], str]  # by model and coefficient; only what is remarkable
+    reference: str | None  # the result of `fit` against which the others were judged
+
+
+def verdicts_of(matched: Matched, tables: dict[str, pd.DataFrame]) -> Verdicts:
+    """Those of `compare` if there is a result of `fit`, and otherwise those of `robustify`."""
+    checks, found = checked_against_each_other(matched), dict[tuple[str, str], str]()
+    fits = [name for name, model in matched.models.items() if model.is_fit]
+    reference = next((name for name in fits if name not in {*checks, *matched.renamed}), None)
+    if reference is None or not checks:
+        reference, found = None, _of_robustify(matched, tables)
+    else:
+        doubts = OwnDoubts(Result(matched.models[reference].idata))
+        for model, check in checks.items():
+            verdicts = _judged(tables[model], tables[reference], check, doubts)["verdict"]
+            found |= {(model, str(label)): words for label, words in verdicts.items()}
+    for model, check in checks.items():
+        found |= {(model, label): NOT_COMPARABLE for label in check.mismatches}
+    remarkable = {key: words for key, words in found.items() if words not in _UNREMARKABLE}
+    return Verdicts(remarkable, reference)
+
+
+def _of_robustify(matched: Matched, tables: dict[str, pd.DataFrame]) -> dict[tuple[str, str], str]:
+    """Each is about the model before widening, so goes to that model if it is among the others."""
+    widened = [name for name, model in matched.models.items() if is_robustified(model.groups)]
+    found = {}
+    for name in widened:
+        result = Robustified(matched.models[name].idata)
+        owners = [m for m in tables if m not in widened and _is_model_of(tables[m], result)]
+        for label, words in zip(
+            result.labels, robustified_verdicts(result.calibration), strict=True
+        ):
+            if len(owners) == 1 and len(widened) == 1:
+                found[owners[0], label] = words
+            else:
+                found[name, label] = words.replace("overconfident by", "widened by")
+    return found
+
+
+def _is_model_of(table: pd.DataFrame, result: Robustified) -> bool:
+    means, calibration = table["mean"].reindex(result.labels).to_numpy(), result.calibration
+    is_near = np.abs(means - calibration.mean) <= 1e-4 * calibration.model_sd
+    return bool((is_near | calibration.is_constant).all())

@@ -1,14 +1,16 @@
-"""Whether two results were fitted to the same outcomes, in whatever order."""
+"""What a fit knows of its rows, and whether another model had the same outcomes, in any order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from ..answers.fitted_values import own_likelihood
 from ..core.linalg import Array
 from ..results.result import DataUnavailable, Result
-from .fitted_rows import FittedRows, outcome_moments
+from ..sampled.mean import LINK_OF_FAMILY, LinearMean
 
 _ROUNDING = 1e-4  # in sds; single precision and text files lose digits
 _WEIGHTED_MEAN_SDS = 1.0
@@ -50,10 +52,59 @@ class Outcomes:
         return f"{self.n:,} with mean {mean:.4g} and sd {self.moments[2]:.4g}"
 
 
-def our_outcomes(result: Result, rows: FittedRows) -> Outcomes:
-    if rows.is_real:
-        return Outcomes.from_values(rows.y, rows.counts)
-    return Outcomes(int(result.attrs["n"]), outcome_moments(result))
+class Reference:
+    """A result of `fit`, which other models are checked against."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+        self.link = LINK_OF_FAMILY[result.family.name]
+
+    @cached_property
+    def forms(self) -> list[LinearMean]:
+        """The ways in which a model of the same rows can hold them. Empty if the rows are gone."""
+        try:
+            block = self.result.block
+        except DataUnavailable:
+            return []
+        columns = dict(zip(self.result.encoder.covariates, np.asarray(block.X).T, strict=True))
+        if intercept := self.result.encoder.intercept:
+            columns = {intercept: np.ones(len(block))} | columns
+        offset = np.zeros(len(block)) if block.offset is None else block.offset
+        forms = [LinearMean(self.link, block.y, columns, offset, counts=block.counts)]
+        if self.result.family.is_linear and offset.any():
+            forms.insert(0, replace(forms[0], y=block.y - offset, offset=0 * offset))
+        likelihood = own_likelihood(self.result)
+        if likelihood and (likelihood.trials != 1).any():  # a proportion, or a rate
+            exposure = np.log(likelihood.trials) if self.link == "log" else 0
+            forms.append(replace(forms[0], y=likelihood.events, offset=offset + exposure))
+        return forms
+
+    @cached_property
+    def outcomes(self) -> list[Outcomes]:
+        """A likelihood may take our `counts` as repeated rows, or as weights on distinct ones."""
+        if not self.forms:
+            return [Outcomes(int(self.result.attrs["n"]), _outcome_moments(self.result))]
+        repeats = [None] if self.forms[0].counts is None else [self.forms[0].counts, None]
+        return [Outcomes.from_values(form.y, counts) for form in self.forms for counts in repeats]
+
+    @property
+    def knows_its_outcomes(self) -> bool:
+        """With absorbed effects and no rows, a result has only the moments within the levels."""
+        return bool(self.forms) or not self.result.encoder.effects
+
+
+def _outcome_moments(result: Result) -> Array:
+    """The root mean square of y, then its mean and sd if there is an intercept.
+
+    They are weighted if the fit was, which a result without rows does not record.
+    """
+    spread = result.fingerprint[0, -1] / np.sqrt(result.attrs["n"])
+    centring = result.closed_form.centring
+    if not centring.intercept:
+        return np.array([spread])
+    offset = spread * (result.fingerprint[1, 0] - 2)
+    mean, sd = centring.shift[-1] + offset, np.sqrt(max(spread**2 - offset**2, 0))
+    return np.array([np.hypot(mean, sd), mean, sd])
 
 
 def observed_outcomes(groups: dict[str, xr.Dataset], ours: Result | None = None) -> list[Outcomes]:
@@ -99,7 +150,7 @@ def agreement(ours: list[Outcomes], theirs: list[Outcomes]) -> Agreement:
     return next(answer for answer in best_first if answer in found)
 
 
-def same_values(left: Outcomes, right: Outcomes) -> bool:
+def _same_values(left: Outcomes, right: Outcomes) -> bool:
     """Whether two sorted samples of one size are equal, but for rounding."""
     assert left.counts is not None
     assert right.counts is not None
@@ -112,7 +163,7 @@ def _agreement(left: Outcomes, right: Outcomes) -> Agreement:
     if left.n != right.n:
         return Agreement.DIFFERENT
     if left.values is not None and right.values is not None:
-        return Agreement.SAME if same_values(left, right) else Agreement.DIFFERENT
+        return Agreement.SAME if _same_values(left, right) else Agreement.DIFFERENT
     known = min(len(left.moments), len(right.moments))
     ours, theirs = left.moments[:known], right.moments[:known]
     if np.allclose(ours, theirs, 2e-7, 1e-6 * ours[-1]):
@@ -122,3 +173,10 @@ def _agreement(left: Outcomes, right: Outcomes) -> Agreement:
     if is_near and spreads[1] < _WEIGHTED_SD_RATIO * spreads[0]:
         return Agreement.UNLESS_WEIGHTED
     return Agreement.DIFFERENT
+
+
+def describe_difference(theirs: Outcomes, ours: Outcomes) -> str:
+    remedy = "Fit both to the same rows and the same outcome, in the same units."
+    if str(theirs) == str(ours):
+        return f"The outcomes differ in some of their {ours.n:,} values. {remedy}"
+    return f"The outcomes differ: it has {theirs}, against {ours}. {remedy}"

@@ -2,31 +2,37 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from ..answers.fitted_values import own_likelihood
 from ..answers.intervals import Estimates, combination_estimates, transformed
-from ..comparison.comparability import different_outcomes
-from ..comparison.outcomes import Agreement, Outcomes, agreement, observed_outcomes
+from ..comparison.exact_scale import same_rows
+from ..comparison.matching import Candidate
+from ..comparison.outcomes import (
+    Agreement,
+    Outcomes,
+    Reference,
+    agreement,
+    describe_difference,
+    observed_outcomes,
+)
 from ..core.linalg import Array
 from ..results.container import groups_of, make_container
 from ..results.result import Result, is_ours
 from ..results.robustified import is_robustified
-from ..sampled.bambi_design import is_bambi_model
+from ..sampled.bambi_model import BambiModel
+from ..sampled.mean import LINKS, LinearMean, UnreadableMean, linked, why_no_mean
 from ..support.messages import listing, warn
 from .curve import FittedCurves
 from .curve_points import FittedVariables, as_variable, typical_value
 
 _MOST_OTHERS = 3
+_MOST_DRAWS = 2000  # of a PyMC model, whose mean is evaluated one draw at a time
 _NO_LEVEL = "such a fit gives only changes, and the other curves have levels"
-# Bambi's families whose main parameter is the mean of y, or of its share of the trials.
-_WITH_A_MEAN = {
-    "bernoulli", "beta", "beta_binomial", "binomial", "exponential", "gamma", "gaussian",
-    "laplace", "negativebinomial", "poisson", "t", "wald",
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -45,14 +51,14 @@ def overlays(ours: Result, fitted: FittedCurves, others: Any, prob: float) -> di
     ours.require_no_effects("plot_fit with others=", _NO_LEVEL)
     found = {}
     for name, other in others.items():
-        if isinstance(other, tuple | list) and len(other) == 2 and is_bambi_model(other[0]):
-            found[name] = _of_bambi(name, other[0], other[1], ours, fitted, prob)
+        if isinstance(other, tuple | list) and len(other) == 2:
+            found[name] = _of_a_model(name, Candidate(name, other), ours, fitted, prob)
         elif _is_a_fit(other):
             found[name] = _of_a_fit(name, Result(other), ours, fitted, prob)
         else:
             raise TypeError(
-                f"others[{name!r}] must be a result of fit, or a Bambi model with its result, as "
-                "in (model, model.fit()). Draws alone do not say how to make a curve of them."
+                f"others[{name!r}] must be a result of fit, or a PyMC or Bambi model with its "
+                "result, as in (model, idata). Draws alone do not say how to make a curve of them."
             )
     return found
 
@@ -82,13 +88,76 @@ def _of_a_fit(
     return Overlay(bands, held, variables.given_offset)
 
 
-def _of_bambi(
-    name: str, model: Any, idata: Any, ours: Result, fitted: FittedCurves, prob: float
+def _of_a_model(
+    name: str, model: Candidate, result: Result, fitted: FittedCurves, prob: float
 ) -> Overlay:
-    groups = groups_of(idata, f"The result in others[{name!r}]")
-    parent = model.family.likelihood.parent
-    parameters = getattr(model, "parameters", None) or model.components
-    _require_a_mean(name, model, groups)
+    if is_robustified(model.groups):
+        raise ValueError(
+            f"others[{name!r}] has a result of robustify, which widens each parameter and not "
+            "the curve that they make together. Pass the model's own result."
+        )
+    if model.bambi:
+        return _of_bambi(name, model.bambi, model.groups, result, fitted, prob)
+    try:
+        return _of_pymc(name, model, result, fitted, prob)
+    except UnreadableMean as error:
+        raise ValueError(
+            f"The curve of {name!r} cannot be drawn, as {error}. Give the fit the same terms, or "
+            "draw the curve from pm.sample_posterior_predictive."
+        ) from error
+
+
+def _of_pymc(
+    name: str, model: Candidate, result: Result, fitted: FittedCurves, prob: float
+) -> Overlay:
+    """A graph has no variables by name, but a mean that our columns span has our curves."""
+    from ..sampled.graph_mean import GraphMean  # loads PyMC
+
+    assert model.graph is not None
+    ours, variables = Reference(result), FittedVariables(result, result.evaluable_encoder(None))
+    y, trials, means = GraphMean(model.graph.pymc, model.groups).at_draws(_MOST_DRAWS)
+    _require_same_outcomes(name, ours.result, [Outcomes.from_values(y)])
+    _require_same_event(name, ours.result, y)
+    theirs, first = LinearMean("", y, {"row": np.arange(len(y))}, None, trials), next(means)
+    for mine, own in same_rows(ours.forms, theirs, {}):
+        X, rows = np.column_stack(list(mine.columns.values())), own.columns["row"]
+        lengths = np.linalg.norm(X, axis=0)
+        for link in dict.fromkeys([ours.link, *LINKS]):
+            offset = np.asarray(mine.offset) * (link == ours.link)
+            eta = linked(link, first[rows]) - offset
+            usable = np.isfinite(eta)
+            projection = np.linalg.pinv(X[usable] / lengths) / lengths[:, None]
+            errors = eta[usable] - X[usable] @ (projection @ eta[usable])
+            if usable.mean() < 0.5 or np.abs(errors).max() > 1e-6 * np.abs(eta[usable]).max():
+                continue
+            beta = np.array(
+                [
+                    projection @ (LINKS[link].function(mean[rows][usable]) - offset[usable])
+                    for mean in chain([first], means)
+                ]
+            )
+            bands = []
+            for curve in fitted.curves:
+                contrasts, shift = variables.contrasts_at(curve.grid, [])
+                draws = LINKS[link].inverse(beta @ contrasts.T + shift * (link == ours.link))
+                bands.append(Estimates.from_draws(draws).table(curve.band.index, prob))
+            return Overlay(bands, {})
+    raise UnreadableMean(
+        "its mean is not made of the fit's terms, or its rows are in another order"
+    )
+
+
+def _of_bambi(
+    name: str,
+    bambi: BambiModel,
+    groups: dict[str, xr.Dataset],
+    ours: Result,
+    fitted: FittedCurves,
+    prob: float,
+) -> Overlay:
+    model, parent, parameters, data = bambi.model, bambi.parent, bambi.parameters, bambi.rows.fitted
+    if cause := why_no_mean(bambi):
+        raise ValueError(f"{name!r} {cause}. Leave it out, and draw it with bambi.interpret.")
     observed = observed_outcomes(groups)
     _require_same_outcomes(name, ours, observed)
     for values in groups["observed_data"].values() if observed else ():
@@ -97,14 +166,16 @@ def _of_bambi(
     used = _common_variables(parameters.values())
     _require_the_variable(name, fitted, list(_common_variables([parameters[parent]])))
     own = [
-        column for column in model.data if column in used and column not in fitted.curves[0].grid
+        column
+        for column in bambi.rows.table.names
+        if column in used and column in data and column not in fitted.curves[0].grid
     ]
-    held = {column: typical_value(as_variable(model.data[column]), None) for column in own}
+    held = {column: typical_value(as_variable(data[column]), None) for column in own}
     new = pd.concat([curve.grid for curve in fitted.curves], ignore_index=True).assign(**held)
     sampled = make_container({"posterior": groups["posterior"].copy()})
     try:
         predicted = model.predict(
-            sampled, data=_typed_like(new, model.data), inplace=False, include_group_specific=False
+            sampled, data=_typed_like(new, data), inplace=False, include_group_specific=False
         )
     except (KeyError, ValueError) as error:
         raise ValueError(
@@ -119,7 +190,7 @@ def _of_bambi(
         for part, curve in zip(np.split(draws, ends, axis=-1), fitted.curves, strict=True)
     ]
     has_groups = parameters[parent].design.group is not None
-    if has_groups and model.family.link[parent].name != "identity":
+    if has_groups and bambi.link != "identity":
         warn(
             f"{name!r} has group effects inside its link, so its curve is that of a typical "
             "group, and ours is averaged over the population. They differ even if both are right."
@@ -140,28 +211,6 @@ def _typed_like(new: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     return new.astype({name: int for name in numeric if (new[name] % 1 == 0).all()})
 
 
-def _require_a_mean(name: str, model: Any, groups: dict[str, Any]) -> None:
-    if is_robustified(groups):
-        raise ValueError(
-            f"others[{name!r}] has a result of robustify, which widens each parameter and not "
-            "the curve that they make together. Pass the model's own result."
-        )
-    if is_ours(groups) or "posterior" not in groups:
-        raise ValueError(f"others[{name!r}] needs the model's own draws: (model, model.fit()).")
-    if model.family.name not in _WITH_A_MEAN:
-        raise ValueError(
-            f"{name!r} has the family {model.family.name!r}, whose linear predictor does not give "
-            "the mean response. Leave it out, and draw it with bambi.interpret."
-        )
-    response = getattr(model, "response_term", None) or model.response_component.term
-    for kind in ("censored", "truncated", "constrained"):
-        if getattr(response, f"is_{kind}", False):
-            raise ValueError(
-                f"{name!r} has a {kind} outcome, so its curve is not the mean of the observed one. "
-                "Leave it out, and draw it with bambi.interpret."
-            )
-
-
 def _require_the_variable(name: str, fitted: FittedCurves, variables: list[str]) -> None:
     """A flat line is right for a model without the variable, but not for one that renamed it."""
     if fitted.variable not in variables:
@@ -176,12 +225,9 @@ def _require_same_outcomes(name: str, ours: Result, theirs: list[Outcomes]) -> N
     if not theirs:
         warn(f"{name!r} has no observed_data, so it may have been fitted to another outcome.")
         return
-    forms, counts = [ours.block.y], ours.block.counts
-    if likelihood := own_likelihood(ours):
-        forms.append(likelihood.events)
-    accepted = [Outcomes.from_values(y, repeats) for y in forms for repeats in (counts, None)]
+    accepted = Reference(ours).outcomes
     if agreement(accepted, theirs) is Agreement.DIFFERENT:
-        reason = different_outcomes(theirs[0], accepted[0]).reason
+        reason = describe_difference(theirs[0], accepted[0])
         raise ValueError(f"{name!r} cannot be drawn over this fit. {reason}")
 
 

@@ -11,11 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..comparison.compare import IN_DOUBT
-from ..comparison.matching import Names, match_models, warn_of_mismatches
-from ..comparison.verdicts import Verdicts, verdicts_of
+from ..comparison.compare import IN_DOUBT, Verdicts, verdicts_of
+from ..comparison.matching import Names, match_models
 from ..results.container import groups_of
-from ..results.result import Result, is_ours
+from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import listing, unknown_name, warn
 from ..support.options import check_probability, name_list
@@ -58,7 +57,8 @@ def plot_forest(
     ----------
     models : dict, InferenceData or DataTree
         Results of `fit`, `robustify`, `pm.sample` or Bambi by name, or one result. One of
-        `robustify` alone is drawn beside its model.
+        `robustify` alone is drawn beside its model. A pair ``(model, its result)`` in place of a
+        result is checked exactly, as in `compare`.
     names : dict, optional
         As in `align`.
     coefs : str or sequence of str, optional
@@ -89,9 +89,9 @@ def plot_forest(
     """
     check_probability(prob)
     matched = match_models(_by_name(models), names)
-    if coefs is None and any(is_robustified(groups_of(x)) for x in matched.models.values()):
+    if coefs is None and any(is_robustified(x.groups) for x in matched.models.values()):
         coefs = _smallest_variables(matched.labels)
-    fits = [Result(idata) for idata in matched.models.values() if is_ours(groups_of(idata))]
+    fits = [Result(model.idata) for model in matched.models.values() if model.is_fit]
     terms = _known_terms(fits)
     chosen = _chosen(coefs, matched.labels, terms)
     if not 0 < len(chosen) <= _MOST_COEFFICIENTS:
@@ -102,7 +102,7 @@ def plot_forest(
     )
     if len(panels) > _MOST_PANELS:
         raise _no_room(len(panels), "panels", _MOST_PANELS)
-    verdicts = verdicts_of(matched, tables, warn_of_mismatches(matched))
+    verdicts = verdicts_of(matched, tables)
     marks = {key: _brief(words) for key, words in verdicts.by_entry.items() if key[1] in chosen}
 
     has_levels = len(panels) < len(chosen)
@@ -121,6 +121,8 @@ def plot_forest(
 def _by_name(models: Any) -> dict[str, Any]:
     if isinstance(models, dict):
         return models
+    if isinstance(models, tuple):
+        return {"model": models}
     if is_robustified(groups_of(models, "'MDP'")):
         return {"model": Robustified(models).unwidened(), "robust": models}
     return {"MDP": models}
@@ -152,12 +154,13 @@ def _chosen(
 
 
 def _known_terms(fits: list[Result]) -> dict[str, str]:
-    """The term of each coefficient. A Bambi model's fit has only columns, so is left to guess."""
+    """The term of each coefficient. An older fit of a Bambi model has none, so is left to guess."""
     return {
         column: term
         for result in reversed(fits)
-        if result.encoder.bambi_formula is None
-        for term, columns in result.encoder.terms.items()
+        for term, columns in (
+            result.encoder.term_columns if result.encoder.bambi_formula else result.encoder.terms
+        ).items()
         for column in columns
     }
 

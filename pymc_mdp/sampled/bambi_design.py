@@ -1,6 +1,7 @@
-"""A Bambi model's own design, outcome, family and groups. Bambi itself is never imported."""
+"""A Bambi model's own design, outcome, family and groups, for `fit`. Bambi is never imported."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,12 +12,16 @@ import pandas as pd
 from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, GAUSSIAN, POISSON, Family, family_named
 from ..inputs.arguments import DataArguments, is_name
+from ..inputs.columns import read_labels
 from ..inputs.design import Design, design_in_memory
 from ..inputs.encoder import BambiCoding
+from ..inputs.tables import as_table
 from ..inputs.variables import MissingRows
-from ..support.messages import listing, unknown_name
+from ..support.messages import listing, warn
 from ..support.options import FamilyName, Missing
-from .bambi_model import is_bambi_model
+from .bambi_model import BambiModel, BambiRows, is_bambi_model
+
+__all__ = ["design_of_bambi_model", "is_bambi_model", "outcome_and_second_column"]
 
 # Bambi's families in which the linear predictor gives the mean of y, by their link.
 _FAMILIES = {
@@ -24,111 +29,71 @@ _FAMILIES = {
     "logit": (BERNOULLI, ("bernoulli", "binomial", "beta", "beta_binomial")),
     "log": (POISSON, ("poisson", "negativebinomial", "gamma", "wald", "exponential", "gaussian")),
 }
+_ITS_OWN = "y", "data", "intercept", "offset", "trials"  # what only the model's formula may say
 _ROBUSTIFY = "Sample the model, and pass its result to robustify."
 
 
-__all__ = ["design_of_bambi_model", "is_bambi_model"]
-
-
 def design_of_bambi_model(
-    model: Any, family: FamilyName | None, missing: Missing, given: dict[str, Any]
+    bambi_model: Any, family: FamilyName | None, missing: Missing, given: dict[str, Any]
 ) -> Design:
     """`given` has the other data arguments of `fit`, with None for those left out."""
-    own_family = _family(model)
-    if given["absorb"] is not None:
+    model, given = BambiModel(bambi_model), {k: v for k, v in given.items() if v is not None}
+    own_family, matrices = _family(model), _design_matrices(model)
+    common, rows, vectors = matrices.common, model.rows, _outcome_vectors(model)
+    if "absorb" in given:
         raise TypeError("absorb does not work with a Bambi model. Fit a formula, as in y ~ x | g.")
-    clashing = [name for name in ("y", "data", "intercept", "offset") if given[name] is not None]
+    clashing = [name for name in given if name in _ITS_OWN or name in vectors]
     if family is not None and family_named(family) is not own_family:
         clashing.append("family")
-    response = _response(model)
-    y, weights = _outcome_and_weights(response, model.family.name)
-    if weights is not None and given["weights"] is not None:
-        clashing.append("weights")
     if clashing:
         raise TypeError(f"A Bambi model brings its own {listing(clashing)}. Leave that out.")
+    if missing == "raise":
+        _refuse_dropped_rows(rows)
 
-    matrices = _design_matrices(model)
-    rows = _fitted_rows(model, len(y), missing)
-    X, offset = _columns(matrices.common, None, len(y))
-    X.index = rows.index
-    vectors = {
-        "y": pd.Series(y, X.index, name=response.name),
-        "weights": weights,
-        "offset": offset if _has_kind(matrices.common, "offset") else None,
-        "cluster": _grouping(matrices.group) if given["cluster"] is None else None,
-    }
-    for role in ("weights", "counts", "cluster"):
-        if given[role] is not None:
-            vectors[role] = _in_fitted_rows(given[role], model.data, rows)
-    vectors = {role: values for role, values in vectors.items() if values is not None}
-    intercept = _has_kind(matrices.common, "intercept")
-    design = design_in_memory(DataArguments(X, vectors, None, None, intercept, missing, own_family))
+    X, offset = _columns(common, None, len(rows.labels))
+    if _has_kind(common, "offset"):
+        vectors["offset"] = offset
+    if matrices.group is not None and "cluster" not in given:
+        vectors["cluster"] = _grouping(matrices.group)
+    vectors |= {role: _in_fitted_rows(role, values, rows) for role, values in given.items()}
+    intercept = _has_kind(common, "intercept")
+    design = design_in_memory(
+        DataArguments(X.set_axis(rows.labels), vectors, None, None, intercept, missing, own_family)
+    )
+    if "trials" in vectors:
+        warn(
+            "The binomial model's trials were taken as independent, as it takes them. If the rows "
+            "vary by more than that, make each a cluster, or use family='beta_binomial'."
+        )
 
-    names = [name for name in rows if name in _variables(matrices.common)]
     assert design.labels is not None
-    kept = rows if len(rows) == design.rows.size else rows[rows.index.isin(design.labels)]
-    variables = _with_factors(matrices.common, kept[names])
+    fitted = rows.fitted[[name for name in rows.table.names if name in _variables(common)]]
+    kept = fitted if len(fitted) == design.rows.size else fitted[rows.labels.isin(design.labels)]
     encoder = replace(
         design.encoder,
         has_offset_argument=False,
-        outcome_levels=_outcome_levels(response, rows, y),
-        bambi_formula=model.formula.main,
-        bambi_coding=BambiCoding(variables, partial(_new_columns, matrices.common)),
+        outcome_levels=_outcome_levels(rows.fitted, vectors["y"]),
+        term_columns={term.name: _labels(term) for term in _terms_with_columns(common)},
+        bambi_formula=bambi_model.formula.main,
+        bambi_coding=BambiCoding(_with_factors(common, kept), partial(_new_columns, common)),
     )
     return replace(design, encoder=encoder)
 
 
-def _family(model: Any) -> Family:
-    name, link = model.family.name, model.family.link[model.family.likelihood.parent].name
-    family, members = _FAMILIES.get(link, (None, ()))
-    if family is None or name not in members:
+def _family(model: BambiModel) -> Family:
+    family, members = _FAMILIES.get(model.link, (None, ()))
+    if family is None or model.family not in members:
         raise ValueError(
-            f"fit has no counterpart of the family {name!r} with the link {link!r}. {_ROBUSTIFY}"
+            f"fit has no counterpart of the family {model.family!r} with the link {model.link!r}. "
+            f"{_ROBUSTIFY}"
         )
+    if model.outcome_limit:
+        raise ValueError(f"fit has no counterpart of a {model.outcome_limit} outcome. {_ROBUSTIFY}")
     return family
 
 
-def _response(model: Any) -> Any:
-    term = getattr(model, "response_term", None) or model.response_component.term
-    for kind in ("censored", "truncated", "constrained"):
-        if getattr(term, f"is_{kind}", False):
-            raise ValueError(f"fit has no counterpart of a {kind} outcome. {_ROBUSTIFY}")
-    return term
-
-
-def _outcome_and_weights(response: Any, family: str) -> tuple[Array, Array | None]:
-    if response.term.kind == "categoric" and family != "bernoulli":
-        raise ValueError(
-            f"The outcome {response.name!r} is categorical, and the model's family is {family!r}. "
-            "For two levels, build the model with family='bernoulli'."
-        )
-    try:
-        values = np.asarray(response.data, float)
-    except AttributeError as error:  # as for C(y); the model's own fit fails alike
-        raise ValueError(
-            f"Bambi cannot code the outcome {response.name!r}. Make it a column of the data."
-        ) from error
-    values = values.reshape(len(values), -1)
-    if values.shape[1] == 1:
-        return values[:, 0], None
-    first, second = values.T
-    if getattr(response, "is_weighted", False):
-        return first, second
-    return first / np.where(second > 0, second, 1.0), second  # successes and trials
-
-
-def _outcome_levels(response: Any, rows: pd.DataFrame, y: Array) -> list[Any]:
-    """From the data, as Bambi's versions differ in the level that they code as 1."""
-    column = rows.get(response.name)
-    if column is None or column.dtype.kind in "biuf" or y.min() == y.max():
-        return []
-    levels = {code: column[y == code].drop_duplicates().tolist() for code in (0, 1)}
-    return [" or ".join(map(str, own)) for own in levels.values()]
-
-
-def _design_matrices(model: Any) -> Any:
-    parameters = getattr(model, "parameters", None) or model.components
-    parameter = parameters[model.family.likelihood.parent]
+def _design_matrices(model: BambiModel) -> Any:
+    parameter = model.parameters[model.parent]
     if smooth := list(getattr(parameter, "hsgp_terms", {})):
         raise ValueError(f"fit has no counterpart of the term {listing(smooth)}. {_ROBUSTIFY}")
     if not hasattr(parameter, "design"):
@@ -136,53 +101,132 @@ def _design_matrices(model: Any) -> Any:
     return parameter.design
 
 
-def _fitted_rows(model: Any, n_rows: int, missing: Missing) -> pd.DataFrame:
-    """`model.data` still has the rows that dropna=True left out."""
-    data = model.data
-    if len(data) == n_rows:
-        return data
-    parameters = getattr(model, "parameters", None) or model.components
-    designs = [own.design for own in parameters.values() if hasattr(own, "design")]
-    used = {name for design in designs for name in design.model.var_names}
-    response = _response(model).term
-    used |= getattr(response, "term", response).var_names  # older formulae wraps it once more
-    absent = data[[name for name in data if name in used]].isna()
-    incomplete = absent.any(axis=1).to_numpy()
-    if len(data) - incomplete.sum() != n_rows:
-        raise ValueError("The model's data changed after it was built. Build the model again.")
-    if missing == "raise":
-        counts = +Counter(absent.sum().to_dict())
-        examples = tuple(data.index[incomplete][:5])
-        MissingRows(int(incomplete.sum()), counts, examples).report(missing, n_rows)
-    return data[~incomplete]
+def outcome_and_second_column(model: BambiModel) -> tuple[Array, Array | None]:
+    """The second has the trials of `p(y, n)`, or the weights of `weighted(y, w)`."""
+    try:
+        values = np.array(model.response.data, float)
+    except AttributeError as error:  # as for C(y); the model's own fit fails alike
+        raise ValueError(
+            f"Bambi cannot code the outcome {model.response.name!r}. Make it a column of the data."
+        ) from error
+    values = values.reshape(len(values), -1)
+    return values[:, 0], values[:, 1] if values.shape[1] > 1 else None
 
 
-def _in_fitted_rows(given: Any, data: pd.DataFrame, rows: pd.DataFrame) -> Any:
-    if isinstance(given, list | tuple) and len(given) not in (len(data), len(rows)):
-        return [_in_fitted_rows(member, data, rows) for member in given]
+def _outcome_vectors(model: BambiModel) -> dict[str, Any]:
+    """y, with its weights or its trials."""
+    response = model.response
+    if response.term.kind == "categoric" and model.family != "bernoulli":
+        raise ValueError(
+            f"The outcome {response.name!r} is categorical, and the model's family is "
+            f"{model.family!r}. For two levels, build the model with family='bernoulli'."
+        )
+    y, second = outcome_and_second_column(model)
+    role = "weights"
+    if second is not None and role == "weights" and not getattr(response, "is_weighted", False):
+        y = y / np.where(second > 0, second, 1.0)  # the row stays the unit
+    vectors = {"y": pd.Series(y, model.rows.labels, name=response.name)}
+    return vectors if second is None else vectors | {role: second}
+
+
+def _outcome_levels(fitted: pd.DataFrame, y: pd.Series) -> list[Any]:
+    """From the data, as Bambi's versions differ in the level that they code as 1."""
+    column = fitted.get(y.name)
+    if column is None or column.dtype.kind in "biuf" or y.min() == y.max():
+        return []
+    levels = [column[y.to_numpy() == code].drop_duplicates() for code in (0, 1)]
+    return [" or ".join(map(str, own)) for own in levels]
+
+
+def _refuse_dropped_rows(rows: BambiRows) -> None:
+    """Those that dropna=True left out, which the model's frame still has."""
+    if len(rows.frame) > len(rows.fitted):
+        absent = rows.frame[[name for name in rows.frame if name in rows.fitted]].isna()
+        if (incomplete := absent.any(axis=1).to_numpy()).any():
+            counts, examples = +Counter(absent.sum().to_dict()), rows.frame.index[incomplete][:5]
+            MissingRows(int(incomplete.sum()), counts, tuple(examples)).report(
+                "raise", len(rows.fitted)
+            )
+
+
+def _in_fitted_rows(role: str, given: Any, rows: BambiRows) -> Any:
+    """An argument of `fit`, which may name the frame's columns, or have its dropped rows too."""
+    if isinstance(given, list | tuple) and len(given) not in (len(rows.frame), len(rows.fitted)):
+        is_of_vectors = all(is_name(member) or hasattr(member, "__len__") for member in given)
+        if is_of_vectors and len(given) <= len(rows.table.names):
+            return [_in_fitted_rows(role, member, rows) for member in given]
+    if isinstance(given, str) and "^" in given and not rows.table.has(given):
+        return _cells([name.strip() for name in given.split("^")], rows)
     if is_name(given):
-        if given not in rows:
-            raise unknown_name("column", given, list(map(str, rows)))
-        return rows[given]
-    if len(rows) == len(data) or len(given) != len(data):
+        name = rows.table.require(given)
+        return rows.table.column(name).rename(name)
+    table = as_table(given, role)
+    rows.require_known_order(role, table.index)
+    frame = pd.DataFrame({name: table.column(name).array for name in table.names}, table.index)
+    if len(frame) == len(rows.frame) and (
+        table.index is None or table.index.equals(rows.frame.index)
+    ):
+        frame = frame.iloc[rows.positions].set_axis(rows.labels)
+    elif table.index is not None and table.index.is_unique and rows.labels.isin(table.index).all():
+        frame = frame.loc[rows.labels]
+    else:
         return given
-    kind = pd.DataFrame if np.ndim(given) == 2 else pd.Series
-    return kind(given, data.index).loc[rows.index]
+    if len(table.names) > 1 or isinstance(given, Mapping):
+        return frame
+    return frame.iloc[:, 0].rename(table.names[0] if table.named else None)
+
+
+def _cells(names: list[str], rows: BambiRows) -> pd.Series:
+    """A number for each combination of the columns' labels; NaN where one is missing."""
+    columns = [read_labels(name, rows.table.column(rows.table.require(name))) for name in names]
+    codes = np.column_stack([column.codes for column in columns])
+    cells = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+    return pd.Series(cells, rows.labels, name="^".join(names)).where((codes >= 0).all(axis=1))
+
+
+def _grouping(group: Any) -> Array:
+    """The codes of the grouping factor within which all the others are nested."""
+    factors = {
+        term.factor.name: np.asarray(term.factor.data.argmax(axis=1)).ravel()
+        for term in group.terms.values()
+    }
+    outer = min(factors, key=lambda name: len(np.unique(factors[name])))
+    for name, codes in factors.items():
+        if pd.Series(factors[outer]).groupby(codes).nunique().max() > 1:
+            raise ValueError(
+                f"The model's groups {outer!r} and {name!r} are crossed. Say how to cluster, "
+                f"as in cluster={[outer, name]!r} or cluster={outer!r}."
+            )
+    return factors[outer]
+
+
+# `common` is formulae's matrix of the common terms, or None if the model has none.
+
+
+def _terms(common: Any) -> list[Any]:
+    return [] if common is None else list(common.terms.values())
+
+
+def _terms_with_columns(common: Any) -> list[Any]:
+    return [term for term in _terms(common) if term.kind not in ("intercept", "offset")]
 
 
 def _has_kind(common: Any, kind: str) -> bool:
-    return common is not None and any(term.kind == kind for term in common.terms.values())
+    return any(term.kind == kind for term in _terms(common))
 
 
 def _variables(common: Any) -> set[str]:
-    terms = [] if common is None else common.terms.values()
-    return {name for term in terms for name in term.var_names}
+    return {name for term in _terms(common) for name in term.var_names}
+
+
+def _labels(term: Any) -> list[str]:
+    width = term.data.shape[1] if term.data.ndim > 1 else 1
+    return term.labels if len(term.labels) == width else [f"{term.name}[{k}]" for k in range(width)]
 
 
 def _with_factors(common: Any, variables: pd.DataFrame) -> pd.DataFrame:
     """Numbers too are levels inside C(), and no curve can pass between them."""
-    terms = [] if common is None else common.terms.values()
-    parts = [part for term in terms for part in getattr(term, "components", ())]
+    parts = [part for term in _terms(common) for part in getattr(term, "components", ())]
     factors = [
         name
         for part in parts
@@ -203,10 +247,7 @@ def _columns(common: Any, new: pd.DataFrame | None, n_rows: int) -> tuple[pd.Dat
             if term.kind == "offset":
                 offset += part[:, 0]
             elif term.kind != "intercept":
-                labels = term.labels
-                if len(labels) != part.shape[1]:
-                    labels = [f"{name}[{k}]" for k in range(part.shape[1])]
-                columns |= zip(labels, part.T, strict=True)
+                columns |= zip(_labels(term), part.T, strict=True)
     return pd.DataFrame(columns, range(n_rows)), offset
 
 
@@ -214,24 +255,33 @@ def _new_columns(common: Any, new: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
     complete = new.dropna()
     if not len(complete):
         raise ValueError("Every new row has a missing value. Fill them.")
+    if unsteady := [term.name for term in _terms(common) if not _is_rowwise(term, common)]:
+        raise ValueError(
+            f"The value of {listing(unsteady)} in one row depends on the other rows, or on "
+            "something that has changed since, so new rows cannot be coded like the fitted ones. "
+            "Use center(), scale() or bs(), or add the term to the data as a column, and fit again."
+        )
     columns, offset = _columns(common if _variables(common) else None, complete, len(complete))
     offsets = pd.Series(offset, complete.index).reindex(new.index)
     return columns.set_axis(complete.index).reindex(new.index), offsets.to_numpy()
 
 
-def _grouping(group: Any) -> Array | None:
-    """The codes of the grouping factor within which all the others are nested."""
-    terms = [] if group is None else group.terms.values()
-    factors = {
-        term.factor.name: np.asarray(term.factor.data.argmax(axis=1)).ravel() for term in terms
-    }
-    if not factors:
-        return None
-    outer = min(factors, key=lambda name: len(np.unique(factors[name])))
-    for name, codes in factors.items():
-        if pd.Series(factors[outer]).groupby(codes).nunique().max() > 1:
-            raise ValueError(
-                f"The model's groups {outer!r} and {name!r} are crossed. Say how to cluster, "
-                f"as in cluster={[outer, name]!r} or cluster={outer!r}."
-            )
-    return factors[outer]
+def _is_rowwise(term: Any, common: Any) -> bool:
+    """Whether a fitted row, alone, gets the value that it had among all the others.
+
+    The rows where the term is least and greatest show any mean, rank, bound or lag that it takes.
+    """
+    if not any(hasattr(part, "call") for part in getattr(term, "components", ())):
+        return True
+    fitted = np.asarray(common.design_matrix[:, common.slices[term.name]], float)
+    ends = fitted[:, [0, -1]]
+    for row in {*ends.argmin(axis=0), *ends.argmax(axis=0), len(fitted) // 2}:
+        twice = common.data.iloc[[row, row]].reset_index(drop=True)  # one row would be squeezed
+        try:
+            with np.errstate(all="ignore"):
+                alone = np.asarray(term.eval_new_data(twice), float).reshape(2, -1)
+        except (IndexError, KeyError, ValueError):  # as from quantiles of a single value
+            return False
+        if not np.allclose(alone, fitted[row], 1e-7, 1e-9 * np.abs(fitted).max()):
+            return False
+    return True

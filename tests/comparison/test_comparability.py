@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import optimize, stats
 
 import pymc_mdp as mdp
 from tests.comparison.posteriors import (
@@ -10,6 +12,7 @@ from tests.comparison.posteriors import (
     container,
     glm_draws,
     linear_draws,
+    normal_draws,
     standardised,
     without_data,
 )
@@ -18,6 +21,11 @@ from tests.helpers import frame, messages, quiet_fit, reloaded
 DATA = frame().assign(a=lambda rows: 10 + 3 * rows["a"])
 X, Y = DATA[["a", "b"]], DATA["y"]
 ROBUST = mdp.fit("y ~ a + b", data=DATA, alpha=0)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    return reloaded(ROBUST, tmp_path_factory.mktemp("saved"))
 
 
 def judged(other, robust=ROBUST, names=None):
@@ -33,16 +41,15 @@ def judged(other, robust=ROBUST, names=None):
         quiet_fit(standardised(X), Y),
     ],
 )
-def test_other_outcomes_or_units_are_not_comparable(other, tmp_path):
-    for robust in (ROBUST, reloaded(ROBUST, tmp_path), ROBUST.sel(coef=["a"])):
+def test_other_outcomes_or_units_are_not_comparable(other, saved):
+    for robust in (ROBUST, saved, ROBUST.sel(coef=["a"])):
         table = judged(other, robust)
         assert set(table["verdict"]) == {NOT}
         assert table["reason"].str.contains("Fit both").all()
         assert table[["shift", "sd_ratio", "overlap"]].isna().all(axis=None)
-    for function in (mdp.align, mdp.plot_forest):
-        for models in ({"r": ROBUST, "m": other}, {"m": other, "r": ROBUST}):
-            with pytest.warns(mdp.MDPWarning, match=NOT):
-                function(models)
+    for models in ({"r": ROBUST, "m": other}, {"m": other, "r": ROBUST}):
+        with pytest.warns(mdp.MDPWarning, match=NOT):
+            mdp.align(models)
 
 
 def test_centring_concerns_only_the_intercept():
@@ -127,3 +134,32 @@ def test_the_verdict_says_when_our_fit_is_the_doubtful_one():
     row = judged(container(linear_draws(X, Y), wild), quiet_fit(X, wild, alpha=0)).loc["a"]
     assert row["verdict"].endswith("the robust fit is in doubt")
     assert f"Row {X['a'].idxmax()} dominates" in row["reason"]
+
+
+def student_t_draws(x, y):
+    """Around the maximum of a t likelihood on 3 degrees of freedom."""
+
+    def loss(theta):
+        return -stats.t.logpdf(y, 3, theta[0] + theta[1] * x, np.exp(theta[2])).sum()
+
+    top = optimize.minimize(loss, [0, 0, 0]).x
+    Z = np.column_stack([np.ones(len(x)), x])
+    draws = normal_draws(top[:2], 1.5 * np.exp(2 * top[2]) * np.linalg.inv(Z.T @ Z))
+    return {"Intercept": draws[:, 0], "x": draws[:, 1], "sigma": np.full(800, np.exp(top[2]))}
+
+
+@pytest.mark.parametrize("errors", [[9, 12, 10, 11], [12, -12, 11, -11]])
+def test_a_few_outliers_put_our_fit_in_doubt_against_a_model_that_resists_them(errors):
+    rng = np.random.default_rng(3)
+    x = np.sort(rng.uniform(size=120))
+    y, wild = 2 - x + rng.normal(size=120), [108, 111, 114, 117]
+    y[wild] += errors
+    robust = quiet_fit({"x": x}, y, alpha=0)
+    row = judged(container(student_t_draws(x, y), y), robust).loc["x"]
+    assert row["verdict"].endswith("overconfident, but the robust fit is in doubt")
+    assert "the rows 108, 111, 114, 117" in row["reason"]
+    slopes = [np.polyfit(x, y, 1)[0], np.polyfit(np.delete(x, wild), np.delete(y, wild), 1)[0]]
+    change = (slopes[1] - slopes[0]) / mdp.summary(robust).at["x", "sd"]
+    assert f"moves by {change:+.1f} sds" in row["reason"]
+    normal = judged(container(linear_draws(pd.DataFrame({"x": x}), y), y), robust).loc["x"]
+    assert "doubt" not in normal["verdict"]

@@ -92,7 +92,7 @@ def test_a_hierarchical_model():
     assert table.at["Intercept", "verdict"] == "less certain" + IN_DOUBT
     table = compared(quiet_fit("Reaction ~ Days", data=sleep, cluster="Subject"), sampled)
     assert table.at["Days", "verdict"] == "overconfident"
-    assert set(table["reason"]) == {""}
+    assert "Passing the model" in table.at["Days", "reason"]
 
 
 def test_our_chosen_prior():

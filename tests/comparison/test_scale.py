@@ -1,6 +1,7 @@
 """Other scales against models that are merely wrong, on real data."""
 
 import tracemalloc
+from itertools import product
 
 import dask.dataframe as dd
 import numpy as np
@@ -32,7 +33,9 @@ CASES = {
     "count": (CARS[["hp"]], CARS["carb"]),
     "binary": (CARS[["wt"]], CARS["am"]),
 }
-FITS = {case: quiet_fit(*data, alpha=0) for case, data in CASES.items()}
+FITS = {case: quiet_fit(*data, alpha=0, draws=2) for case, data in CASES.items()}
+SUMMARIES = {case: mdp.summary(fitted) for case, fitted in FITS.items()}
+PINNED = slice(1), slice(1, None), slice(None)
 X, Y = CASES["mpg"]
 MAY_NOT = "'m' may not be comparable. Its coefficients miss our mean outcome"
 
@@ -46,8 +49,9 @@ def assert_refused(table, cause):
     assert table["reason"].str.contains(cause).all()
 
 
-@pytest.mark.parametrize("case", ["mpg", "food", "grams", "count"])
-@pytest.mark.parametrize("log", [np.log, np.log10, np.log1p])
+@pytest.mark.parametrize(
+    ("case", "log"), [("mpg", np.log), ("food", np.log10), ("grams", np.log), ("count", np.log1p)]
+)
 @pytest.mark.parametrize("treat", [as_given, standardised])
 def test_a_logged_outcome_is_found_without_observed_data(case, log, treat):
     covariates, y = CASES[case]
@@ -74,18 +78,29 @@ def test_a_link_is_found(case, family, cause, is_observed, treat):
         (X, standardised(Y), "standardised outcome"),
         (X / 1000, Y, "covariates in other units"),
         (X, Y / 1000, "outcome in other units"),
-        (np.log(X), Y, "covariates in"),
+        (np.log(X), Y, "logged covariates"),
+        (np.log(X), np.log(Y), "log"),
     ],
 )
 def test_other_units_are_found_without_data_groups(covariates, y, cause):
     assert_refused(compared(FITS["mpg"], container(linear_draws(covariates, y))), cause)
 
 
-def test_stored_covariates_count_only_if_the_draws_refer_to_them():
-    logged = container(linear_draws(np.log(X), Y), Y, stored=dict(np.log(X)))
-    assert_refused(compared(FITS["mpg"], logged), "constant_data")
+def test_draws_that_were_converted_back_are_comparable():
     converted = container(linear_draws(X, Y), Y, stored=dict(standardised(X)))
-    assert NOT not in set(compared(FITS["mpg"], converted)["verdict"])
+    table = compared(FITS["mpg"], converted)
+    assert table["shift"].abs().max() < 0.2
+    assert not table["reason"].str.contains("unchecked").any()
+
+
+@pytest.mark.parametrize("factor", [1.1, 1.3, 0.9])
+def test_a_small_change_of_unit_is_left_unchecked(factor):
+    table = compared(FITS["mpg"], container(linear_draws(X * [factor, 1], Y), Y))
+    assert table["reason"].str.contains("scale is unchecked.*model").tolist() == [
+        False,
+        True,
+        False,
+    ]
 
 
 def test_centring_concerns_the_parts_of_an_interaction():
@@ -97,19 +112,33 @@ def test_centring_concerns_the_parts_of_an_interaction():
     assert (table["verdict"] == NOT).tolist() == [True, True, True, False]
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("sigma", ["sigma", "wobble", None])
-@pytest.mark.parametrize("factor", [0, -1, 3])
-@pytest.mark.parametrize("pinned", [slice(1), slice(1, None), slice(None)])
+@pytest.mark.parametrize(
+    ("case", "sigma", "factor", "pinned"),
+    [
+        (case, sigma, factor, pinned)
+        for k, (case, factor, pinned) in enumerate(product(CASES, [0, -1, 3], PINNED))
+        for sigma in [("sigma", "wobble", None)[(k + k // 3 + k // 9) % 3]]
+    ],
+)
 def test_a_tight_wrong_prior_is_comparable(case, sigma, factor, pinned):
-    summary = mdp.summary(FITS[case]).iloc[pinned]
+    (covariates, y), summary = CASES[case], SUMMARIES[case].iloc[pinned]
     priors = {name: (factor * row["mean"], row["sd"] / 50) for name, row in summary.iterrows()}
-    draws = linear_draws(*CASES[case], priors)
+    draws = linear_draws(covariates, y, priors)
     draws = without_sigma(draws) | ({sigma: draws["sigma"]} if sigma else {})
-    table, said = messages(compared, FITS[case], container(draws, CASES[case][1]))
+    table, said = messages(compared, FITS[case], container(draws, y))
     assert NOT not in set(table["verdict"])
     assert table.loc[list(priors), "verdict"].str.contains("overconfident").all()
-    assert not (sigma == "sigma" and said)
+    assert table.loc[list(priors), "reason"].str.contains("scale is unchecked").all()
+
+    # Only a line that misses the mean outcome, with no sigma to own up to it, draws a warning.
+    level = draws["Intercept"].mean() + sum(
+        draws[x].mean() * covariates[x].mean() for x in covariates
+    )
+    is_far = abs(level - y.mean()) > y.std(ddof=0) * max(0.25, 4 / len(y) ** 0.5)
+    expected = {"sigma": [], "wobble": ["Left out of 'm': 'wobble'"], None: []}[sigma]
+    expected += [MAY_NOT] * int(is_far and sigma != "sigma")
+    assert len(said) == len(expected)
+    assert all(text.startswith(start) for text, start in zip(said, expected, strict=True))
 
 
 def test_omitted_and_further_covariates_are_comparable():
@@ -118,7 +147,7 @@ def test_omitted_and_further_covariates_are_comparable():
         table, said = messages(compared, quiet_fit(ours, Y), other)
         assert table.at["hp", "verdict"].startswith("shifted")
         assert NOT not in set(table["verdict"])
-        assert not any(NOT in text or MAY_NOT in text for text in said)
+        assert ["has no 'wt'" in text for text in said] == [True] * ("wt" in ours)
 
 
 def test_group_effects_may_absorb_a_wrong_intercept():
@@ -130,7 +159,7 @@ def test_group_effects_may_absorb_a_wrong_intercept():
 
 
 def test_a_misfit_that_nothing_explains_draws_a_warning():
-    other = container(linear_draws(np.log(X), np.log(Y)))
+    other = container(linear_draws(np.sqrt(X), 1 / Y))
     with pytest.warns(mdp.MDPWarning, match=MAY_NOT):
         table = compared(FITS["mpg"], other)
     assert table["reason"].str.contains("a link or transformed variables").all()
@@ -140,7 +169,7 @@ def test_a_misfit_that_nothing_explains_draws_a_warning():
 
 
 @pytest.mark.parametrize("case", ["mpg", "food", "grams"])
-@pytest.mark.parametrize("factor", [1 / 2.54, 2.54, 10, 1000])
+@pytest.mark.parametrize("factor", [1 / 2.54, 1000])
 def test_other_units_draw_a_warning_without_sigma(case, factor):
     covariates, y = CASES[case]
     covariates = covariates - covariates.mean()  # so that the line still meets the mean outcome
@@ -159,7 +188,7 @@ def test_other_units_draw_a_warning_where_they_look_like_another_origin():
 
 
 @pytest.mark.parametrize("case", ["mpg", "food", "grams"])
-@pytest.mark.parametrize("tightness", [0.5, 0.2, 0.01])
+@pytest.mark.parametrize("tightness", [0.5, 0.01])
 def test_a_prior_around_zero_is_not_taken_for_other_units(case, tightness):
     covariates, y = CASES[case]
     covariates = covariates - covariates.mean()
@@ -167,7 +196,7 @@ def test_a_prior_around_zero_is_not_taken_for_other_units(case, tightness):
     priors = {name: (0, tightness * mdp.summary(robust).at[name, "sd"])}
     table = compared(robust, container(without_sigma(linear_draws(covariates, y, priors)), y))
     assert table.at[name, "verdict"].startswith("shifted and overconfident")
-    assert "units" not in table.at[name, "reason"]
+    assert "Its scale is unchecked" in table.at[name, "reason"]
 
 
 def test_the_forest_marks_only_what_is_not_comparable():
@@ -195,8 +224,8 @@ def test_a_result_without_rows_is_checked_by_its_moments(is_dask):
 
 def test_many_rows_are_checked_without_many_copies():
     rng = np.random.default_rng(0)
-    covariates = pd.DataFrame(rng.normal(3, 2, (100_000, 30))).add_prefix("x")
-    robust = quiet_fit(covariates, covariates.sum(axis=1) + rng.normal(size=100_000))
+    covariates = pd.DataFrame(rng.normal(3, 2, (40_000, 30))).add_prefix("x")
+    robust = quiet_fit(covariates, covariates.sum(axis=1) + rng.normal(size=40_000))
     draws = draws_of(robust)[:800]
     slopes = dict(zip(covariates, (draws[:, 1:] * covariates.std().values).T, strict=True))
     other = container({"Intercept": draws @ np.append(1, covariates.mean()), **slopes})

@@ -1,0 +1,280 @@
+"""A PyMC model's mean, evaluated from its graph as each coefficient moves. This loads PyMC.
+
+Let a small move of each free variable change link(E y) by J (rows x moves), and the coefficients
+by G (coefficients x moves). If the mean is linear in them, J = X G, which gives their columns X.
+That holds for free coefficients, where G is diagonal, and for those that a Deterministic makes or
+converts back. The link is the one under which X also predicts moves of them all together.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.moments.means import mean as expected_value
+from pymc.distributions.transforms import ZeroSumTransform
+from pytensor.compile.mode import Mode
+from pytensor.graph.traversal import ancestors
+
+from ..core.linalg import Array
+from ..results.robustified import SAMPLE_DIMS
+from ..support.messages import listing
+from .mean import LINKS, LinearMean, UnreadableMean, linked
+from .posterior_variables import Entry, Variable
+
+Point = dict[str, Array]  # a value of each free variable
+
+_NO_EXPECTATION = AttributeError, NotImplementedError, TypeError, ValueError
+_LINEAR = 1e-6  # the largest error in a move, as a share of it
+_ROUNDING = 1e-10  # of the linear predictor
+_MOST_ENTRIES = 50  # of a further array that are moved one by one
+_JOINT_MOVES = 3
+
+
+class GraphMean:
+    """E y of the observed variables, as a function of the free ones."""
+
+    def __init__(self, model: pm.Model, groups: dict[str, xr.Dataset]) -> None:
+        self.model, self.posterior = model, groups["posterior"]
+        self._require_the_sampled_data(groups)
+        if not model.observed_RVs:
+            raise UnreadableMean("it has no observed variable")
+
+    def _require_the_sampled_data(self, groups: dict[str, xr.Dataset]) -> None:
+        held = {variable.name: variable for variable in self.model.data_vars}
+        held |= {rv.name: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        for group in ("constant_data", "observed_data"):
+            for name, saved in groups.get(group, xr.Dataset()).items():
+                if name in held:
+                    now, then = np.ravel(_evaluated(held[name])), np.ravel(saved)
+                    if len(now) != len(then) or not np.allclose(now, then, 1e-6, 0, equal_nan=True):
+                        raise UnreadableMean(f"its data {name!r} are no longer those sampled")
+
+    def _sources(self, variables: Sequence[pt.TensorVariable]) -> list[pt.TensorVariable]:
+        """The free variables that they are made from, parents first."""
+        blockers = [*self.model.free_RVs, *self.model.observed_RVs]
+        found = set(ancestors(variables, blockers=blockers))
+        return [rv for rv in self.model.free_RVs if rv in found]
+
+    def _compiled(self, outputs: list[pt.TensorVariable]) -> Callable[[Point], list[Array]]:
+        """Run in Python, as there are too few calls to pay for C."""
+        inputs = self._sources(outputs)
+        if lost := [rv.name for rv in inputs if rv.name not in self.posterior]:
+            raise UnreadableMean(f"the posterior lacks {listing(lost)}")
+        used = set(ancestors(outputs, blockers=inputs))
+        data = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs if rv in used}
+        function = pytensor.function(
+            inputs, outputs, Mode("py", "fast_compile"), givens=data, allow_input_downcast=True
+        )
+        return lambda point: function(*(point[rv.name] for rv in inputs))
+
+    def _outcomes(
+        self, observed: Sequence[pt.TensorVariable]
+    ) -> tuple[Array, Array | None, Callable[[Point], Array]]:
+        """y, its trials if it has any, and the mean of y over its trials."""
+        try:
+            means = [expected_value(rv) for rv in observed]
+        except _NO_EXPECTATION as error:
+            raise UnreadableMean("PyMC cannot give the mean of its likelihood") from error
+        values = [_evaluated(self.model.rvs_to_values[rv]) for rv in observed]
+        has_trials = [isinstance(rv.owner.op, pm.Binomial | pm.BetaBinomial) for rv in observed]
+        counts = [
+            rv.owner.op.dist_params(rv.owner)[0] if has else pt.constant(1)
+            for rv, has in zip(observed, has_trials, strict=True)
+        ]
+
+        def by_row(parts: list[Array]) -> Array:
+            pairs = zip(parts, values, strict=True)
+            return np.concatenate([np.broadcast_to(a, y.shape).ravel() for a, y in pairs]) * 1.0
+
+        trials, evaluate = by_row(self._compiled(counts)(self._draw(0))), self._compiled(means)
+        return (
+            by_row(values),
+            trials if any(has_trials) else None,
+            lambda point: by_row(evaluate(point)) / np.where(trials > 0, trials, np.nan),
+        )
+
+    def _draw(self, position: int) -> Point:
+        chain, draw = divmod(position, self.posterior.sizes["draw"])
+        return {
+            rv.name: np.array(self.posterior[rv.name].variable.isel(chain=chain, draw=draw).values)
+            for rv in self.model.free_RVs
+            if rv.name in self.posterior
+        }
+
+    def at_draws(self, most: int) -> tuple[Array, Array | None, Iterator[Array]]:
+        """y, its trials, and the mean in each of at most so many evenly spaced draws."""
+        y, trials, mean = self._outcomes(self.model.observed_RVs)
+        count = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        return y, trials, (mean(self._draw(k)) for k in range(0, count, -(-count // most)))
+
+    def linear_in(self, entries: Sequence[Entry]) -> LinearMean:
+        """The columns of these coefficients, and then of whatever else moves the mean."""
+        names = list(dict.fromkeys(entry.variable for entry in entries))
+        if foreign := [name for name in names if name not in self.model.named_vars]:
+            raise UnreadableMean(f"it has no variable {listing(foreign)}")
+        variables = [self.model[name] for name in names]
+        sources = self._sources(variables)
+        followers = self._followers(sources)
+        informed = {*sources, *(rv for rv in self.model.free_RVs if rv.name in followers)}
+        observed = [
+            rv for rv in self.model.observed_RVs if informed & {*self._sources(rv.owner.inputs)}
+        ]
+        if not observed:
+            raise UnreadableMean("the matched variables do not enter its mean")
+        y, trials, mean = self._outcomes(observed)
+        labels = [e.label for name in names for e in Variable(name, self.posterior[name]).entries]
+        chosen, evaluate = [labels.index(e.label) for e in entries], self._compiled(variables)
+
+        def coefficients(point: Point) -> Array:
+            return np.concatenate([np.ravel(part) for part in evaluate(point)])[chosen]
+
+        probe = _Probe(self._draw(0), self.posterior, followers, mean, coefficients)
+        try:
+            link, columns = probe.columns([entry.label for entry in entries])
+            offset = probe.offset(link, [columns[e.label] for e in entries], self._constrained())
+        except (AssertionError, IndexError) as error:
+            raise UnreadableMean("its variables do not have the shapes of the draws") from error
+        return LinearMean(link, y, columns, offset, trials)
+
+    def _followers(self, sources: list[pt.TensorVariable]) -> dict[str, Callable[[Point], Array]]:
+        """The prior means of effects such as a ~ Normal(mu_a, ...), through which mu_a acts."""
+        followers: dict[str, Callable[[Point], Array]] = {}
+        for rv in self.model.free_RVs:
+            if rv not in sources and rv.name in self.posterior and self._sources(rv.owner.inputs):
+                with suppress(*_NO_EXPECTATION):
+                    evaluate = self._compiled([expected_value(rv)])
+                    followers[rv.name] = partial(_first, evaluate)
+        return followers
+
+    def _constrained(self) -> set[str]:
+        """The variables that cannot be zero throughout."""
+        transforms = self.model.rvs_to_transforms
+        return {
+            rv.name
+            for rv in self.model.free_RVs
+            if transforms[rv] is not None and not isinstance(transforms[rv], ZeroSumTransform)
+        }
+
+
+class _Probe:
+    """The mean and the coefficients around one draw."""
+
+    def __init__(
+        self,
+        start: Point,
+        posterior: xr.Dataset,
+        followers: Mapping[str, Callable[[Point], Array]],
+        mean: Callable[[Point], Array],
+        coefficients: Callable[[Point], Array],
+    ) -> None:
+        self.start, self.followers = start, followers
+        self.mean, self.coefficients = mean, coefficients
+        self.base, self.origin = mean(start), coefficients(start)
+        self.own: list[Point] = []  # the moves that change a coefficient
+        self.further: dict[str, Point] = {}  # the others, by label
+        rng = np.random.default_rng(0)
+        for name, value in start.items():
+            if value.dtype.kind != "f":
+                continue
+            array = posterior[name].transpose(*SAMPLE_DIMS, ...)
+            steps = np.maximum(array.values.std(axis=(0, 1)), 1e-3 * np.abs(value))
+            steps = np.where(steps > 0, steps, 1e-3)
+            mixture = {name: steps * rng.uniform(0.5, 1.5, value.shape)}
+            if value.size > _MOST_ENTRIES and not self._moves_a_coefficient(mixture):
+                self.further[name] = mixture
+                continue
+            for position, entry in enumerate(Variable(name, array).entries):
+                move = {name: steps * (np.arange(value.size) == position).reshape(value.shape)}
+                if self._moves_a_coefficient(move):
+                    self.own.append(move)
+                else:
+                    self.further[entry.label] = move
+
+    def _moved(self, move: Point) -> Point:
+        point = self.start | {name: self.start[name] + step for name, step in move.items()}
+        for name, prior_mean in self.followers.items():
+            point[name] = point[name] + (prior_mean(point) - prior_mean(self.start))
+        return point
+
+    def _moves_a_coefficient(self, move: Point) -> bool:
+        return not np.array_equal(self.coefficients(self._moved(move)), self.origin)
+
+    def _joint_moves(self) -> Iterator[Point]:
+        for shares in np.random.default_rng(0).uniform(0.5, 2, (_JOINT_MOVES, len(self.own))):
+            joint: Point = {}
+            for share, move in zip(shares, self.own, strict=True):
+                joint |= {name: joint.get(name, 0) + share * step for name, step in move.items()}
+            yield joint
+
+    def _change(self, link: str, means: Array) -> Array:
+        return linked(link, means) - linked(link, self.base)
+
+    def columns(self, labels: list[str]) -> tuple[str, dict[str, Array]]:
+        points = [self._moved(move) for move in [*self.own, *self._joint_moves()]]
+        means = np.array([self.mean(point) for point in points])  # moves x rows
+        moves = np.array([self.coefficients(point) - self.origin for point in points])
+        single, units = slice(len(self.own)), np.abs(moves).max(axis=0)
+        if not units.all() or np.linalg.matrix_rank(moves[single] / units, 1e-9) < len(labels):
+            raise UnreadableMean("the matched variables cannot be moved one at a time")
+        inverse, fits = np.linalg.pinv(moves[single] / units) / units[:, None], {}
+        for link in LINKS:
+            changes = self._change(link, means)
+            usable = np.isfinite(changes).all(axis=0)
+            if usable.mean() > 0.5 and changes[:, usable].any():
+                columns = inverse @ changes[single]
+                error = np.abs(changes - moves @ columns)[:, usable].max()
+                if error <= _LINEAR * np.abs(changes[:, usable]).max():
+                    fits[link] = error / np.abs(changes[:, usable]).max(), columns
+        if not fits:
+            raise UnreadableMean("its mean is not linear in these coefficients under a usual link")
+        link = min(fits, key=lambda name: fits[name][0])
+        floor = _ROUNDING * (1e-3 + np.nanmax(np.abs(linked(link, self.base))))
+        columns = dict(zip(labels, fits[link][1], strict=True))
+        reach = np.nanmax(np.abs(fits[link][1]), axis=1) * units
+        if (reach <= floor).any():
+            raise UnreadableMean(f"{labels[int(reach.argmin())]!r} does not enter its mean")
+        for label, move in self.further.items():
+            change = self._change(link, self.mean(self._moved(move)))
+            if (np.abs(change) > floor).any():
+                columns[label] = change / max(np.abs(step).max() for step in move.values())
+        return link, columns
+
+    def offset(self, link: str, columns: list[Array], constrained: set[str]) -> Array | None:
+        """What is left of link(E y) with the further terms at zero, if they can be put there."""
+        is_own = {name: np.zeros(value.shape, bool) for name, value in self.start.items()}
+        for move in self.own:
+            for name, step in move.items():
+                is_own[name] = is_own[name] | (step != 0)
+        rests = []
+        for share in (1.0, 0.9):  # a constrained variable must make no difference
+            point = dict(self.start)
+            for name, value in self.start.items():
+                if value.dtype.kind == "f":
+                    rest = share * value if name in constrained else 0 * value
+                    if name in self.followers and name not in constrained:
+                        rest = rest + self.followers[name](point)
+                    point[name] = np.where(is_own[name], value, rest)
+            eta = linked(link, self.mean(point))
+            rests.append(eta - self.coefficients(point) @ np.array(columns))
+        usable = np.isfinite(rests).all(axis=0)
+        if not usable.any():
+            return None
+        tolerance = _LINEAR * np.abs(eta[usable]).max()
+        return rests[0] if (np.abs(rests[0] - rests[1])[usable] <= tolerance).all() else None
+
+
+def _first(evaluate: Callable[[Point], list[Array]], point: Point) -> Array:
+    return evaluate(point)[0]
+
+
+def _evaluated(variable: pt.TensorVariable) -> Array:
+    if hasattr(variable, "get_value"):
+        return np.asarray(variable.get_value())
+    return np.asarray(
+        variable.data if hasattr(variable, "data") else variable.eval(mode="FAST_COMPILE")
+    )
