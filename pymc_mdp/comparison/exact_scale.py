@@ -75,9 +75,8 @@ def by_trial(mean: LinearMean) -> LinearMean:
 
 def _taken(mean: LinearMean, rows: Array) -> LinearMean:
     columns = {name: column[rows] for name, column in mean.columns.items()}
-    return LinearMean(
-        mean.link, mean.y[rows], columns, None if mean.offset is None else mean.offset[rows]
-    )
+    offset = None if mean.offset is None else mean.offset[rows]
+    return replace(mean, y=mean.y[rows], columns=columns, offset=offset, trials=None, counts=None)
 
 
 def _keys(columns: list[Array]) -> Array:
@@ -130,6 +129,7 @@ class _Relation:
         rows = slice(None) if usable.all() else usable
         self.ours = {name: column[rows] for name, column in ours.columns.items()}
         self.theirs = {entry: column[rows] for entry, column in columns.items()}
+        self.indirect = theirs.indirect
         self.slack = max(_SAME, 0.6 / len(ours.y))  # so that an sd may be over n or over n - 1
 
     def _weights(self, entries: list[str], has_effects: bool) -> dict[str, dict[str, float]]:
@@ -164,7 +164,9 @@ class _Relation:
             causes = [other for other in row if row[other] and other != entry]
             if causes := [entry] * bool(abs(row[entry] - 1) > self.slack) + causes:
                 words = " ".join(dict.fromkeys(map(self._cause, causes[:_MOST_TERMS])))
-                scale.mismatches[name] = f"{words} So ours is its {_sum(row)}. {_ALIKE}"
+                scale.mismatches[name] = (
+                    f"{words} So ours is its {_sum(row, self.indirect)}. {_ALIKE}"
+                )
         for entry in (entry for entry in differing if entry not in scale.spanned):
             for name, reason in self._of_another_variable(entry).items():
                 if has_effects:
@@ -225,11 +227,13 @@ def _spread(column: Array) -> str:
     return f"from {column.min():.4g} to {column.max():.4g}"
 
 
-def _sum(row: dict[str, float]) -> str:
+def _sum(row: dict[str, float], indirect: frozenset[str]) -> str:
     """As in "'Intercept' - 3.2 * 'x'"."""
     terms = []
     for entry, weight in row.items():
-        if weight:
+        if weight and entry in indirect:
+            terms.append(f"+ a term in {entry!r}")
+        elif weight:
             size = f"{abs(weight):.4g}"
             term = size if not entry else repr(entry) if size == "1" else f"{size} * {entry!r}"
             terms.append(f"{'-' if weight < 0 else '+'} {term}")

@@ -139,7 +139,7 @@ class GraphMean:
             offset = probe.offset(link, [columns[e.label] for e in entries], self._constrained())
         except (AssertionError, IndexError) as error:
             raise UnreadableMean("its variables do not have the shapes of the draws") from error
-        return LinearMean(link, y, columns, offset, trials)
+        return LinearMean(link, y, columns, offset, trials, indirect=frozenset(probe.further))
 
     def _followers(self, sources: list[pt.TensorVariable]) -> dict[str, Callable[[Point], Array]]:
         """The prior means of effects such as a ~ Normal(mu_a, ...), through which mu_a acts."""

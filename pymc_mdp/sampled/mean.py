@@ -55,6 +55,7 @@ class LinearMean:
     offset: Array | None  # None if further terms hide it
     trials: Array | None = None  # where y counts successes
     counts: Array | None = None  # how many observations each row stands for
+    indirect: frozenset[str] = frozenset()  # the columns that give only a term's direction
     caveat: str | None = None  # why the linear predictor may not be that of the mean
 
 
@@ -90,7 +91,7 @@ def mean_of_bambi(model: BambiModel) -> LinearMean:
         levels = next(iter(term.coords.values()), None)
         labels = [name] if levels is None else [f"{name}[{level}]" for level in levels]
         columns |= zip(labels, data.T, strict=True)
-    rng = np.random.default_rng(0)
+    rng, direct = np.random.default_rng(0), set(columns)
     for term in parameter.group_specific_terms.values():
         mixture = term.data @ rng.normal(size=term.data.shape[1])
         columns[term.alias or term.name] = np.asarray(mixture, float).ravel()
@@ -101,5 +102,6 @@ def mean_of_bambi(model: BambiModel) -> LinearMean:
         columns=columns,
         offset=sum(offsets, np.zeros(len(y))),
         trials=second if model.family in ("binomial", "beta_binomial") else None,
+        indirect=frozenset(columns.keys() - direct),
         caveat=why_no_mean(model),
     )

@@ -154,6 +154,11 @@ PYMC_MODELS = {
         lambda: pm.NegativeBinomial("y", np.exp(line()), pm.HalfNormal("alpha"), observed=FTV),
         {},
     ),
+    "zero-inflated": (
+        ours("ftv ~ lwt + age"),
+        lambda: pm.ZeroInflatedPoisson("y", pm.Beta("psi", 1, 1), np.exp(line()), observed=FTV),
+        {"Intercept": "'Intercept' + a term in 'psi'"},
+    ),
     "without our offset": (
         ours("ftv ~ lwt + age + offset(log(weeks))"),
         lambda: pm.Poisson("y", np.exp(line()), observed=FTV),
