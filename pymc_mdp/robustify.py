@@ -2,36 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .core.jackknife.reweighting import UnitInfluences, jackknife
-from .core.linalg import Array
+from .core.jackknife.calibration import UNSEEN, Influences
 from .diagnostics import model_findings as findings
-from .diagnostics.findings import Finding
 from .results.container import InferenceData, groups_of
 from .results.result import is_ours
-from .results.robustified import UnitFacts, entry_labels, is_robustified, write_robustified
-from .sampled.group_effects import guess_group_effects
-from .sampled.likelihood import (
-    Likelihood,
-    choose_likelihoods,
-    missing_log_likelihood,
-    summed_by_unit,
-)
-from .sampled.model_facts import ModelFacts
-from .sampled.parameters import checked_posterior, choose_variables, is_per_observation
-from .sampled.posterior_variables import variables_of
-from .sampled.units import find_units
+from .results.robustified import Account, UnitFacts, entry_labels, is_robustified, write_robustified
+from .sampled.approximation import is_mean_field
+from .sampled.influences import by_reweighting
+from .sampled.parameters import checked_posterior
+from .sampled.sampled_result import Reading, read_sampled
 from .sampled.widening import widen_variables
-from .support.messages import warn
-from .support.options import name_list
+from .support.messages import Finding, warn
 from .support.progress import progress
-
-if TYPE_CHECKING:
-    from .sampled.graph import SampledModel
 
 
 def robustify(
@@ -102,40 +90,52 @@ def robustify(
     parameter
     rate           0.08        0.2  overconfident by 2.6x
     """
-    groups = _sampled_groups(idata)
-    names = None if var_names is None else name_list("var_names", var_names)
-    outcomes = None if observed is None else name_list("observed", observed)
-    sampled = None if model is None else _read_model(model, groups)
-    log_likelihood = _log_likelihood(groups, outcomes, sampled)
-    likelihoods = choose_likelihoods(log_likelihood, groups, outcomes)
-    facts = sampled.facts() if sampled else ModelFacts()
-    units = find_units(cluster, likelihoods, groups, facts)
-    draws = choose_variables(groups["posterior"], names, log_likelihood)
-    if sampled:
-        facts = replace(facts, transforms=sampled.transforms(draws))
-
-    with progress("Reweighting") as advance:
-
-        def influences(standard: Array, joint: Array) -> list[UnitInfluences]:
-            blocks = summed_by_unit(likelihoods, units.codes, len(units.labels), advance)
-            return [jackknife(standard, blocks, own, joint) for _, own in units.dependence.terms]
-
-        widened = widen_variables(draws, facts.transforms, influences, units.dependence)
-
-    by_unit = UnitFacts(units.kind, units.labels, units.sizes, widened.weights)
-    labels = pd.Index([label for array in draws.values() for label in entry_labels(array)])
-    found: list[Finding] = []
-    if cluster is None:
-        effects = _group_effects(groups, log_likelihood, likelihoods, sampled)
-        found += findings.of_rows(effects, likelihoods)
-    found += findings.of_draws(
-        widened.calibration, labels, groups.get("sample_stats", xr.Dataset())
+    reading = read_sampled(
+        _sampled_groups(idata), model, cluster=cluster, var_names=var_names, observed=observed
     )
-    found += [*findings.of_units(by_unit), *findings.of_model(facts, draws, widened)]
+    doubts = [findings.mean_field()] if is_mean_field(reading) else []
+    with progress("Reweighting") as advance:
+        return widened_result(reading, by_reweighting(reading, advance), doubts)
+
+
+def widened_result(
+    reading: Reading, influences: Influences, doubts: Sequence[Finding] = ()
+) -> InferenceData:
+    """Calibrate the draws by these influences, widen them, warn, and write the result.
+
+    `doubts` are findings after which no parameter can be passed.
+    """
+    chosen, units, densities = reading.chosen, reading.units, reading.densities
+    variables = {*map(str, chosen.kept), *(densities.free if densities else ())}
+    transforms = reading.model.transforms(variables) if reading.model else {}
+    widened = widen_variables(reading, influences, transforms)
+    calibration = widened.calibration
+    labels = pd.Index([label for name in chosen.shown for label in entry_labels(chosen.kept[name])])
+
+    clusterings, tables = {}, []
+    for own, term in zip(units.partitions, widened.terms, strict=True):
+        if own.labels is not None:
+            clusterings[own.name] = UnitFacts(own.kind, own.labels, own.sizes, term.weights)
+            tables.append(term.influence[:, : len(labels)])
+    influence = np.concatenate(tables)
+    influence *= calibration.model_sd
+
+    found = [*doubts, *findings.of_rows(reading)]
+    found += findings.of_blind_spots(reading, calibration, labels)
+    found += findings.of_draws(
+        calibration, labels, reading.groups.get("sample_stats", xr.Dataset())
+    )
+    for name, facts in clusterings.items():
+        found += findings.of_units(facts, name if len(clusterings) > 1 else "")
+    found += findings.of_model(reading, widened, transforms)
+    if doubts or (reading.latents.left_out and not units.dependence.is_declared):
+        calibration = replace(calibration, blind=np.maximum(calibration.blind, UNSEEN))
     for finding in found:
         warn(str(finding))
+    checked = findings.what_was_checked(reading, calibration, labels)
+    account = Account(units.dependence.description, found, checked, chosen.left_out)
     return write_robustified(
-        draws, widened.draws, widened.calibration, widened.influence, by_unit, found, groups
+        chosen.kept, widened.draws, calibration, influence, clusterings, account, reading.groups
     )
 
 
@@ -153,36 +153,3 @@ def _sampled_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
         )
     checked_posterior(groups)
     return groups
-
-
-def _read_model(model: Any, groups: dict[str, xr.Dataset]) -> "SampledModel":
-    from .sampled.graph import SampledModel  # loads PyMC
-
-    return SampledModel(model, groups)
-
-
-def _group_effects(
-    groups: dict[str, xr.Dataset],
-    log_likelihood: xr.Dataset,
-    likelihoods: list[Likelihood],
-    sampled: "SampledModel | None",
-) -> list[str]:
-    if sampled and (found := sampled.group_effects()):
-        return found.effects
-    variables = variables_of(groups["posterior"])
-    shared = [own for own in variables if not is_per_observation(own.array, log_likelihood)]
-    return guess_group_effects(groups, shared, likelihoods).effects
-
-
-def _log_likelihood(
-    groups: dict[str, xr.Dataset], observed: list[str] | None, sampled: "SampledModel | None"
-) -> xr.Dataset:
-    """The saved one, unless the model can supply a part that it lacks."""
-    saved = groups.get("log_likelihood", xr.Dataset())
-    if sampled:
-        wanted = sampled.observed if observed is None else observed
-        if not saved or any(name in sampled.observed and name not in saved for name in wanted):
-            return sampled.log_likelihood()
-    if not saved:
-        raise missing_log_likelihood(groups["posterior"])
-    return saved

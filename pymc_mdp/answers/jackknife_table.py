@@ -31,6 +31,7 @@ def interval(draws: Array, prob: float) -> Array:
 def verdicts(calibration: Calibration) -> list[str]:
     cases = [
         (calibration.is_constant, "constant"),
+        (calibration.cannot_check, "cannot check"),
         (calibration.needs_draws, "too few draws to tell"),
         (
             calibration.is_overconfident,

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..answers.jackknife_table import verdicts
+from ..core.jackknife.calibration import OWN_LATENT
 from ..results.robustified import Robustified
-from ..support.messages import listing
+from ..support.messages import Finding, listing
 from .diagnosis import InfluenceDiagnosis
-from .findings import Finding
 
 _INFLUENTIAL_SDS = 1.0
 
@@ -18,9 +18,9 @@ _INFLUENTIAL_SDS = 1.0
 def diagnose_robustified(result: Robustified) -> InfluenceDiagnosis:
     calibration = result.calibration
     in_sds = result.influence() / np.where(calibration.is_constant, np.inf, calibration.model_sd)
-    influence = pd.DataFrame(in_sds, result.units.labels, result.labels, copy=False)
+    influence = pd.DataFrame(in_sds, result.all_units.labels, result.labels, copy=False)
     coefficients = _coefficients(result, influence)
-    findings = [Finding(**saved) for saved in result.findings]
+    findings = result.findings
     findings += _advisories(result, influence)
     table = pd.DataFrame(map(asdict, findings), columns=[field.name for field in fields(Finding)])
     return InfluenceDiagnosis(table, coefficients, _rows(result, influence), influence)
@@ -48,18 +48,18 @@ def _coefficients(result: Robustified, influence: pd.DataFrame) -> pd.DataFrame:
 def _rows(result: Robustified, influence: pd.DataFrame) -> pd.DataFrame:
     sizes = np.abs(influence.to_numpy())
     columns = {
-        "observations": result.units.sizes,
+        "observations": result.all_units.sizes,
         "influence": sizes.max(axis=1),
         "coefficient": result.labels[sizes.argmax(axis=1)].to_numpy(),
-        "pareto_k": result.units.weights.pareto_k,
-        "weights_ess": result.units.weights.ess,
+        "pareto_k": result.all_units.weights.pareto_k,
+        "weights_ess": result.all_units.weights.ess,
     }
     table = pd.DataFrame(columns, influence.index)
     return table.sort_values("influence", ascending=False, kind="stable")
 
 
 def _advisories(result: Robustified, influence: pd.DataFrame) -> Iterator[Finding]:
-    calibration, kind = result.calibration, result.units.kind
+    calibration, kind = result.calibration, result.all_units.kind
     order = np.argsort(-calibration.raw_ratio, kind="stable")
     worst = order[calibration.is_overconfident[order]]
     if len(worst):
@@ -70,12 +70,12 @@ def _advisories(result: Robustified, influence: pd.DataFrame) -> Iterator[Findin
             "Report the widened intervals, or mend the likelihood (its variance, its tails or its "
             "group effects) and check again.",
         )
-    largest = influence.abs().max(axis=1).sort_values(ascending=False, kind="stable")
+    shared = influence.loc[:, calibration.blind != OWN_LATENT]  # a unit rightly moves its own
+    largest = shared.abs().max(axis=1).sort_values(ascending=False, kind="stable")
     if len(influential := largest.index[largest > _INFLUENTIAL_SDS]):
         yield Finding(
             f"influential {kind}s",
             f"Single {kind}s move a parameter by over one of the model's sds: "
             f"{listing(influential)}.",
-            "That is natural for a group's own effect. Otherwise check them for errors, and report "
-            "the fit with and without them.",
+            "Check them for errors, and report the fit with and without them.",
         )

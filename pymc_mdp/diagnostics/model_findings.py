@@ -1,23 +1,21 @@
 """Where the widened posterior may mislead, and what to do: `robustify` warns of these."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.jackknife.calibration import LARGEST_R_HAT, LEAST_ESS, Calibration
+from ..core.jackknife.calibration import LARGEST_R_HAT, LEAST_ESS, OWN_LATENT, UNSEEN, Calibration
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array
 from ..results.robustified import UnitFacts
-from ..sampled.likelihood import Likelihood
-from ..sampled.model_facts import ModelFacts
 from ..sampled.parameters import has_unnamed_dims
+from ..sampled.sampled_result import Reading
 from ..sampled.widening import Widened
-from ..support.messages import listing
-from .findings import Finding
+from ..support.messages import Finding, listing
 
 _FEW_UNITS = 10
 _DIVERGENT_SHARE = 0.01
@@ -29,17 +27,30 @@ _POSITIVE = re.compile(
 _PROBABILITY = re.compile(r"(.*_)?(p|pi|psi|probs?|w|weights?|rho|corr)\d*(_.*)?", re.IGNORECASE)
 
 
-def of_rows(effects: list[str], likelihoods: list[Likelihood]) -> Iterator[Finding]:
-    """Signs that rows are not independent, where no clusters were given."""
-    if effects:
+def of_rows(reading: Reading) -> Iterator[Finding]:
+    """Signs that the units are not independent."""
+    dependence, latents = reading.units.dependence, reading.latents
+    if dependence.n_clusters and latents.left_out:
+        unless = "" if latents.is_exact else ", unless each of those groups lies within one cluster"
+        yield Finding(
+            "clustering left out",
+            f"The model has group effects that cluster leaves out ({listing(latents.left_out)}). "
+            f"Rows of different clusters share them{unless}, so the intervals can still be far too "
+            "narrow.",
+            "If the groups are crossed, give cluster a list of all of them; if they are nested, "
+            "give the coarsest.",
+        )
+    if dependence.is_declared:
+        return
+    if effects := latents.effects:
         yield Finding(
             "no clusters",
             f"The model has group effects ({listing(effects)}), and no clusters were given. Going "
             "by row misses what the model leaves out within groups, so the intervals can still be "
-            "far too narrow.",
+            "far too narrow" + ", and robustify cannot check them" * bool(latents.left_out) + ".",
             "Pass the groups as cluster=; if rows are independent, give each a cluster of its own.",
         )
-    for first, second in combinations(likelihoods, 2):
+    for first, second in combinations(reading.likelihoods, 2):
         is_unclear = has_unnamed_dims(first.array) or has_unnamed_dims(second.array)
         if is_unclear and first.dims != second.dims and first.shape == second.shape:
             yield Finding(
@@ -50,13 +61,14 @@ def of_rows(effects: list[str], likelihoods: list[Likelihood]) -> Iterator[Findi
             )
 
 
-def of_units(units: UnitFacts) -> Iterator[Finding]:
-    count, kind = len(units.labels), units.kind
+def of_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
+    """`name` is the clustering's, if there are several."""
+    count, kind, which = len(units.labels), units.kind, f" of {name!r}" * bool(name)
     if count <= _FEW_UNITS:
         yield Finding(
             f"few {kind}s",
-            f"There are only {count} {kind}s. So few tell little of the sampling variance: the "
-            "intervals are wide to allow for that, and overconfidence is easily missed.",
+            f"There are only {count} {kind}s{which}. So few tell little of the sampling variance: "
+            "the intervals are wide to allow for that, and overconfidence is easily missed.",
             "Do not read a verdict of no sign as support for the model.",
         )
     order = np.argsort(-units.weights.pareto_k)
@@ -64,8 +76,8 @@ def of_units(units: UnitFacts) -> Iterator[Finding]:
     if len(failed):
         yield Finding(
             "importance weights",
-            f"The importance weights fail for {len(failed):,} of {count:,} {kind}s (Pareto k up to "
-            f"{units.weights.pareto_k[failed[0]]:.2f}, over {LARGEST_RELIABLE_K}): "
+            f"The importance weights fail for {len(failed):,} of {count:,} {kind}s{which} "
+            f"(Pareto k up to {units.weights.pareto_k[failed[0]]:.2f}, over {LARGEST_RELIABLE_K}): "
             f"{listing(units.labels[failed])}. Their influence is probably understated, and the "
             "intervals with it.",
             "Check them for errors, sample more draws, or refit without them to see their effect.",
@@ -101,7 +113,77 @@ def of_draws(
         )
 
 
-def of_model(model: ModelFacts, draws: xr.Dataset, widened: Widened) -> Iterator[Finding]:
+def of_blind_spots(
+    reading: Reading, calibration: Calibration, labels: pd.Index
+) -> Iterator[Finding]:
+    """A unit's own latent is expected to go unchecked, so is not warned of."""
+    latents, model = reading.latents, reading.facts
+    unseen = labels[calibration.cannot_check & (calibration.blind == UNSEEN)]
+    is_said = latents.left_out and not (latents.tied or reading.units.dependence.is_declared)
+    if not len(unseen) or is_said:
+        return
+    effects = listing(latents.tied or latents.left_out or latents.unweighted)
+    if not latents.is_exact:
+        reason = "only the model can tell which unit each of those belongs to"
+        remedy = model.unreadable or "Pass the model, as in robustify(idata, ..., model=model)."
+    elif latents.tied:
+        reason = "those tie the units together, so no unit can be weighted alone"
+        remedy = (
+            "Check them by simulation, or by refitting without each group in turn. Effects that "
+            "are independent given their hyperparameters can be checked here."
+        )
+    elif latents.left_out:
+        reason = "the groups of those are not the units"
+        remedy = "Pass the groups as cluster=; if they are crossed, as a list."
+    else:
+        reason = "those can take up what a unit says of another parameter"
+        remedy = "Check them by simulation, or by refitting on resampled units."
+    yield Finding(
+        "cannot check",
+        f"robustify cannot check {listing(unseen)}. The data inform them through the effects "
+        f"{effects}, and {reason}.",
+        remedy,
+    )
+
+
+def mean_field() -> Finding:
+    return Finding(
+        "not a posterior",
+        "The draws are not the posterior's: the parameters are independent in them, though the "
+        "model ties them, as under mean-field ADVI. That understates both the model's sds and the "
+        "jackknife's, so robustify cannot check them.",
+        "Sample with NUTS, or use a full-rank approximation.",
+    )
+
+
+def what_was_checked(reading: Reading, calibration: Calibration, labels: pd.Index) -> list[str]:
+    """For the report, which is silent only on what was looked at."""
+    latents, chosen = reading.latents, reading.chosen
+    named = [own for own in reading.units.partitions if own.labels is not None]
+    counts = " and ".join(f"{own.n_units:,} {own.kind}s" for own in named)
+    lines = [
+        f"Checked: each posterior sd against the spread of its mean over {counts} "
+        f"({reading.units.dependence.description}); the importance weights; and convergence.",
+        "Not checked: bias, a wrong mean, and any other dependence between the units.",
+    ]
+    if latents.owners:
+        lines.append(f"Weighted with its unit: the prior of each of {listing(latents.owners)}.")
+    if (is_own := calibration.cannot_check & (calibration.blind == OWN_LATENT)).any():
+        lines.append(
+            f"Cannot check {listing(labels[is_own], 3)}: each rests on one unit, which shows no "
+            "spread between units. They follow the widened shared parameters; to check them, "
+            "predict held-out rows."
+        )
+    if chosen.left_out:
+        lines.append(
+            f"Not calibrated, as discrete or per observation: {listing(chosen.left_out, 12)}. Name "
+            "a continuous one in var_names to calibrate it."
+        )
+    return lines
+
+
+def of_model(reading: Reading, widened: Widened, constrained: Collection[str]) -> Iterator[Finding]:
+    model, draws = reading.facts, reading.chosen.kept
     if model.potentials:
         yield Finding(
             "potentials",
@@ -113,8 +195,9 @@ def of_model(model: ModelFacts, draws: xr.Dataset, widened: Widened) -> Iterator
     outside = [
         name
         for name, values in widened.draws.items()
-        if name not in (*widened.transformed, *model.unconstrained)
-        and _leaves_support(name, draws[name].values, values, name in model.transforms)
+        if name in reading.chosen.shown
+        and name not in (*widened.transformed, *model.unconstrained)
+        and _leaves_support(name, draws[name].values, values, name in constrained)
     ]
     if outside:
         yield Finding(

@@ -1,17 +1,17 @@
 """The layout of a result of `robustify`: writing it, and reading it back.
 
-posterior         the widened draws
+posterior         the widened draws, with any that only predictions need
 model_posterior   the model's own draws of the same variables
-calibration       the same variables, with `STATISTICS` in place of chain and draw
+calibration       the calibrated variables, with `STATISTICS` in place of chain and draw
 influence         the same variables, with the units in place of chain and draw
-robustify         `UNIT_ARRAYS` and `WEIGHT_ARRAYS` by unit, and `ATTRIBUTES`
+robustify         `UNIT_ARRAYS` and `WEIGHT_ARRAYS` by unit, and what was found
 `DATA_GROUPS`     the model's own, if it has them, by which `compare` checks the outcomes
 
 Every group keeps the model's dimensions, so a selection by label acts on all of them alike.
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -21,14 +21,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.jackknife.calibration import Calibration
+from ..core.jackknife.calibration import BLIND_CODES, CHECKED, Calibration
 from ..core.jackknife.reweighting import WeightChecks
 from ..core.linalg import Array
-from ..support.messages import listing
+from ..support.messages import Finding, listing
 from .container import InferenceData, groups_of, make_container, require_dims, savable_labels
 from .writing import FORMAT_VERSION, _library
 
 SAMPLE_DIMS = ("chain", "draw")
+BAMBI_ROWS = "__obs__"  # its labels are positions, whatever the data's index
 UNIT, STATISTIC = "robust_unit", "robust_statistic"
 GROUPS = ("posterior", "model_posterior", "calibration", "influence", "robustify")
 DATA_GROUPS = ("observed_data", "constant_data")
@@ -42,10 +43,13 @@ STATISTICS = {
     "dof": "dof",
     "ess": "ess",
     "r_hat": "r_hat",
+    "blind": "blind",  # since format 3
 }
 UNIT_ARRAYS = {"observations": "sizes"}
 WEIGHT_ARRAYS = {"pareto_k": "pareto_k", "weights_ess": "ess"}
-ATTRIBUTES = {"unit": "kind"}  # besides format_version, and `findings`: JSON, a list of these
+# The attributes of `robustify` are format_version, `unit` (the kind) and `findings`; and since
+# format 3 `errors`, `checked`, `uncalibrated` and `clusterings`, the names that the array
+# `clustering` numbers. Lists are saved as JSON.
 FINDING_KEYS = {"topic": "topic", "finding": "finding", "advice": "advice"}
 # What says how the variables are named, copied from the model's posterior.
 _INHERITED = ("modeling_interface", "modeling_interface_version")
@@ -53,10 +57,24 @@ _INHERITED = ("modeling_interface", "modeling_interface_version")
 
 @dataclass(frozen=True)
 class UnitFacts:
-    kind: str  # "row" or "cluster"
+    kind: str  # "row", "cluster" or "period"
     labels: pd.Index
     sizes: Array  # how many terms of the log likelihood each has
     weights: WeightChecks
+
+    def take(self, chosen: Array) -> "UnitFacts":
+        weights = WeightChecks(self.weights.pareto_k[chosen], self.weights.ess[chosen])
+        return UnitFacts(self.kind, self.labels[chosen], self.sizes[chosen], weights)
+
+
+@dataclass(frozen=True)
+class Account:
+    """What was done, in words."""
+
+    errors: str  # the kind of dependence
+    findings: list[Finding]
+    checked: list[str]  # what was looked at, and what was not
+    uncalibrated: list[str]  # the variables that were left out, or kept only for predictions
 
 
 def is_robustified(groups: dict[str, xr.Dataset]) -> bool:
@@ -80,31 +98,59 @@ def write_robustified(
     widened: dict[str, Array],
     calibration: Calibration,
     influence: Array,
-    units: UnitFacts,
-    findings: Iterable[Any],
+    clusterings: dict[str, UnitFacts],
+    account: Account,
     source: dict[str, xr.Dataset],
 ) -> InferenceData:
-    """`model` has chain and draw first. The parameters are its variables' entries, in order."""
+    """`model` has chain and draw first. The parameters are its calibrated entries, in order.
+
+    `influence` (units, parameters) has the units of each clustering in turn.
+    """
     attrs = {key: str(model.attrs[key]) for key in _INHERITED if key in model.attrs} | _library()
     model = model.drop_encoding().drop_attrs()
+    shown = model[[name for name in model if name not in account.uncalibrated]]
     statistics = np.array([getattr(calibration, field) for field in STATISTICS.values()])
+    units = joined_units(clusterings)
     labels = {UNIT: savable_labels(units.labels)}
-    saved = [{key: getattr(f, field) for key, field in FINDING_KEYS.items()} for f in findings]
-    about = {key: getattr(units, field) for key, field in ATTRIBUTES.items()}
-    about |= {"findings": json.dumps(saved), "format_version": FORMAT_VERSION}
+    saved = [{key: getattr(f, own) for key, own in FINDING_KEYS.items()} for f in account.findings]
+    lists = {"findings": saved, "checked": account.checked, "uncalibrated": account.uncalibrated}
+    about = {key: json.dumps(own) for key, own in (lists | {"clusterings": [*clusterings]}).items()}
+    about |= {"unit": units.kind, "errors": account.errors}
+    counts = [len(own.labels) for own in clusterings.values()]
     by_unit = {key: (UNIT, getattr(units, field)) for key, field in UNIT_ARRAYS.items()}
     by_unit |= {key: (UNIT, getattr(units.weights, field)) for key, field in WEIGHT_ARRAYS.items()}
+    by_unit["clustering"] = UNIT, np.repeat(np.arange(len(counts)), counts)
     groups = {
         "posterior": model.copy(data=widened).assign_attrs(attrs, robustified=1),
         "model_posterior": model.assign_attrs(attrs),
         "calibration": _by_variable(
-            model, statistics, {STATISTIC: np.array([*STATISTICS], object)}
+            shown, statistics, {STATISTIC: np.array([*STATISTICS], object)}
         ),
-        "influence": _by_variable(model, influence, labels),
-        "robustify": xr.Dataset(by_unit, labels, about | _library()),
+        "influence": _by_variable(shown, influence, labels),
+        "robustify": xr.Dataset(
+            by_unit, labels, about | {"format_version": FORMAT_VERSION} | _library()
+        ),
     }
     return make_container(
         groups | {key: source[key].copy() for key in DATA_GROUPS if key in source}
+    )
+
+
+def joined_units(clusterings: dict[str, UnitFacts]) -> UnitFacts:
+    """With several clusterings, each label is led by its clustering's name."""
+    parts = list(clusterings.values())
+    if len(parts) == 1:
+        return parts[0]
+    labels = [f"{name} {label}" for name, own in clusterings.items() for label in own.labels]
+    kinds = {own.kind for own in parts}
+    return UnitFacts(
+        kinds.pop() if len(kinds) == 1 else "unit",
+        pd.Index(labels),
+        np.concatenate([own.sizes for own in parts]),
+        WeightChecks(
+            np.concatenate([own.weights.pareto_k for own in parts]),
+            np.concatenate([own.weights.ess for own in parts]),
+        ),
     )
 
 
@@ -130,13 +176,27 @@ class Robustified:
                 "result; to narrow one, use .sel or .isel."
             )
         self.attrs = self.groups["robustify"].attrs
-        if self.attrs["format_version"] > FORMAT_VERSION:
+        version = self.attrs.get("format_version")
+        if not isinstance(version, int | np.integer):
+            raise _damaged("format_version")
+        if version > FORMAT_VERSION:
             raise ValueError(
-                f"This result has format_version {self.attrs['format_version']}, and this "
+                f"This result has format_version {version}, and this "
                 f"pymc_mdp reads up to {FORMAT_VERSION}. Upgrade pymc_mdp."
             )
-        self.posterior = self.groups["posterior"]
-        require_dims(self.posterior, *SAMPLE_DIMS)
+        require_dims(self.groups["posterior"], *SAMPLE_DIMS)
+        self.posterior = self.groups["posterior"].drop_vars(self._not_parameters())
+
+    def _not_parameters(self) -> list[Hashable]:
+        """Those that were left uncalibrated, and the fitted values that a prediction has added."""
+        rows = {BAMBI_ROWS, *self.groups.get("observed_data", xr.Dataset()).dims}
+        uncalibrated = self._texts("uncalibrated")
+        return [
+            name
+            for name, array in self.groups["posterior"].items()
+            if name not in self.groups["calibration"]
+            and (name in uncalibrated or rows & {*array.dims})
+        ]
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -151,29 +211,61 @@ class Robustified:
 
     def unwidened(self) -> InferenceData:
         """The model's own draws of the same variables."""
-        return make_container({"posterior": self.groups["model_posterior"]})
+        own = self.groups["model_posterior"]
+        return make_container({"posterior": own.drop_vars(self._not_parameters(), errors="ignore")})
 
     @cached_property
     def calibration(self) -> Calibration:
         table = self._table("calibration", STATISTIC)
         rows = dict(zip(self.groups["calibration"][STATISTIC].values, table, strict=True))
+        if "errors" not in self.attrs:  # format 2
+            rows["blind"] = np.full(table.shape[1], CHECKED)
         if lost := [key for key in STATISTICS if key not in rows]:
             raise ValueError(f"The statistics {listing(lost)} were selected away. Keep them all.")
-        return Calibration(**{field: rows[key] for key, field in STATISTICS.items()})
+        found = Calibration(**{field: rows[key] for key, field in STATISTICS.items()})
+        sds = np.array([found.model_sd, found.jackknife_sd])
+        if not (np.isfinite(sds) & (sds >= 0)).all() or not np.isin(found.blind, BLIND_CODES).all():
+            raise _damaged("calibration")
+        return found
 
     def influence(self) -> Array:
-        """Units x parameters."""
-        return self._table("influence", UNIT)
+        """Units x parameters, for `all_units`."""
+        table = self._table("influence", UNIT)
+        is_same = self.groups["influence"].get_index(UNIT).equals(self.all_units.labels)
+        if not (is_same and np.isfinite(table).all()):
+            raise _damaged("influence")
+        return table
+
+    @cached_property
+    def all_units(self) -> UnitFacts:
+        """Of every clustering."""
+        group, kind = self.groups["robustify"], self.attrs.get("unit")
+        require_dims(group, UNIT)
+        if not isinstance(kind, str):
+            raise _damaged("unit")
+        facts = {field: self._by_unit(key) for key, field in UNIT_ARRAYS.items()}
+        weights = WeightChecks(
+            **{field: self._by_unit(key) for key, field in WEIGHT_ARRAYS.items()}
+        )
+        return UnitFacts(kind, group.get_index(UNIT).rename(kind), weights=weights, **facts)
 
     @cached_property
     def units(self) -> UnitFacts:
-        group = self.groups["robustify"]
-        require_dims(group, UNIT)
-        facts: dict[str, Any] = {field: group[key].values for key, field in UNIT_ARRAYS.items()}
-        facts |= {field: self.attrs[key] for key, field in ATTRIBUTES.items()}
-        weights = WeightChecks(**{field: group[key].values for key, field in WEIGHT_ARRAYS.items()})
-        labels = group.get_index(UNIT).rename(facts["kind"])
-        return UnitFacts(labels=labels, weights=weights, **facts)
+        """Of the clustering that has fewest, so that each observation is in one."""
+        units = self.all_units
+        if len(self._texts("clusterings")) < 2:
+            return units
+        codes = self._by_unit("clustering")
+        present, counts = np.unique(codes, return_counts=True)
+        return units.take(codes == present[counts.argmin()])
+
+    def _by_unit(self, key: str) -> Array:
+        array = self.groups["robustify"].get(key)
+        if array is None or array.dims != (UNIT,) or array.dtype.kind not in "iuf":
+            raise _damaged(key)
+        if key not in WEIGHT_ARRAYS and not np.isfinite(array.values).all():
+            raise _damaged(key)
+        return array.values
 
     @property
     def errors(self) -> str:
@@ -182,20 +274,44 @@ class Robustified:
         return str(self.attrs.get("errors", unnamed))
 
     @property
-    def findings(self) -> list[dict[str, str]]:
+    def findings(self) -> list[Finding]:
         """What `robustify` warned of."""
-        saved = json.loads(self.attrs["findings"])
-        return [{field: str(f[key]) for key, field in FINDING_KEYS.items()} for f in saved]
+        saved = self._list("findings", None)
+        if not all(isinstance(own, dict) and own.keys() >= FINDING_KEYS.keys() for own in saved):
+            raise _damaged("findings")
+        return [Finding(**{own: str(f[key]) for key, own in FINDING_KEYS.items()}) for f in saved]
+
+    @property
+    def checked(self) -> list[str]:
+        """What was looked at, and what was not. Format 2 did not say."""
+        return self._texts("checked")
+
+    def _texts(self, key: str) -> list[str]:
+        return [str(own) for own in self._list(key, "[]")]
+
+    def _list(self, key: str, default: str | None) -> list[Any]:
+        try:
+            saved = json.loads(self.attrs.get(key, default))
+        except (TypeError, ValueError, RecursionError):
+            raise _damaged(key) from None
+        if not isinstance(saved, list):
+            raise _damaged(key)
+        return saved
 
     def _table(self, group: str, *leading: str) -> Array:
         saved = self.groups[group]
         require_dims(saved, *leading)
         size = int(np.prod([saved.sizes[dim] for dim in leading]))
-        columns = [
-            self._matched(saved, array).transpose(*leading, *own_dims(array)).values
-            for array in self.posterior.values()
-        ]
-        return np.hstack([values.reshape(size, values.size // size) for values in columns])
+        columns = []
+        for array in self.posterior.values():
+            found, dims = self._matched(saved, array), [*leading, *own_dims(array)]
+            if {*found.dims} != {*dims} or found.dtype.kind not in "iuf":
+                raise _damaged(group)
+            columns.append(found.transpose(*dims).values.reshape(size, found.size // size))
+        table = np.hstack([np.empty((size, 0), np.float32), *columns])
+        if table.shape[1] != len(self.labels):
+            raise _damaged(group)
+        return table
 
     @staticmethod
     def _matched(saved: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
@@ -206,8 +322,15 @@ class Robustified:
             picked = {dim: array[dim].values for dim in own_dims(found) if dim not in dims}
             moved = [dim for dim in dims if not found.get_index(dim).equals(array.get_index(dim))]
             return found.sel(picked | {dim: array[dim].values for dim in moved})
-        except KeyError:
+        except (KeyError, pd.errors.InvalidIndexError):
             raise ValueError(
                 f"{array.name!r} was added to the posterior, or relabelled, after robustify, so is "
                 "not calibrated. Change the model's own posterior, and call robustify again."
             ) from None
+
+
+def _damaged(part: str) -> ValueError:
+    return ValueError(
+        f"This result of robustify is damaged: its {part!r} was lost or changed. Call robustify "
+        "again, or open the file as it was saved."
+    )

@@ -20,8 +20,8 @@ from .term_labels import words_in
 
 RowReader = Callable[[Mapping[str, Array]], Array]  # one value of each variable -> one for each row
 
-_FEWEST_POOLED = 3
-_FEWEST_UNPOOLED = 5  # a shorter vector with no scale of its own is taken for a factor's levels
+FEWEST_POOLED = 3
+FEWEST_UNPOOLED = 5  # a shorter vector with no scale of its own is taken for a factor's levels
 _PROBED_ROWS = 200
 _STANDING_OUT = 2.5
 _SCALE = r"(sigma|sd|tau|scale|std)"
@@ -59,7 +59,7 @@ def effects_of_graph(
     effects, groupings = [], {}
     for name in scales:
         moved = draws[name][-1, -1].values
-        fewest = _FEWEST_POOLED if scales[name] else _FEWEST_UNPOOLED
+        fewest = FEWEST_POOLED if scales[name] else FEWEST_UNPOOLED
         for axis, dim in enumerate(draws[name].dims[2:]):
             if moved.shape[axis] < fewest:
                 continue
@@ -117,7 +117,7 @@ def guess_group_effects(
         probes = [_probe(likelihood) for likelihood in likelihoods] if arrays else []
 
         def is_effect(array: Variable) -> bool:
-            if _possible_groupings(array, _FEWEST_POOLED):
+            if _possible_groupings(array, FEWEST_POOLED):
                 is_location = not (array.is_scale or array.is_noise or array.is_shape)
                 if _has_own_scale(array, variables) or (
                     are_no_coefficients and scales and is_location
@@ -125,7 +125,7 @@ def guess_group_effects(
                     return True
             return any(
                 array.sizes[dim] in indexed or any(_is_local(array.array, dim, p) for p in probes)
-                for dim in _possible_groupings(array, _FEWEST_UNPOOLED)
+                for dim in _possible_groupings(array, FEWEST_UNPOOLED)
             )
 
         effects = [array for array in arrays if _has_bambi_name(array) or is_effect(array)]
@@ -159,7 +159,7 @@ def _has_bambi_name(array: Variable) -> bool:
 def _has_own_scale(array: Variable, variables: Sequence[Variable]) -> bool:
     """As `a` on `county` has in `sigma_a`, `a_sd` or `tau_county`."""
     stem = re.sub(r"^z_|_(raw|offset|z)$", "", array.name)
-    owners = "|".join(map(re.escape, [stem, *_possible_groupings(array, _FEWEST_POOLED)]))
+    owners = "|".join(map(re.escape, [stem, *_possible_groupings(array, FEWEST_POOLED)]))
     pattern = re.compile(f"{_SCALE}_({owners})|({owners})_{_SCALE}")
     return any(pattern.fullmatch(other.name) for other in variables)
 
@@ -188,7 +188,8 @@ def _index_lengths(constants: xr.Dataset, likelihoods: Sequence[Likelihood]) -> 
 def _probe(likelihood: Likelihood) -> Array:
     """The standardised log likelihood of some rows, as draws x rows."""
     values = likelihood.read(next(likelihood.slabs())[1])
-    return _standardised(values[:, :: -(-values.shape[1] // _PROBED_ROWS)])
+    values = values[:, :: -(-values.shape[1] // _PROBED_ROWS)]
+    return _standardised(np.where(np.isfinite(values), values, 0))  # others are refused later
 
 
 def _is_local(array: xr.DataArray, dim: str, rows: Array) -> bool:

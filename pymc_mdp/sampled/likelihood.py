@@ -1,6 +1,7 @@
 """Choose and check the pointwise log likelihoods, and read them a slab at a time."""
 
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -13,7 +14,7 @@ import xarray as xr
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS, own_dims
 from ..support.messages import listing, unknown_name
-from ..support.progress import Advance
+from ..support.progress import Advance, ignore_progress
 
 _SLAB_VALUES = 2**23  # read at once
 _SUMMED_VALUES = 2**24  # draws x units, added up at once
@@ -31,6 +32,8 @@ class Likelihood:
     name: str
     array: xr.DataArray
     draws: dict[str, Array]  # where the posterior's chains and draws are, if they are not all
+    # Where PyMC imputed some of the outcome: which of all its values are these terms.
+    is_observed: xr.DataArray | None = None
 
     @property
     def dims(self) -> list[Any]:
@@ -101,10 +104,21 @@ def choose_likelihoods(
         if name not in known:
             raise unknown_name("observed variable", name, known)
         array = log_likelihood[name]
-        likelihood = Likelihood(name, array, _matching_draws(array, groups["posterior"]))
+        draws = _matching_draws(array, groups["posterior"])
+        likelihood = Likelihood(name, array, draws, _observed_part(array, groups["posterior"]))
         _check_pointwise(likelihood, groups.get("observed_data", xr.Dataset()), len(names) > 1)
         chosen.append(likelihood)
     return chosen
+
+
+def _observed_part(array: xr.DataArray, posterior: xr.Dataset) -> xr.DataArray | None:
+    """PyMC saves an outcome that has gaps whole, with its observed values the same in each draw."""
+    name = str(array.name).removesuffix("_observed")
+    if name == array.name or name not in posterior or len(own_dims(array)) != 1:
+        return None
+    whole = posterior[name]
+    is_observed = whole.max(SAMPLE_DIMS) == whole.min(SAMPLE_DIMS)
+    return is_observed if is_observed.sum() == array.sizes[own_dims(array)[0]] else None
 
 
 def _matching_draws(array: xr.DataArray, posterior: xr.Dataset) -> dict[str, Array]:
@@ -148,7 +162,7 @@ def summed_by_unit(
 ) -> Iterator[Array]:
     """Consecutive blocks of draws x units. `codes` has each term's unit. The buffer is reused."""
     n_draws, n_terms = likelihoods[0].n_draws, sum(map(len, codes))
-    step = min(n_units, 2 * max(1, _SUMMED_VALUES // n_draws // 2))
+    step = _units_at_once(n_units, n_draws)
     buffer = np.empty((n_draws, step))
     for first in range(0, n_units, step):
         total = buffer[:, : min(step, n_units - first)]
@@ -162,6 +176,75 @@ def summed_by_unit(
                     advance(len(wanted) / n_terms / 2)
         yield total
         advance(total.shape[1] / n_units / 2)
+
+
+def _units_at_once(n_units: int, n_draws: int) -> int:
+    return min(n_units, 2 * max(1, _SUMMED_VALUES // n_draws // 2))
+
+
+def summed_over_runs(
+    runs: Iterable[list[Array]],
+    codes: list[Array],
+    n_units: int,
+    n_draws: int,
+    advance: Advance = ignore_progress,
+) -> Iterator[Array]:
+    """The same blocks, from arrays (draws, ...) that a model gives for consecutive runs of draws.
+
+    Terms with a negative code are no unit's. If the blocks are several, they wait in a file.
+    """
+    bins, step = (
+        [np.where(own < 0, n_units, own) for own in codes],
+        _units_at_once(n_units, n_draws),
+    )
+
+    def sums() -> Iterator[tuple[int, Array]]:
+        done = 0
+        for arrays in runs:
+            total = np.zeros((len(arrays[0]), n_units + 1))
+            for array, own in zip(arrays, bins, strict=True):
+                for row, terms in zip(total, array, strict=True):
+                    row += np.bincount(own, terms.ravel(), n_units + 1)
+            if not np.isfinite(total[:, :-1]).all():
+                raise ValueError(
+                    "The prior of a latent effect is zero or NaN at some of the draws, so they are "
+                    "not this model's. Pass the model that was sampled."
+                )
+            yield done, total[:, :-1]
+            done += len(total)
+            advance(len(total) / n_draws / 2)
+
+    if step == n_units:
+        whole = np.empty((n_draws, n_units))
+        for done, total in sums():
+            whole[done : done + len(total)] = total
+        yield whole
+        advance(0.5)
+        return
+    starts = range(0, n_units, step)
+    with tempfile.TemporaryFile() as file:
+        for done, total in sums():
+            for first in starts:
+                part = np.ascontiguousarray(total[:, first : first + step])
+                file.seek(part.itemsize * (first * n_draws + done * part.shape[1]))
+                file.write(part.data)
+        file.seek(0)
+        for first in starts:
+            block = np.empty((n_draws, min(step, n_units - first)))
+            file.readinto(block.data)
+            yield block
+            advance(block.shape[1] / n_units / 2)
+
+
+def checked_runs(
+    runs: Iterable[list[Array]], likelihoods: list[Likelihood]
+) -> Iterator[list[Array]]:
+    """The first arrays of each run are the likelihoods'."""
+    for arrays in runs:
+        for array, own in zip(arrays, likelihoods, strict=False):
+            if not np.isfinite(array).all():
+                _check_finite(array.reshape(len(array), -1), own, np.arange(own.size))
+        yield arrays
 
 
 def _add(

@@ -1,7 +1,7 @@
 """What a PyMC or Bambi model can tell that its draws do not, free of either library."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ..core.linalg import Array
 from .bambi_model import BambiRows
@@ -24,8 +24,8 @@ class Transform:
 class ModelFacts:
     """The default is what is known with no model."""
 
-    transforms: dict[str, Transform] = field(default_factory=dict)  # parents first
     unconstrained: frozenset[str] = frozenset()  # free variables on the whole line
     potentials: tuple[str, ...] = ()
     rows: BambiRows | None = None
     is_given: bool = False
+    unreadable: str = ""  # why the model cannot be evaluated at the draws, and the remedy

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..support.messages import listing, unknown_name, warn
 
 _UNNAMED = re.compile(r".*_dim_\d+")
 _COINCIDENCE = 30  # two named dimensions this long are hardly as long as each other by chance
+_FEW_ENTRIES = 12  # so few rows are arms or groups, whose fitted values are what is asked for
+_MOST_INFLUENCES = 2**24
 
 
 def checked_posterior(groups: dict[str, xr.Dataset]) -> xr.Dataset:
@@ -29,30 +32,53 @@ def checked_posterior(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     return posterior
 
 
+@dataclass(frozen=True)
+class Chosen:
+    kept: xr.Dataset  # a copy in memory, with chain and draw first
+    shown: list[str]  # those that are calibrated; the others are there for predictions
+    left_out: list[str]  # by default, rather than by the user
+
+
 def choose_variables(
-    posterior: xr.Dataset, var_names: list[str] | None, log_likelihood: xr.Dataset
-) -> xr.Dataset:
-    """A copy in memory, with chain and draw first."""
+    posterior: xr.Dataset,
+    var_names: list[str] | None,
+    log_likelihood: xr.Dataset,
+    needed: list[str],
+    n_units: int,
+) -> Chosen:
+    """By default the `needed` ones are kept, as a prediction would draw them from their priors."""
     sampled = [str(name) for name, x in posterior.items() if {*SAMPLE_DIMS} <= {*x.dims} and x.size]
+
+    def is_shown(name: str) -> bool:
+        array = posterior[name]
+        if is_per_observation(array, log_likelihood):
+            size = prod(array.sizes[dim] for dim in own_dims(array))
+            is_wanted = name in needed or size <= _FEW_ENTRIES
+            if not is_wanted or size * n_units > _MOST_INFLUENCES or _is_imputed(name, sampled):
+                return False
+        return _is_usable(array)
+
     names = _named(var_names or [], sampled)
     if var_names is None or (var_names and not names):
-        left_out = [name[1:] for name in var_names or []]
-        names = [
-            name
-            for name in sampled
-            if name not in left_out
-            and not is_per_observation(posterior[name], log_likelihood)
-            and _is_usable(posterior[name])
-        ]
+        open_names = [name for name in sampled if f"~{name}" not in (var_names or [])]
+        shown = [name for name in open_names if is_shown(name)]
+        names = [name for name in open_names if name in shown or name in needed]
+        left_out = [name for name in open_names if name not in shown]
     else:
+        shown, left_out = names, []
         for name in names:
             _check_usable(posterior[name])
-    if not names:
+    if not shown:
         raise ValueError(
             "There is no variable to calibrate: the default is the continuous ones that are not "
             f"per observation. Name some in var_names, from {listing(sampled)}."
         )
-    return posterior[names].transpose(*SAMPLE_DIMS, ...).compute().copy(deep=True)
+    kept = posterior[names].transpose(*SAMPLE_DIMS, ...).compute().copy(deep=True)
+    return Chosen(kept, shown, left_out)
+
+
+def _is_imputed(name: str, sampled: list[str]) -> bool:
+    return name.endswith("_unobserved") or f"{name}_unobserved" in sampled
 
 
 def _named(var_names: list[str], sampled: list[str]) -> list[str]:

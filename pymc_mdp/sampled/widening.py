@@ -1,99 +1,153 @@
-"""Calibrate the chosen variables, and widen each on the scale where it is unconstrained."""
+"""Calibrate the chosen variables, and widen them together where they are unconstrained."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from ..core.dependence.base import Dependence
-from ..core.jackknife.calibration import Calibration, Influences, calibrate, widen
-from ..core.jackknife.reweighting import WeightChecks
+from ..core.jackknife.calibration import Calibrated, Calibration, Influences, calibrate
+from ..core.jackknife.joint import Stretches, principal_stretches, with_margins
+from ..core.jackknife.reweighting import UnitInfluences
 from ..core.linalg import Array
+from .blind_spots import blind_spots
 from .likelihood import NOT_POINTWISE
 from .model_facts import Transform
+from .sampled_result import Reading
 
-_ENOUGH_WIDENING = 0.9  # of the scale that a margin is due
-_FLOORS = 8
+if TYPE_CHECKING:
+    from .densities import Densities
+
+_MOST_JOINT = 1000
+_MOSTLY_LINEAR = 0.5  # the share of a derived margin's variance that the stretched ones explain
 
 
 @dataclass(frozen=True)
 class Widened:
     draws: dict[str, Array]
-    calibration: Calibration  # on the variables' own scales, like the influences
-    influence: Array
-    weights: WeightChecks
+    calibration: Calibration  # on the shown variables' own scales
+    terms: list[UnitInfluences]  # the shown variables' columns come first
     transformed: list[str]  # the variables that were kept in their support
 
 
-def widen_variables(
-    model: xr.Dataset,
-    transforms: dict[str, Transform],
-    influences: Influences,
-    dependence: Dependence,
-) -> Widened:
-    """One pass over the log likelihood serves both scales."""
-    own = {str(name): array.values.astype(float) for name, array in model.items()}
-    free = _unconstrained(own, transforms)
-    arrays = [*own.values(), *free.values()]
-    columns = [values.reshape(*values.shape[:2], -1) for values in arrays]
-    table = np.concatenate(columns, axis=2)
-    calibration, _, (term,) = calibrate(table, influences, dependence, np.arange(0))
-    influence, weights = term.influence * calibration.model_sd, term.weights
-    _check_units_differ(calibration, influence)
+@dataclass(frozen=True)
+class _Part:
+    """Columns of the table that is calibrated: one variable, on one scale."""
 
-    edges = np.cumsum([part.shape[2] for part in columns])
-    parts = np.split(calibration.scale, edges[:-1])
-    scales = [part.reshape(values.shape[2:]) for part, values in zip(parts, arrays, strict=True)]
-    due = dict(zip(own, scales, strict=False))
-    draws = {name: widen(values, due[name]) for name, values in own.items()}
-    for name, scale in zip(free, scales[len(own) :], strict=True):
-        transform = transforms[name]
-        parents = {key: draws.get(key, values) for key, values in transform.parents.items()}
-        draws[name] = _within_support(own[name], free[name], scale, due[name], transform, parents)
-    draws = {name: values.astype(model[name].dtype) for name, values in draws.items()}
-    shown = slice(edges[len(own) - 1])
-    return Widened(draws, calibration.take(shown), influence[:, shown], weights, list(free))
+    name: str
+    values: Array  # (chains, draws, ...)
+    is_moved: bool  # stretched itself; otherwise it is computed from those that are
+    is_margin: bool  # due its own scale
+
+    @property
+    def size(self) -> int:
+        return self.values[0, 0].size
+
+    def mask(self, masks: Mapping[str, Array]) -> Array:
+        mask = masks.get(self.name, np.zeros(1, bool))
+        return mask.ravel() if mask.size == self.size else np.full(self.size, mask.any())
+
+
+def widen_variables(
+    reading: Reading, influences: Influences, transforms: dict[str, Transform]
+) -> Widened:
+    """All the kept variables are widened, and the shown ones are calibrated, in one pass.
+
+    Latent effects are not stretched themselves: they follow the shared parameters by regression.
+    With the model, its Deterministics are then computed again.
+    """
+    kept, shown, latents = reading.chosen.kept, reading.chosen.shown, reading.latents
+    model, dependence = reading.densities, reading.units.dependence
+    own = dict(model.draws if model else {}) | {str(name): x.values for name, x in kept.items()}
+    derived = _reproduced(model, kept) if model else []
+    free = _unconstrained(own, transforms)
+    moved = {n: free.get(n, x) for n, x in own.items() if n not in derived and x.dtype.kind == "f"}
+    parts = [
+        _Part(
+            name,
+            own[name],
+            is_moved=name in moved and name not in free,
+            is_margin=name not in free or not transforms[name].is_elementwise,
+        )
+        for name in shown
+    ]
+    n_shown = sum(part.size for part in parts)
+    for name, values in moved.items():
+        part = _Part(name, values, is_moved=True, is_margin=True)
+        is_latent = (part.mask(latents.own) | part.mask(latents.loose)).all()
+        is_idle = name not in shown and model is not None and name.endswith("_unobserved")
+        if (name in free or name not in shown) and not (is_latent or is_idle):
+            parts.append(part)
+
+    is_own, is_loose = (
+        np.concatenate([part.mask(masks) for part in parts])
+        for masks in (latents.own, latents.loose)
+    )
+    sizes = [part.size for part in parts]
+    is_moved = np.repeat([part.is_moved for part in parts], sizes)
+    shared = np.flatnonzero(is_moved & ~is_own & ~is_loose)
+    joint = shared[np.argsort(np.repeat(sizes, sizes)[shared], kind="stable")[:_MOST_JOINT]]
+    table = [part.values.reshape(*part.values.shape[:2], -1) for part in parts]
+    found = calibrate(np.concatenate(table, axis=2, dtype=float), influences, dependence, joint)
+    _check_units_differ(found)
+
+    names = np.repeat([part.name for part in parts], sizes)
+    blind = blind_spots(found, names, is_own, is_loose, latents, own)
+    calibration, terms = replace(found.calibration, blind=blind), found.terms
+    is_margin = np.repeat([part.is_margin for part in parts], sizes) & (calibration.scale > 1)
+    is_margin &= ~is_own & (~is_loose | calibration.is_overconfident)
+    stretches = _stretches(found, joint, np.flatnonzero(is_margin), is_moved, dependence)
+    del found  # its standardised draws are large
+
+    draws = {name: x.copy() for name, x in own.items() if name in kept}
+    if len(stretches.factors):
+        wanted = {name: x for name, x in moved.items() if name in kept or derived or name in free}
+        draws = own | {name: stretches.apply(values) for name, values in wanted.items()}
+        for name in free:  # parents first
+            parents = transforms[name].parents
+            draws[name] = transforms[name].backward(draws[name], parents | draws)
+        if model and derived:
+            draws |= zip(derived, model.derived_function(derived).whole(draws), strict=True)
+    draws = {str(name): draws[str(name)].astype(x.dtype, copy=False) for name, x in kept.items()}
+    return Widened(draws, calibration.take(slice(n_shown)), terms, [*free, *derived])
+
+
+def _reproduced(model: "Densities", kept: xr.Dataset) -> list[str]:
+    """The Deterministics that the model gives as they were saved; the others were edited since."""
+    names = [name for name in model.derived if name in kept]
+    values = model.derived_function(names).at(model.point()) if names else []
+    saved = [kept[name].values[0, 0] for name in names]
+    return [
+        name
+        for name, now, then in zip(names, values, saved, strict=True)
+        if now.shape == then.shape and np.allclose(now, then, 1e-4, 1e-4 * np.abs(then).max())
+    ]
 
 
 def _unconstrained(own: dict[str, Array], transforms: dict[str, Transform]) -> dict[str, Array]:
     """A draw on the very edge of its support has no such value; its variable is left as it is."""
-    with np.errstate(all="ignore"):
-        free = {name: t.forward(own[name], t.parents) for name, t in transforms.items()}
+    free = {name: t.forward(own[name].astype(float), t.parents) for name, t in transforms.items()}
     return {name: values for name, values in free.items() if np.isfinite(values).all()}
 
 
-def _within_support(
-    own: Array,
-    free: Array,
-    scale: Array,
-    due: Array,
-    transform: Transform,
-    parents: dict[str, Array],
-) -> Array:
-    """Where a transform mixes entries, widening some can narrow others, or leave them short.
-
-    The smallest scales are then raised, until every margin has about the width that it is due.
-    """
-    is_moved = any(not np.array_equal(parents[key], transform.parents[key]) for key in parents)
-    if not is_moved and (due == 1).all() and (scale == 1).all():
-        return own
-    wanted = np.maximum(1, _ENOUGH_WIDENING * due) * _width(own) * (1 - 1e-9) - 1e-14
-    for floor in np.geomspace(1, max(scale.max(), due.max()), _FLOORS):
-        with np.errstate(over="ignore"):
-            draws = transform.backward(widen(free, np.maximum(scale, floor)), parents)
-        if transform.is_elementwise or (_width(draws) >= wanted).all():
-            break
-    return draws
+def _stretches(
+    found: Calibrated, joint: Array, margins: Array, is_moved: Array, dependence: Dependence
+) -> Stretches:
+    """A margin that is computed from others is stretched through its linear part in them."""
+    first = principal_stretches(found.standard, joint, found.terms, dependence)
+    columns, is_derived = found.standard[:, margins], ~is_moved[margins]
+    if is_derived.any() and len(joint):
+        basis = found.standard[:, joint]
+        columns[:, is_derived] = basis @ np.linalg.lstsq(basis, columns[:, is_derived])[0]
+    is_linear = columns.var(axis=0) > _MOSTLY_LINEAR
+    return with_margins(first, columns[:, is_linear], found.calibration.scale[margins[is_linear]])
 
 
-def _width(draws: Array) -> Array:
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    return upper - lower
-
-
-def _check_units_differ(calibration: Calibration, influence: Array) -> None:
-    spread = influence.max(axis=0) - influence.min(axis=0)
-    if not calibration.is_constant.all() and (spread <= 1e-10 * calibration.model_sd).all():
+def _check_units_differ(found: Calibrated) -> None:
+    is_even = all(np.ptp(term.influence, axis=0).max() <= 1e-10 for term in found.terms)
+    if is_even and not found.calibration.is_constant.all():
         raise ValueError(
             "The log likelihood is not pointwise: it changes over the draws in the same way for "
             f"every unit, or not at all, as when a total is repeated. {NOT_POINTWISE}."

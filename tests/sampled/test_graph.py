@@ -61,8 +61,8 @@ def test_constrained_variables_stay_in_their_support():
     assert (np.diff(found["cuts"]) > 0).all()
     np.testing.assert_allclose(found["shares"].sum(axis=-1), 1)
     np.testing.assert_allclose(found["offsets"].sum(axis=-1), 0, atol=1e-12)
-    scale = robust["posterior"]["beta"].values[..., 1].std() / slope.std()
-    np.testing.assert_allclose(np.log(found["top"]), scale * z, atol=1e-9)
+    widened = (robust["posterior"]["beta"].values[..., 1] - slope.mean()) / slope.std()
+    np.testing.assert_allclose(np.log(found["top"]), widened, atol=1e-9)
     for name, (_, own) in draws.items():
         widths = [
             np.ptp(np.quantile(x, [0.025, 0.975], (0, 1)), axis=0) for x in (found[name], own)

@@ -75,7 +75,7 @@ def test_clusters_equal_a_likelihood_summed_by_hand(case):
         (IDATA, [None, *SCHOOL[1:]], "missing in the rows 0"),
         (IDATA, np.ones(60), "only one value"),
         (IDATA, "school", "no coordinate.*'school'.*model="),
-        (IDATA, pd.DataFrame({"a": SCHOOL, "b": SCHOOL}), "2 columns"),
+        (IDATA, pd.DataFrame({"a": SCHOOL, "b": 1}), "cluster 'b' has only one value"),
         (IDATA, {"other": SCHOOL}, "no entry for the observed variable 'y'"),
         (PANEL, np.arange(7), r"shape \(15, 4\)"),
     ],

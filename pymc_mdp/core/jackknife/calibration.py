@@ -17,6 +17,9 @@ FEWEST_DRAWS = 4
 LEAST_ESS = 100
 LARGEST_R_HAT = 1.05
 
+# Saved codes. An unseen parameter's jackknife sd is only a lower bound; an own latent has none.
+CHECKED, UNSEEN, OWN_LATENT = BLIND_CODES = 0, 1, 2
+
 _MATERIAL_RATIO = 1.2  # at which a 95% interval covers under 90% of the time
 _FALSE_ALARMS = 0.05
 _TOLERATED_NOISE = 0.5  # the Monte Carlo margin of a variance, as a share of it
@@ -34,6 +37,7 @@ class Calibration:
     dof: Array
     ess: Array
     r_hat: Array
+    blind: Array  # CHECKED, UNSEEN or OWN_LATENT
 
     def take(self, positions: Array | slice) -> "Calibration":
         return Calibration(*(getattr(self, field.name)[positions] for field in fields(self)))
@@ -61,6 +65,11 @@ class Calibration:
         return special.stdtrit(BATCHES - 1, 1 - _FALSE_ALARMS) * self.variance_mcse
 
     @property
+    def least_variance(self) -> Array:
+        """The jackknife's over the model's, less what may be Monte Carlo error."""
+        return self.raw_ratio**2 - self._monte_carlo_margin
+
+    @property
     def _lower_share(self) -> Array:
         """The lower confidence limit of a variance with `dof`, as a share of it."""
         return self.dof / special.chdtri(self.dof, _FALSE_ALARMS)
@@ -71,7 +80,13 @@ class Calibration:
         variance = self.raw_ratio**2
         sampling_margin = variance * (1 - self._lower_share)
         is_clear = variance - np.hypot(sampling_margin, self._monte_carlo_margin) > 1
-        return self.has_mixed & is_clear & (self.raw_ratio > _MATERIAL_RATIO)
+        is_material = (self.raw_ratio > _MATERIAL_RATIO) & (self.blind != OWN_LATENT)
+        return self.has_mixed & is_clear & is_material
+
+    @property
+    def cannot_check(self) -> Array:
+        is_unseen = (self.blind == UNSEEN) & self.has_mixed & ~self.is_overconfident
+        return (is_unseen | (self.blind == OWN_LATENT)) & ~self.is_constant
 
     @property
     def needs_draws(self) -> Array:
@@ -79,7 +94,8 @@ class Calibration:
         variance, margin = self.raw_ratio**2, self._monte_carlo_margin
         is_noisy = margin > _TOLERATED_NOISE * np.maximum(variance, 1)
         could_matter = (variance + margin) * self._lower_share > 1
-        return ~self.has_mixed | (is_noisy & could_matter & ~self.is_overconfident)
+        is_open = ~self.has_mixed | (is_noisy & could_matter & ~self.is_overconfident)
+        return is_open & ~self.cannot_check
 
 
 # From standardised draws (S, m) and the joint columns (k,): an entry for each term of a dependence.
@@ -111,15 +127,11 @@ def calibrate(
     parts = dependence.sampled_variance([term.variance + term.deviations for term in terms])
     mcse = np.sqrt((len(parts) - 1) * parts.var(axis=0))
     mcse, dof = (np.where(varies, values, np.nan) for values in (mcse, dof))
-    calibration = Calibration(mean, sd, sd * np.sqrt(variance), mcse, dof, ess, r_hat)
+    blind = np.full(len(mean), CHECKED)
+    calibration = Calibration(mean, sd, sd * np.sqrt(variance), mcse, dof, ess, r_hat, blind)
     return Calibrated(calibration, flat, terms)
 
 
 def is_varying(flat: Array) -> Array:
     """For each column, whether it varies by more than rounding."""
     return np.ptp(flat, axis=0) > _ROUNDING * np.abs(flat).max(axis=0)
-
-
-def widen(draws: Array, scale: Array) -> Array:
-    """Stretch chains x draws x ... about their mean. Where `scale` is one, not a bit changes."""
-    return draws + (scale - 1) * (draws - draws.mean(axis=(0, 1)))

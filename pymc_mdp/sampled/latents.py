@@ -1,0 +1,262 @@
+"""A model's latent effects, and the unit whose own each one is.
+
+Given a group's effect, its rows say nothing more about a group-level coefficient. The unit is
+therefore the group with its effect, whose prior density is weighted along with the rows. A latent
+is a unit's own if changing it changes that unit's terms alone. With the model, that is found by
+changing it. Without, the latents can only be guessed, and none is weighted.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..core.linalg import Array
+from ..results.robustified import SAMPLE_DIMS, own_dims
+from .group_effects import FEWEST_POOLED, FEWEST_UNPOOLED, entry_of_each_row, guess_group_effects
+from .likelihood import Likelihood
+from .parameters import is_per_observation
+from .posterior_variables import Variable, variables_of
+from .units import Units
+
+if TYPE_CHECKING:
+    from .densities import Densities
+
+SHARED, IDLE = -1, -2  # in place of a unit: it bears on several, or on no data at all
+
+_MOST_MOVED_SINGLY = 300
+_PROBED_ENTRIES = 50
+_OWN_VARIANCE = 0.05  # the least share of a latent's variance that the other variables leave
+
+
+@dataclass(frozen=True)
+class Latents:
+    """Masks have their variable's shape, and cover the Deterministics that follow a latent."""
+
+    own: dict[str, Array] = field(default_factory=dict)  # masks of the entries that a unit owns
+    loose: dict[str, Array] = field(default_factory=dict)  # masks of the effects that none does
+    # For each term of a latent's prior, its unit or a negative number: (partitions, ...).
+    owners: dict[str, Array] = field(default_factory=dict)
+    hyperparameters: set[str] = field(default_factory=set)  # in the priors of those not owned
+    # Arrays that can absorb what the data say of another parameter, with no prior that is weighted.
+    unweighted: list[str] = field(default_factory=list)
+    effects: list[str] = field(default_factory=list)  # the group effects
+    left_out: list[str] = field(default_factory=list)  # pooled ones whose groups span units
+    tied: list[str] = field(default_factory=list)  # with a prior that ties the units together
+    is_exact: bool = False
+
+    def counts(self, partition: int, n_units: int) -> Array | None:
+        """(units, variables): how many terms of each variable's prior a unit owns."""
+        units = [owners[partition].ravel() for owners in self.owners.values()]
+        counts = [np.bincount(own[own >= 0], minlength=n_units) for own in units]
+        return np.column_stack(counts) if counts else None
+
+
+class _Links(NamedTuple):
+    """Entries with the same key move the same terms."""
+
+    keys: Array  # of the variable's shape
+    pairs: Iterator[tuple[Array, Array]]  # keys, and the positions of the terms that they move
+    axes: list[int]  # along which every term follows a single entry
+
+
+def find_latents(model: "Densities", likelihoods: list[Likelihood], units: Units) -> Latents:
+    """Children come before parents, so that a school owns its classes' effects, and its own."""
+    point = model.point()
+    shapes = {name: values.shape for name, values in model.terms_at(point).items()}
+    n_partitions, n_rows = len(units.partitions), sum(own.size for own in likelihoods)
+    fewest_units = min(own.n_units for own in units.partitions)
+    owners = {name: np.full((n_partitions, *shape), SHARED) for name, shape in shapes.items()}
+    for k, likelihood in enumerate(likelihoods):
+        owners[likelihood.name] = np.array([own.codes[k] for own in units.partitions])
+    weighted = [own.name for own in likelihoods]
+    found, moves = Latents(is_exact=True), {}
+
+    for name in reversed(model.free):
+        others = [*weighted, *(key for key in shapes if key != name and key not in weighted)]
+
+        def terms(at: Mapping[str, Array], others: list[str] = others) -> Array:
+            values = model.terms_at(at)
+            return np.concatenate([values[key].ravel() for key in others])
+
+        moved = moves[name] = _another_value(model.draws[name])
+        links = _links(terms, point, name, moved)
+        targets = np.hstack([owners[key].reshape(n_partitions, -1) for key in others])
+        by_entry, n_groups, largest_group = _owners(links, targets)
+        owners[name] = _by_prior_term(by_entry, shapes[name])
+        is_pooled = bool(model.parents(name)) or name in model.scaled
+        is_grouped = n_groups >= (FEWEST_POOLED if is_pooled else FEWEST_UNPOOLED)
+        label = name.removesuffix("_offset") if "|" in name else name
+        if is_grouped and largest_group > 1:
+            found.effects.insert(0, label)
+
+        is_shared = _by_entry((owners[name] == SHARED).all(axis=0), moved.shape)
+        if (owners[name] >= 0).any():
+            found.owners[name], found.own[name] = owners[name], ~is_shared
+            if not is_pooled:
+                found.unweighted.append(label)
+        if moved.size < FEWEST_POOLED or not is_shared.any():
+            continue
+        is_joint = moved.size >= FEWEST_POOLED * max(1, np.prod(shapes[name]))
+        is_tied = is_joint or name in model.in_potentials
+        is_many = 2 * moved.size >= (fewest_units if is_pooled else n_rows)
+        if is_pooled or is_many or (is_tied and is_grouped):
+            found.unweighted.append(label)
+            found.hyperparameters.update(model.parents(name))
+            if is_grouped or is_tied or is_many:
+                found.loose[name] = is_shared
+            if is_pooled and is_grouped and (by_entry == SHARED).all(axis=0).any() and not is_tied:
+                found.left_out.insert(0, label)
+            elif name in found.loose:
+                found.tied.insert(0, label)
+    for masks in (found.own, found.loose):
+        masks |= _followers(model, masks, moves)
+    return found
+
+
+def _another_value(draws: Array) -> Array:
+    """One that differs from the first draw's in every entry that varies."""
+    flat = draws.reshape(-1, *draws.shape[2:])
+    if (flat[-1] != flat[0]).all():
+        return flat[-1]
+    return np.take_along_axis(flat, (flat != flat[0]).argmax(axis=0)[None], 0)[0]
+
+
+def _links(
+    terms: Callable[[Mapping[str, Array]], Array], point: dict[str, Array], name: str, moved: Array
+) -> _Links:
+    """By binary digits along the axes where that works; otherwise entry by entry, or as a whole."""
+    shape = moved.shape
+    found = {
+        axis: entry_of_each_row(terms, point, name, moved, axis)
+        for axis, length in enumerate(shape)
+        if length > 1
+    }
+    followed = {axis: entries for axis, entries in found.items() if entries is not None}
+    if followed:
+        lengths, entries = [shape[axis] for axis in followed], np.array(list(followed.values()))
+        is_moved = ((entries >= 0) & (entries < np.array(lengths)[:, None])).all(axis=0)
+        keys = np.ravel_multi_index(tuple(np.indices(shape)[list(followed)]), lengths)
+        pair = np.ravel_multi_index(tuple(entries[:, is_moved]), lengths), np.flatnonzero(is_moved)
+        return _Links(keys, iter([pair]), list(followed))
+    is_small = moved.size <= _MOST_MOVED_SINGLY
+    keys, base = np.arange(moved.size).reshape(shape) * is_small, terms(point)
+
+    def pairs() -> Iterator[tuple[Array, Array]]:
+        for key in np.unique(keys):
+            now = terms(point | {name: np.where(keys == key, moved, point[name])})
+            changed = np.flatnonzero(~np.isclose(now, base, 1e-12, 0, equal_nan=True))
+            yield np.full(len(changed), key), changed
+
+    return _Links(keys, pairs(), [])
+
+
+def _owners(links: _Links, targets: Array) -> tuple[Array, int, int]:
+    """Each entry's unit (partitions, ...); how many groups it has, and the most terms in one.
+
+    `targets` (partitions, terms) has each term's unit.
+    """
+    n_keys = int(links.keys.max(initial=0)) + 1
+    lowest = np.full((len(targets), n_keys), np.iinfo(int).max)
+    highest, sizes = np.full(lowest.shape, IDLE), np.zeros(n_keys, int)
+    for keys, positions in links.pairs:
+        sizes += np.bincount(keys, minlength=n_keys) * bool(links.axes)
+        for low, high, units in zip(lowest, highest, targets[:, positions], strict=True):
+            np.minimum.at(low, keys[units != IDLE], units[units != IDLE])
+            np.maximum.at(high, keys, units)
+    return _agreed(lowest, highest)[:, links.keys], np.count_nonzero(sizes), int(sizes.max())
+
+
+def _agreed(lowest: Array, highest: Array) -> Array:
+    return np.where((lowest == highest) | (highest == IDLE), highest, SHARED)
+
+
+def _by_prior_term(by_entry: Array, shape: tuple[int, ...]) -> Array:
+    """A multivariate prior has one term for several entries, which one unit must own together."""
+    if by_entry.shape[1 : 1 + len(shape)] != shape:
+        return np.full((len(by_entry), *shape), SHARED)
+    joined = by_entry.reshape(len(by_entry), *shape, -1)
+    lowest = np.where(joined == IDLE, np.iinfo(int).max, joined).min(axis=-1)
+    return _agreed(lowest, joined.max(axis=-1))
+
+
+def _by_entry(mask: Array, shape: tuple[int, ...]) -> Array:
+    if shape[: mask.ndim] != mask.shape:
+        return np.full(shape, mask.any())
+    return np.broadcast_to(mask.reshape(mask.shape + (1,) * (len(shape) - mask.ndim)), shape)
+
+
+def _followers(
+    model: "Densities", masks: dict[str, Array], moves: dict[str, Array]
+) -> dict[str, Array]:
+    """The entries of the Deterministics that move with these."""
+    if not (masks and model.derived):
+        return {}
+    function, point = model.derived_function(list(model.derived)), model.point()
+    moved = {name: np.where(mask, moves[name], point[name]) for name, mask in masks.items()}
+    changes = zip(model.derived, function.at(point), function.at(point | moved), strict=True)
+    found = {name: ~np.isclose(a, b, 1e-12, 0, equal_nan=True) for name, a, b in changes}
+    shapes = {name: model.posterior[name].transpose(*SAMPLE_DIMS, ...).shape[2:] for name in found}
+    return {name: mask for name, mask in found.items() if mask.any() and mask.shape == shapes[name]}
+
+
+def guess_latents(
+    groups: dict[str, xr.Dataset],
+    log_likelihood: xr.Dataset,
+    likelihoods: list[Likelihood],
+    units: Units,
+) -> Latents:
+    """From the draws alone. An array with an entry for each unit is taken for the units' own."""
+    variables = variables_of(groups["posterior"])
+    by_row = [own for own in variables if is_per_observation(own.array, log_likelihood)]
+    names = {own.name for own in by_row}
+    shared = [own for own in variables if own.name not in names]
+    guessed = guess_group_effects(groups, shared, likelihoods)
+    counts = {own.n_units for own in units.partitions}
+    found = Latents(effects=guessed.effects)
+    for variable in variables:
+        name, is_each_unit_s = variable.name, bool(counts & {*variable.sizes.values()})
+        if name in names:
+            is_own = _varies_by_itself(variable, shared)
+        else:
+            is_long = max(variable.sizes.values(), default=0) >= FEWEST_UNPOOLED
+            is_named = name in guessed.effects or (guessed.hyperparameters and is_long)
+            is_own = bool(is_each_unit_s and is_named)
+        is_pooled = name in guessed.effects and bool(guessed.hyperparameters)
+        if is_own or is_pooled:
+            (found.own if is_own else found.loose)[name] = np.ones([*variable.sizes.values()], bool)
+            found.unweighted.append(name)
+            if not is_own:
+                found.left_out.append(name)
+    found.hyperparameters.update(
+        guessed.hyperparameters - {own.name for own in shared if own.is_noise}
+    )
+    return found
+
+
+def _varies_by_itself(variable: Variable, shared: list[Variable]) -> bool:
+    """Whether a typical entry is no function of the rest, as one of a fitted mean would be."""
+    if variable.name.endswith("_unobserved") or variable.array.dtype.kind != "f":
+        return False
+    count = variable.array.sizes["chain"] * variable.array.sizes["draw"]
+
+    def columns(array: xr.DataArray) -> Array:
+        values = array.transpose(*SAMPLE_DIMS, ...).values.reshape(count, -1)
+        return values - values.mean(axis=0)
+
+    longest = max(own_dims(variable.array), key=variable.sizes.__getitem__)
+    entries = columns(variable.array.isel({longest: slice(_PROBED_ENTRIES)}))[:, :_PROBED_ENTRIES]
+    rest, room = [], count // 2 - _PROBED_ENTRIES
+    for other in sorted(shared, key=lambda own: own.size):
+        if (room := room - other.size) >= 0:
+            rest.append(columns(other.array.astype(float)))
+    table = np.hstack([entries, *rest])
+    norms = np.linalg.norm(table, axis=0)
+    is_usable = np.isfinite(norms) & (norms > 0)
+    table, n_entries = table[:, is_usable] / norms[is_usable], is_usable[: entries.shape[1]].sum()
+    if 2 * n_entries <= entries.shape[1]:
+        return False
+    precision = np.linalg.inv(table.T @ table + 1e-8 * np.eye(table.shape[1]))
+    return bool(np.median(1 / precision.diagonal()[:n_entries]) > _OWN_VARIANCE)
