@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from .densities import Densities
 
 _MOST_JOINT = 1000
+_ENOUGH_WIDENING = 0.9  # of the scale that a margin is due
+_FURTHER_GAINS = 0, 0.02, 0.05, 0.1, 0.2, 0.5, 1
 _MOSTLY_LINEAR = 0.5  # the share of a derived margin's variance that the stretched ones explain
 
 
@@ -106,8 +108,10 @@ def widen_variables(
         wanted = {name: x for name, x in moved.items() if name in kept or derived or name in free}
         draws = own | {name: stretches.apply(values) for name, values in wanted.items()}
         for name in free:  # parents first
-            parents = transforms[name].parents
-            draws[name] = transforms[name].backward(draws[name], parents | draws)
+            due = calibration.scale[:n_shown][names[:n_shown] == name]
+            is_latent = name in latents.own or name in latents.loose
+            least = None if is_latent or not len(due) else _least_widths(own[name], due)
+            draws[name] = _within_support(draws[name], transforms[name], draws, least)
         if model and derived:
             draws |= zip(derived, model.derived_function(derived).whole(draws), strict=True)
     draws = {str(name): draws[str(name)].astype(x.dtype, copy=False) for name, x in kept.items()}
@@ -130,6 +134,26 @@ def _unconstrained(own: dict[str, Array], transforms: dict[str, Transform]) -> d
     """A draw on the very edge of its support has no such value; its variable is left as it is."""
     free = {name: t.forward(own[name].astype(float), t.parents) for name, t in transforms.items()}
     return {name: values for name, values in free.items() if np.isfinite(values).all()}
+
+
+def _least_widths(own: Array, due: Array) -> Array:
+    return np.maximum(1, _ENOUGH_WIDENING * due) * _widths(own) * (1 - 1e-9) - 1e-14
+
+
+def _widths(draws: Array) -> Array:
+    return np.ptp(np.quantile(draws, [0.025, 0.975], axis=(0, 1)), axis=0).ravel()
+
+
+def _within_support(
+    free: Array, transform: Transform, others: dict[str, Array], least: Array | None
+) -> Array:
+    """Where a transform mixes entries, widening some can narrow others: all then go further."""
+    centred = free - free.mean(axis=(0, 1))
+    for gain in _FURTHER_GAINS:
+        draws = transform.backward(free + gain * centred, transform.parents | others)
+        if transform.is_elementwise or least is None or (_widths(draws) >= least).all():
+            break
+    return draws
 
 
 def _stretches(
