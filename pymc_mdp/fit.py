@@ -4,25 +4,30 @@ from typing import Any
 
 import numpy as np
 
+from .core.checks.family_likelihood import dispersion_of_trials
 from .core.corrections import SHRINKAGE, UNCORRECTED, Correction, correction_named
 from .core.data.distinct import count_distinct
 from .core.data.rows import own_threads
+from .core.dependence.base import Dependence
 from .core.dependence.kinds import dependence_of
 from .core.draws.posterior import draw
 from .core.draws.resampling import check_resampling
-from .core.estimator import estimate
+from .core.estimator import Separated, estimate
 from .core.prior.priors import PAPERS_BOUND, UniformPrior, as_prior, describe
 from .core.solve.regression import Regression, set_up_regression
 from .diagnostics.findings import (
+    infinite_estimate,
     misleading,
     of_the_outcome,
+    of_the_trials,
     rank_deficient_draws,
     unconverged_draws,
 )
 from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows, is_default
 from .inputs.build import build_design
 from .inputs.design import Design, without_absorbed
-from .inputs.limits import check_draws
+from .inputs.limits import check_draws, check_unit_sums, within_memory
+from .inputs.references import without_spanned_references
 from .results.container import InferenceData
 from .results.writing import write_result
 from .sampled.bambi_design import design_of_bambi_model, is_bambi_model
@@ -40,7 +45,10 @@ from .support.options import (
 )
 from .support.progress import progress
 
+_DESCRIBED_VECTORS = ("weights", "counts", "offset", "trials", "exposure")
 
+
+@within_memory
 def fit(
     X: Any,
     y: Any = None,
@@ -56,6 +64,8 @@ def fit(
     counts: Any = None,
     cluster: Any = None,
     absorb: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
     intercept: bool = True,
     missing: Missing = "drop",
     draws: int = 1000,
@@ -82,8 +92,8 @@ def fit(
         The table that a formula, or a column's name, refers to.
     family : {"gaussian", "bernoulli", "poisson"}, default "gaussian"
         The link, and the loss. Only the mean is modelled, so "poisson" serves any outcome that is
-        not negative. "bernoulli" (or "binomial") takes 0 and 1; a proportion, with its trials as
-        `weights`; or two levels, of which the second is 1 and is named in the attribute `success`.
+        not negative. "bernoulli" (or "binomial") takes 0 and 1; successes, with `trials`; a
+        proportion; or two levels, of which the second is 1 and is named in the attribute `success`.
     offset : array or str, optional
         A term whose coefficient is one, on the link's scale: the log of an exposure, say. In a
         formula, write ``offset(log(years))``.
@@ -113,6 +123,12 @@ def fit(
     absorb : array, str, list or data frame, optional
         Fixed effects that are projected out, and get no coefficients: one for each name or column,
         with ``"state^year"`` for an interaction. In a formula, write ``y ~ x | firm + year``.
+    trials : array or str, optional
+        For family="binomial", of which y is the number of successes. The result is that of one row
+        for each trial, so takes the trials as independent. To keep the row as the unit, fit the
+        proportion with the trials as `weights`.
+    exposure : array or str, optional
+        For family="poisson", the time or size over which y was counted: an offset of its logarithm.
     intercept : bool, default True
         Whether to add an intercept. A column of ones in `X` is always taken as the intercept.
     missing : {"drop", "raise"}, default "drop"
@@ -151,7 +167,7 @@ def fit(
     if prior == "auto" and not is_default(baseline):  # the user means it to pull
         prior = as_prior(UniformPrior(PAPERS_BOUND))
     vectors = {"weights": weights, "counts": counts, "offset": offset}
-    vectors |= {"cluster": cluster, "absorb": absorb}
+    vectors |= {"cluster": cluster, "absorb": absorb, "trials": trials, "exposure": exposure}
     if family is not None:
         check_choice("family", family, FamilyName)
     if is_bambi_model(X):
@@ -170,16 +186,25 @@ def fit(
     with own_threads(design.rows.width):
         design, regression = _set_up(design)
         dependence = dependence_of(design.rows)
+        _check_memory(design, dependence)
         if method != "sandwich":
             check_resampling(regression, dependence, method)
         for finding in of_the_outcome(regression):
             warn(str(finding))
         imaginary = imaginary_rows(baseline, design, regression)
         distinct, is_estimate = design.distinct or (count_distinct(design.rows), False)
-        fitted = estimate(regression, dependence, imaginary, prior, applied, distinct)
+        try:
+            fitted = estimate(regression, dependence, imaginary, prior, applied, distinct)
+        except Separated as error:
+            raise infinite_estimate(error.separation, design.names, design.labels) from None
         closed, reliability = fitted.sandwich, fitted.reliability
         dof = closed.degrees_of_freedom()
-        for finding in misleading(closed, reliability, method != "sandwich", bool(fitted.bound)):
+        found = misleading(
+            closed, reliability, method != "sandwich", bool(fitted.bound), design.labels
+        )
+        if "trials" in design.given and fitted.model.at is not None:
+            found += of_the_trials(dispersion_of_trials(regression, fitted.model.at), dependence)
+        for finding in found:
             warn(str(finding))
 
         with progress(f"Drawing ({method})", progressbar) as advance:
@@ -203,11 +228,26 @@ def fit(
 
 def _set_up(design: Design) -> tuple[Design, Regression]:
     """The first pass, which shows the covariates that absorbed effects leave nothing of."""
-    regression = set_up_regression(design.rows, design.names, design.intercept, design.family)
+
+    def first_pass(design: Design) -> Regression:
+        rows, errors = design.rows, design.stored_errors
+        return set_up_regression(rows, design.names, design.intercept, design.family, None, errors)
+
+    regression = first_pass(design)
     absorbed = regression.problem.absorbed
-    if absorbed and (is_lost := absorbed.projection.is_lost[:-1]).any():
-        return _set_up(without_absorbed(design, is_lost))
+    if absorbed and absorbed.projection.is_lost[:-1].any():
+        design = without_absorbed(design, absorbed)
+        regression = first_pass(design)
+    while fewer := without_spanned_references(design, regression.problem):
+        design, regression = fewer, first_pass(fewer)
     return design, regression
+
+
+def _check_memory(design: Design, dependence: Dependence) -> None:
+    rows = design.rows
+    held = [own.n_units for _, own in dependence.terms if own.n_units < rows.n]  # rows are not
+    if held:
+        check_unit_sums(rows.size * rows.in_memory, sum(held), rows.width)
 
 
 def _check_options(
@@ -245,6 +285,7 @@ def _described(design: Design, baseline: Baseline) -> dict[str, Any]:
         "intercept": int(design.intercept),
         "outcome": design.outcome,
         "family": design.family.name,
+        **{role: design.given[role] for role in _DESCRIBED_VECTORS if role in design.given},
         **({"success": str(levels[1])} if levels else {}),
         "baseline": type(baseline).__name__,
         **({"baseline_mass": baseline.mass} if isinstance(baseline, RidgeBaseline) else {}),

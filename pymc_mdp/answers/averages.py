@@ -16,13 +16,14 @@ from ..core.corrections import leverage_factor
 from ..core.data.rows import add
 from ..core.dependence.base import Partition, UnitScores
 from ..core.linalg import Array, root_scaled, sum_by_group
-from ..core.solve.families import Family
 from ..inputs.columns import read_labels
+from ..inputs.new_rows import Causes
 from ..inputs.tables import as_table
 from ..results.result import Result
 from ..results.writing import savable_labels
 from ..support.messages import listing, unknown_name
 from .changes import Change, Difference, Slope
+from .estimability import SEPARATED, undetermined
 from .intervals import Estimates
 from .variable_design import VariableDesign
 
@@ -109,6 +110,16 @@ _WORKING_VALUES = 2**21
 _CACHED_VALUES = 2**17
 
 
+_UNSEEN = "need a combination of values that no fitted row has, such as an empty cell"
+
+
+class Counts(dict[str, Array]):
+    """For each group. Those of parts of the data add up."""
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts({key: self.get(key, 0) + other.get(key, 0) for key in self | other})
+
+
 class Averages(NamedTuple):
     """Arrays have a row for each group; those of parts of the data add up."""
 
@@ -117,16 +128,15 @@ class Averages(NamedTuple):
     gradient: Array  # in beta
     ols_mean: Array
     ols_gradient: Array
-    link_contrast: Array  # of beta: the average change of the linear predictor
-    unseen: Array  # the share of rows that were moved to where the fit has no column
+    undetermined: Counts  # the rows in which the data do not give the effect, by cause
     draws: Array | None  # groups x draws, with the rows held fixed
 
 
 @dataclass(frozen=True)
 class Averager:
+    result: Result
     variables: VariableDesign
     groups: Groups
-    family: Family
     beta: Array
     ols_beta: Array
     beta_draws: Array | None  # one a row, for a resampled fit
@@ -153,12 +163,12 @@ class Averager:
             groups = self.groups
             return sum_by_group(groups.codes[rows], values, len(groups), groups.shares[rows])
 
-        family, in_beta = self.family, self.in_beta
+        family, in_beta = self.result.family, self.in_beta
         at, at_ols = self.coefficients(self.beta), self.coefficients(self.ols_beta)
-        own, link_change = moved.values(family, at), average(moved.change)
+        own = moved.values(family, at)
         draws = None
         if self.beta_draws is not None and family.is_linear:
-            draws = link_change @ self.coefficients(self.beta_draws)
+            draws = average(moved.change) @ self.coefficients(self.beta_draws)
         elif self.beta_draws is not None:
             each, step = self.coefficients(self.beta_draws), max(8, _CACHED_VALUES // len(rows))
             batches = (each[:, first : first + step] for first in range(0, each.shape[1], step))
@@ -169,10 +179,21 @@ class Averager:
             gradient=average(moved.gradients(family, at))[:, in_beta],
             ols_mean=average(moved.values(family, at_ols)),
             ols_gradient=average(moved.gradients(family, at_ols))[:, in_beta],
-            link_contrast=link_change[:, in_beta],
-            unseen=average(self._is_unseen(moved).astype(float)),
+            undetermined=Counts({k: average(1.0 * own) for k, own in self._causes(moved).items()}),
             draws=draws,
         )
+
+    def _causes(self, moved: Slope | Difference) -> Causes:
+        """A linear effect needs only its average change, which is tested later."""
+        causes, result = {_UNSEEN: self._is_unseen(moved)}, self.result
+        if result.family.is_linear:
+            return causes
+        causes |= undetermined(result, moved.change[:, self.in_beta], are_rows=True)
+        for design in moved.designs:
+            # A separated row stays so under a finite change, and its effect is then about zero.
+            found = undetermined(result, design[:, self.in_beta], are_rows=True)
+            causes |= {k: own | causes.get(k, False) for k, own in found.items() if k != SEPARATED}
+        return causes
 
     def _is_unseen(self, moved: Slope | Difference) -> Array:
         """A column that never varied, such as an empty cell's, has no coefficient to go by."""

@@ -1,23 +1,27 @@
 """`effects`: the table of average slopes and average differences."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.refits.ols import Ols
+from ..inputs.limits import within_memory
+from ..inputs.new_rows import Causes
 from ..results.container import InferenceData
 from ..results.result import Result
-from ..support.messages import listing, unknown_name, warn
+from ..support.messages import unknown_name, warn
 from ..support.options import check_probability, name_list
 from .averages import Averager, Averages, CovariateSpread, Groups, groups_by
 from .changes import NoEffect, changes_of
-from .estimability import is_absorbed
+from .estimability import is_absorbed, undetermined
 from .intervals import Estimates, combination_estimates
-from .ties import warn_of_derived
+from .ties import warn_of_ties
 from .variable_design import VariableDesign, variable_design
 
 
+@within_memory
 def effects(
     idata: InferenceData,
     variables: str | list[str] | None = None,
@@ -57,9 +61,10 @@ def effects(
     Warns
     -----
     MDPWarning
-        If the data do not determine an effect, as where an interaction has an empty cell; if one
-        column seems to be computed from another; or if a variable is left out for having no
-        slope, as in ``I(age > 65)``, or for being absorbed. Naming such a variable is an error.
+        If an effect is NaN, as where an interaction has an empty cell; if columns were made from
+        others by hand, as squares, products and one-hot dummies are; or if a variable is left out
+        for having no slope, as in ``I(age > 65)``, or for being absorbed. Naming such a variable is
+        an error.
 
     Examples
     --------
@@ -89,12 +94,13 @@ def effects(
     names = _chosen(fitted, variables)
     groups, ols = groups_by(by, fitted, result.row_labels), result.ols()
     draws = result.draws().values.reshape(-1, len(result.names)) if result.is_resampled else None
-    average = Averager(fitted, groups, result.family, result.sandwich.beta, ols.beta, draws)
+    average = Averager(result, fitted, groups, result.sandwich.beta, ols.beta, draws)
 
     averages: dict[str, Averages] = {}
     for name in names:
         try:
             _require_not_absorbed(name, fitted)
+            _require_changeable(name, fitted)
             averages |= {change.label: average(change) for change in changes_of(fitted, name)}
         except NoEffect as reason:
             if variables is not None or len(names) == 1:
@@ -102,7 +108,7 @@ def effects(
             warn(f"{name!r} is left out. {reason}")
     if not averages:
         raise ValueError("No variable of this fit has an average effect. The warnings say why.")
-    warn_of_derived(fitted, names)
+    warn_of_ties(fitted, names, result.family.is_linear)
     return _table(result, averages, groups, ols, prob).rename_axis(columns=result.event)
 
 
@@ -110,7 +116,8 @@ def _chosen(fitted: VariableDesign, variables: Any) -> list[str]:
     """In the formula's order, unless the user gave another."""
     if variables is None:
         covariates = set(fitted.encoder.covariates)
-        names = [name for name in fitted.values if covariates & {*fitted.columns_of(name)}]
+        known = [*fitted.values, *fitted.unchangeable]
+        names = [name for name in dict.fromkeys(known) if covariates & {*fitted.columns_of(name)}]
         if not names:
             raise ValueError("The fit has no covariate, so no effects. Use summary.")
         return names
@@ -122,6 +129,7 @@ def _chosen(fitted: VariableDesign, variables: Any) -> list[str]:
             raise ValueError(f"The variable {name!r} is constant, so was left out of the fit.")
         if name not in fitted.values:
             _require_not_absorbed(name, fitted)
+            _require_changeable(name, fitted)
             raise unknown_name("variable", name, fitted.values)
     return names
 
@@ -134,6 +142,11 @@ def _require_not_absorbed(name: str, fitted: VariableDesign) -> None:
         )
 
 
+def _require_changeable(name: str, fitted: VariableDesign) -> None:
+    if reason := fitted.unchangeable.get(name):
+        raise NoEffect(reason)
+
+
 def _table(
     result: Result, averages: dict[str, Averages], groups: Groups, ols: Ols, prob: float
 ) -> pd.DataFrame:
@@ -142,7 +155,14 @@ def _table(
     def stacked(field: str) -> Any:
         return np.concatenate([getattr(own, field) for own in averages.values()])
 
-    linearised = combination_estimates(result, stacked("gradient"), index)
+    causes: Causes = defaultdict(lambda: np.zeros(len(index), bool))
+    for k, own in enumerate(averages.values()):
+        for cause, shares in own.undetermined.items():
+            if shares.any():
+                causes[cause][k * len(groups) : (k + 1) * len(groups)] = shares > 0
+    if result.family.is_linear:
+        causes |= undetermined(result, stacked("gradient"))
+    linearised = combination_estimates(result, stacked("gradient"), index, causes)
     spread, tables = CovariateSpread(result, groups), []
     for k, own in enumerate(averages.values()):
         lines = slice(k * len(groups), (k + 1) * len(groups))
@@ -155,10 +175,7 @@ def _table(
 
     known, ols_se = ols.combinations(stacked("ols_gradient"))
     table = table.assign(ols=np.where(np.isnan(known), np.nan, stacked("ols_mean")), ols_se=ols_se)
-    is_unseen = stacked("unseen") > 0
-    is_open = np.isnan(ols.combinations(stacked("link_contrast"))[0])
-    _warn_of_undetermined(index[is_unseen], index[is_open & ~is_unseen])
-    table.loc[is_unseen] = np.nan
+    table.loc[np.isnan(linearised.mean)] = np.nan
     return table
 
 
@@ -169,18 +186,3 @@ def _index(labels: list[str], groups: Groups) -> pd.Index:
     codes = [np.arange(len(labels)).repeat(len(cells))]
     codes += [np.tile(own, len(labels)) for own in cells.codes]
     return pd.MultiIndex([labels, *cells.levels], codes, names=["effect", *cells.names])
-
-
-def _warn_of_undetermined(unseen: pd.Index, left_to_the_prior: pd.Index) -> None:
-    if len(unseen):
-        warn(
-            f"The effects {listing(unseen)} are NaN: they need a combination of values that no "
-            "fitted row has, such as an empty cell of an interaction. Merge levels, drop the "
-            "interaction, or use by= for the groups that have all levels."
-        )
-    if len(left_to_the_prior):
-        warn(
-            f"The data alone do not determine the effects {listing(left_to_the_prior)}, because "
-            "of collinear columns, an empty cell or separation. The prior settles them, and "
-            "their sds do not show it. Merge levels, or drop terms."
-        )

@@ -1,14 +1,120 @@
-"""Which variables of a fit its absorbed effects hide the effect of."""
+"""What an answer says where the data do not determine it. Every table and plot asks here.
 
-from typing import Any
+A coefficient keeps its posterior, with a warning. What is derived from the coefficients is NaN,
+unless the prior was meant to answer: with more columns than rows, or if the user chose it so.
+"""
 
+from collections.abc import Iterable
+
+import numpy as np
 import pandas as pd
 
+from ..core.data.absorbed import looked_up
 from ..core.data.rows import Block
+from ..core.linalg import Array
+from ..inputs.columns import Column
 from ..inputs.encoder import Encoder
+from ..inputs.new_rows import Causes
+from ..results.result import Result
+from ..support.messages import listing, warn
+
+COLLINEAR = "rest on the prior alone, because of collinear columns or an empty cell"
+WIDE = "rest on the prior, as there are more columns than rows"
+SEPARATED = "rest on the prior, as the outcome is separated and they have no finite estimate"
 
 
-def is_absorbed(name: str, values: Any | None, encoder: Encoder, block: Block) -> bool:
+def undetermined(result: Result, contrasts: Array, are_rows: bool = False) -> Causes:
+    """Of contrasts (m, K). `are_rows` if they are on the scale of the design's rows."""
+    estimability = result.estimability
+    if not (estimability.span or estimability.separation):
+        return {}
+    working = result.closed_form.centring.centre_contrasts(contrasts)
+    least = are_rows * float(result.attrs["n"]) ** -0.5
+    return _causes(
+        result, estimability.is_collinear(working, least), estimability.is_separated(working, least)
+    )
+
+
+def _causes(result: Result, is_collinear: Array, is_separated: Array) -> Causes:
+    causes = {WIDE if _is_wide(result) else COLLINEAR: is_collinear, SEPARATED: is_separated}
+    return {cause: chosen for cause, chosen in causes.items() if chosen.any()}
+
+
+def _is_wide(result: Result) -> bool:
+    span = result.estimability.span
+    return bool(result.closed_form.low_rank or (span and len(span.basis) >= result.attrs["n"]))
+
+
+def prior_only(result: Result) -> dict[str, str]:
+    """The coefficients that the data do not determine, each with the cause as a clause."""
+    estimability, names = result.estimability, np.array(result.names, object)
+    separated = np.zeros(len(names), bool)
+    if estimability.separation:
+        separated = estimability.separation.coefficients
+    causes = _causes(result, ~estimability.identified & ~separated, separated)
+    return {name: cause for cause, chosen in causes.items() for name in names[chosen]}
+
+
+def warn_of_prior_only(result: Result, names: Iterable[str], model: str = "") -> list[str]:
+    """Those of these coefficients that the data do not determine."""
+    causes = prior_only(result)
+    found = [name for name in names if name in causes]
+    for cause in dict.fromkeys(causes[name] for name in found):
+        own = listing(name for name in found if causes[name] == cause)
+        warn(
+            f"The coefficients {own}{f' of {model!r}' * bool(model)} {cause}. Do not interpret "
+            "them; diagnose tells more."
+        )
+    return found
+
+
+def withheld(result: Result, causes: Causes, labels: pd.Index) -> Array:
+    """Warn of each cause, and give the estimates (m,) that are to be NaN."""
+    is_meant = _is_wide(result) or result.attrs["alpha_prior"] == "loo"
+    is_meant |= result.attrs["baseline"] != "RidgeBaseline"
+    if not is_meant:
+        return warn_of_nan(causes, labels)
+    for cause, chosen in causes.items():
+        warn(f"The estimates for {listing(labels[chosen])} {cause}. They are as good as the prior.")
+    return np.zeros(len(labels), bool)
+
+
+def warn_of_nan(causes: Causes, labels: pd.Index) -> Array:
+    unknown = np.zeros(len(labels), bool)
+    for cause, chosen in causes.items():
+        if (own := chosen & ~unknown).any():
+            warn(
+                f"The estimates for {listing(labels[own])} are NaN: they {cause}. The data do not "
+                "determine them."
+            )
+        unknown |= chosen
+    return unknown
+
+
+def beyond_the_effects(result: Result, absorbed: Array, levels: Array) -> Causes:
+    """For new rows' absorbed columns (n, absorbed) and their known levels (n, effects)."""
+    projection, names = result.projection, np.array(result.encoder.absorbed, object)
+    assert projection is not None
+    is_known = (levels >= 0).all(axis=1)
+    causes = {
+        "combine levels of the absorbed effects that no chain of fitted rows links": is_known
+        & ~projection.identifies(levels)
+    }
+    if spanned := result.spanned:
+        tables = np.split(spanned.tables, np.cumsum([len(own) for own in projection.tables[:-1]]))
+        differs = np.abs(absorbed - looked_up(tables, levels)) > spanned.tolerance
+        differs &= is_known[:, None]
+        changed = listing(names[differs.any(axis=0)])
+        causes[f"have changed values of {changed}, which the effects absorb"] = differs.any(axis=1)
+    elif len(names):
+        warn(
+            f"The effects absorb {listing(names)}, and this result, from an earlier release, "
+            "cannot tell whether new has changed them. Any change is ignored. Fit again to check."
+        )
+    return {cause: chosen for cause, chosen in causes.items() if chosen.any()}
+
+
+def is_absorbed(name: str, values: Column | None, encoder: Encoder, block: Block) -> bool:
     """Whether the effects hold some of the outcome's change with this variable."""
     if block.levels is None:
         return False

@@ -1,5 +1,6 @@
 """Means, sds and intervals of coefficients and their linear combinations."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,10 @@ from ..core.checks.reliability import ISOLATED_SHARE
 from ..core.linalg import Array
 from ..core.solve.families import Family
 from ..core.student import critical_value
+from ..inputs.new_rows import Causes
 from ..results.result import Result
 from ..support.messages import listing, warn
+from .estimability import undetermined, withheld
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,18 @@ class Estimates:
 
     @classmethod
     def from_draws(cls, draws: Array) -> "Estimates":
-        draws = draws.reshape(-1, draws.shape[-1])
+        draws = draws.reshape(math.prod(draws.shape[:-1]), draws.shape[-1])
         sd = draws.std(axis=0, ddof=1) if len(draws) > 1 else np.full(draws.shape[1], np.nan)
         return cls(draws.mean(axis=0), sd, np.full(len(sd), np.nan), draws)
 
     def without_spread(self, unknown: Array) -> "Estimates":
         sd, dof = np.where(unknown, np.nan, self.sd), np.where(unknown, np.nan, self.dof)
         return Estimates(self.mean, sd, dof, self.draws)
+
+    def without(self, unknown: Array) -> "Estimates":
+        mean, sd, dof = np.where(unknown, np.nan, [self.mean, self.sd, self.dof])
+        draws = None if self.draws is None else np.where(unknown, np.nan, self.draws)
+        return Estimates(mean, sd, dof, draws)
 
     def shifted(self, offsets: Array) -> "Estimates":
         draws = None if self.draws is None else self.draws + offsets
@@ -81,19 +89,27 @@ def all_coefficients(result: Result) -> Estimates:
     return estimates.without_spread(isolation.shares(whitened)[1])
 
 
-def combination_estimates(result: Result, contrasts: Array, labels: pd.Index) -> Estimates:
-    """Of `weights @ beta`. Warns where one rests on rows whose noise cannot be seen."""
+def combination_estimates(
+    result: Result, contrasts: Array, labels: pd.Index, causes: Causes | None = None
+) -> Estimates:
+    """Of contrasts (m, K). Warns where one rests on the prior, or on rows that hide their noise.
+
+    `causes` replaces the test of these contrasts themselves.
+    """
+    causes = undetermined(result, contrasts) if causes is None else causes
+    unknown = withheld(result, causes, labels)
     if result.is_resampled:
         estimates = Estimates.from_draws(result.draws().values @ contrasts.T)
     else:
         estimates = Estimates(
             *result.closed_form.moments(contrasts), result.degrees_of_freedom(contrasts)
         )
+    estimates = estimates.without(unknown)
     if (isolation := result.isolation) is None:
         return estimates
     whitened = result.closed_form.centring.centre_contrasts(contrasts) @ isolation.bread_root
     share, no_spread = isolation.shares(whitened)
-    if (doubtful := share > ISOLATED_SHARE).any():
+    if (doubtful := (share > ISOLATED_SHARE) & ~unknown).any():
         warn(
             f"The estimates for {listing(labels[doubtful])} rest on rows or clusters of leverage "
             "one or nearly so: their sds are too small, or NaN. Merge rare categories."

@@ -13,6 +13,7 @@ from scipy import linalg, special
 from ..core.closed_form import ClosedForm
 from ..core.influence import Influence
 from ..core.linalg import Array, root_scaled, squares, sum_by_group
+from ..inputs.limits import within_memory
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
 from ..support.messages import listing, warn
@@ -141,6 +142,7 @@ def _rough_wishart_dof(restrictions: Restrictions, result: Result) -> float:
     return df * (df + 1) / max(variances)
 
 
+@within_memory
 def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     """Test that all the coefficients of a term, or several contrasts, are zero together.
 

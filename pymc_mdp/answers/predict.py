@@ -6,27 +6,35 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.data.absorbed import Projection
 from ..core.draws.posterior import closed_form_deviations
 from ..core.linalg import Array
 from ..core.solve.families import family_named
-from ..inputs.limits import check_draws
-from ..inputs.new_rows import encode_new, level_codes_of_new_rows, whole_offset
+from ..inputs.limits import check_draws, within_memory
+from ..inputs.new_rows import (
+    Causes,
+    encode_what_can_be,
+    level_codes_of_new_rows,
+    refuse_uncoded,
+    whole_offset,
+)
 from ..results.container import InferenceData, make_container, require_dims, savable_labels
 from ..results.result import Result
 from ..results.writing import FORMAT_VERSION
-from ..support.messages import listing, warn
+from ..support.messages import warn
 from ..support.options import Scale, check_choice
+from .estimability import beyond_the_effects, undetermined, warn_of_nan
 from .fitted_values import within_levels
 from .intervals import Estimates, combination_estimates, transformed
 
 
+@within_memory
 def predict(
     idata: InferenceData,
     new: Any,
     *,
     scale: Scale = "response",
     offset: Any = None,
+    exposure: Any = None,
     absorb: Any = None,
     formula: str | None = None,
 ) -> InferenceData:
@@ -40,15 +48,19 @@ def predict(
         A result of `fit`.
     new : data frame, dict or array
         The covariates, or a formula's variables. Named columns may come in any order, and others
-        are ignored. A row with a missing value gives NaN.
+        are ignored. A row with a missing value gives NaN. So, with a warning, does one whose mean
+        the data do not determine: a new level, an empty cell, or a changed covariate that the
+        effects absorb.
     scale : {"response", "link"}, default "response"
         For a logistic or count fit: the mean itself, or its log odds or logarithm.
     offset : float, array or str, optional
         The new rows' offset, if `fit` was given one. The default is the column of `new` that has
         the name it had there. A formula's ``offset()`` always comes from `new`.
+    exposure : float, array or str, optional
+        Likewise, if `fit` was given one; 1 gives the rate.
     absorb : array, str, list or data frame, optional
         The new rows' levels of the absorbed effects, if `new` lacks the columns that they had in
-        the fit. Each must be a level that was fitted. The intervals take the effects as known.
+        the fit. The intervals take the effects as known.
     formula : str, optional
         The fit's formula. It is needed only for a result that was read from a file and whose
         formula calls more than the known, harmless transforms.
@@ -72,23 +84,39 @@ def predict(
     1    1114.7  56.7
     """
     check_choice("scale", scale, Scale)
-    result = Result(idata)
-    encoder = result.evaluable_encoder(formula)
-    rows = encode_new(encoder, new, "new")
-    X, labels, offsets = rows.X, rows.labels, whole_offset(encoder, rows, new, offset, "new")
+    result = Result(idata, needs_coefficients=False)
+    encoder, beta = result.evaluable_encoder(formula), result.draws()
+    rows = encode_what_can_be(encoder, new, "new")
+    X, labels, uncoded = rows.X, rows.labels, rows.uncoded
+    check_draws(beta.sizes["chain"] * beta.sizes["draw"], len(X), "new rows")
+    offsets, beyond = whole_offset(encoder, rows, new, offset, "new", exposure), Causes()
     if projection := result.projection:
-        levels = level_codes_of_new_rows(encoder, result.effect_levels, new, absorb, len(X))
-        X, effects = _within_known_levels(projection, X, levels, labels)
-        offsets = offsets + effects
+        levels, unknown = level_codes_of_new_rows(
+            encoder, result.effect_levels, new, absorb, len(X)
+        )
+        uncoded, beyond = uncoded | unknown, beyond_the_effects(result, rows.absorbed, levels)
+        X, effects = within_levels(projection, X, levels)
+        offsets = offsets + np.where((levels >= 0).all(axis=1), effects, np.nan)
     elif absorb is not None:
         raise ValueError("absorb is only for a fit that has absorbed effects. Leave it out.")
-    beta = result.draws()
-    check_draws(beta.sizes["chain"] * beta.sizes["draw"], len(X), "new rows")
-    known = ~np.isnan(offsets)
+    if np.isnan(offsets).all():  # as when a level is misspelt
+        refuse_uncoded(uncoded, labels, "new")
+    known = ~np.isnan(offsets) & ~warn_of_nan(uncoded | beyond, labels)
+
     moments, mu = np.full((3, len(X)), np.nan), np.full((*beta.shape[:2], len(X)), np.nan)
-    if known.any():
+    if projection:
+        warn(
+            "These intervals leave out the uncertainty of the absorbed effects: they hold that of "
+            "the slopes alone, so are too narrow for a level's own mean, and NaN with no slopes. "
+            "To include it, write the effects as C() terms."
+        )
+    if not result.names:
+        moments[0, known] = offsets[known]
+    elif known.any():
         contrasts = result.with_intercept(X[known])
-        estimates = combination_estimates(result, contrasts, labels[known])
+        unseen = {cause: own[known] for cause, own in rows.unseen.items() if own[known].any()}
+        causes = unseen | undetermined(result, contrasts, are_rows=True)
+        estimates = combination_estimates(result, contrasts, labels[known], causes)
         moments[:, known] = estimates.mean + offsets[known], estimates.sd, estimates.dof
         mu[..., known] = _draws(result, contrasts, estimates).reshape(*beta.shape[:2], -1)
         mu += offsets
@@ -111,24 +139,6 @@ def predict(
             "fit": xr.Dataset(variables, obs, attrs),
         }
     )
-
-
-def _within_known_levels(
-    projection: Projection, X: Array, levels: Array, labels: pd.Index
-) -> tuple[Array, Array]:
-    is_complete = (levels >= 0).all(axis=1)
-    if (unlinked := is_complete & ~projection.identifies(levels)).any():
-        raise ValueError(
-            f"Rows {listing(labels[unlinked])} of new combine levels that no chain of fitted rows "
-            "links, so the data do not give the sum of their absorbed effects. Leave them out."
-        )
-    warn(
-        "These intervals leave out the uncertainty of the absorbed effects: they hold that of the "
-        "slopes alone, so are too narrow for a level's own mean. To include it, write the effects "
-        "as C() terms."
-    )
-    X, effects = within_levels(projection, X, levels)
-    return X, np.where(is_complete, effects, np.nan)
 
 
 def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Array:

@@ -17,6 +17,7 @@ from ..results.result import Result
 from ..support.messages import warn
 from ..support.options import is_number
 from .contrasts import contrast_matrix
+from .estimability import SEPARATED, undetermined
 
 _DEPENDENT = 1e-10
 _LONGEST_LABEL = 80
@@ -42,7 +43,7 @@ def each_term(result: Result) -> list[Restrictions]:
     position = {name: k for k, name in enumerate(result.names)}
     terms = [
         _all_zero(term, own, result)
-        for term, columns in result.encoder.terms.items()
+        for term, columns in result.terms.items()
         if (own := [position[column] for column in columns if column in fitted])
     ]
     if not terms:
@@ -76,7 +77,7 @@ def _read(item: Any, result: Result) -> Restrictions:
 def _names_a_term(text: str, result: Result) -> bool:
     """A bare word counts too, so that the error for a wrong one offers the terms."""
     encoder = result.encoder
-    known = {*encoder.terms, *encoder.columns, *encoder.effect_labels}
+    known = {*result.terms, *encoder.columns, *encoder.effect_labels}
     spellings = {text, encoder.respelled(text), f"C({text})", f"factor({text})"}
     return text.replace(":", "_").isidentifier() or bool(known & spellings)
 
@@ -117,13 +118,12 @@ class Untestable(ValueError):
 
 
 def testable_part(asked: Restrictions, result: Result, ols: Ols) -> Restrictions:
-    separated = ols.plain.separated
-    if separated is not None and asked.weights[:, separated].any():
+    restrictions = _determined(asked, result)
+    if SEPARATED in undetermined(result, restrictions.weights):
         raise Untestable(
             f"The outcome is separated, so the data give no finite estimate for {asked.label!r}. "
-            "Merge levels, or drop the columns that separate it."
+            "Test the other levels, after dropping the separated rows, which diagnose names."
         )
-    restrictions = _determined(asked, ols)
     _require_enough_clusters(restrictions, int(result.attrs["n_clusters"]))
     _require_visible_noise(restrictions, ols)
     if len(restrictions) < len(asked):
@@ -140,14 +140,15 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
     return basis.T, linalg.solve_triangular(upper, np.eye(len(upper))).T
 
 
-def _determined(asked: Restrictions, ols: Ols) -> Restrictions:
-    plain, working = ols.plain, ols.closed_form.centring.centre_contrasts(asked.weights)
-    if plain.span is None or plain.identifies(working).all():
+def _determined(asked: Restrictions, result: Result) -> Restrictions:
+    span = result.estimability.span
+    working = result.closed_form.centring.centre_contrasts(asked.weights)
+    if span is None or span.contains(working).all():
         return asked
-    basis, combinations = orthonormal(working / plain.scale)
-    rotation = np.linalg.svd(basis @ plain.span.T)[0].T
+    basis, combinations = orthonormal(working / span.scale)
+    rotation = np.linalg.svd(basis @ span.basis.T)[0].T
     candidates = rotation @ combinations
-    if not (is_determined := plain.identifies(candidates @ working)).any():
+    if not (is_determined := span.contains(candidates @ working)).any():
         raise Untestable(
             f"The data do not determine {asked.label!r}: other columns can take its place. Drop "
             "the collinear columns, or test them together."

@@ -9,17 +9,20 @@ import pandas as pd
 from ..core.linalg import Array
 from ..core.refits.ols import Ols
 from ..core.solve.families import POISSON
+from ..inputs.limits import within_memory
 from ..results.container import InferenceData, groups_of
 from ..results.result import DataUnavailable, Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import warn
 from ..support.options import check_flag, check_probability
 from .contrasts import contrast_matrix
+from .estimability import warn_of_prior_only
 from .intervals import coefficient_table, combination_estimates, transformed
 from .jackknife_table import robustified_table
 from .predict import prediction_table
 
 
+@within_memory
 def summary(
     idata: InferenceData, prob: float = 0.95, *, exponentiate: bool = False
 ) -> pd.DataFrame:
@@ -45,7 +48,7 @@ def summary(
         (infinite for a normal, NaN when resampled; with a finite one, `sd` is the scale of the
         t), and `ols` with its HC0 standard error `ols_se`. Those two use the fit's weights and
         clusters, and are NaN where the data alone do not give them. Under a family they are the
-        maximum-likelihood fit's.
+        maximum-likelihood fit's. A warning names the coefficients that rest on the prior alone.
 
         For `robustify`, by ArviZ's labels: the model's `mean` and `model_sd`; `robust_sd`, the
         larger of that and the jackknife's sd; their `ratio`; the jackknife's `dof`; `lower` and
@@ -69,14 +72,16 @@ def summary(
     if is_robustified(groups):
         table = robustified_table(Robustified(idata), prob)
     elif (table := prediction_table(groups, prob)) is None:
-        result = Result(idata)
+        result = Result(idata, needs_coefficients=False)
         table = coefficient_table(result, prob).join(_ols(result, result.names, Ols.coefficients))
+        warn_of_prior_only(result, table.index)
         return _as_asked(table, result, exponentiate)
     if exponentiate:
         raise ValueError("exponentiate is only for the coefficients of a fit. Leave it out.")
     return table
 
 
+@within_memory
 def contrast(
     idata: InferenceData, spec: Any, prob: float = 0.95, *, exponentiate: bool = False
 ) -> pd.DataFrame:
@@ -98,7 +103,8 @@ def contrast(
     Returns
     -------
     pandas.DataFrame
-        The columns of `summary`, by contrast. Each has its own degrees of freedom.
+        The columns of `summary`, by contrast. Each has its own degrees of freedom. One that the
+        data do not determine is NaN, with a warning.
 
     Examples
     --------

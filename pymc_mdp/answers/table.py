@@ -1,7 +1,7 @@
 """`table`: several results side by side, as a paper prints them."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +12,26 @@ from ..results.container import InferenceData, groups_of
 from ..results.result import Result, is_ours
 from ..results.robustified import Robustified, is_robustified
 from ..sampled.posterior_variables import is_bambi, variables_of
-from ..sampled.term_labels import columns_by_level
+from ..sampled.term_labels import columns_by_level, split_term
 from ..support.options import check_count, check_probability
+from .estimability import warn_of_prior_only
 from .intervals import coefficient_table
 from .jackknife_table import robustified_table
 from .text_table import TextTable
 
-_FACTS = ["Outcome", "Family", "Absorbed", "Observations", "Clusters", "Clustered by", "Method"]
+_FACTS = [
+    "Outcome", "Family", "Trials", "Exposure", "Offset", "Weights", "Counts", "Absorbed",
+    "Observations", "Clusters", "Clustered by", "Errors", "Method", "Prior",
+]  # fmt: skip
+_PRIOR_ONLY = "[prior]"
+_MOST_DIGITS = 17  # a double has no more
 _MOST_DECIMALS, _LARGEST_PLAIN = 8, 1e12
 
 
 class _Column(NamedTuple):
     estimates: pd.DataFrame  # mean, sd, lower and upper, by label
     facts: dict[str, str]
+    prior_only: Sequence[str] = ()
 
 
 def table(
@@ -47,7 +54,8 @@ def table(
     -------
     pandas.DataFrame
         Of text: `summary`'s mean and sd (for `robustify`, `robust_sd`) by coefficient, and below
-        them the outcome, family, absorbed effects, observations, clusters and method. Its
+        them the outcome, family, weights, absorbed effects, observations, errors and method.
+        "[prior]" marks a coefficient that the data do not determine. Its
         `to_latex`, `to_html` and `to_markdown` escape every name, also after selecting or
         renaming; ``to_latex(escape=False)`` leaves your own LaTeX as it is.
 
@@ -69,14 +77,21 @@ def table(
     Method              sandwich         sandwich
     """
     check_count("digits", digits)
+    if digits > _MOST_DIGITS:
+        raise ValueError(f"digits must be at most {_MOST_DIGITS}, as no figure has more.")
     if prob is not None:
         check_probability(prob)
-    columns = _columns(models, prob or 0.95)
+    columns = _with_one_spelling(_columns(models, prob or 0.95))
     labels = list(dict.fromkeys(k for column in columns.values() for k in column.estimates.index))
     facts = [fact for fact in _FACTS if any(c.facts.get(fact) for c in columns.values())]
+    if len({column.facts.get("Prior") for column in columns.values()} - {None}) == 1:
+        facts.remove("Prior")
+    if any(column.prior_only for column in columns.values()):
+        facts.append(_PRIOR_ONLY)
     cells = {}
     for model, column in columns.items():
         texts = {k: _cell(row, digits, prob is not None) for k, row in column.estimates.iterrows()}
+        texts |= {label: f"{texts[label]} {_PRIOR_ONLY}" for label in column.prior_only}
         cells[model] = [texts.get(label, "") for label in labels]
         cells[model] += [column.facts.get(fact, "") for fact in facts]
     title = "mean (sd)" if prob is None else f"mean [{100 * prob:g}% interval]"
@@ -89,7 +104,7 @@ def _columns(models: Mapping[str, InferenceData], prob: float) -> dict[str, _Col
     fits = {}
     for model, idata in models.items():
         if is_ours(groups := groups_of(idata, repr(model))):
-            fits[model] = _fit_column(Result(idata), prob)
+            fits[model] = _fit_column(Result(idata, needs_coefficients=False), str(model), prob)
         elif not is_robustified(groups):
             raise ValueError(
                 f"{model!r} is not a whole result of fit or robustify. Pass a sampled model "
@@ -102,7 +117,7 @@ def _columns(models: Mapping[str, InferenceData], prob: float) -> dict[str, _Col
     }
 
 
-def _fit_column(result: Result, prob: float) -> _Column:
+def _fit_column(result: Result, model: str, prob: float) -> _Column:
     attrs = result.attrs
     correction = "" if attrs["correction"] == "none" else f", {attrs['correction']}"
     facts = {
@@ -113,8 +128,38 @@ def _fit_column(result: Result, prob: float) -> _Column:
         "Clusters": f"{attrs['n_clusters']:,}" if attrs["n_clusters"] else "",
         "Clustered by": str(attrs.get("clustered_by", "")),
         "Method": f"{attrs['method']}{correction}",
+        "Prior": _prior(result),
     }
-    return _Column(coefficient_table(result, prob), facts)
+    held = result.groups.get("constant_data", xr.Dataset())  # format 2 does not name its vectors
+    for role in ("trials", "exposure", "offset", "weights", "counts"):
+        facts[role.title()] = str(attrs.get(role, "yes" if role in held else ""))
+    facts |= {"Counts": ""} if facts["Trials"] else {"Offset": ""} if facts["Exposure"] else {}
+    estimates = coefficient_table(result, prob)
+    prior_only = warn_of_prior_only(result, estimates.index, model)
+    facts[_PRIOR_ONLY] = "not determined by the data" * bool(prior_only)
+    return _Column(estimates, facts, prior_only)
+
+
+def _prior(result: Result) -> str:
+    attrs = result.attrs
+    alpha = (
+        f"alpha = {attrs['alpha']:g}" if attrs["alpha_prior"] == "fixed" else attrs["alpha_prior"]
+    )
+    return alpha if attrs["baseline"] == "RidgeBaseline" else f"{alpha}, {attrs['baseline']}"
+
+
+def _with_one_spelling(columns: dict[str, _Column]) -> dict[str, _Column]:
+    """An interaction takes the order of its factors from the first model that has it."""
+    first: dict[tuple[str, ...], str] = {}
+    respelt = {}
+    for model, (estimates, facts, prior_only) in columns.items():
+        names = {k: first.setdefault(tuple(sorted(split_term(k))), k) for k in estimates.index}
+        if len(set(names.values())) < len(names):  # a:b and b:a are two columns of one model
+            names = {label: label for label in names}
+        respelt[model] = _Column(
+            estimates.rename(index=names), facts, [names[k] for k in prior_only]
+        )
+    return respelt
 
 
 def _robustified_column(result: Robustified, known: list[str], prob: float) -> _Column:

@@ -1,7 +1,7 @@
 """The fitted rows as the user's own variables, and their design with one variable changed."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..core.data.rows import Block
 from ..core.linalg import Array
 from ..inputs.columns import Column
 from ..inputs.encoder import Encoder
+from ..inputs.formula.factors import Factor
 from ..inputs.formula.frozen import probe_rows, same_values
 from ..inputs.new_rows import bambi_coding, encode_new
 from ..results.result import Result
@@ -27,6 +28,19 @@ class VariableDesign:
     encoder: Encoder
     block: Block
     values: dict[str, Column]  # numbers or categories, in the formula's order
+    # A formula's factors that cannot be evaluated for a row alone, and why. They stay as fitted.
+    frozen: dict[Factor, str] = field(default_factory=dict)
+
+    @cached_property
+    def _frozen_terms(self) -> dict[str, str]:
+        terms = self.encoder.formula.right_side.terms if self.encoder.formula else ()
+        return {t.label: self.frozen[f] for t in terms for f in t.factors if f in self.frozen}
+
+    @cached_property
+    def unchangeable(self) -> dict[str, str]:
+        """The variables of the terms that hold such a factor, and why."""
+        terms = self._frozen_terms.items()
+        return {name: reason for term, reason in terms for name in self._term_variables[term]}
 
     @property
     def is_coded(self) -> bool:
@@ -69,16 +83,42 @@ class VariableDesign:
             return self._with_columns(rows, name, changed)
         design = self._encoded(rows, {name: changed})
         design[:, -1] += self._given_offset[rows]
+        if name == self.encoder.exposure_column:
+            design[:, -1] += np.log(np.asarray(changed, float) / np.asarray(own, float))
         if name == self.encoder.offset_column:
             design[:, -1] += np.asarray(changed, float) - np.asarray(own, float)
         return design
 
     def _encoded(self, rows: Positions, changed: dict[str, Column]) -> Array:
         frame = pd.DataFrame({name: own[rows] for name, own in self.values.items()} | changed)
-        new = encode_new(
-            replace(self.encoder, constants={}, absorbed=[]), frame, "the changed rows"
-        )
-        return np.column_stack([new.X, new.offset])
+        new = encode_new(self._row_encoder, frame, "the changed rows")
+        if not self.frozen:
+            return np.column_stack([new.X, new.offset])
+        design = self._as_fitted(rows, len(frame))
+        held = [column for term in self._frozen_terms for column in self.encoder.terms[term]]
+        moved = [column for column in self.encoder.columns if column not in held]
+        own = new.X[:, np.isin(self._row_encoder.columns, moved)]
+        design[:, np.append(np.isin(self.encoder.columns, moved), True)] = np.c_[own, new.offset]
+        return design
+
+    def _as_fitted(self, rows: Positions, size: int) -> Array:
+        design = np.tile(self.constant_row, (size, 1))
+        design[:, self.is_fitted] = self.block.X[rows]
+        return design
+
+    @cached_property
+    def _row_encoder(self) -> Encoder:
+        """It gives all the columns, with zeros for the frozen factors."""
+        encoder = replace(self.encoder, constants={}, absorbed=[])
+        if encoder.formula is None or not self.frozen:
+            return encoder
+        labels = [factor.label for factor in self.frozen]
+        levels = {label: own for label, own in encoder.levels.items() if label not in labels}
+        formula = replace(encoder.formula, is_rowwise=True)
+        encoder = replace(encoder, formula=formula, levels=levels, empty=[*encoder.empty, *labels])
+        # As zeros, a frozen factor has one column, whatever number it had in the fit.
+        single = {label: [label] for label in labels if label in encoder.terms}
+        return replace(encoder, terms=encoder.terms | single)
 
     @cached_property
     def _given_offset(self) -> Array:
@@ -89,8 +129,7 @@ class VariableDesign:
 
     def _with_columns(self, rows: Positions, name: str, changed: Column) -> Array:
         """With no formula, a variable has columns of its own, and the rest can be copied."""
-        design = np.tile(self.constant_row, (len(changed), 1))
-        design[:, self.is_fitted] = self.block.X[rows]
+        design = self._as_fitted(rows, len(changed))
         if self.block.offset is not None:
             design[:, -1] = self.block.offset[rows]
         columns = self.encoder.terms[name]
@@ -120,13 +159,14 @@ class VariableDesign:
 
 def variable_design(result: Result, formula: str | None) -> VariableDesign:
     block, encoder = result.block, result.evaluable_encoder(formula)
+    frozen: dict[Factor, str] = {}
     if encoder.bambi_formula is not None:
         values = _bambi_variables(encoder)
     elif encoder.formula is not None:
-        values = _formula_variables(result, encoder)
+        values, frozen = _formula_variables(result, encoder)
     else:
         return VariableDesign(encoder, block, _plain_variables(encoder, block))
-    variables = VariableDesign(encoder, block, values)
+    variables = VariableDesign(encoder, block, values, frozen)
     if values and not variables.gives_the_fitted_design():
         raise ValueError(
             "A row's own variables do not give the columns that were fitted, as when a term "
@@ -136,21 +176,28 @@ def variable_design(result: Result, formula: str | None) -> VariableDesign:
     return variables
 
 
-def _formula_variables(result: Result, encoder: Encoder) -> dict[str, Column]:
-    assert encoder.formula is not None
-    if not encoder.formula.is_rowwise:
-        raise ValueError(
-            f"The value of {listing(encoder.formula.unvetted())} in one row depends on the other "
-            "rows, so a variable cannot be changed in one row alone. Use center(), scale() or "
-            "bs(), or add the term to the data as a column, and fit again."
-        )
-    stored = result.formula_inputs()
-    if absent := [name for name in encoder.inputs if name not in stored]:
-        raise ValueError(
-            f"The result does not keep the values of {listing(absent)}, which effects needs. Add "
-            "the terms that use them to the data as columns, and fit again."
-        )
-    return {name: stored[name] for name in encoder.inputs}
+def _formula_variables(
+    result: Result, encoder: Encoder
+) -> tuple[dict[str, Column], dict[Factor, str]]:
+    """The variables, and the frozen factors."""
+    formula, stored, frozen = encoder.formula, result.formula_inputs(), {}
+    assert formula is not None
+    for factor in formula.factors:
+        if not (formula.is_rowwise or formula.is_vetted(factor)):
+            frozen[factor] = (
+                f"The value of {factor.label!r} in one row depends on the other rows, so a "
+                "variable cannot be changed in one row alone. Use center(), scale() or bs(), or "
+                "add the term to the data as a column, and fit again."
+            )
+        elif absent := [name for name in formula.inputs_of([factor]) if name not in stored]:
+            frozen[factor] = (
+                f"The result does not keep the values of {listing(absent)}, which effects needs. "
+                "Add the terms that use them to the data as columns, and fit again."
+            )
+    for factor, reason in frozen.items():
+        if factor in formula.right_side.offsets:
+            raise ValueError(reason)
+    return {name: stored[name] for name in encoder.inputs if name in stored}, frozen
 
 
 def _bambi_variables(encoder: Encoder) -> dict[str, Column]:

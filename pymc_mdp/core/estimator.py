@@ -1,9 +1,7 @@
 """From the first pass to the closed form: settle alpha, take the sandwich, and check it."""
 
 from dataclasses import dataclass
-from itertools import compress
 
-from ..support.messages import listing
 from .checks.reliability import Reliability, assess
 from .corrections import Correction
 from .dependence.base import Dependence
@@ -13,7 +11,8 @@ from .prior.priors import AlphaChoice, PowerPrior, Prior
 from .refits.loo import leave_one_out_alpha
 from .sandwich import Sandwich, sandwich
 from .solve.bound import Bound, automatic_bound
-from .solve.least_squares import NotIdentified, Unpenalised
+from .solve.identification import Separation
+from .solve.least_squares import Unpenalised
 from .solve.newton import fit_penalised, fit_unpenalised
 from .solve.regression import Regression, WorkingModel
 
@@ -61,6 +60,8 @@ def estimate(
 
     if not isinstance(alpha, str):
         return with_alpha(alpha)
+    if alpha == "loo" and not regression.problem.names:
+        raise ValueError("alpha='loo' has no coefficient to shrink in this fit. Leave it out.")
     if alpha == "loo":
         return with_alpha(leave_one_out_alpha(regression, imaginary))
     assert isinstance(imaginary, RidgeRows)
@@ -84,10 +85,14 @@ def _at_the_minimum(
         return fit_penalised(
             regression, imaginary, prior_strength, None if plain.separated is not None else free
         )
-    if plain.separated is not None:
-        names = compress(regression.problem.names, plain.separated)
-        raise NotIdentified(
-            f"The outcome is separated, so with no prior {listing(names, 12)} would be infinite.",
-            "Use alpha > 0 (the default), merge levels, or drop those columns.",
-        )
+    if plain.estimability.separation:
+        raise Separated(plain.estimability.separation)
     return free
+
+
+class Separated(ValueError):
+    """The outcome is separated, and there is no prior to keep the estimate finite."""
+
+    def __init__(self, separation: Separation) -> None:
+        super().__init__("The outcome is separated.")
+        self.separation = separation

@@ -63,6 +63,8 @@ def gram_root(gram: Array) -> tuple[Array, float] | None:
     scale = np.sqrt(gram.diagonal()[:-1])
     if not scale.all():
         return None
+    if not len(scale):
+        return np.sqrt(gram), 1.0
     unit = gram[:-1, :-1] / scale / scale[:, None]
     with lapack_threads(len(unit)):
         upper, failed = lapack.dpotrf(unit)
@@ -86,6 +88,8 @@ def qr_root(rows: Array) -> Array:
 
 def covariance_root(matrix: Array) -> Array:
     """F with F F' equal to a positive semi-definite matrix."""
+    if not len(matrix):
+        return matrix
     with lapack_threads(len(matrix)):
         lower, failed = lapack.dpotrf(matrix, lower=1)
     if not failed and (lower.diagonal() ** 2 > 1e-10 * matrix.diagonal()).all():

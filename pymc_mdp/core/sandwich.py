@@ -59,7 +59,7 @@ class Sandwich:
 
     def degrees_of_freedom(self, contrasts: Array | None = None) -> Array:
         """Infinite for normal margins."""
-        if not self.correction.is_student:
+        if not (self.correction.is_student and len(self.beta)):
             return np.full(len(self.beta if contrasts is None else contrasts), np.inf)
         return self.effective_dof(contrasts)
 

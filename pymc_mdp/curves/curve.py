@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..answers.estimability import undetermined
 from ..answers.fitted_values import linear_predictor
 from ..answers.intervals import combination_estimates
 from ..core.linalg import Array
@@ -14,6 +15,7 @@ from ..support.messages import unknown_name
 from .curve_points import (
     FittedVariables,
     Group,
+    Points,
     absorbed_error,
     groups_by,
     shared_places,
@@ -169,24 +171,26 @@ class _Tracer:
     def curve(self, group: Group, prob: float) -> Curve:
         result, places = self.variables.result, self.axis.grid(group)
         grid = self._frame(group, places)
-        contrasts, offset = self._contrasts(group, places)
+        contrasts, offset, unseen = self._contrasts(group, places)
         moves = contrasts.any(axis=1)  # elsewhere eta is the offset, and has no degrees of freedom
         band = pd.DataFrame(dict.fromkeys(("mean", "lower", "upper"), offset), pd.Index(places))
         if moves.any():
             labels = pd.Index(grid[self.axis.name])[moves]
-            estimates = combination_estimates(result, contrasts[moves], labels)
+            causes = {cause: own[moves] for cause, own in unseen.items() if own[moves].any()}
+            causes |= undetermined(result, contrasts[moves], are_rows=True)
+            estimates = combination_estimates(result, contrasts[moves], labels, causes)
             band[moves] = estimates.shifted(offset[moves]).table(labels, prob)[[*band]].to_numpy()
         if not result.family.is_linear:
             band = band.apply(result.family.mean, raw=True)
         return Curve(group.setting, grid, band, *self._points(group))
 
-    def _contrasts(self, group: Group, places: Array) -> tuple[Array, Array]:
-        """Of the coefficients, and the offset."""
+    def _contrasts(self, group: Group, places: Array) -> Points:
         if self.start is None:
-            return self.variables.contrasts_at(self._frame(group, places), self.averaged)
+            return self.variables.points_at(self._frame(group, places), self.averaged)
         frame = self._frame(group, np.append(places, self.start))
-        contrasts, offset = self.variables.contrasts_at(frame, self.averaged)
-        return contrasts[:-1] - contrasts[-1], offset[:-1] - offset[-1]
+        contrasts, offset, unseen = self.variables.points_at(frame, self.averaged)
+        unseen = {cause: own[:-1] | own[-1] for cause, own in unseen.items()}
+        return Points(contrasts[:-1] - contrasts[-1], offset[:-1] - offset[-1], unseen)
 
     def _frame(self, group: Group, places: Array) -> pd.DataFrame:
         along = {self.axis.name: self.axis.values_at(places)}
@@ -198,7 +202,7 @@ class _Tracer:
         x, y = self.axis.places[rows], np.asarray(block.y[rows], float)
         weights = np.ones(len(y)) if block.total_weights is None else block.total_weights[rows]
         if self.is_adjusted and len(x):
-            contrasts, offset = self._contrasts(group, x)
+            contrasts, offset, _ = self._contrasts(group, x)
             there, here = contrasts @ result.sandwich.beta + offset, linear_predictor(result)[rows]
             if family is POISSON:  # a count that is scaled up is the noisier for it
                 y, weights = y * np.exp(there - here), weights * np.exp(here - there)

@@ -7,7 +7,7 @@ out the uncertainty of the effects.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,19 @@ import pandas as pd
 from ..answers.estimability import is_absorbed
 from ..core.linalg import Array
 from ..inputs.encoder import Encoder
-from ..inputs.new_rows import bambi_coding, encode_new
+from ..inputs.new_rows import Causes, bambi_coding, encode_new, encode_what_can_be, refuse_uncoded
 from ..results.result import Result
 from ..sampled.term_labels import factors_of, variables_in
 from ..support.messages import listing, unknown_name
 from ..support.options import is_number
 
 Variable: TypeAlias = Array | pd.Categorical
+
+
+class Points(NamedTuple):
+    contrasts: Array  # (points, K)
+    offset: Array  # (points,)
+    unseen: Causes
 
 
 @dataclass(frozen=True)
@@ -64,13 +70,19 @@ class FittedVariables:
         return float(typical_value(block.offset - own, block.counts))
 
     def contrasts_at(self, frame: pd.DataFrame, averaged: list[str]) -> tuple[Array, Array]:
-        """Of the coefficients, and the offset. The `averaged` factors have their levels' shares."""
-        rows = encode_new(self.encoder, frame.assign(**self._stand_ins), "the grid")
+        """Of the coefficients, and the offset."""
+        return self.points_at(frame, averaged)[:2]
+
+    def points_at(self, frame: pd.DataFrame, averaged: list[str]) -> Points:
+        """The `averaged` factors have their levels' shares."""
+        rows = encode_what_can_be(self.encoder, frame.assign(**self._stand_ins), "the grid")
+        refuse_uncoded(rows.uncoded, rows.labels, "the grid")
         block = self.result.block
         for name in averaged:
             own = self._positions(name)
             rows.X[:, own] = np.average(block.X[:, own], axis=0, weights=block.counts)
-        return self.result.with_intercept(rows.X), rows.offset + (self.given_offset or 0.0)
+        offset = rows.offset + (self.given_offset or 0.0)
+        return Points(self.result.with_intercept(rows.X), offset, rows.unseen)
 
     def partners_of(self, name: str) -> list[str]:
         """The variables that share a term with this one."""

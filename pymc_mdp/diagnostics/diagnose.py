@@ -8,10 +8,12 @@ import pandas as pd
 from scipy import special
 
 from ..answers.fitted_values import linear_predictor, model_variance, own_likelihood
+from ..core.checks.family_likelihood import dispersion_of_trials
 from ..core.checks.reliability import Reliability, assess
 from ..core.checks.residuals import (
     RowInfluence,
     classical_sd,
+    cluster_influence,
     residual_freedom,
     row_influence,
     variance_test,
@@ -23,17 +25,26 @@ from ..core.linalg import Array
 from ..core.prior.priors import PAPERS_BOUND
 from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
+from ..inputs.limits import within_memory
 from ..results.container import InferenceData, groups_of
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import listing
 from .diagnosis import Diagnosis, InfluenceDiagnosis
-from .findings import Finding, misleading, of_the_outcome, rank_deficient_draws, unconverged_draws
+from .findings import (
+    OVERDISPERSED,
+    SIGNIFICANT,
+    Finding,
+    misleading,
+    of_the_outcome,
+    of_the_trials,
+    rank_deficient_draws,
+    stated,
+    unconverged_draws,
+)
 from .model_diagnosis import diagnose_robustified
 
 _INFLUENTIAL_SDS = 0.5
-_SIGNIFICANT = 0.01
-_OVERDISPERSED = 1.1
 _GAUSSIAN_DISTANCE = 0.03
 _BOUND_REASONS = {
     "shrinkage": "shrink a coefficient by over 5%, as the columns are strongly correlated or the "
@@ -44,6 +55,7 @@ _BOUND_REASONS = {
 }
 
 
+@within_memory
 def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
     """Report where a fit may mislead, and what to do about it.
 
@@ -68,6 +80,9 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
         `rows`
             By row label, the most influential first: `leverage`, `residual`, and `influence`, the
             largest change in sds, of `coefficient`, if the row is left out.
+        `clusters`
+            Likewise by clustering and cluster: its `observations`, and its `influence` on
+            `coefficient` if it is left out.
         `heteroscedasticity`
             `statistic`, `dof` and `p_value` of Koenker's test, on the covariates and on the fitted
             values and their squares. It takes the rows as independent. Only for a linear fit.
@@ -116,9 +131,11 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
         _alpha(result),
         _against_gaussian(result),
         _dispersion(result, rows),
+        _clusters(result),
     )
     findings = list(of_the_outcome(result.regression))
-    findings += misleading(fit, facts, result.is_resampled, result.bound is not None)
+    is_automatic = result.bound is not None
+    findings += misleading(fit, facts, result.is_resampled, is_automatic, result.row_labels)
     findings += _of_absorbed_effects(result, rows, report)
     findings += advisories(result, report)
     columns = [field.name for field in fields(Finding)]
@@ -189,6 +206,19 @@ def _rows(result: Result, rows: RowInfluence) -> pd.DataFrame:
     return table.sort_values("influence", ascending=False, kind="stable")
 
 
+def _clusters(result: Result) -> pd.DataFrame:
+    tables = {}
+    for (name, labels), way in zip(result.cluster_labels(), result.dependence.ways, strict=False):
+        found = cluster_influence(result.sandwich, way)
+        coefficient = np.array(result.names, object)[found.coefficient]
+        columns = {"observations": found.size, "influence": found.influence}
+        tables[name] = pd.DataFrame(columns | {"coefficient": coefficient}, labels)
+    if not tables:
+        return pd.DataFrame(columns=["observations", "influence", "coefficient"])
+    table = pd.concat(tables, names=["clustering", "cluster"])
+    return table.sort_values("influence", ascending=False, kind="stable")
+
+
 def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
     if not result.family.is_linear:
         return pd.DataFrame(columns=["statistic", "dof", "p_value"], dtype=float)
@@ -205,6 +235,9 @@ def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
 def _dispersion(result: Result, rows: RowInfluence) -> pd.DataFrame:
     likelihood, freedom = own_likelihood(result), residual_freedom(result.sandwich, rows)
     columns = ["dispersion", "p_value"]
+    if result.block.trials is not None and result.working_at is not None:
+        test = dispersion_of_trials(result.regression, result.working_at)
+        return pd.DataFrame([test], ["Pearson"], columns).dropna()
     if not (likelihood and likelihood.can_be_overdispersed and freedom > 0.5):
         return pd.DataFrame(columns=columns, dtype=float)
     test = likelihood.dispersion_test(linear_predictor(result), result.block.counts, freedom)
@@ -241,31 +274,38 @@ def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
     if len(influential):
         yield Finding(
             "influential rows",
-            f"Single rows move a coefficient by over half an sd: {listing(influential)}.",
+            "Leaving out one row moves a coefficient by over half an sd. The labels of such rows: "
+            f"{listing(influential.unique())}.",
             "Check them for errors, and report the fit with and without them.",
         )
-    if (p_value := report.heteroscedasticity["p_value"].min()) < _SIGNIFICANT:
+    if len(clusters := report.clusters[report.clusters["influence"] > _INFLUENTIAL_SDS]):
+        yield Finding(
+            "influential clusters",
+            f"Leaving out one cluster moves {clusters['coefficient'].iloc[0]!r} by "
+            f"{clusters['influence'].iloc[0]:.1f} sds. Those that move a coefficient by over half "
+            f"an sd: {listing(f'{name} = {label}' for name, label in clusters.index)}.",
+            "Check them for errors, and report the fit with and without them.",
+        )
+    if (p_value := report.heteroscedasticity["p_value"].min()) < SIGNIFICANT:
         yield Finding(
             "heteroscedasticity",
-            f"The variance of the errors is not constant ({_stated(p_value)}).",
+            f"The variance of the errors is not constant ({stated(p_value)}).",
             "These intervals allow for that; distrust those of a constant-variance model.",
         )
     for dispersion, p_value in report.dispersion.itertuples(index=False):
-        if p_value < _SIGNIFICANT and dispersion > _OVERDISPERSED:
+        if result.block.trials is not None:
+            yield from of_the_trials((dispersion, p_value), result.dependence)
+        elif p_value < SIGNIFICANT and dispersion > OVERDISPERSED:
             model = "Poisson" if result.family is POISSON else "binomial"
             yield Finding(
                 "overdispersion",
                 f"The outcome is overdispersed: its variance is {dispersion:.3g} times that of a "
-                f"{model} model ({_stated(p_value)}).",
+                f"{model} model ({stated(p_value)}).",
                 f"These intervals allow for that; distrust those of a {model} model.",
             )
     yield from _of_alpha(result, report)
     if result.is_resampled:
         yield from _of_the_draws(result, report)
-
-
-def _stated(p_value: float) -> str:
-    return f"p = {p_value:.1g}" if p_value > 1e-300 else "p < 1e-300"
 
 
 def _of_alpha(result: Result, report: Diagnosis) -> Iterator[Finding]:

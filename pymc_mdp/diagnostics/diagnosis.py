@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -14,13 +14,14 @@ class _Report:
     """Findings in sentences, then tables."""
 
     findings: pd.DataFrame
+    checked: list[str]  # sentences on what was checked, and what was not
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         raise NotImplementedError
 
     def _sentences(self) -> list[str]:
         found = [f"{row.finding} {row.advice}" for row in self.findings.itertuples()]
-        return found or ["Nothing needs attention."]
+        return [*(found or ["None of the checks below found anything."]), *self.checked]
 
     def __repr__(self) -> str:
         items = [
@@ -55,11 +56,14 @@ class Diagnosis(_Report):
     alpha: pd.DataFrame
     draws: pd.DataFrame
     dispersion: pd.DataFrame
+    clusters: pd.DataFrame
+    checked: list[str] = field(default_factory=list)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {
             "Coefficients": self.coefficients,
             "Most influential rows": self.rows.head(_SHOWN_ROWS),
+            "Most influential clusters": self.clusters.head(_SHOWN_ROWS),
             "Tests of constant variance": self.heteroscedasticity,
             "Dispersion": self.dispersion,
             "Alpha": self.alpha,
@@ -76,6 +80,7 @@ class InfluenceDiagnosis(_Report):
     coefficients: pd.DataFrame
     rows: pd.DataFrame
     influence: pd.DataFrame
+    checked: list[str] = field(default_factory=list)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         kind = html.escape(str(self.rows.index.name))

@@ -1,19 +1,24 @@
 """Where a fit's answer would mislead, and what to do: `fit` warns of these."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from ..core.checks.family_likelihood import outcome_facts
 from ..core.checks.reliability import ISOLATED_SHARE, Reliability
+from ..core.dependence.base import Dependence
 from ..core.linalg import Array, squares
 from ..core.prior.imaginary import RidgeRows
 from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
+from ..core.solve.identification import Separation
 from ..core.solve.regression import Regression
 from ..support.messages import Finding, listing
 
+SIGNIFICANT = 0.01
+OVERDISPERSED = 1.1
 _SMALL_SAMPLE_RATIO = 1.25
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_WHEN_CORRECTED = 5
@@ -28,10 +33,14 @@ _HEAVY_PENALTY = 0.05  # as a share of a column's own sum of squares
 
 
 def misleading(
-    fit: Sandwich, facts: Reliability, is_resampled: bool, is_automatic: bool
+    fit: Sandwich,
+    facts: Reliability,
+    is_resampled: bool,
+    is_automatic: bool,
+    labels: pd.Index | None,
 ) -> list[Finding]:
-    """`is_automatic` says that the prior's bound was set to leave least squares standing."""
-    found = [*_of_the_data(fit, facts, is_resampled), *_of_identification(fit, facts)]
+    """`is_automatic` says that alpha="auto" set the prior's bound. `labels` are the rows'."""
+    found = [*_of_the_data(fit, facts, is_resampled), *_of_identification(fit, facts, labels)]
     if is_automatic and facts.least_squares.separated is not None:
         return [*found, *_of_the_prior_under_separation(fit, facts)]
     if is_automatic and facts.least_squares.identified.all():
@@ -87,7 +96,10 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
             "The fit is perfect: least squares leaves no residual, so the intervals do not "
             "measure noise.",
             "Check that no covariate is a copy or a function of y, and that there are more rows "
-            "than coefficients.",
+            "than coefficients."
+            if facts.least_squares.pearson is None
+            else "If each row sums up many trials, give the successes as y, with family='binomial' "
+            "and trials=. Otherwise fit fewer coefficients, or rows that are not summed.",
         )
     if fit.is_repaired:
         yield Finding(
@@ -148,15 +160,56 @@ def _of_uncounted_levels(fit: Sandwich) -> Iterator[Finding]:
         )
 
 
-def _of_identification(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
-    identified, separated = facts.least_squares.identified, facts.least_squares.separated
-    if separated is not None:
+def of_the_trials(
+    dispersion_test: tuple[float, float], dependence: Dependence
+) -> Iterator[Finding]:
+    dispersion, p_value = dispersion_test
+    if p_value < SIGNIFICANT and dispersion > OVERDISPERSED and not dependence.is_declared:
+        yield Finding(
+            "trials are not independent",
+            f"The rows vary {dispersion:.3g} times as much as independent trials would "
+            f"({stated(p_value)}), so the intervals are too narrow.",
+            "To keep the row as the unit, fit the proportion with the trials as weights= in place "
+            "of trials=; or give cluster=.",
+        )
+
+
+def stated(p_value: float) -> str:
+    return f"p = {p_value:.1g}" if p_value > 1e-300 else "p < 1e-300"
+
+
+def infinite_estimate(
+    separation: Separation, names: Sequence[str], labels: pd.Index | None
+) -> ValueError:
+    infinite = listing(compress(names, separation.coefficients), 12)
+    return ValueError(
+        f"The outcome is separated, so with no prior {infinite} would be infinite. Use alpha > 0 "
+        f"(the default). {_drop_the_rows(separation, labels)}"
+    )
+
+
+def _drop_the_rows(separation: Separation, labels: pd.Index | None) -> str:
+    if not len(separation.finite.basis):
+        return "All rows are separated: add data, or use a model with informative priors."
+    rows = separation.rows if labels is None else labels[separation.rows].unique()
+    which = f" ({len(rows):,}: {listing(rows)})" if len(rows) and labels is not None else ""
+    return (
+        f"For the other coefficients with no prior, drop the separated rows{which}. Dropping only "
+        "the columns, or merging the levels, would bias them."
+    )
+
+
+def _of_identification(
+    fit: Sandwich, facts: Reliability, labels: pd.Index | None
+) -> Iterator[Finding]:
+    identified = facts.least_squares.identified
+    if separation := facts.least_squares.estimability.separation:
         yield Finding(
             "separation",
             f"The outcome is separated, or a level has only zeros, so the data alone would make "
-            f"{listing(compress(fit.problem.names, separated), 12)} infinite or arbitrary. The "
-            "prior keeps them finite, and sets their size and sd.",
-            "Do not interpret their sizes or intervals. Merge levels, or drop those columns.",
+            f"{listing(compress(fit.problem.names, separation.coefficients), 12)} infinite or "
+            "arbitrary. The prior keeps them finite, and sets their size and sd.",
+            f"Do not interpret their sizes or intervals. {_drop_the_rows(separation, labels)}",
         )
     if identified.all():
         return
@@ -185,7 +238,7 @@ def _of_the_prior_under_separation(fit: Sandwich, facts: Reliability) -> Iterato
             "prior shrinks",
             f"The prior that keeps the fit finite also shrinks {_named(fit, pulled)}, which the "
             "data do determine. The intervals do not allow for that bias.",
-            "Centre the variables of powers and interactions, or remove the separated levels.",
+            "Centre the variables of powers and interactions, or drop the separated rows.",
         )
 
 
@@ -290,5 +343,5 @@ def unconverged_draws(converged: Array, method: str) -> Finding:
         f"{(~converged).sum():,} of {converged.size:,} draws ({(~converged).mean():.1%}) did not "
         "converge, as when a resample separates the outcome. They stopped far out in a tail, so "
         "means and sds mislead; `converged` in sample_stats marks the others.",
-        f"Merge rare categories, or {remedy} the sandwich.",
+        f"Add data, or {remedy} the sandwich.",
     )

@@ -9,7 +9,7 @@ from ..answers.fitted_values import linear_predictor, model_variance, own_likeli
 from ..core.checks.residuals import residual_freedom, row_influence
 from ..core.checks.working_model import constant_log_sd, held_out_moments, loglinear_log_sd
 from ..core.linalg import Array, root_scaled
-from ..inputs.limits import check_draws
+from ..inputs.limits import check_draws, within_memory
 from ..results.container import InferenceData, make_container
 from ..results.result import Result
 from ..support.options import Seed, Variance, check_choice, generator
@@ -28,6 +28,7 @@ class _Predictive(NamedTuple):
     log_density: Array
 
 
+@within_memory
 def add_predictive(
     idata: InferenceData, variance: Variance = "constant", random_seed: Seed = None
 ) -> InferenceData:
@@ -79,7 +80,10 @@ def add_predictive(
     size = beta.sizes["chain"] * beta.sizes["draw"]
     check_draws(size, len(block), "rows")
     if block.counts is not None:
-        raise ValueError("add_predictive needs one row for each observation. Repeat the rows.")
+        raise ValueError(
+            "add_predictive needs one row for each observation, so does not work with counts or "
+            "trials. Repeat the rows, or fit the proportion with the trials as weights."
+        )
     if np.isnan(beta.values).any():
         raise ValueError(_TOO_LITTLE)
     eta = linear_predictor(result, beta.values.reshape(size, -1))

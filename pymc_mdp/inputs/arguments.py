@@ -11,7 +11,7 @@ from ..core.solve.families import GAUSSIAN, Family
 from ..support.options import Missing, check_choice, check_flag
 from .tables import Table, as_table, is_dask
 
-VECTORS = ("y", "weights", "counts", "cluster", "absorb", "offset")
+VECTORS = ("y", "weights", "counts", "cluster", "absorb", "offset", "trials", "exposure")
 
 
 class GroupColumns(NamedTuple):

@@ -4,7 +4,7 @@ Dask partitions go through the same public steps.
 """
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.data.absorbed import Absorbed, Spanned
 from ..core.data.rows import ArrayRows, Block, Rows, with_columns
 from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, Family
@@ -23,7 +24,9 @@ from .formula.frozen import FrozenFormula
 from .formula.library import Coding
 from .groups import DroppedRows, Groupings, find_groupings, group_codes, uninformative_rows
 from .levels import check_is_not_an_id, choose_levels, level_codes, used_categories, warn_of_twins
+from .outcome import is_categorical_outcome, two_levels, with_coded_outcome
 from .reading import ColumnRoles, Reading, assign_roles, read_variables
+from .rounding import stored_errors
 from .tables import Table, as_table
 from .variables import Variables
 
@@ -44,6 +47,9 @@ class Design:
     mean_weight: float = 1.0  # by which the user's weights were divided
     groupings: Groupings = field(default_factory=lambda: Groupings({}, {}))
     dropped: DroppedRows = field(default_factory=DroppedRows)
+    stored_errors: Array | None = None  # of one value of each covariate, if some are not doubles
+    given: dict[str, str] = field(default_factory=dict)  # what the user calls each vector, by role
+    spanned: Spanned | None = None  # gives the covariates that the effects absorb
 
     @property
     def names(self) -> list[str]:
@@ -114,6 +120,8 @@ def design_in_memory(arguments: DataArguments) -> Design:
         mean_weight=mean,
         groupings=groupings,
         dropped=dropped,
+        stored_errors=stored_errors(encoder, block.X, inputs),
+        given=variables.labels,
     )
 
 
@@ -131,7 +139,7 @@ def _relearned(
         np.zeros(table.length, bool),
     )
     keep[variables.positions] = True
-    relearned = again.variables.take(keep)
+    relearned = replace(again.variables.take(keep), vectors=variables.vectors)
     is_as_complete = relearned.missing_counts().total() == 0
     return (again, relearned) if is_as_complete else (reading, variables)
 
@@ -174,11 +182,8 @@ def freeze_encoder(
     empty: list[str],
 ) -> Encoder:
     """Constant columns are still in it."""
-    formula, intercept, offset = (
-        reading.formula,
-        arguments.intercept,
-        arguments.vectors.get("offset"),
-    )
+    formula, intercept = reading.formula, arguments.intercept
+    offset, exposure = arguments.vectors.get("offset"), arguments.vectors.get("exposure")
     has_intercept = formula.has_intercept if formula else intercept
     encoder = Encoder(
         roles.inputs,
@@ -189,7 +194,9 @@ def freeze_encoder(
         formula,
         empty=empty,
         effects=[list(columns.names) for columns in arguments.effects],
-        has_offset_argument=offset is not None,
+        has_offset_argument=offset is not None or exposure is not None,
+        has_exposure_argument=exposure is not None,
+        exposure_column=str(exposure) if is_name(exposure) else None,
         offset_column=str(offset) if is_name(offset) else None,
     )
     if formula is None:
@@ -287,11 +294,13 @@ def as_block(X: Array, variables: Variables, encoder: Encoder, groupings: Groupi
         clusters=group_codes(groupings.clusterings, vectors),
         offset=vectors.get("offset"),
         levels=group_codes(groupings.effects, vectors),
+        trials=vectors.get("trials"),
     )
 
 
-def without_absorbed(design: Design, is_absorbed: Array) -> Design:
+def without_absorbed(design: Design, absorbed: Absorbed) -> Design:
     """Leave out the covariates that the absorbed effects span."""
+    is_absorbed, errors = absorbed.projection.is_lost[:-1], design.stored_errors
     names, effects = (
         list(compress(design.names, is_absorbed)),
         listing(design.encoder.effect_labels),
@@ -306,7 +315,9 @@ def without_absorbed(design: Design, is_absorbed: Array) -> Design:
     return replace(
         design,
         rows=rows,
-        encoder=replace(design.encoder, absorbed=[*design.encoder.absorbed, *names]),
+        encoder=replace(design.encoder, absorbed=names),
+        stored_errors=None if errors is None else errors[~is_absorbed],
+        spanned=absorbed.of_lost_columns(),
     )
 
 
@@ -330,37 +341,3 @@ def _coded_inputs(variables: Variables) -> tuple[dict[str, list[Any]], dict[str,
             levels[name] = choose_levels(name, used_categories(column))
             inputs[name] = level_codes(name, column, levels[name])
     return levels, inputs
-
-
-def is_categorical_outcome(variables: Variables) -> bool:
-    return isinstance(variables.vectors["y"], pd.Categorical)
-
-
-def two_levels(outcome: str, used: Iterable[Any]) -> list[Any]:
-    """The level that is 0 and the level that is 1: as in R, the first and the second."""
-    levels = choose_levels(outcome, list(used))
-    if len(levels) != 2:
-        raise ValueError(
-            f"family='bernoulli' needs an outcome of two levels, and {outcome!r} has "
-            f"{len(levels)}: {listing(levels)}. Say which rows count as 1, as in "
-            f"(column == {levels[-1]!r}), or in a formula I(column == {levels[-1]!r})."
-        )
-    return sorted(levels) if set(levels) == {0, 1} else levels
-
-
-def with_coded_outcome(variables: Variables, family: Family, levels: list[Any]) -> Variables:
-    """For complete rows. `levels` is empty for an outcome that is numbers already."""
-    y, label = variables.vectors["y"], variables.labels["y"]
-    if levels:
-        coded = level_codes(label, y, levels).astype(float)
-        return replace(variables, vectors=variables.vectors | {"y": coded})
-    if not family.is_linear:
-        rule = "must not be negative"
-        if family is BERNOULLI:
-            rule = (
-                "must lie between 0 and 1 (make two codes a category; for successes in trials, "
-                "give the proportion, with the trials as weights)"
-            )
-        outside = (y < family.lowest) | (y > family.highest)
-        variables.refuse_rows(outside, f"With family={family.name!r}, {label!r} {rule}")
-    return variables

@@ -15,7 +15,7 @@ from ..core.solve.families import BERNOULLI, Family
 from ..support.messages import listing, warn
 from .arguments import DataArguments, GroupColumns
 from .columns import Column, clean_label
-from .levels import used_categories, warn_of_twins
+from .levels import label_positions, used_categories, warn_of_twins
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,19 @@ class Grouping:
     def __len__(self) -> int:
         return len(self.labels[0] if self.cells is None else self.cells)
 
+    def names(self) -> pd.Index:
+        """Each group's label; for cells, those of their columns joined by ^."""
+        if self.cells is None:
+            return self.labels[0]
+        positions = np.unravel_index(self.cells, [len(own) for own in self.labels])
+        parts = (own[at].astype(str) for own, at in zip(self.labels, positions, strict=True))
+        return pd.Index(map("^".join, zip(*parts, strict=True)))
+
     def codes(self, columns: Sequence[pd.Categorical]) -> Array:
         """Each complete row's group; -1 for one that is not among them."""
         return self.combined(
             [
-                labels.get_indexer(_cleaned(column.categories))[column.codes]
+                label_positions(labels, column.categories)[column.codes]
                 for labels, column in zip(self.labels, columns, strict=True)
             ]
         )

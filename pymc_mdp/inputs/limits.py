@@ -2,8 +2,14 @@
 
 import os
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 MOST_COEFFICIENTS = 12_000
 MOST_DRAWN_VALUES = 500_000_000
@@ -53,3 +59,31 @@ def check_draws(n_draws: int, width: int, what: str = "coefficients") -> None:
             f"the limit is {MOST_DRAWN_VALUES:,} values. Fit with fewer draws or chains, or use "
             f"fewer {what}."
         )
+
+
+def check_unit_sums(n_rows: int, n_units: int, n_columns: int) -> None:
+    """Each cluster's scores are held, three times over while they are added up."""
+    size = 8 * (n_rows + 3 * n_units) * n_columns
+    if size > _ALWAYS_FITS and size > (most := 0.8 * _memory()):
+        raise ValueError(
+            f"The scores of {n_units:,} clusters and cells in {n_columns:,} columns would take "
+            f"{size / 1e9:,.1f} GB with the rows; the limit here is {most / 1e9:,.1f} GB. Use "
+            "fewer clusterings or columns, or absorb a factor, as in y ~ x | firm."
+        )
+
+
+def within_memory(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """For a public function: what no limit foresaw is refused too, when the memory runs out."""
+
+    @wraps(function)
+    def guarded(*args: Arguments.args, **options: Arguments.kwargs) -> Value:
+        try:
+            return function(*args, **options)
+        except MemoryError as error:
+            cause = str(error)  # the traceback would keep the arrays alive
+        raise ValueError(
+            f"{function.__name__} ran out of memory. {cause}. Use fewer rows, columns, levels or "
+            "draws; absorb a factor, as in y ~ x | firm; or pass the data as a Dask DataFrame."
+        )
+
+    return guarded

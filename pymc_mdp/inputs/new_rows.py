@@ -11,26 +11,51 @@ from ..core.linalg import Array
 from ..support.messages import listing, warn
 from ..support.options import is_number
 from .arguments import DataArguments, is_name, with_groupings
-from .columns import Column, clean_label, is_missing, read_labels, read_numbers
+from .columns import Column, is_missing, read_labels, read_numbers
 from .encoder import BambiCoding, Encoder
 from .formula.column_types import ColumnType
+from .formula.factors import Factor
 from .formula.frozen import FactorValues
 from .groups import Grouping
+from .levels import label_positions
 from .reading import formula_offset, read_vector
 from .tables import Table, as_table, reading_hint
 from .variables import Variables
 
+# Why some rows have no answer, as a clause: which rows (n,).
+Causes = dict[str, Array]
+
 
 class NewRows(NamedTuple):
-    X: Array  # with NaN across each incomplete row
+    X: Array  # (n, covariates), with NaN across each incomplete or uncoded row
     labels: pd.Index
-    offset: Array  # that of the formula; NaN in each incomplete row
+    offset: Array  # (n,): that of the formula; NaN likewise
+    absorbed: Array  # (n, the columns that the effects absorb)
+    uncoded: Causes  # the rows that the fit has no columns for
+    unseen: Causes  # those that change a column which never varied in the fit
 
 
 def encode_new(encoder: Encoder, source: Any, argument: str) -> NewRows:
-    formula_offsets: Any = 0.0
+    """Rows that cannot be coded are refused."""
+    rows = encode_what_can_be(encoder, source, argument)
+    refuse_uncoded(rows.uncoded, rows.labels, argument)
+    for cause, chosen in rows.unseen.items():
+        warn(f"Rows {listing(rows.labels[chosen])} of {argument} {cause}. That is ignored.")
+    return rows
+
+
+def refuse_uncoded(causes: Causes, labels: pd.Index, argument: str) -> None:
+    for cause, chosen in causes.items():
+        raise ValueError(
+            f"Rows {listing(labels[chosen])} of {argument} {cause}. Drop or recode those rows."
+        )
+
+
+def encode_what_can_be(encoder: Encoder, source: Any, argument: str) -> NewRows:
+    formula_offsets: Array | float = 0.0
+    uncoded: Causes = {}
     if encoder.bambi_formula is not None:
-        source, formula_offsets = _through_bambi(encoder, source, argument)
+        source, formula_offsets, uncoded = _through_bambi(encoder, source, argument)
     if encoder.formula and not encoder.formula.is_rowwise:
         raise ValueError(
             f"The value of {listing(encoder.formula.unvetted())} in one row depends on the other "
@@ -43,48 +68,85 @@ def encode_new(encoder: Encoder, source: Any, argument: str) -> NewRows:
     values = _read(encoder, table)
     columns = {name: factor.values for name, factor in values.items()}
     given = Variables(list(columns), None, columns, {}, {}, table.index, table.length)
-    given.refuse_infinite()
+    factors = {own.label: own for own in encoder.formula.factors} if encoder.formula else {}
     complete = np.ones(table.length, bool)
-    for column in columns.values():
+    for label, column in columns.items():
+        factor = factors.get(label) or Factor.of_column(label)
+        name = factor.column or factor.declared_column or label
+        uncoded |= _out_of_range(name, column, encoder.levels.get(label, []))
         complete &= ~is_missing(column)
-    X = np.full((table.length, len(encoder.covariates)), np.nan)
+    for chosen in uncoded.values():
+        complete &= ~chosen
+    design = np.full((table.length, len(encoder.columns)), np.nan)
     if complete.any():
         codings = {name: factor.coding for name, factor in values.items()}
-        all_columns = encoder.encode(given.take(complete), codings)
-        _warn_of_changed_constants(encoder, all_columns, table)
-        X[complete] = encoder.varying(all_columns)
-    given.refuse_rows(complete & ~np.isfinite(X).all(axis=1), f"A term of {argument} is infinite")
+        design[complete] = encoder.encode(given.take(complete), codings)
+    if (overflows := complete & ~np.isfinite(design).all(axis=1)).any():
+        uncoded["make a term infinite"], design[overflows] = overflows, np.nan
+        complete &= ~overflows
     if encoder.formula:
         formula_offsets = formula_offset(encoder.formula, values)
-    return NewRows(X, given.row_labels, np.where(complete, formula_offsets, np.nan))
+    return NewRows(
+        encoder.varying(design),
+        given.row_labels,
+        np.where(complete, formula_offsets, np.nan),
+        design[:, np.isin(encoder.columns, encoder.absorbed)],
+        uncoded,
+        _changed_constants(encoder, design, table, complete),
+    )
 
 
-def whole_offset(encoder: Encoder, rows: NewRows, source: Any, given: Any, argument: str) -> Array:
-    """The formula's offset plus the new rows' value of `fit`'s argument, `given` or by its name."""
+def _out_of_range(name: str, column: Column, levels: Sequence[Any]) -> Causes:
+    if isinstance(column, pd.Categorical):
+        is_new = np.append(label_positions(levels, column.categories) < 0, False)[column.codes]
+        if not is_new.any():
+            return {}
+        new = listing(dict.fromkeys(column[is_new].tolist()))
+        cause = f"have levels of {name!r} that the fit never saw: {new} (it has {listing(levels)})"
+        return {cause: is_new}
+    is_infinite = np.isinf(column).reshape(len(column), -1).any(axis=1)
+    return {f"have infinite values of {name!r}": is_infinite} if is_infinite.any() else {}
+
+
+def whole_offset(
+    encoder: Encoder, rows: NewRows, source: Any, offset: Any, argument: str, exposure: Any = None
+) -> Array:
+    """The formula's offset plus the new rows' value of `fit`'s argument, given or by its name."""
+    if exposure is not None and (offset is not None or not encoder.has_exposure_argument):
+        raise ValueError("exposure is only for a fit that was given exposure=, in place of offset.")
     if not encoder.has_offset_argument:
-        if given is not None:
+        if offset is not None:
             raise ValueError(
                 "offset is only for a fit that was given offset=; a formula's offset() is taken "
                 f"from the columns of {argument}. Leave it out."
             )
         return rows.offset
+    if offset is not None or not encoder.has_exposure_argument:
+        given = encoder.offset_column if offset is None else offset
+        return rows.offset + _vector("offset", given, rows, source, argument)
+    given = encoder.exposure_column if exposure is None else exposure
+    values = _vector("exposure", given, rows, source, argument)
+    if (negative := values < 0).any():
+        raise ValueError(f"exposure is negative: see rows {listing(rows.labels[negative])}.")
+    with np.errstate(divide="ignore"):  # no exposure, no events
+        return rows.offset + np.log(values)
+
+
+def _vector(role: str, given: Any, rows: NewRows, source: Any, argument: str) -> Array:
     if is_number(given) and np.isfinite(given):
-        return rows.offset + given
-    table, given = (
-        as_table(source, argument, may_be_lazy=True),
-        encoder.offset_column if given is None else given,
-    )
+        return np.full(len(rows.X), float(given))
+    table = as_table(source, argument, may_be_lazy=True)
     if given is None or (is_name(given) and not table.has(given)):
         column = "" if given is None else f"{argument} has no column {given!r}. Add it, or "
         raise ValueError(
-            f"The fit has an offset, so {argument} needs one too: {column}pass offset= (0 gives "
-            "the rate for one unit of exposure)."
+            f"The fit has an {role}, so {argument} needs one too: {column}pass {role}= "
+            f"({int(role == 'exposure')} gives the rate for one unit of exposure)."
         )
     table = table.loaded([str(given)]) if is_name(given) else replace(table, length=len(rows.X))
-    values = read_vector("offset", DataArguments(source, {"offset": given}), table, table.index)[1]
+    values = read_vector(role, DataArguments(source, {role: given}), table, table.index)[1]
     if (infinite := np.isinf(values)).any():
-        raise ValueError(f"offset has infinite values: see rows {listing(rows.labels[infinite])}.")
-    return rows.offset + values
+        raise ValueError(f"{role} has infinite values: see rows {listing(rows.labels[infinite])}.")
+    return np.asarray(values, float)
 
 
 def bambi_coding(encoder: Encoder) -> BambiCoding:
@@ -96,16 +158,28 @@ def bambi_coding(encoder: Encoder) -> BambiCoding:
     return encoder.bambi_coding
 
 
-def _through_bambi(encoder: Encoder, source: Any, argument: str) -> tuple[pd.DataFrame, Array]:
-    """The columns of the model's design, and its offset."""
+def _through_bambi(
+    encoder: Encoder, source: Any, argument: str
+) -> tuple[pd.DataFrame, Array, Causes]:
+    """The columns of the model's design, its offset, and the rows that it cannot code."""
     coding = bambi_coding(encoder)
     needed = list(coding.variables)
     table = as_table(source, argument, may_be_lazy=True).loaded(needed)
     _require_columns(table, needed, argument)
     labels = pd.RangeIndex(table.length) if table.index is None else table.index
     frame = pd.DataFrame({name: table.column(name).array for name in needed}, range(table.length))
-    design, offset = coding.design_of(frame)
-    return design.set_axis(labels), offset
+    uncoded: Causes = {}
+    for name, fitted in coding.variables.items():
+        if fitted.dtype.kind not in "biufM":
+            uncoded |= _out_of_range(name, read_labels(name, frame[name]), [*fitted.unique()])
+    is_uncoded = np.any([np.zeros(len(frame), bool), *uncoded.values()], axis=0)
+    if is_uncoded.all():
+        refuse_uncoded(uncoded, labels, argument)
+    design, offset = coding.design_of(frame[~is_uncoded])
+    offsets = np.full(len(frame), np.nan)
+    offsets[~is_uncoded] = offset
+    design = design.set_axis(frame.index[~is_uncoded]).reindex(frame.index)
+    return design.set_axis(labels), offsets, uncoded
 
 
 def _require_columns(table: Table, needed: list[str], argument: str) -> None:
@@ -167,30 +241,26 @@ def _read(encoder: Encoder, table: Table) -> dict[str, FactorValues]:
     return {name: FactorValues(read(name)) for name in encoder.inputs}
 
 
-def _warn_of_changed_constants(encoder: Encoder, X: Array, table: Table) -> None:
-    position = {name: k for k, name in enumerate(encoder.columns)}
-    changed = [
-        name
-        for name, value in encoder.constants.items()
-        if (X[:, position[name]] != value).any() or _differs(table, name, value)
-    ]
-    if changed:
-        warn(
-            f"The fit saw only one value of {listing(changed)}, so knows nothing of other values. "
-            "They are ignored."
-        )
-
-
-def _differs(table: Table, name: str, value: float) -> bool:
-    if name not in table.names:
-        return False
-    return bool((pd.to_numeric(table.column(name), errors="coerce").dropna() != value).any())
+def _changed_constants(encoder: Encoder, design: Array, table: Table, complete: Array) -> Causes:
+    changed, position = {}, {name: k for k, name in enumerate(encoder.columns)}
+    for name, value in encoder.constants.items():
+        values = design[:, position[name]]
+        if name in table.names and not encoder.formula:  # it was not read
+            values = pd.to_numeric(table.column(name), errors="coerce").to_numpy(
+                float, na_value=np.nan
+            )
+        if (differs := complete & ~np.isnan(values) & ~np.isclose(values, value, 1e-9, 0)).any():
+            changed[name] = differs
+    if not changed:
+        return {}
+    cause = f"change {listing(changed)}, of which the fit saw only one value, as in an empty cell"
+    return {cause: np.any(list(changed.values()), axis=0)}
 
 
 def level_codes_of_new_rows(
     encoder: Encoder, effects: Sequence[Grouping], source: Any, absorb: Any, n_rows: int
-) -> Array:
-    """A column for each effect, with -1 where a label is missing. `absorb` is `predict`'s."""
+) -> tuple[Array, Causes]:
+    """(n, effects), with -1 where a label is missing or unknown. `absorb` is `predict`'s."""
     names = [name for effect in encoder.effects for name in effect]
     if isinstance(source, pd.Series) and set(names) <= set(map(str, source.index)):
         source = source.to_frame().T.infer_objects()  # one row, as from df.iloc[0]
@@ -208,16 +278,18 @@ def level_codes_of_new_rows(
         )
     table = table.loaded(str(own) for own in arguments.vectors.values() if is_name(own))
     table = replace(table, length=n_rows)
-    codes = []
+    codes, unknown = [], Causes()
     for label, grouping, own in zip(encoder.effect_labels, effects, arguments.effects, strict=True):
         columns = [read_vector(role, arguments, table, table.index)[1] for role in own.roles]
-        codes.append(_codes(label, grouping, columns))
-    return np.array(codes).T
+        own_codes, causes = _codes(label, grouping, columns)
+        codes.append(own_codes)
+        unknown |= causes
+    return np.array(codes).T, unknown
 
 
-def _codes(label: str, grouping: Grouping, columns: list[pd.Categorical]) -> Array:
+def _codes(label: str, grouping: Grouping, columns: list[pd.Categorical]) -> tuple[Array, Causes]:
     positions = [
-        np.append(_positions(labels, column.categories), -1)[column.codes]
+        np.append(label_positions(labels, column.categories), -1)[column.codes]
         for labels, column in zip(grouping.labels, columns, strict=True)
     ]
     codes, is_missing = (
@@ -227,19 +299,6 @@ def _codes(label: str, grouping: Grouping, columns: list[pd.Categorical]) -> Arr
     if (unseen := (codes < 0) & ~is_missing).any():
         cells = zip(*(own[unseen].tolist() for own in columns), strict=True)
         shown = dict.fromkeys(cell[0] if len(cell) == 1 else cell for cell in cells)
-        raise ValueError(
-            f"{label!r} has levels that the fit never saw, or dropped as telling nothing: "
-            f"{listing(shown)}. Their effects are not known. Leave those rows out."
-        )
-    return codes
-
-
-def _positions(saved: pd.Index, new: pd.Index) -> Array:
-    """A result holds numbers and plain dates as they are, and other labels as text."""
-    kinds = {saved.dtype.kind, new.dtype.kind}
-    if kinds <= {*"iuf"} or (kinds == {"M"} and new.tz is None):
-        return saved.get_indexer(new)
-    known, wanted = (pd.Index([clean_label(str(label)) for label in own]) for own in (saved, new))
-    if not known.is_unique:
-        raise ValueError("An absorbed effect has different levels that print alike. Rename them.")
-    return known.get_indexer(wanted)
+        cause = f"have levels of {label!r} that the fit never saw, or dropped as telling nothing"
+        return codes, {f"{cause}: {listing(shown)}": unseen}
+    return codes, {}

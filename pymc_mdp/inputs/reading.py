@@ -25,6 +25,7 @@ from .formula.parsing import Term, parse_effects, parse_outcome, parse_right_sid
 from .formula.spelling import check_spelling
 from .groups import check_family_with_effects
 from .limits import check_columns
+from .outcome import check_grouped_outcome
 from .tables import Table, as_table
 from .variables import Variables
 
@@ -43,6 +44,7 @@ class ColumnRoles:
 
 def assign_roles(arguments: DataArguments, table: Table) -> tuple[DataArguments, ColumnRoles]:
     """With the arguments, in which each grouping's columns are now vectors of their own."""
+    check_grouped_outcome(arguments)
     in_formula = parse_effects(arguments.formula) if arguments.formula else []
     arguments = with_groupings(arguments, table, in_formula)
     if arguments.effects:  # they span the intercept, so factors are coded as beside one
@@ -94,7 +96,7 @@ def _formula_roles(
 def _check_removed_terms(terms: list[Term], table: Table, has_dot: bool) -> None:
     for term in terms:
         for factor in term.factors:
-            if column := factor.column or factor.declared_column:
+            if column := factor.source:
                 table.require(column)
         is_column = len(term.factors) == 1 and term.factors[0].column == term.factors[0].label
         if not (has_dot and is_column):  # such as the weights, which a dot leaves out anyway
@@ -155,7 +157,7 @@ def read_variables(
         is_used &= ~is_missing(vector)
     if dropped is not None:
         is_used[dropped] = False
-    rows = LearningRows(is_used, vectors.get("counts"))
+    rows = LearningRows(is_used, vectors.get("counts", vectors.get("trials")))
     evaluated = freeze(roles.formula, roles.outcome_factors, table, rows)
     factors = [*roles.formula.factors, *roles.outcome_factors]
     variables = replace(
@@ -224,7 +226,7 @@ def _inputs(evaluated: Evaluated, roles: ColumnRoles) -> dict[str, Column]:
     inputs: dict[str, Column] = {}
     for factor in evaluated.formula.factors:
         name, values = (
-            factor.column or factor.declared_column,
+            factor.source,
             evaluated.factors[factor.label].values,
         )
         if name is not None and not isinstance(inputs.get(name), pd.Categorical):

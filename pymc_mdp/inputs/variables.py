@@ -121,24 +121,33 @@ class Variables:
     def take(self, keep: Array) -> "Variables":
         if keep.all():
             return self
+        matrix = None if self.matrix is None else subset(self.matrix, keep, slice(None))
+        return replace(replace(self, matrix=None).repeated(np.flatnonzero(keep)), matrix=matrix)
+
+    def repeated(self, rows: Array) -> "Variables":
+        """The rows in these positions, each as often as it is listed."""
         return replace(
             self,
-            matrix=None if self.matrix is None else subset(self.matrix, keep, slice(None)),
-            columns={name: column[keep] for name, column in self.columns.items()},
-            inputs={name: column[keep] for name, column in self.inputs.items()},
-            vectors={role: vector[keep] for role, vector in self.vectors.items()},
-            index=self.row_labels[keep],
-            length=int(keep.sum()),
-            positions=self.positions_of(keep),
+            matrix=None if self.matrix is None else self.matrix[rows],
+            columns={name: column[rows] for name, column in self.columns.items()},
+            inputs={name: column[rows] for name, column in self.inputs.items()},
+            vectors={role: vector[rows] for role, vector in self.vectors.items()},
+            index=self.row_labels[rows],
+            length=len(rows),
+            positions=rows if self.positions is None else self.positions[rows],
         )
 
     def has_weight(self) -> Array:
         """False for the rows of weight or count zero."""
         keep = np.ones(self.length, bool)
-        for role in ("weights", "counts"):
+        for role in ("weights", "counts", "trials", "exposure"):
             if (values := self.vectors.get(role)) is not None:
                 self.refuse_rows(values < 0, f"{role} must not be negative")
                 keep &= values != 0
+        for role in {"trials", "exposure"} & self.vectors.keys():
+            if "y" in self.vectors and not isinstance(y := self.vectors["y"], pd.Categorical):
+                has_events = (self.vectors[role] == 0) & (y > 0)
+                self.refuse_rows(has_events, f"The outcome must be zero where {role} is zero")
         if (counts := self.vectors.get("counts")) is not None:
             is_fraction = (counts != np.floor(counts)) & ~np.isnan(counts)
             self.refuse_rows(is_fraction, "counts must be whole numbers (or use weights=)")

@@ -65,7 +65,8 @@ def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich")
         if (separated := result.unpenalised.separated) is not None:
             raise ValueError(
                 f"The outcome is separated, so the data give no finite estimate of "
-                f"{listing(compress(result.names, separated))}. Merge levels, or drop columns."
+                f"{listing(compress(result.names, separated))}. Drop the separated rows, which "
+                "diagnose names, and fit again."
             )
         problem = result.unpenalised_model.problem
         without_prior = AlphaMoments.fixed(0.0, problem.rows.n)

@@ -1,5 +1,7 @@
 """Read a result, fresh or from a file, back into the core's objects."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +12,7 @@ import xarray as xr
 from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm
 from ..core.corrections import Correction, correction_named
-from ..core.data.absorbed import Projection
+from ..core.data.absorbed import Projection, Spanned
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import ArrayRows, Block
 from ..core.dependence.base import Dependence, unit_rows
@@ -23,7 +25,8 @@ from ..core.refits.ols import Ols, ordinary_least_squares
 from ..core.sandwich import Sandwich, sandwich
 from ..core.solve.bound import Bound
 from ..core.solve.families import Family, family_named
-from ..core.solve.least_squares import Unpenalised
+from ..core.solve.identification import Estimability
+from ..core.solve.least_squares import Unpenalised, unpenalised
 from ..core.solve.newton import unpenalised_at
 from ..core.solve.regression import Regression, WorkingModel, set_up_regression
 from ..inputs.encoder import Encoder
@@ -36,7 +39,12 @@ from .container import InferenceData, groups_of, require_dims
 from .robustified import is_robustified
 from .saved_encoder import encoder_from_json, evaluable_encoder
 from .state import SavedPrior, read_prior
-from .writing import FORMAT_VERSION
+from .writing import FORMAT_VERSION, data_arrays
+
+# The saved names of a block's arrays, which are those of its fields.
+_BLOCK_KEYS = (
+    "X", "weights", "counts", "clusters", "offset", "levels", "trials", "periods", "strata",
+)  # fmt: skip
 
 
 class DataUnavailable(ValueError):
@@ -65,7 +73,7 @@ def _check_fingerprint(problem: LeastSquaresProblem, saved: Array) -> None:
 
 
 class Result:
-    def __init__(self, idata: InferenceData) -> None:
+    def __init__(self, idata: InferenceData, needs_coefficients: bool = True) -> None:
         self.groups = groups_of(idata)
         if is_robustified(self.groups):
             raise ValueError(
@@ -81,11 +89,17 @@ class Result:
             )
         self.fit, self.state = self.groups["fit"], self.groups["fit_state"]
         self.attrs: dict[Any, Any] = self.fit.attrs
-        require_dims(self.fit, "coef")
         if self.attrs["format_version"] > FORMAT_VERSION:
             raise ValueError(
                 f"This result has format_version {self.attrs['format_version']}, and this "
                 f"pymc_mdp reads up to {FORMAT_VERSION}. Upgrade pymc_mdp."
+            )
+        if self.state.sizes.get("gamma_0"):
+            require_dims(self.fit, "coef")
+        elif needs_coefficients:
+            raise ValueError(
+                "This fit has absorbed effects alone, and no coefficients. Use predict, or fit "
+                "again with a covariate."
             )
 
     @property
@@ -124,8 +138,23 @@ class Result:
 
     @property
     def effect_levels(self) -> list[Grouping]:
-        effects = enumerate(self.encoder.effects)
-        return [state.read_grouping(self.state, j, len(names)) for j, names in effects]
+        effects = range(len(self.encoder.effects))
+        return [state.read_grouping(self.state, f"effect{j}") for j in effects]
+
+    @property
+    def spanned(self) -> Spanned | None:
+        """The covariates that the effects absorb. Format 2 does not keep their values."""
+        return state.read_part(self.state, state.SPANNED)
+
+    def cluster_labels(self) -> list[tuple[str, pd.Index]]:
+        """Each clustering's name and labels. Formats 1 and 2 have only numbers for the clusters."""
+        sizes, labelled = self.regression.rows.groups.clusters, []
+        names = str(self.attrs.get("clustered_by", "cluster")).split(", ", len(sizes) - 1)
+        for j, size in enumerate(sizes):
+            saved = state.read_grouping(self.state, f"clustering{j}")
+            numbers = pd.Index([f"number {k}" for k in range(size * (not saved.labels))])
+            labelled.append((names[j], saved.names() if saved.labels else numbers))
+        return labelled
 
     @property
     def mean_weight(self) -> float:
@@ -207,6 +236,7 @@ class Result:
         data, levels = self.groups.get("constant_data", xr.Dataset()), self.encoder.input_levels
         if "inputs" not in data:
             return {}
+        self._check_probes()
         return {
             name: pd.Categorical.from_codes(values.astype(int), levels[name])
             if name in levels
@@ -220,9 +250,14 @@ class Result:
     def names(self) -> list[str]:
         return self.encoder.coefficients
 
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """Each term's columns, as the user's formula or Bambi model has the terms."""
+        return self.encoder.term_columns or self.encoder.terms
+
     def columns_of(self, name: object, what: str) -> list[int]:
         """The positions of a coefficient, or of all that belong to a term such as a factor."""
-        terms = self.encoder.terms
+        terms = self.terms
         if isinstance(name, str) and name not in self.names and name not in terms:
             name = self.encoder.respelled(name)
         members = (
@@ -258,7 +293,7 @@ class Result:
         """`beta` as (chain, draw, coef)."""
         if "posterior" not in self.groups:
             raise ValueError("This result has lost its 'posterior' group. Fit again.")
-        require_dims(self.groups["posterior"], "chain", "draw", "coef")
+        require_dims(self.groups["posterior"], "chain", "draw", *["coef"] * bool(self.names))
         beta = self.groups["posterior"]["beta"].transpose("chain", "draw", "coef")
         wanted = self.names if names is None else names
         present = beta["coef"].values.tolist()
@@ -281,22 +316,34 @@ class Result:
                 "input, or its data groups were removed. Fit data in memory, such as a sample."
             )
         data, centring = self.groups["constant_data"], self.closed_form.centring
-        weights, counts, clusters, offset, levels = (
-            state.optional_array(data, name)
-            for name in ("weights", "counts", "clusters", "offset", "levels")
-        )
+        self._check_probes()
+        arrays: dict[str, Any] = {name: data[name].values for name in _BLOCK_KEYS if name in data}
         if "cluster" in data:
-            clusters = data["cluster"].values[:, None]
-        X, y = data["X"].values, self.groups["observed_data"]["y"].values
-        rows = ArrayRows(Block(X, y, weights, counts, clusters, offset, levels=levels))
+            arrays["clusters"] = data["cluster"].values[:, None]
+        rows = ArrayRows(Block(y=self.groups["observed_data"]["y"].values, **arrays))
+        errors = state.optional_array(self.state, "stored_errors")
         try:
             regression = set_up_regression(
-                rows, self.names, centring.intercept, self.family, centring.shift
+                rows, self.names, centring.intercept, self.family, centring.shift, errors
             )
         except ValueError:
             raise _changed_data() from None
         _check_fingerprint(regression.problem, self.fingerprint)
         return regression
+
+    def _check_probes(self) -> None:
+        """The fingerprint does not see a new order of the rows, or a shift that effects absorb."""
+        for name, values in data_arrays(self.groups).items():
+            probe = state.optional_array(self.state, f"probe_{name}")
+            if probe is not None and not np.array_equal(
+                probe, values[probe_rows(len(values))], equal_nan=True
+            ):
+                raise _changed_data()
+
+    @property
+    def working_at(self) -> Array | None:
+        """A family's centred coefficients, then its absorbed effects."""
+        return state.optional_array(self.state, "working_at")
 
     @property
     def block(self) -> Block:
@@ -323,7 +370,17 @@ class Result:
 
     @cached_property
     def unpenalised(self) -> Unpenalised:
-        return unpenalised_at(self.unpenalised_model, state.read_separated(self.state))
+        is_separated = "separated" in self.state
+        return unpenalised_at(self.unpenalised_model, self.estimability if is_separated else None)
+
+    @cached_property
+    def estimability(self) -> Estimability:
+        saved = state.read_estimability(self.state, self.closed_form.centring)
+        if self.attrs["format_version"] < 3 and not self._came_from_dask:
+            with suppress(DataUnavailable):
+                found = unpenalised(self.regression.problem).estimability
+                return replace(found, separation=saved.separation)
+        return saved
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -331,8 +388,7 @@ class Result:
 
     @cached_property
     def sandwich(self) -> Sandwich:
-        at = state.optional_array(self.state, "working_at")
-        imaginary = self.regression.working_imaginary(self.imaginary, at)
+        imaginary = self.regression.working_imaginary(self.imaginary, self.working_at)
         return sandwich(
             self.problem, self.dependence, imaginary, self.alpha_moments, self.correction
         )
@@ -340,7 +396,7 @@ class Result:
     def ols(self) -> Ols:
         """The fit with no prior; under a family, the maximum-likelihood one."""
         if self._came_from_dask:
-            return state.read_ols(self.state, self.closed_form.centring)
+            return state.read_ols(self.state, self.closed_form.centring, self.estimability)
         return ordinary_least_squares(
             self.unpenalised_model.problem, self.dependence, self.unpenalised
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import count, takewhile
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm, LowRankRoot
-from ..core.data.absorbed import Projection
+from ..core.data.absorbed import Projection, Spanned
 from ..core.data.problem import Centring
 from ..core.dependence.independent import DofTable
 from ..core.estimator import Estimate
@@ -19,6 +20,7 @@ from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
 from ..core.prior.precision import Precision
 from ..core.prior.priors import PowerPrior
 from ..core.refits.ols import Ols
+from ..core.solve.identification import Estimability, Separation, Span
 from ..core.solve.least_squares import Solution, Unpenalised
 from ..inputs.groups import Grouping
 from .container import savable_labels
@@ -44,6 +46,11 @@ ISOLATION = Keys(
     Isolation, {"bread_root": "isolation_whitener", "directions": "isolation_directions"}
 )
 OLS_ISOLATION = Keys(Isolation, {"bread_root": "ols_whitener", "directions": "ols_directions"})
+SPAN = Keys(Span, {"basis": "span", "scale": "span_scale", "tolerance": "span_tolerance"})
+FINITE_SPAN = Keys(
+    Span, {"basis": "finite_span", "scale": "finite_scale", "tolerance": "finite_tolerance"}
+)
+SPANNED = Keys(Spanned, {"tables": "spanned_tables", "tolerance": "spanned_tolerance"})
 DOF_TABLE = Keys(
     DofTable,
     {
@@ -98,11 +105,14 @@ def effect_arrays(projection: Projection, effects: Iterable[Grouping]) -> Arrays
     arrays = {"effect_lost": projection.is_lost.astype(np.int8)}
     for j, grouping in enumerate(effects):
         arrays |= {f"effect{j}_table": projection.tables[j], f"effect{j}_null": projection.null[j]}
-        for k, labels in enumerate(grouping.labels):
-            arrays[f"effect{j}_labels{k}"] = np.asarray(savable_labels(labels))
-        if grouping.cells is not None:
-            arrays[f"effect{j}_cells"] = grouping.cells
+        arrays |= grouping_arrays(f"effect{j}", grouping)
     return arrays
+
+
+def grouping_arrays(name: str, grouping: Grouping) -> Arrays:
+    labels = enumerate(grouping.labels)
+    arrays = {f"{name}_labels{k}": np.asarray(savable_labels(own)) for k, own in labels}
+    return arrays | ({} if grouping.cells is None else {f"{name}_cells": grouping.cells})
 
 
 def read_projection(state: xr.Dataset, n_effects: int) -> Projection:
@@ -113,9 +123,10 @@ def read_projection(state: xr.Dataset, n_effects: int) -> Projection:
     return Projection(tables, null, state["effect_lost"].values == 1)
 
 
-def read_grouping(state: xr.Dataset, effect: int, n_columns: int) -> Grouping:
-    labels = (pd.Index(state[f"effect{effect}_labels{k}"].values) for k in range(n_columns))
-    return Grouping(tuple(labels), optional_array(state, f"effect{effect}_cells"))
+def read_grouping(state: xr.Dataset, name: str) -> Grouping:
+    keys = takewhile(state.__contains__, (f"{name}_labels{k}" for k in count()))
+    labels = tuple(pd.Index(state[key].values) for key in keys)
+    return Grouping(labels, optional_array(state, f"{name}_cells"))
 
 
 def imaginary_arrays(imaginary: Imaginary) -> Arrays:
@@ -142,17 +153,40 @@ def optional_array(group: xr.Dataset, key: str) -> Array | None:
 
 def family_arrays(estimate: Estimate) -> Arrays:
     """Where the two iterations stopped, so that no reader needs to iterate."""
-    separated = estimate.reliability.least_squares.separated
-    arrays = {
-        "working_at": estimate.model.at,
-        "unpenalised_at": estimate.unpenalised_model.at,
-        "separated": None if separated is None else separated.astype(np.int8),
-    }
+    arrays = {"working_at": estimate.model.at, "unpenalised_at": estimate.unpenalised_model.at}
     return {key: array for key, array in arrays.items() if array is not None}
 
 
-def read_separated(state: xr.Dataset) -> Array | None:
-    return state["separated"].values == 1 if "separated" in state else None
+def estimability_arrays(estimability: Estimability) -> Arrays:
+    """None at all where the data determine everything."""
+    arrays = part_arrays(SPAN, estimability.span)
+    if estimability.span:
+        arrays["identified"] = estimability.identified.astype(np.int8)
+    if separation := estimability.separation:
+        arrays |= part_arrays(FINITE_SPAN, separation.finite)
+        arrays["separated"] = separation.coefficients.astype(np.int8)
+        arrays["separated_rows"] = separation.rows
+    return arrays
+
+
+def read_estimability(state: xr.Dataset, centring: Centring) -> Estimability:
+    """Formats 1 and 2 hold the span only for Dask input, and under other names."""
+    size = centring.n_coefficients
+    span, identified = read_part(state, SPAN), optional_array(state, "identified")
+    if "ols_span" in state:
+        span = Span(state["ols_span"].values, state["ols_scale"].values)
+        identified = state["ols_identified"].values
+    separation = None
+    if "separated" in state:
+        separated, rows = state["separated"].values == 1, optional_array(state, "separated_rows")
+        finite = read_part(state, FINITE_SPAN)
+        if finite is None:  # format 2 tells only which single coefficients are finite
+            each = centring.centre_contrasts(np.eye(size)[~separated])
+            finite = Span(np.linalg.qr(each.T)[0].T, np.ones(size))
+        separation = Separation(separated, finite, np.empty(0, int) if rows is None else rows)
+    return Estimability(
+        np.ones(size, bool) if identified is None else identified == 1, span, separation
+    )
 
 
 def ols_arrays(ols: Ols) -> Arrays:
@@ -160,20 +194,14 @@ def ols_arrays(ols: Ols) -> Arrays:
         "ols_beta": ols.beta,
         "ols_gamma": ols.closed_form.centred_beta,
         "ols_root": ols.closed_form.root,
-        "ols_identified": ols.plain.identified.astype(np.int8),
     }
-    if ols.plain.span is not None and ols.plain.scale is not None:
-        arrays |= {"ols_span": ols.plain.span, "ols_scale": ols.plain.scale}
     return arrays | part_arrays(OLS_ISOLATION, ols.isolation)
 
 
-def read_ols(state: xr.Dataset, centring: Centring) -> Ols:
+def read_ols(state: xr.Dataset, centring: Centring, estimability: Estimability) -> Ols:
     isolation, centred = read_part(state, OLS_ISOLATION), state["ols_gamma"].values
     assert isolation is not None
-    span, scale = (optional_array(state, key) for key in ("ols_span", "ols_scale"))
-    identified = state["ols_identified"].values == 1
-    solution = Solution(centred, isolation.bread_root)
-    plain = Unpenalised(solution, identified, span, scale, read_separated(state))
+    plain = Unpenalised(Solution(centred, isolation.bread_root), estimability)
     closed_form = ClosedForm(centring, centred, state["ols_root"].values)
     return Ols(plain, state["ols_beta"].values, closed_form, isolation)
 

@@ -13,12 +13,13 @@ from ..core.estimator import Estimate
 from ..core.linalg import Array
 from ..core.refits.ols import ordinary_least_squares
 from ..inputs.design import Design
+from ..inputs.formula.frozen import probe_rows
 from . import state
 from .container import InferenceData, coordinates, index_of, make_container, savable_labels
 from .saved_encoder import encoder_to_json, live_encoder
 from .state import prior_state
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Larger data are referred to, not copied: a copy would cost more than the fit.
 _LARGEST_COPIED_BYTES = 2**25
@@ -45,19 +46,24 @@ def write_result(
     if draws.alpha is not None:
         posterior["alpha"] = ("chain", "draw"), draws.alpha
     sample = [index_of(*labelled) for labelled in draw_coords(draws.beta.shape).items()]
+    data = {} if design.labels is None else _data_groups(design, savable_labels(design.labels))
     groups = {
         "posterior": xr.Dataset(posterior, coordinates(*sample, coef), _library()),
         "fit": _fit_group(estimate, dof, coef, attrs),
-        "fit_state": _state_group(design, estimate, draws),
+        "fit_state": _state_group(design, estimate, draws, data_arrays(data)),
     }
     if draws.rank_deficient is not None:
         flags = {"rank_deficient": (("chain", "draw"), draws.rank_deficient)}
         if draws.converged is not None:
             flags["converged"] = ("chain", "draw"), draws.converged
         groups["sample_stats"] = xr.Dataset(flags, coordinates(*sample))
-    if design.labels is not None:
-        groups |= _data_groups(design, savable_labels(design.labels))
-    return make_container(groups)
+    return make_container(groups | data)
+
+
+def data_arrays(groups: dict[str, xr.Dataset]) -> dict[str, Array]:
+    """Those with an entry for each fitted row, by name."""
+    held = (groups[name] for name in ("observed_data", "constant_data") if name in groups)
+    return {str(key): own.variables[key].data for own in held for key in own.data_vars}
 
 
 def _fit_group(
@@ -86,11 +92,21 @@ def _fit_group(
     return xr.Dataset(variables, coordinates(*indexes), attrs)
 
 
-def _state_group(design: Design, estimate: Estimate, draws: Draws) -> xr.Dataset:
+def _state_group(
+    design: Design, estimate: Estimate, draws: Draws, data: dict[str, Array]
+) -> xr.Dataset:
     fit, reliability = estimate.sandwich, estimate.reliability
     arrays = state.closed_form_arrays(fit.posterior) | state.imaginary_arrays(estimate.imaginary)
     arrays |= state.part_arrays(state.ISOLATION, reliability.isolation)
-    arrays |= state.family_arrays(estimate)
+    arrays |= state.family_arrays(estimate) | state.part_arrays(state.SPANNED, design.spanned)
+    arrays |= state.estimability_arrays(reliability.least_squares.estimability)
+    if design.stored_errors is not None:
+        arrays["stored_errors"] = design.stored_errors
+    for j, clusters in enumerate(design.groupings.clusterings.values()):
+        arrays |= state.grouping_arrays(f"clustering{j}", clusters) if design.rows.in_memory else {}
+    for name, values in data.items():
+        if not values.flags.writeable:  # it is the user's own, who may change it
+            arrays[f"probe_{name}"] = values[probe_rows(len(values))]
     if absorbed := fit.problem.absorbed:
         arrays |= state.effect_arrays(absorbed.projection, design.groupings.effects.values())
     arrays["fingerprint"] = estimate.regression.problem.fingerprint()
@@ -127,7 +143,7 @@ def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
     block, obs = design.rows.whole(), index_of("obs", labels)
     observed = xr.Dataset({"y": ("obs", _kept(block.y))}, coordinates(obs))
     variables: dict[str, Any] = {"X": (("obs", "covariate"), _kept(block.X))}
-    for name in ("weights", "counts", "offset"):
+    for name in ("weights", "counts", "offset", "trials", "periods", "strata"):
         if (values := getattr(block, name)) is not None:
             variables[name] = "obs", _kept(values)
     if block.clusters is not None and block.clusters.shape[1] == 1:

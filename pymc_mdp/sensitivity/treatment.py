@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from ..answers.estimability import warn_of_prior_only
 from ..answers.intervals import coefficient_table
 from ..core.linalg import Array
 from ..results.result import Result
@@ -36,6 +37,7 @@ def find_treatment(result: Result, name: str, prob: float = 0.95) -> Treatment:
     if names[0] not in table.index:
         raise ValueError(f"The treatment {name!r} was selected away. Pass the whole result.")
     row = table.loc[names[0]]
+    warn_of_prior_only(result, names)
     if not np.isfinite(row["effect_size"]):
         raise ValueError(f"The treatment {name!r} has no estimable spread. See diagnose(idata).")
     return Treatment(names[0], positions[0], *map(float, row[["mean", "sd", "lower", "upper"]]))

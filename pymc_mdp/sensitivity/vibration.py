@@ -10,6 +10,7 @@ from ..core.linalg import Array
 from ..core.prior.priors import PAPERS_BOUND, PowerPrior
 from ..core.refits.lar import lar_orders
 from ..core.refits.subsets import SubsetFits
+from ..inputs.limits import within_memory
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import warn
@@ -24,6 +25,7 @@ _MOST_ADJUSTERS = 20
 _MOST_MASK_ENTRIES = 2**28
 
 
+@within_memory
 def vibration(
     idata: InferenceData,
     treatment: str,

@@ -12,6 +12,18 @@ from ..solve.families import BERNOULLI, Family
 from ..solve.regression import Regression
 
 
+class PearsonSums(NamedTuple):
+    rows: float
+    statistic: float
+    kurtosis: float
+
+    def test(self, freedom: float) -> tuple[float, float]:
+        """The chi-square is matched to the statistic's variance, which small means raise."""
+        dispersion = self.statistic / freedom
+        dof = 2 * freedom / max(2 + self.kurtosis / self.rows, 1e-8)
+        return float(dispersion), float(special.chdtrc(dof, dof * dispersion))
+
+
 @dataclass(frozen=True)
 class FamilyLikelihood:
     """Each y is a number of events over its trials, or for Poisson over its exposure."""
@@ -33,15 +45,15 @@ class FamilyLikelihood:
     def dispersion_test(
         self, eta: Array, counts: Array | None, freedom: float
     ) -> tuple[float, float]:
-        """Pearson's dispersion and its upper p-value.
+        """Pearson's dispersion and its upper p-value."""
+        rows = np.ones(len(eta)) if counts is None else counts
+        return self.pearson_sums(eta, rows).test(freedom)
 
-        The chi-square is matched to the statistic's variance, which small means raise.
-        """
+    def pearson_sums(self, eta: Array, rows: Array) -> PearsonSums:
+        """`rows` (n,) is how many rows each stands for."""
         variance = np.maximum(self.family.variance(self.family.mean(eta)), 1e-8)
         kurtosis = (1 - 6 * variance * (self.family is BERNOULLI)) / (self.trials * variance)
-        dispersion = scaled(self.pearson_residuals(eta) ** 2, counts).sum() / freedom
-        dof = 2 * freedom / np.average(2 + kurtosis, weights=counts)
-        return float(dispersion), float(special.chdtrc(dof, dof * dispersion))
+        return PearsonSums(rows.sum(), rows @ self.pearson_residuals(eta) ** 2, rows @ kurtosis)
 
     def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
         """Whole numbers, unless y itself is a proportion or a rate."""
@@ -76,6 +88,23 @@ def family_likelihood(family: Family, block: Block, mean_weight: float) -> Famil
         return None
     trials = trials.round() if family is BERNOULLI else trials
     return FamilyLikelihood(family, (y * trials).round(), trials, mean_weight)
+
+
+def dispersion_of_trials(regression: Regression, at: Array) -> tuple[float, float]:
+    """Of the rows that the user gave with `trials`; NaN if they leave no freedom."""
+
+    def statistic(block: Block) -> PearsonSums:
+        assert block.trials is not None
+        assert block.counts is not None
+        eta = regression.linear(block, regression.problem.centring.rows(block), at)
+        eta += 0.0 if block.offset is None else block.offset
+        events = np.where(block.y == 1, block.counts, block.trials - block.counts)
+        likelihood = FamilyLikelihood(BERNOULLI, events, block.trials, None)
+        return likelihood.pearson_sums(eta, (block.trials > 1) * block.counts / block.trials)
+
+    sums = regression.rows.total(statistic)
+    freedom = sums.rows - len(at)
+    return sums.test(freedom) if freedom > 0.5 else (np.nan, np.nan)
 
 
 def _is_whole(values: Array) -> bool:

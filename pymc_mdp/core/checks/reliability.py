@@ -1,6 +1,6 @@
 """The numbers that tell whether a fit's answer can be taken at face value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,13 +9,16 @@ from ..data.effect_leverage import dense_width
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
 from ..dependence.base import satterthwaite, unit_rows
+from ..influence import Influence
 from ..linalg import EPSILON, Array, root_scaled, scaled, squares
+from ..meat import NEAR_LEVERAGE_ONE, real_meat
 from ..sandwich import Sandwich, sandwich
 from ..solve.least_squares import Solution, Unpenalised, unpenalised
 from ..student import critical_value
 from .isolation import Isolation, find_isolation
 
 ISOLATED_SHARE = 0.2
+_HIDDEN_LEVERAGE = (1 - NEAR_LEVERAGE_ONE) / 2
 
 # Rows x columns^2 up to which the small-sample interval is computed rather than approximated.
 _EXACT_WORK = 2e7
@@ -98,10 +101,26 @@ def _shrunk_share(fit: Sandwich, plain: Unpenalised) -> Array:
 def _isolation(fit: Sandwich) -> Isolation | None:
     if fit.problem.is_wide:
         return None
-    isolation = find_isolation(
-        fit.influence, fit.dependence, fit.meat, bool(fit.correction.leverage_power)
-    )
+    at_any_cost, problem = bool(fit.correction.leverage_power), fit.problem
+    isolation = find_isolation(fit.influence, fit.dependence, fit.meat, at_any_cost)
+    if _prior_share_of_the_bread(fit) > _HIDDEN_LEVERAGE:
+        # The prior takes some of a lone unit's leverage, and still shows nothing of its noise.
+        plain = replace(unpenalised(problem).solution, condition=fit.solution.condition)
+        influence = Influence(problem, plain)
+        meat = real_meat(influence, fit.dependence)
+        free = find_isolation(influence, fit.dependence, meat, at_any_cost)
+        if len(free.directions) > len(isolation.directions):
+            isolation = replace(free, directions=free.directions * np.sqrt(1 - 1e-6))
     return isolation if len(isolation.directions) else None
+
+
+def _prior_share_of_the_bread(fit: Sandwich) -> float:
+    """The imaginary rows' total leverage; zero where no real unit's could come near one."""
+    if not (strength := fit.alpha_moments.prior_strength):
+        return 0.0
+    whitened = fit.imaginary.root_times(fit.solution.basis()[:, :-1])
+    share = strength * float(squares(whitened).sum())
+    return share if fit.meat.has_leverage or share > 0.5 else 0.0
 
 
 def _is_perfect(fit: Sandwich, plain: Unpenalised, moved: Array) -> bool:

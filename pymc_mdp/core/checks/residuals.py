@@ -32,7 +32,6 @@ class ClusterInfluence(NamedTuple):
     size: Array
     influence: Array  # the largest change in a coefficient, in sds, if the cluster is left out
     coefficient: Array  # which one that is
-    is_exact: bool  # False if it is only to first order, which is too small at high leverage
 
 
 def _per_sd(fit: Sandwich) -> Array:
@@ -62,13 +61,14 @@ def row_influence(fit: Sandwich) -> RowInfluence:
 
 
 def cluster_influence(fit: Sandwich, clusters: Partition) -> ClusterInfluence:
+    """To first order only, where the absorbed effects' leverage is out of reach."""
     try:
-        units, is_exact = clusters.unit_scores(fit.influence, 1.0), True
+        units = clusters.unit_scores(fit.influence, 1.0)
     except OutOfReach:
-        units, is_exact = clusters.unit_scores(fit.influence, 0.0), False
+        units = clusters.unit_scores(fit.influence, 0.0)
     changes = np.abs(units.scores @ _per_sd(fit))
     size = np.bincount(units.codes, fit.problem.rows.whole().counts).astype(int)
-    return ClusterInfluence(size, changes.max(axis=1), changes.argmax(axis=1), is_exact)
+    return ClusterInfluence(size, changes.max(axis=1), changes.argmax(axis=1))
 
 
 def residual_freedom(fit: Sandwich, rows: RowInfluence) -> float:

@@ -1,4 +1,8 @@
-"""Project absorbed effects out of X and y, and count the degrees of freedom that they take."""
+"""Project absorbed effects out of X and y, and count the degrees of freedom that they take.
+
+With D the effects' dummies, each column x becomes x - D (D'D)^- D'x. The slopes and residuals are
+then those of the fit with all the dummies (Frisch and Waugh 1933; Lovell 1963).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -49,6 +53,13 @@ class Projection:
         return np.abs(looked_up(self.null, levels)) < _NULL_LOADING
 
 
+class Spanned(NamedTuple):
+    """The covariates that the effects absorb: a row's levels give its values of them."""
+
+    tables: Array  # (levels of all the effects, covariates)
+    tolerance: Array  # (covariates,): the error of such a value
+
+
 class EffectRanks(NamedTuple):
     total: int
     unnested: int  # of the effects that are not nested in a clustering
@@ -69,6 +80,11 @@ class Absorbed:
         sizes = self.rows.groups.levels
         return self.rows.total(lambda block: CrossTab.of(block, sizes), _block_rows(self.rows))
 
+    def of_lost_columns(self) -> Spanned:
+        lost = np.flatnonzero(self.projection.is_lost[:-1])
+        tables = np.vstack([table[:, lost] for table in self.projection.tables])
+        return Spanned(tables, 10 * self.errors[lost])
+
     def __getstate__(self) -> dict[str, Any]:
         """A Dask worker needs only the projection."""
         return {key: own for key, own in vars(self).items() if key != "crosstab"} | {"bases": {}}
@@ -88,11 +104,11 @@ def absorb(rows: Rows, origin: Array, ranks: EffectRanks | None = None) -> Absor
     system, lengths = LevelSystem(table, effects), np.sqrt(squares)
     # Known effects are solved for alongside: what is not found again is in the null space.
     known = np.random.default_rng(0).standard_normal(sum(sizes))
-    known_by_effect, images = table.split(known, effects), _gram_times(table, known)
+    known_by_effect, images = table.split(known, effects), table.times(known[:, None])
     try:
         solved = system.solve(
             {j: np.column_stack([sums[j].T, images[j]]) for j in effects},
-            np.append(lengths, np.sqrt(known @ np.concatenate(images))),
+            np.append(lengths, np.sqrt(known @ np.vstack([*images.values()]))),
         )
     except NotSolved:
         raise ValueError(
@@ -106,15 +122,6 @@ def absorb(rows: Rows, origin: Array, ranks: EffectRanks | None = None) -> Absor
     errors += 4 * EPSILON * np.sqrt(table.totals[0].sum()) * np.abs(origin)
     projection = Projection(tuple(tables), null, np.zeros(len(origin), bool))
     return Absorbed(rows, origin, projection, errors, ranks or _ranks(rows, table, system))
-
-
-def _gram_times(table: CrossTab, values: Array) -> list[Array]:
-    parts = table.split(values, range(len(table.totals)))
-    images = [totals * parts[j] for j, totals in enumerate(table.totals)]
-    for (i, j), pair in table.pairs.items():
-        images[i] += pair @ parts[j]
-        images[j] += pair.T @ parts[i]
-    return images
 
 
 def _block_rows(rows: Rows) -> int:

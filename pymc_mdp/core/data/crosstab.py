@@ -71,6 +71,15 @@ class CrossTab:
         ends = np.cumsum([len(self.totals[j]) for j in effects], dtype=int)
         return dict(zip(effects, np.split(stacked, ends), strict=False))
 
+    def times(self, values: Array) -> dict[int, Array]:
+        """The Gram matrix times values (all levels, m), for each effect."""
+        parts = self.split(values, range(len(self.totals)))
+        images = {j: totals[:, None] * parts[j] for j, totals in enumerate(self.totals)}
+        for (i, j), pair in self.pairs.items():
+            images[i] += pair @ parts[j]
+            images[j] += pair.T @ parts[i]
+        return images
+
     def n_components(self, i: int, j: int) -> int:
         """How many sets of levels the two effects have that no row links."""
         pair = self.pairs[(i, j) if (i, j) in self.pairs else (j, i)]

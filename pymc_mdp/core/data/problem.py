@@ -14,6 +14,7 @@ from .effect_leverage import whole_basis
 from .rows import Block, MappedRows, Rows, with_columns
 
 _RUN = 64
+_HARMLESS_ROUNDING = 1e-4  # beside the least singular value of a well-conditioned design
 
 # The meat holds fourth powers of the data, which must stay within float64's range.
 _LARGEST_SCALE = 1e70
@@ -62,7 +63,7 @@ class Centring:
 
     def beta(self, centred_beta: Array) -> Array:
         beta = self.uncentre(centred_beta)
-        beta[0] += self.shift[-1]
+        beta[:1] += self.shift[-1]
         return beta
 
     def centre_contrasts(self, contrasts: Array) -> Array:
@@ -81,6 +82,7 @@ class LeastSquaresProblem:
     root: Array  # R with R'R the weighted Gram matrix of the working rows [Z, y]
     gram: Array | None  # that matrix, only where it is well conditioned
     absorbed: Absorbed | None = None
+    stored_errors: Array | None = None  # of one value in each column of X, beyond float64's own
 
     @property
     def is_wide(self) -> bool:
@@ -102,7 +104,15 @@ class LeastSquaresProblem:
         if self.absorbed:
             return np.where(self.absorbed.projection.is_lost, 0.0, self.absorbed.errors)
         origin = np.append(np.zeros(int(self.centring.intercept)), self.centring.shift)
-        return 2 * EPSILON * np.sqrt(self.rows.n) * np.abs(origin)
+        errors = 2 * EPSILON * np.abs(origin)
+        if self.stored_errors is not None:
+            errors[int(self.centring.intercept) : -1] += self.stored_errors
+        return np.sqrt(self.rows.n) * errors
+
+    def relative_rounding(self) -> float:
+        """The largest share that its error has of a covariate's length."""
+        lengths = np.sqrt(squares(self.root[:, :-1].T))
+        return float((self.rounding()[:-1] / np.where(lengths > 0, lengths, 1.0)).max(initial=0.0))
 
     def of_columns(self, columns: Array) -> "LeastSquaresProblem":
         """The regression on these columns of Z alone."""
@@ -114,7 +124,8 @@ class LeastSquaresProblem:
             projection = replace(absorbed.projection, is_lost=absorbed.projection.is_lost[with_y])
             absorbed = replace(absorbed, projection=projection, errors=absorbed.errors[with_y])
         root, gram = _factored(rows, names, centring, None)
-        return LeastSquaresProblem(rows, names, centring, root, gram, absorbed)
+        errors = None if self.stored_errors is None else self.stored_errors[with_y[:-1]]
+        return LeastSquaresProblem(rows, names, centring, root, gram, absorbed, errors)
 
     def variances(self) -> Array:
         """Weighted variances of the columns of [Z, y]; mean squares without an intercept."""
@@ -145,28 +156,40 @@ def set_up_problem(
     shift: Array | None = None,
     gram: Array | None = None,
     like: LeastSquaresProblem | None = None,
+    stored_errors: Array | None = None,
 ) -> LeastSquaresProblem:
-    """`gram` spares the pass, where an earlier one gave it. `like` has the same groups."""
-    absorbed = None
+    """`gram` spares the pass, where an earlier one gave it. `like` has the same columns."""
+    absorbed, stored_errors = None, like.stored_errors if like else stored_errors
     if rows.groups.levels:
         earlier = like.absorbed if like else None
         origin = earlier.origin if earlier else rows.centre() if shift is None else shift
         centring = Centring(False, np.zeros(rows.width + 1))
-        absorbed, gram = _absorbed(rows, names, centring, origin, earlier)
+        absorbed, gram = _absorbed(rows, names, centring, origin, earlier, stored_errors)
         rows = MappedRows(rows, absorbed.projection)
     else:
         if shift is None:
             shift = rows.centre() if intercept else np.zeros(rows.width + 1)
         centring = Centring(intercept, shift)
     root, gram = _factored(rows, names, centring, gram)
-    return LeastSquaresProblem(rows, names, centring, root, gram, absorbed)
+    problem = LeastSquaresProblem(rows, names, centring, root, gram, absorbed, stored_errors)
+    if stored_errors is not None and problem.relative_rounding() > _HARMLESS_ROUNDING:
+        return replace(problem, gram=None)  # so that the rank is looked at
+    return problem
 
 
 def _absorbed(
-    rows: Rows, names: Sequence[str], centring: Centring, origin: Array, earlier: Absorbed | None
+    rows: Rows,
+    names: Sequence[str],
+    centring: Centring,
+    origin: Array,
+    earlier: Absorbed | None,
+    stored_errors: Array | None,
 ) -> tuple[Absorbed, Array]:
     """With the Gram matrix of the projected rows, which shows the columns that are lost."""
     absorbed = absorb(rows, origin, earlier.ranks if earlier else None)
+    if stored_errors is not None:
+        errors = absorbed.errors + np.sqrt(rows.n) * np.append(stored_errors, 0.0)
+        absorbed = replace(absorbed, errors=errors)
     gram = MappedRows(rows, absorbed.projection).total(partial(_block_gram, centring))
     lengths = np.sqrt(gram.diagonal())
     _check_range(np.maximum(lengths, absorbed.errors) / np.sqrt(rows.n), names)

@@ -4,10 +4,15 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
 from ..linalg import Array
+from .absorbed import looked_up
+from .crosstab import CrossTab, LevelSystem
+from .rows import Block
+
+_NOISE = 1e-6  # in sums of standard normal effects, after an iterative solve
 
 
 class Uninformative(NamedTuple):
@@ -24,12 +29,17 @@ class Uninformative(NamedTuple):
 def find_uninformative(
     levels: Array, counts: Array | None, is_positive: Array | None
 ) -> Uninformative:
-    """`is_positive` tells the outcomes above zero under a log link, and is None otherwise."""
+    """From level codes (n, effects).
+
+    `is_positive` tells the outcomes above zero under a log link, and is None otherwise.
+    """
     found = Uninformative(*np.zeros((2, len(levels)), bool))
     if is_positive is None or is_positive.all():
         return found._replace(is_singleton=_singletons(levels, counts))
     while len(left := np.flatnonzero(~found.is_dropped)):
-        is_separated = _separated(levels[left], is_positive[left])
+        is_separated = _separated_by_pairs(levels[left], is_positive[left])
+        if levels.shape[1] > 2 and not is_separated.any():
+            is_separated = _separated_by_all(levels[left], is_positive[left])
         found.is_separated[left[is_separated]] = True
         left = left[~is_separated]
         is_singleton = _singletons(levels[left], None if counts is None else counts[left])
@@ -59,7 +69,7 @@ def _singletons(levels: Array, counts: Array | None) -> Array:
     return is_alone
 
 
-def _separated(levels: Array, is_positive: Array) -> Array:
+def _separated_by_pairs(levels: Array, is_positive: Array) -> Array:
     """Exact for one or two effects; for more, as far as each pair shows it.
 
     Let a row lead from its first level to its second, and a positive row back as well. The two
@@ -73,3 +83,44 @@ def _separated(levels: Array, is_positive: Array) -> Array:
         component = csgraph.connected_components(graph, connection="strong")[1]
         is_separated |= component[first] != component[second]
     return is_separated
+
+
+def _separated_by_all(levels: Array, is_positive: Array) -> Array:
+    """Exact for any number of effects (Correia, Guimaraes and Zylkin 2021).
+
+    Among the values of the effects that add up to zero in every positive row, a linear programme
+    finds one that lowers as many zero rows as can be lowered, and raises none.
+    """
+    is_separated, zeros = np.zeros(len(levels), bool), np.flatnonzero(~is_positive)
+    if not len(zeros):
+        return is_separated
+    positive = levels[is_positive]
+    block = Block(np.empty((len(positive), 0)), np.empty(len(positive)), levels=positive)
+    table = CrossTab.of(block, (levels.max(axis=0) + 1).tolist())
+    system, count = LevelSystem(table, range(levels.shape[1])), 2
+    zeros = zeros[np.abs(_free_sums(table, system, levels[zeros], count)).max(axis=1) > _NOISE]
+    if not len(zeros):  # the positive rows determine every zero row's mean
+        return is_separated
+    basis = np.empty((len(zeros), count))
+    while basis.shape[1] == count:  # until more random values bring no new direction
+        count *= 4
+        vectors, values, _ = np.linalg.svd(_free_sums(table, system, levels[zeros], count), False)
+        basis = vectors[:, values > _NOISE * values[0]] * np.sqrt(len(zeros))
+    size, rank = basis.shape
+    solved = optimize.linprog(  # over the directions, and how far each row falls, up to one
+        np.append(np.zeros(rank), -np.ones(size)),
+        sparse.hstack([sparse.csr_array(basis), sparse.eye_array(size)]),
+        np.full(size, _NOISE),
+        bounds=[(-1e3, 1e3)] * rank + [(0, 1)] * size,
+    )
+    is_separated[zeros] = solved.x[rank:] > 0.1
+    return is_separated
+
+
+def _free_sums(table: CrossTab, system: LevelSystem, levels: Array, count: int) -> Array:
+    """(rows, count): in these rows, sums of random effects that are zero in the table's rows."""
+    effects = range(len(table.totals))
+    known = np.random.default_rng(0).standard_normal((table.size(effects), count))
+    images = table.times(known)
+    solved = system.solve(images, np.sqrt(np.vecdot(known.T, np.vstack([*images.values()]).T)))
+    return looked_up([own - solved[j] for j, own in table.split(known, effects).items()], levels)

@@ -23,7 +23,7 @@ _WIDTH_FOR_BLAS_THREADS = 400
 class Block:
     """Consecutive rows. X has no intercept column; `start` is the first row's position."""
 
-    X: Array
+    X: Array  # (n, covariates); all other arrays have n rows too
     y: Array
     weights: Array | None = None
     counts: Array | None = None
@@ -31,6 +31,9 @@ class Block:
     offset: Array | None = None
     variances: Array | None = None  # of a family's errors, up to a factor; only in working rows
     levels: Array | None = None  # codes, with a column for each absorbed effect
+    trials: Array | None = None  # of the row of successes in trials that each row is a part of
+    periods: Array | None = None  # codes, in the order of time
+    strata: Array | None = None  # codes
     start: int = 0
 
     def __len__(self) -> int:
@@ -43,8 +46,8 @@ class Block:
 
     @property
     def arrays(self) -> tuple[Any, ...]:
-        vectors = self.y, self.weights, self.counts
-        return self.X, *vectors, self.clusters, self.offset, self.variances, self.levels
+        """In the order of the fields."""
+        return tuple(vars(self).values())[:-1]
 
     @property
     def total_weights(self) -> Array | None:

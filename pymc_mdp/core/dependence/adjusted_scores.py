@@ -142,8 +142,8 @@ class AdjustedScores:
         heavy = np.flatnonzero(is_heavy)
         light = ~is_heavy if len(heavy) else slice(None)
         first, second = (Factors(own.left[light], own.right[light]) for own in (one, other))
-        total = _trace_of(first, second)
-        total -= per_copy[light] @ (_diagonal_of(first, first) * _diagonal_of(second, second))
+        diagonal = _diagonal_of(first, first) * _diagonal_of(second, second)
+        total = _trace_of(first, second) - float(np.sum(per_copy[light] * diagonal))
         step = max(1, _TILE_VALUES // n_units)
         for start in range(0, len(heavy), step):
             tile = heavy[start : start + step]
@@ -170,7 +170,7 @@ def _diagonal_of(a: Factors | None, b: Factors | None) -> Array | float:
 
 def _trace_of(one: Factors, other: Factors) -> float:
     """The trace of the two matrices' product, with the brackets that keep it small."""
-    if sparse.issparse(other.left):
+    if isinstance(other.left, sparse.csr_array):
         by_unit, by_level = np.diff(other.left.indptr), np.bincount(other.left.indices)
         if np.square(by_level, dtype=float).sum() < np.square(by_unit, dtype=float).sum():
             return float(((one.left @ one.right.T) * (other.right @ other.left.T)).sum())

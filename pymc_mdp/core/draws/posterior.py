@@ -39,10 +39,10 @@ def draw(
     )
     size, seed = shape[0] * shape[1], int(rng.integers(2**63))
     alpha = posterior.draw(rng, size).reshape(shape) if posterior else None
-    if method == "sandwich":
+    if method == "sandwich" or not len(closed.beta):
         beta = closed_form_deviations(closed.posterior, seed, size, dof)
         beta += closed.beta
-        return Draws(beta.reshape(*shape, -1), alpha, seed)
+        return Draws(beta.reshape(*shape, len(closed.beta)), alpha, seed)
     alphas = np.full(size, closed.alpha_moments.prior_strength) if alpha is None else alpha.ravel()
     drawn = resample(
         closed, regression, estimate.imaginary, alphas, method == "polya", rng, advance

@@ -63,7 +63,7 @@ class FiniteRows(Imaginary):
     def meat(self, basis: Array) -> Array:
         atoms = self.atoms(basis)
         scores = atoms[:, :-1] * atoms[:, -1:]
-        return scores.T @ scores * (self.mass / len(self))
+        return scores.T @ scores * (self.mass / max(len(self), 1))
 
     def fourth_moments(self, left: Array, right: Array) -> Array:
         chunks = (slice(first, first + 1024) for first in range(0, len(self), 1024))
@@ -88,7 +88,7 @@ class RidgeRows(FiniteRows):
 
     @property
     def penalty(self) -> Array:
-        return self.variances * (self.mass / len(self))
+        return self.variances * (self.mass / max(len(self), 1))
 
     def root(self) -> Array:
         return np.diag(np.append(np.sqrt(self.penalty), 0.0))[:-1]

@@ -33,11 +33,9 @@ class Ols:
     def combinations(self, contrasts: Array) -> tuple[Array, Array]:
         working = self.closed_form.centring.centre_contrasts(contrasts)
         mean, sd = self.closed_form.moments(contrasts)
-        if self.plain.separated is not None:
-            mean, sd = np.where(contrasts[:, self.plain.separated].any(axis=1), np.nan, [mean, sd])
-        return self._mask(
-            mean, sd, self.plain.identifies(working), working @ self.isolation.bread_root
-        )
+        estimability = self.plain.estimability
+        known = ~(estimability.is_collinear(working) | estimability.is_separated(working))
+        return self._mask(mean, sd, known, working @ self.isolation.bread_root)
 
     def _mask(self, mean: Array, sd: Array, known: Array, whitened: Array) -> tuple[Array, Array]:
         has_spread = known & ~self.isolation.shares(whitened)[1]

@@ -1,4 +1,10 @@
-"""The default prior's bound on alpha: the largest, up to 3, that leaves least squares standing."""
+"""The default prior's bound on alpha: the largest, up to 3, that barely moves least squares.
+
+With G = Z'Z, least squares b and its residual variance s^2, d_k = (G^-1)_kk v_k / K and
+p_k = v_k b_k / K:
+
+    xi = min(3,  0.05 / sum d_k,  0.1 s^2 / sum d_k v_k b_k^2,  0.25 s / sqrt(p' G^-1 p))
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -52,7 +58,10 @@ def automatic_bound(
     }
     bounds = [Bound(float(most / rate), reason) for reason, (most, rate) in budgets.items() if rate]
     lowest = min([Bound(), *bounds], key=lambda bound: bound.xi)
-    floor = min(_FLOOR_SHARE * n * size, PAPERS_BOUND) if is_singular else _FLOOR
+    floor = _FLOOR
+    if is_singular:
+        share = max(_FLOOR_SHARE, (10 * problem.relative_rounding()) ** 2)
+        floor = min(share * n * size, PAPERS_BOUND)
     return Bound(max(lowest.xi, floor), lowest.reason)
 
 

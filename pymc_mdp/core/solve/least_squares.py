@@ -1,4 +1,9 @@
-"""Least squares on the real rows and the weighted imaginary ones."""
+"""Least squares on the real rows and the weighted imaginary ones.
+
+    beta = argmin  sum w (y - z'beta)^2 + lambda sum m (ybar - zbar'beta)^2
+
+by Cholesky where the Gram matrix is well conditioned, else by QR, and with K > n in the dual.
+"""
 
 from dataclasses import dataclass
 
@@ -9,10 +14,10 @@ from ...support.messages import listing
 from ..data.problem import LeastSquaresProblem
 from ..linalg import Array, gram_root, lapack_threads, qr_root, squares
 from ..prior.imaginary import Imaginary, RidgeRows
+from .identification import NULL_LOADING, Estimability, Span
 from .scores import residual_map
 
 _RANK_TOLERANCE = 1e-13
-_NULL_LOADING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -24,8 +29,8 @@ class Solution:
     `diag(diagonal) + bread_root @ remainder`.
     """
 
-    centred_beta: Array
-    bread_root: Array
+    centred_beta: Array  # (K,)
+    bread_root: Array  # (K, r)
     condition: float = np.inf  # of the scaled Gram matrix, where that was solved
     diagonal: Array | None = None
     remainder: Array | None = None
@@ -42,24 +47,23 @@ class Unpenalised:
     """Plain least squares, or a family's fit with no prior, as far as the data identify it."""
 
     solution: Solution
-    identified: Array  # for each coefficient
-    span: Array | None = None  # orthonormal rows that span the scaled data, below full rank
-    scale: Array | None = None
-    separated: Array | None = None  # the coefficients that a family drives to infinity, if any
+    estimability: Estimability
     pearson: float | None = None  # a family's weighted squared working residuals
+
+    @property
+    def identified(self) -> Array:
+        return self.estimability.identified
+
+    @property
+    def separated(self) -> Array | None:
+        """The coefficients that a family drives to infinity, if any."""
+        separation = self.estimability.separation
+        return None if separation is None else separation.coefficients
 
     @property
     def is_finite(self) -> Array:
         """For each coefficient, whether it is identified and not separated."""
         return self.identified if self.separated is None else self.identified & ~self.separated
-
-    def identifies(self, contrasts: Array) -> Array:
-        """Whether the data determine each working contrast."""
-        if self.span is None:
-            return np.ones(len(contrasts), bool)
-        unit = contrasts / self.scale
-        outside = unit - (unit @ self.span.T) @ self.span
-        return squares(outside) <= _NULL_LOADING**2 * squares(unit)
 
     @property
     def rank(self) -> int:
@@ -94,11 +98,12 @@ def unpenalised(problem: LeastSquaresProblem) -> Unpenalised:
 
 
 def _full_rank(solution: Solution) -> Unpenalised:
-    return Unpenalised(solution, np.ones(len(solution.centred_beta), bool))
+    return Unpenalised(solution, Estimability(np.ones(len(solution.centred_beta), bool)))
 
 
 def _triangular(root: Array, condition: float = np.inf) -> Solution:
-    size = root.shape[1] - 1
+    if not (size := root.shape[1] - 1):  # absorbed effects alone
+        return Solution(np.empty(0), np.empty((0, 0)), condition)
     upper = root[:size, :size]
     with lapack_threads(size):
         centred_beta = lapack.dtrtrs(upper, root[:size, -1])[0]
@@ -122,8 +127,8 @@ def _rank_revealing(root: Array, problem: LeastSquaresProblem) -> Unpenalised:
     solution = Solution(bread_root @ (left[:, kept].T @ root[:, -1]), bread_root)
     intercept = centring.centre_contrasts(np.eye(1, size))[0] / scale
     loading = _null_loadings(span, right[~kept], intercept / np.linalg.norm(intercept))
-    identified = loading < _NULL_LOADING + 10 * rounding[~kept].max(initial=0.0)
-    return Unpenalised(solution, identified, span, scale)
+    tolerance = NULL_LOADING + min(10 * rounding[~kept].max(initial=0.0), 0.1)
+    return Unpenalised(solution, Estimability(loading < tolerance, Span(span, scale, tolerance)))
 
 
 def _null_loadings(span: Array, null: Array, intercept: Array) -> Array:

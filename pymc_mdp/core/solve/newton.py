@@ -1,7 +1,9 @@
-"""Iterate a family's working model to convergence, or to proof that it cannot converge.
+"""Newton's method for a family's loss, to convergence or to proof that it cannot converge.
 
-They are those that the other rows, whose means stay inside the range, do not identify. One
-direction of escape would not tell: there may be many, and each spares some of the coefficients.
+A step is least squares on the working model (McCullagh and Nelder 1989). Where the loss falls for
+ever in some direction, the outcome is separated (Albert and Anderson 1984). The coefficients with
+no estimate are then those that the other rows do not identify. One direction of escape would not
+tell: there may be many, and each spares some of the coefficients.
 """
 
 import copy
@@ -16,6 +18,7 @@ from ..data.problem import set_up_problem
 from ..data.rows import ArrayRows, Block, MappedRows
 from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
+from .identification import Estimability, Separation, Span
 from .least_squares import Unpenalised, solve, unpenalised
 from .regression import Regression, WorkingModel
 from .scores import residual_squares
@@ -87,15 +90,16 @@ def fit_unpenalised(regression: Regression) -> tuple[WorkingModel, Unpenalised]:
     if regression.family.is_linear or problem.is_wide:
         return WorkingModel(problem), unpenalised(problem)
     outcome = _iterate(_Objective(regression), _trial_fit(regression))
-    return outcome.model, unpenalised_at(outcome.model, _separated(regression, outcome))
+    return outcome.model, unpenalised_at(outcome.model, _estimability(regression, outcome))
 
 
-def unpenalised_at(model: WorkingModel, separated: Array | None) -> Unpenalised:
+def unpenalised_at(model: WorkingModel, estimability: Estimability | None) -> Unpenalised:
+    """`estimability` is needed under separation, which the working model alone does not show."""
     plain = unpenalised(model.problem)
     if model.at is None:
         return plain
     pearson = float(residual_squares(model.problem.root, plain.solution.centred_beta))
-    return replace(plain, separated=separated, pearson=pearson)
+    return replace(plain, estimability=estimability or plain.estimability, pearson=pearson)
 
 
 def fit_penalised(
@@ -191,32 +195,33 @@ def _descend(
 
 def _not_converged(regression: Regression) -> NotConverged:
     remedy = "Look for extreme values among the covariates, and rescale or transform them."
-    if len(regression.rows.groups.levels) > 2:
-        remedy += " Three or more absorbed effects can also separate zeros together: absorb fewer."
     if regression.rows.has_offset:
         remedy += " An offset is on the link's scale: for an exposure, pass its logarithm."
     return NotConverged(f"The {regression.family.name} fit did not converge. {remedy}")
 
 
-def _separated(regression: Regression, outcome: _Outcome) -> Array | None:
-    """The coefficients with no finite estimate: set separated rows aside until the rest fit."""
+def _estimability(regression: Regression, outcome: _Outcome) -> Estimability | None:
+    """Under separation: set separated rows aside until the rest fit. Otherwise None."""
     if (first := outcome.escape) is None:
         return None
     rest: Regression | None = regression
+    rows = np.empty(0, int)
     for _ in range(_MOST_ROUNDS):
         if rest is None or outcome.escape is None:
-            if (lost := lost_coefficients(regression, rest, first)).any():
-                return lost
+            if found := _without_estimates(regression, rest, first, rows):
+                return found
             break  # the rows that seemed to escape are only very far out
-        if rest := without_escaping_rows(rest, outcome.model, outcome.escape):
+        rest, escaped = _without_escaping_rows(rest, outcome.model, outcome.escape)
+        rows = np.union1d(rows, escaped)
+        if rest:
             outcome = _iterate(_Objective(rest), None)
     raise _not_converged(regression)
 
 
-def without_escaping_rows(
+def _without_escaping_rows(
     regression: Regression, model: WorkingModel, escape: Array
-) -> Regression | None:
-    """None if no row is left. `escape` is the step that led to `model`."""
+) -> tuple[Regression | None, Array]:
+    """The rest, if any, and where the others stand. `escape` is the step that led to `model`."""
     centring, family = regression.problem.centring, regression.family
     # Well above what the step does to the rows that stay. Any that it misses escape next time.
     least = np.clip(1e3 * model.worsening, 1e-6 * model.movement, 1e-2 * model.movement)
@@ -228,8 +233,12 @@ def without_escaping_rows(
     def first_to_stay(block: Block) -> list[Block]:
         return [copy.deepcopy(block.part(row, row + 1)) for row in np.flatnonzero(stays(block))[:1]]
 
-    if not (found := regression.rows.total(first_to_stay)):
-        return None
+    def escaping(block: Block) -> list[Array]:
+        return [block.start + np.flatnonzero(~stays(block))]
+
+    found, positions = regression.rows.total(lambda block: (first_to_stay(block), escaping(block)))
+    if not found:
+        return None, np.concatenate(positions)
     stand_in = found[0]
 
     def remaining(block: Block) -> Block:
@@ -242,23 +251,32 @@ def without_escaping_rows(
         }
         return replace(block, **fields)
 
-    return replace(regression, rows=MappedRows(regression.rows, remaining))
+    return replace(regression, rows=MappedRows(regression.rows, remaining)), np.concatenate(
+        positions
+    )
 
 
-def lost_coefficients(regression: Regression, rest: Regression | None, escape: Array) -> Array:
-    """Those that all the rows identify and the rest do not; none if the rest lose no direction."""
+def _without_estimates(
+    regression: Regression, rest: Regression | None, escape: Array, rows: Array
+) -> Estimability | None:
+    """What all the rows identify and the rest do not; None if the rest lose no direction."""
     problem, centring = regression.problem, regression.problem.centring
     whole, lost = unpenalised(problem), np.ones(len(problem.names), bool)
+    finite: Span | None = Span(np.empty((0, len(lost))), np.ones(len(lost)))
     if rest is not None:
         part = unpenalised(
             set_up_problem(
                 rest.rows, problem.names, centring.intercept, centring.shift, like=problem
             )
         )
-        lost = ~part.identified & (part.rank < whole.rank)
+        lost, finite = ~part.identified & (part.rank < whole.rank), part.estimability.span
+    if finite is None:
+        return None
     # Collinear columns were never identified, so for them the one direction has to serve.
     sizes, escape = np.sqrt(problem.variances()[:-1]), escape[: len(lost)]
     if centring.intercept:
         sizes[0] = 1.0
     grows = np.abs(centring.uncentre(escape)) * sizes > 1e-6 * np.abs(escape * sizes).max()
-    return lost & (whole.identified | grows)
+    if not (lost := lost & (whole.identified | grows)).any():
+        return None
+    return replace(whole.estimability, separation=Separation(lost, finite, rows))

@@ -30,7 +30,7 @@ def newton_step(
 
 def needs_polish(problem: LeastSquaresProblem, solution: Solution) -> bool:
     """Whether conditioning, or cancellation in the intercept, costs three digits or more."""
-    if problem.is_wide or problem.rows.size * len(solution.centred_beta) > _LARGEST_POLISHED:
+    if problem.is_wide or not 0 < problem.rows.size * len(problem.names) <= _LARGEST_POLISHED:
         return False
     shift, intercept = problem.centring.shift, problem.centring.beta(solution.centred_beta)[0]
     slopes = solution.centred_beta[int(problem.centring.intercept) :]

@@ -136,13 +136,20 @@ class Regression:
 
 
 def set_up_regression(
-    rows: Rows, names: Sequence[str], intercept: bool, family: Family, shift: Array | None = None
+    rows: Rows,
+    names: Sequence[str],
+    intercept: bool,
+    family: Family,
+    shift: Array | None = None,
+    stored_errors: Array | None = None,
 ) -> Regression:
     """`shift` is the centre of an earlier fit to these rows."""
     if rows.groups.levels:
         shift = None  # projected rows have none
     if family.is_linear and not rows.has_offset:
-        return Regression(rows, family, set_up_problem(rows, names, intercept, shift))
+        return Regression(
+            rows, family, set_up_problem(rows, names, intercept, shift, stored_errors=stored_errors)
+        )
     sums = rows.total(_outcome_sums)
     mean_y, lowest_y = sums.y / rows.n, min(sums.lowest_y)
     highest_y = max(sums.highest_y)
@@ -156,7 +163,7 @@ def set_up_regression(
         centre = mean_y - sums.offset / rows.n if family.is_linear else 0.0
         shift = np.append(rows.centre()[:-1], centre)
     linear_rows = MappedRows(rows, less_offset) if family.is_linear else rows
-    problem = set_up_problem(linear_rows, names, intercept, shift)
+    problem = set_up_problem(linear_rows, names, intercept, shift, stored_errors=stored_errors)
     return Regression(rows, family, problem, mean_y, max(sums.largest_offset))
 
 

@@ -16,7 +16,7 @@ from ...core.data.distinct import Sketch
 from ...core.data.rows import Block, add, cached_rows, serial_total
 from ...core.linalg import Array
 from ...support.messages import listing
-from ..arguments import DataArguments, GroupColumns
+from ..arguments import DataArguments, GroupColumns, is_name
 from ..columns import Column, read_labels
 from ..design import (
     Design,
@@ -28,9 +28,6 @@ from ..design import (
     constant_columns,
     encoded,
     freeze_encoder,
-    is_categorical_outcome,
-    two_levels,
-    with_coded_outcome,
     with_weights_over,
 )
 from ..encoder import Encoder
@@ -39,7 +36,9 @@ from ..formula.freezing import learns
 from ..groups import DroppedRows, Grouping, Groupings, find_groupings, uninformative_rows
 from ..levels import common_order
 from ..limits import MOST_COEFFICIENTS
+from ..outcome import is_categorical_outcome, two_levels, with_coded_outcome
 from ..reading import ColumnRoles, Reading, assign_roles, read_variables
+from ..rounding import SAMPLED_ROWS, stored_errors
 from ..tables import Table, as_table
 from ..variables import MissingRows, Variables
 from .partitions import DaskRows, each, header, partitions, total_of
@@ -150,6 +149,8 @@ def design_on_dask(arguments: DataArguments) -> Design:
         mean_weight=mean,
         groupings=groupings,
         dropped=pruning.dropped if pruning else DroppedRows(),
+        stored_errors=stored_errors(encoder, encoder.varying(np.vstack(survey.samples)), {}),
+        given={role: str(own) if is_name(own) else role for role, own in arguments.vectors.items()},
     )
 
 
@@ -299,6 +300,7 @@ class _Survey(NamedTuple):
     sums: Array | None = None
     lows: list[Array] | None = None
     highs: list[Array] | None = None
+    samples: list[Array] | None = None  # a few rows of X from each partition
     sketch: Sketch | None = None
     groups: tuple[Cells, ...] | None = None  # for each clustering and absorbed effect
 
@@ -318,6 +320,7 @@ def _survey(part: _Encoded | None, groupings: tuple[GroupColumns, ...]) -> _Surv
         sums=np.append(weights @ X, weights @ block.y),
         lows=[np.append(X.min(axis=0), block.y.min())],
         highs=[np.append(X.max(axis=0), block.y.max())],
+        samples=[X[:: max(1, 8 * len(X) // SAMPLED_ROWS)].copy()],
         sketch=serial_total(Sketch.of, block, cached_rows(X.shape[1])),
         groups=tuple(Cells.of(part.variables, list(own.roles)) for own in groupings),
     )

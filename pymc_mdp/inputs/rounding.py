@@ -1,0 +1,46 @@
+"""How coarsely each column was stored, which decides what counts as collinear.
+
+Single precision, which is Stata's default, shows in the values themselves. So it is found even
+after some library has turned them into doubles.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..core.linalg import Array
+from .encoder import Encoder
+
+SAMPLED_ROWS = 256
+_ERROR = 2 * float(np.finfo(np.float32).eps)  # allows for a few operations in single precision
+
+
+def stored_errors(encoder: Encoder, X: Array, inputs: Mapping[str, Array]) -> Array | None:
+    """The error of one value in each covariate, from X (n, covariates) and a formula's inputs.
+
+    None if all are doubles or exact.
+    """
+    rows = slice(None, None, max(1, len(X) // SAMPLED_ROWS))
+    X = np.asarray(X[rows], float)
+    errors = _is_single(X) * _size(X) if X.size else np.zeros(X.shape[1])
+    numbers = {} if encoder.has_only_plain_terms else inputs
+    single = {name: own[rows] for name, own in numbers.items() if _is_single(own[rows])}
+    for term, names in encoder.term_variables().items() if single else ():
+        columns = np.isin(encoder.covariates, encoder.terms.get(term, []))
+        for values in (single[name] for name in names & single.keys()):
+            # Centring a variable, or taking its logarithm, keeps its error's share of its spread.
+            inherited = X.std(axis=0) * _size(values) / (values.std() or np.inf)
+            errors = np.maximum(errors, columns * np.maximum(_size(X), inherited))
+    return _ERROR * errors if errors.any() else None
+
+
+def _size(values: Array) -> Array:
+    return np.abs(values).mean(axis=0)
+
+
+def _is_single(values: Array) -> Array:
+    """For each column: all its values fit in 24 bits, and some fraction or huge one needs most."""
+    mantissas = np.frexp(values.astype(float))[0]
+    fits = (np.ldexp(mantissas, 24) % 1 == 0).all(axis=0)
+    could_be_rounded = (values != np.round(values)) | (np.abs(values) > 2**24)
+    return fits & (could_be_rounded & (np.ldexp(mantissas, 20) % 1 != 0)).any(axis=0)
