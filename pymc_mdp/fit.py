@@ -1,5 +1,6 @@
 """`fit`: user input, design, moments, draws, container."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from .core.draws.posterior import draw
 from .core.draws.resampling import check_resampling
 from .core.estimator import Separated, estimate
 from .core.prior.priors import PAPERS_BOUND, UniformPrior, as_prior, describe
+from .core.solve.identification import Spanned
 from .core.solve.regression import Regression, set_up_regression
 from .diagnostics.findings import (
     infinite_estimate,
     misleading,
+    of_dependence,
     of_the_outcome,
     of_the_trials,
     rank_deficient_draws,
@@ -27,6 +30,7 @@ from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary
 from .inputs.build import build_design
 from .inputs.design import Design, without_absorbed
 from .inputs.limits import check_draws, check_unit_sums, within_memory
+from .inputs.periods import of_gaps
 from .inputs.references import without_spanned_references
 from .results.container import InferenceData
 from .results.writing import write_result
@@ -45,7 +49,7 @@ from .support.options import (
 )
 from .support.progress import progress
 
-_DESCRIBED_VECTORS = ("weights", "counts", "offset", "trials", "exposure")
+_DESCRIBED_VECTORS = ("weights", "counts", "offset", "trials", "exposure", "time")
 
 
 @within_memory
@@ -63,6 +67,9 @@ def fit(
     weights: Any = None,
     counts: Any = None,
     cluster: Any = None,
+    time: Any = None,
+    lags: int | None = None,
+    strata: Any = None,
     absorb: Any = None,
     trials: Any = None,
     exposure: Any = None,
@@ -120,6 +127,16 @@ def fit(
     cluster : array, str, list or data frame, optional
         Labels of groups within which rows may be dependent. Several names or columns, as in
         ``["firm", "year"]``, cluster in several ways.
+    time : array or str, optional
+        Each row's period, for a series or a panel whose errors are correlated in time: numbers,
+        dates or periods, in any row order. Each coefficient then gets a Student t that allows for
+        that, and for any dependence within a period. It may be given with one `cluster`.
+    lags : int, optional
+        With `time`, use Newey-West (for a panel, Driscoll-Kraay) with this many lags instead, to
+        match another package. Its intervals are too narrow in all but long series.
+    strata : array or str, optional
+        A survey's strata. Its primary units are the clusters within each, or else the rows. For a
+        subpopulation, keep all rows and give the others a weight of zero.
     absorb : array, str, list or data frame, optional
         Fixed effects that are projected out, and get no coefficients: one for each name or column,
         with ``"state^year"`` for an interaction. In a formula, write ``y ~ x | firm + year``.
@@ -168,6 +185,9 @@ def fit(
         prior = as_prior(UniformPrior(PAPERS_BOUND))
     vectors = {"weights": weights, "counts": counts, "offset": offset}
     vectors |= {"cluster": cluster, "absorb": absorb, "trials": trials, "exposure": exposure}
+    vectors |= {"time": time, "strata": strata}
+    if lags is not None:
+        check_count("lags", lags, 0)
     if family is not None:
         check_choice("family", family, FamilyName)
     if is_bambi_model(X):
@@ -178,14 +198,14 @@ def fit(
             X, y, data, intercept=intercept, missing=missing, family=family, **vectors
         )
     check_draws(shape[0] * shape[1], len(design.names))
-    if prior == "loo" and method == "sandwich" and correction is None:
-        applied = _correction_for_loo(design)
-    else:
-        applied = correction_named(correction)
 
     with own_threads(design.rows.width):
         design, regression = _set_up(design)
-        dependence = dependence_of(design.rows)
+        dependence = dependence_of(design.rows, lags, design.stratum_sizes)
+        if prior == "loo" and method == "sandwich" and correction is None:
+            applied = _correction_for_loo(design, dependence)
+        else:
+            applied = dependence.correction(correction_named(correction))
         _check_memory(design, dependence)
         if method != "sandwich":
             check_resampling(regression, dependence, method)
@@ -204,6 +224,9 @@ def fit(
         )
         if "trials" in design.given and fitted.model.at is not None:
             found += of_the_trials(dispersion_of_trials(regression, fitted.model.at), dependence)
+        found += of_dependence(closed, reliability, regression.rows, design.encoder.effect_labels)
+        if design.groupings.times is not None:
+            found += of_gaps(design.groupings.times)
         for finding in found:
             warn(str(finding))
 
@@ -221,6 +244,8 @@ def fit(
         "method": method,
         "alpha_prior": describe(alpha),
         "correction": applied.name,
+        "errors": dependence.description,
+        **({} if lags is None else {"lags": int(lags)}),
         **_described(design, baseline),
     }
     return write_result(design, fitted, dof, drawn, attrs)
@@ -234,12 +259,14 @@ def _set_up(design: Design) -> tuple[Design, Regression]:
         return set_up_regression(rows, design.names, design.intercept, design.family, None, errors)
 
     regression = first_pass(design)
-    absorbed = regression.problem.absorbed
-    if absorbed and absorbed.projection.is_lost[:-1].any():
-        design = without_absorbed(design, absorbed)
+    whole = regression.problem
+    if whole.absorbed and (is_lost := whole.absorbed.projection.is_lost[:-1]).any():
+        design = without_absorbed(design, is_lost)
         regression = first_pass(design)
-    while fewer := without_spanned_references(design, regression.problem):
+    if fewer := without_spanned_references(design, regression.problem):
         design, regression = fewer, first_pass(fewer)
+    if design.encoder.absorbed:
+        design = replace(design, spanned=Spanned.of(whole, np.isin(whole.names, design.names)))
     return design, regression
 
 
@@ -266,7 +293,14 @@ def _check_options(
     check_flag("progressbar", progressbar)
 
 
-def _correction_for_loo(design: Design) -> Correction:
+def _correction_for_loo(design: Design, dependence: Dependence) -> Correction:
+    try:
+        dependence.correction(SHRINKAGE)
+    except ValueError:
+        raise ValueError(
+            "alpha='loo' does not work with time or strata: its intervals, and leaving out one "
+            "row, take the rows as exchangeable. Use alpha='auto', or a number."
+        ) from None
     if design.rows.in_memory or not design.rows.n_clusters:
         return SHRINKAGE
     warn(
@@ -298,6 +332,10 @@ def _described_groups(design: Design) -> dict[str, Any]:
     attrs: dict[str, Any] = {}
     if clusterings := design.groupings.clusterings:
         attrs["clustered_by"] = ", ".join(columns.label for columns in clusterings)
+    if design.groupings.times is not None:
+        attrs["n_periods"] = len(design.groupings.times)
+    for columns, strata in design.groupings.strata.items():
+        attrs |= {"strata": columns.label, "n_strata": len(strata)}
     if effects := design.encoder.effect_labels:
         attrs |= {
             "absorbed": " + ".join(effects),

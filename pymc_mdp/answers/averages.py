@@ -23,7 +23,7 @@ from ..results.result import Result
 from ..results.writing import savable_labels
 from ..support.messages import listing, unknown_name
 from .changes import Change, Difference, Slope
-from .estimability import SEPARATED, undetermined
+from .estimability import SEPARATED, changed_covariate, undetermined
 from .intervals import Estimates
 from .variable_design import VariableDesign
 
@@ -186,6 +186,11 @@ class Averager:
     def _causes(self, moved: Slope | Difference) -> Causes:
         """A linear effect needs only its average change, which is tested later."""
         causes, result = {_UNSEEN: self._is_unseen(moved)}, self.result
+        if spanned := result.spanned:
+            names = result.encoder.absorbed
+            left_out = moved.change[:, 1:-1][:, np.isin(result.encoder.columns, names)]
+            departs = spanned.departs(left_out, moved.change[:, self.in_beta])
+            causes[changed_covariate(names)] = departs.any(axis=1)
         if result.family.is_linear:
             return causes
         causes |= undetermined(result, moved.change[:, self.in_beta], are_rows=True)

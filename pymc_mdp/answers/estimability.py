@@ -14,13 +14,14 @@ from ..core.data.rows import Block
 from ..core.linalg import Array
 from ..inputs.columns import Column
 from ..inputs.encoder import Encoder
-from ..inputs.new_rows import Causes
+from ..inputs.new_rows import Causes, NewRows
 from ..results.result import Result
 from ..support.messages import listing, warn
 
 COLLINEAR = "rest on the prior alone, because of collinear columns or an empty cell"
 WIDE = "rest on the prior, as there are more columns than rows"
 SEPARATED = "rest on the prior, as the outcome is separated and they have no finite estimate"
+_UNLINKED = "combine levels of the absorbed effects that no chain of fitted rows links"
 
 
 def undetermined(result: Result, contrasts: Array, are_rows: bool = False) -> Causes:
@@ -91,27 +92,29 @@ def warn_of_nan(causes: Causes, labels: pd.Index) -> Array:
     return unknown
 
 
-def beyond_the_effects(result: Result, absorbed: Array, levels: Array) -> Causes:
-    """For new rows' absorbed columns (n, absorbed) and their known levels (n, effects)."""
-    projection, names = result.projection, np.array(result.encoder.absorbed, object)
-    assert projection is not None
-    is_known = (levels >= 0).all(axis=1)
-    causes = {
-        "combine levels of the absorbed effects that no chain of fitted rows links": is_known
-        & ~projection.identifies(levels)
-    }
-    if spanned := result.spanned:
-        tables = np.split(spanned.tables, np.cumsum([len(own) for own in projection.tables[:-1]]))
-        differs = np.abs(absorbed - looked_up(tables, levels)) > spanned.tolerance
-        differs &= is_known[:, None]
-        changed = listing(names[differs.any(axis=0)])
-        causes[f"have changed values of {changed}, which the effects absorb"] = differs.any(axis=1)
+def beyond_the_effects(result: Result, rows: NewRows, levels: Array | None) -> Causes:
+    """New rows that the fitted ones do not span. `levels` (n, effects) is -1 where unknown."""
+    projection, spanned, causes = result.projection, result.spanned, Causes()
+    names, of_effects = np.array(result.encoder.absorbed, object), np.zeros(1)
+    if projection and levels is not None:
+        is_known = (levels >= 0).all(axis=1)
+        causes[_UNLINKED] = is_known & ~projection.identifies(levels)
+        if spanned:
+            tables = np.split(spanned.tables, np.cumsum([len(own) for own in projection.tables]))
+            of_effects = np.where(is_known[:, None], looked_up(tables[:-1], levels), np.nan)
+    if spanned:
+        departs = spanned.departs(rows.absorbed, result.with_intercept(rows.X), of_effects)
+        causes[changed_covariate(names[departs.any(axis=0)])] = departs.any(axis=1)
     elif len(names):
         warn(
             f"The effects absorb {listing(names)}, and this result, from an earlier release, "
             "cannot tell whether new has changed them. Any change is ignored. Fit again to check."
         )
     return {cause: chosen for cause, chosen in causes.items() if chosen.any()}
+
+
+def changed_covariate(names: Iterable[str]) -> str:
+    return f"have a changed covariate that the effects or other columns absorb ({listing(names)})"
 
 
 def is_absorbed(name: str, values: Column | None, encoder: Encoder, block: Block) -> bool:

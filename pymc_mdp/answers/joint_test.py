@@ -24,6 +24,7 @@ from .restrictions import (
     orthonormal,
     restrictions_of,
     testable_part,
+    units_of,
 )
 
 _DRAWS_PER_RESTRICTION = 20
@@ -39,15 +40,16 @@ class Answer(NamedTuple):
 def wald_test(restrictions: Restrictions, result: Result) -> Answer:
     if result.is_resampled:
         return _from_draws(restrictions, result.draws().values.reshape(-1, len(result.names)))
+    if result.closed_form.excess and len(restrictions) > 1:
+        restrictions = _principal_axes(restrictions, result)
     df, distance = len(restrictions), _squared_distance(restrictions, result.closed_form)
     wishart_dof = _wishart_dof(restrictions, result) if result.correction.is_student else np.inf
     if np.isinf(wishart_dof):
         return Answer(distance / df, df, np.inf, special.chdtrc(df, distance))
     if not wishart_dof > df - 1:  # or NaN
-        units = "clusters" if result.attrs["n_clusters"] else "rows"
         raise Untestable(
-            f"{restrictions.label!r} has {df:,} restrictions, more than the {units} that inform "
-            "it can carry: no degrees of freedom are left. Test fewer at once, or merge levels."
+            f"{restrictions.label!r} has {df:,} restrictions, more than the {units_of(result)} "
+            "can carry: no degrees of freedom are left. Test fewer at once, or merge levels."
         )
     return hotelling(distance, df, wishart_dof)
 
@@ -59,9 +61,19 @@ def hotelling(distance: float, df: int, wishart_dof: float) -> Answer:
     return Answer(statistic, df, dof, special.fdtrc(df, dof, statistic))
 
 
+def _principal_axes(restrictions: Restrictions, result: Result) -> Restrictions:
+    """The same hypothesis in uncorrelated parts, which do not depend on how it was written."""
+    working = result.closed_form.centring.centre_contrasts(restrictions.weights)
+    combinations = orthonormal(working @ result.ols().isolation.bread_root)[1]
+    rotation = np.linalg.svd(combinations @ working @ result.closed_form.root)[0].T
+    return restrictions.combined(rotation @ combinations)
+
+
 def _squared_distance(restrictions: Restrictions, posterior: ClosedForm) -> float:
     """As a variance is at least each single clustering's, a distance is at most each one's."""
     mean = posterior.unwidened().moments(restrictions.weights)[0] + restrictions.constants
+    if posterior.excess:  # the restrictions are uncorrelated, and each has a variance of its own
+        return float(squares(mean / posterior.moments(restrictions.weights)[1]))
     working = posterior.centring.centre_contrasts(restrictions.weights)
     roots = [posterior.root, *([] if posterior.floors is None else posterior.floors)]
     return min(float(_mahalanobis(mean, (working @ root).T)) for root in roots)
@@ -76,8 +88,9 @@ def _mahalanobis(points: Array, root: Array) -> Array:
 
 
 def _wishart_dof(restrictions: Restrictions, result: Result) -> float:
-    if len(restrictions) == 1:  # a t test, for which a result from Dask needs no rows
-        return float(result.degrees_of_freedom(restrictions.weights)[0])
+    if len(restrictions) == 1 or not result.correction.leverage_power:  # no Bell-McCaffrey algebra
+        with np.errstate(divide="ignore"):
+            return float(1 / np.mean(1 / result.degrees_of_freedom(restrictions.weights)))
     try:
         return result.sandwich.wishart_dof(restrictions.weights)
     except DataUnavailable as reason:
@@ -111,16 +124,19 @@ def warn_of_size(tested: list[Restrictions], result: Result) -> None:
         return
     if doubtful := [own.label for own in tested if _size(own, result) > _LARGEST_SIZE]:
         units = "clusters" if result.attrs["n_clusters"] else "rows"
+        remedy = "Fit with correction='small_sample' and method='sandwich'."
+        if "lags" in result.attrs:
+            units, remedy = "periods", "Fit with time alone, and no lags."
         warn(
             f"The p-values of {listing(doubtful)} are too small: few {units} inform each "
-            "restriction, so the covariance is noisy. Fit with correction='small_sample' and "
-            "method='sandwich'."
+            f"restriction, so the covariance is noisy. {remedy}"
         )
 
 
 def _size(restrictions: Restrictions, result: Result) -> float:
     """How often the chi-squared test would reject, if Hotelling's distribution is the true one."""
-    df, dof = len(restrictions), (result.attrs["n_clusters"] or result.attrs["n"]) - 1.0
+    df, dof = len(restrictions), min(result.most_restrictions, result.attrs["n"] - 1.0)
+    dof = min(dof, result.state.attrs.get("common_dof", dof))
     with suppress(DataUnavailable):
         dof = min(dof, _rough_wishart_dof(restrictions, result))
     return hotelling(special.chdtri(df, _LEVEL), df, dof).p_value if dof > df - 1 else 1.0

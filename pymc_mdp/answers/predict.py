@@ -11,7 +11,6 @@ from ..core.linalg import Array
 from ..core.solve.families import family_named
 from ..inputs.limits import check_draws, within_memory
 from ..inputs.new_rows import (
-    Causes,
     encode_what_can_be,
     level_codes_of_new_rows,
     refuse_uncoded,
@@ -89,19 +88,20 @@ def predict(
     rows = encode_what_can_be(encoder, new, "new")
     X, labels, uncoded = rows.X, rows.labels, rows.uncoded
     check_draws(beta.sizes["chain"] * beta.sizes["draw"], len(X), "new rows")
-    offsets, beyond = whole_offset(encoder, rows, new, offset, "new", exposure), Causes()
+    offsets, levels = whole_offset(encoder, rows, new, offset, "new", exposure), None
     if projection := result.projection:
         levels, unknown = level_codes_of_new_rows(
             encoder, result.effect_levels, new, absorb, len(X)
         )
-        uncoded, beyond = uncoded | unknown, beyond_the_effects(result, rows.absorbed, levels)
+        uncoded = uncoded | unknown
         X, effects = within_levels(projection, X, levels)
         offsets = offsets + np.where((levels >= 0).all(axis=1), effects, np.nan)
     elif absorb is not None:
         raise ValueError("absorb is only for a fit that has absorbed effects. Leave it out.")
     if np.isnan(offsets).all():  # as when a level is misspelt
         refuse_uncoded(uncoded, labels, "new")
-    known = ~np.isnan(offsets) & ~warn_of_nan(uncoded | beyond, labels)
+    causes = uncoded | beyond_the_effects(result, rows, levels)
+    known = ~np.isnan(offsets) & ~warn_of_nan(causes, labels)
 
     moments, mu = np.full((3, len(X)), np.nan), np.full((*beta.shape[:2], len(X)), np.nan)
     if projection:

@@ -124,7 +124,7 @@ def testable_part(asked: Restrictions, result: Result, ols: Ols) -> Restrictions
             f"The outcome is separated, so the data give no finite estimate for {asked.label!r}. "
             "Test the other levels, after dropping the separated rows, which diagnose names."
         )
-    _require_enough_clusters(restrictions, int(result.attrs["n_clusters"]))
+    _require_enough_units(restrictions, result)
     _require_visible_noise(restrictions, ols)
     if len(restrictions) < len(asked):
         warn(
@@ -156,12 +156,20 @@ def _determined(asked: Restrictions, result: Result) -> Restrictions:
     return asked.combined(candidates[is_determined])
 
 
-def _require_enough_clusters(restrictions: Restrictions, n_clusters: int) -> None:
-    if 0 < n_clusters <= len(restrictions):
+def _require_enough_units(restrictions: Restrictions, result: Result) -> None:
+    if len(restrictions) > (most := result.most_restrictions):
         raise Untestable(
-            f"{restrictions.label!r} has {len(restrictions):,} restrictions, and {n_clusters:,} "
-            f"clusters can carry at most {n_clusters - 1:,}. Test fewer at once, or merge levels."
+            f"{restrictions.label!r} has {len(restrictions):,} restrictions, and "
+            f"{units_of(result)} can carry at most {most:,}. Test fewer at once, or merge levels."
         )
+
+
+def units_of(result: Result) -> str:
+    attrs = result.attrs
+    if "n_periods" in attrs:
+        return f"{attrs['n_periods']:,} periods of time"
+    units = f"{attrs['n_clusters']:,} clusters" if attrs["n_clusters"] else f"{attrs['n']:,} rows"
+    return units + (f" in {attrs['n_strata']:,} strata" if "n_strata" in attrs else "")
 
 
 def _require_visible_noise(restrictions: Restrictions, ols: Ols) -> None:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ..results.result import Result, is_ours
 from ..results.robustified import Robustified, is_robustified
 from ..sampled.posterior_variables import is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level, split_term
-from ..support.options import check_count, check_probability
+from ..support.options import CorrectionName, check_count, check_probability
 from .estimability import warn_of_prior_only
 from .intervals import coefficient_table
 from .jackknife_table import robustified_table
@@ -21,7 +21,7 @@ from .text_table import TextTable
 
 _FACTS = [
     "Outcome", "Family", "Trials", "Exposure", "Offset", "Weights", "Counts", "Absorbed",
-    "Observations", "Clusters", "Clustered by", "Errors", "Method", "Prior",
+    "Observations", "Clusters", "Clustered by", "Periods", "Strata", "Errors", "Method", "Prior",
 ]  # fmt: skip
 _PRIOR_ONLY = "[prior]"
 _MOST_DIGITS = 17  # a double has no more
@@ -74,6 +74,7 @@ def table(
     Outcome                mdvis            mdvis
     Family              gaussian          poisson
     Observations          20,190           20,190
+    Errors      independent rows  independent rows
     Method              sandwich         sandwich
     """
     check_count("digits", digits)
@@ -119,7 +120,7 @@ def _columns(models: Mapping[str, InferenceData], prob: float) -> dict[str, _Col
 
 def _fit_column(result: Result, model: str, prob: float) -> _Column:
     attrs = result.attrs
-    correction = "" if attrs["correction"] == "none" else f", {attrs['correction']}"
+    correction = f", {attrs['correction']}" * (attrs["correction"] in get_args(CorrectionName))
     facts = {
         "Outcome": result.event or str(attrs["outcome"]),
         "Family": result.family.name,
@@ -128,6 +129,9 @@ def _fit_column(result: Result, model: str, prob: float) -> _Column:
         "Clusters": f"{attrs['n_clusters']:,}" if attrs["n_clusters"] else "",
         "Clustered by": str(attrs.get("clustered_by", "")),
         "Method": f"{attrs['method']}{correction}",
+        "Periods": f"{attrs['n_periods']:,}" if "n_periods" in attrs else "",
+        "Strata": f"{attrs['n_strata']:,}" if "n_strata" in attrs else "",
+        "Errors": result.errors,
         "Prior": _prior(result),
     }
     held = result.groups.get("constant_data", xr.Dataset())  # format 2 does not name its vectors

@@ -26,7 +26,7 @@ class Correction:
     is_divided: bool = False  # by the Dirichlet process's (n + alpha + 1) / (n + alpha)
     counts_coefficients: bool = False  # as HC1's n / (n - K) does
     counts_levels: bool = False  # by n / (n - r), for the absorbed effects that no cluster nests
-    is_student: bool = False  # t margins on Bell-McCaffrey degrees of freedom
+    is_student: bool = False  # t margins, on the degrees of freedom that the dependence gives
     allows_for_bias: bool = False  # the ridge's prior variance replaces the imaginary rows' meat
 
     @property
@@ -43,6 +43,9 @@ HC0 = Correction("hc0")
 SMALL_SAMPLE = Correction("small_sample", 0.5, is_student=True)
 SHRINKAGE = Correction("shrinkage", 0.5, allows_for_bias=True)
 
+# These two dependences bring their own; no user names them.
+COSINES = Correction("cosines", is_student=True)
+SURVEY = Correction("survey", is_student=True)
 _ALL = [
     UNCORRECTED,
     HC0,
@@ -51,6 +54,8 @@ _ALL = [
     Correction("hc3", 1.0),
     SMALL_SAMPLE,
     SHRINKAGE,
+    COSINES,
+    SURVEY,
 ]
 
 

@@ -171,6 +171,8 @@ class GroupSums:
     def of(cls, codes: Array, values: Array, n_groups: int) -> "GroupSums":
         if n_groups <= len(codes):
             return cls([(np.arange(n_groups), sum_by_group(codes, values, n_groups))], n_groups)
+        if (codes[1:] > codes[:-1]).all():  # as the periods of a series are
+            return cls([(codes, values)], n_groups)
         present, local = np.unique(codes, return_inverse=True)
         return cls([(present, sum_by_group(local, values, len(present)))], n_groups)
 

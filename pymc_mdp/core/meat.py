@@ -27,6 +27,7 @@ class Meat:
     outers: list[Array]  # (r, r), whitened: one for each term of the dependence
     score: Array  # (K,): Z'u
     rss: float
+    autocorrelation: float  # of the residuals at lag 1, in the order given; 0 with counts
     has_leverage: bool  # whether a row or cluster may pass HARMLESS_LEVERAGE
     isolated: Array  # (rows, r): the whitened rows whose leverage is near one
     cluster_leverage: list[Array]  # for each of the dependence's ways, a bound on each unit's
@@ -89,6 +90,7 @@ class _BlockSums(NamedTuple):
     outers: tuple[Any, ...]  # as each partition sums them
     score: Array
     rss: float
+    lagged: float
     isolated: list[Array]
 
 
@@ -116,7 +118,9 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
             rows = root_scaled(scores.rows[:, :-1], scores.working_weights)
             isolated = [rows[near_one] @ bread_root]
         outers = tuple(own.outer_sums(block, influences, leverage) for own in partitions)
-        return _BlockSums(outers, score, float(counted @ scores.residual), isolated)
+        errors = root_scaled(scores.residual, block.weights)
+        lagged = 0.0 if block.counts is not None else float(errors[1:] @ errors[:-1])
+        return _BlockSums(outers, score, float(counted @ scores.residual), lagged, isolated)
 
     sums = influence.problem.rows.total(statistic)
     totals = [own.outer_total(outer) for own, outer in zip(partitions, sums.outers, strict=True)]
@@ -124,6 +128,7 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         outers=[route.whitened(own.outer) for own in totals],
         score=sums.score,
         rss=sums.rss,
+        autocorrelation=sums.lagged / (sums.rss or 1.0),
         has_leverage=max(own.leverage.max() for own in totals) > HARMLESS_LEVERAGE,
         isolated=np.vstack([np.empty((0, bread_root.shape[1])), *sums.isolated]),
         cluster_leverage=[own.leverage for own in totals[: len(dependence.ways)]],

@@ -26,6 +26,7 @@ from ..core.prior.priors import PAPERS_BOUND
 from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..inputs.limits import within_memory
+from ..inputs.periods import of_gaps
 from ..results.container import InferenceData, groups_of
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
@@ -35,7 +36,9 @@ from .findings import (
     OVERDISPERSED,
     SIGNIFICANT,
     Finding,
+    can_check_dependence,
     misleading,
+    of_dependence,
     of_the_outcome,
     of_the_trials,
     rank_deficient_draws,
@@ -71,6 +74,8 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
 
         `findings`
             `topic`, `finding` and `advice`.
+        `checked`
+            Not a table, but sentences on what was checked and what was not.
         `coefficients`
             The closed form's `sd`, the `classical_sd` under constant variance (or under a binomial
             or Poisson likelihood) and their `sd_ratio`;
@@ -136,10 +141,31 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
     findings = list(of_the_outcome(result.regression))
     is_automatic = result.bound is not None
     findings += misleading(fit, facts, result.is_resampled, is_automatic, result.row_labels)
+    findings += of_dependence(fit, facts, result.regression.rows, result.encoder.effect_labels)
+    findings += () if result.times is None else of_gaps(result.times)
     findings += _of_absorbed_effects(result, rows, report)
     findings += advisories(result, report)
     columns = [field.name for field in fields(Finding)]
-    return replace(report, findings=pd.DataFrame(map(asdict, findings), columns=columns))
+    table = pd.DataFrame(map(asdict, findings), columns=columns)
+    return replace(report, findings=table, checked=_checked(result, facts, report))
+
+
+def _checked(result: Result, facts: Reliability, report: Diagnosis) -> list[str]:
+    fit = result.sandwich
+    done = ["collinearity", "leverage", "influential rows", "the prior's pull"]
+    done += ["influential clusters"] * bool(len(report.clusters))
+    done += ["unequal variance" if result.family.is_linear else "separation"]
+    done += ["dispersion"] * bool(len(report.dispersion))
+    unseen = "dependence between the rows"
+    if fit.dependence.is_declared:
+        unseen = f"dependence beyond the kind that you declared ({fit.dependence.description})"
+    elif can_check_dependence(fit, facts) and result.block.counts is None:
+        done += [f"autocorrelation in the order given ({fit.meat.autocorrelation:.2f})"]
+        unseen = "dependence in any other order, or in groups that you have not named"
+    return [
+        f"Checked: {', '.join(done)}.",
+        f"Not checked: {unseen}; whether the mean has the right form; and confounding.",
+    ]
 
 
 def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.DataFrame:
@@ -179,8 +205,9 @@ def _of_absorbed_effects(
     if absorbed := result.encoder.absorbed:
         yield Finding(
             "absorbed covariates",
-            f"The effects absorb {listing(absorbed)}, which so have no coefficients.",
-            "To estimate them, absorb less.",
+            f"The effects, or the other columns, absorb {listing(absorbed)}, which so have no "
+            "coefficients.",
+            "Nothing needs doing for a reference level. To estimate a covariate, absorb less.",
         )
     lacks_dof = (report.coefficients["dof"].isna() & report.coefficients["sd"].notna()).any()
     if lacks_dof or not rows.is_exact:

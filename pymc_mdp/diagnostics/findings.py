@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..core.checks.family_likelihood import outcome_facts
 from ..core.checks.reliability import ISOLATED_SHARE, Reliability
+from ..core.checks.serial import group_signs, serial_signs
+from ..core.data.rows import Rows
 from ..core.dependence.base import Dependence
 from ..core.linalg import Array, squares
 from ..core.prior.imaginary import RidgeRows
@@ -158,6 +160,39 @@ def _of_uncounted_levels(fit: Sandwich) -> Iterator[Finding]:
             "are too small.",
             "Leave correction out, or use 'hc1'.",
         )
+
+
+def of_dependence(
+    fit: Sandwich, facts: Reliability, rows: Rows, effects: Sequence[str]
+) -> Iterator[Finding]:
+    """Of the kind that was declared, or else of signs of one. `rows` have the user's outcome."""
+    yield from fit.dependence.findings(fit.influence)
+    if not can_check_dependence(fit, facts):
+        return
+    names = fit.problem.names
+    if groups := group_signs(fit):
+        effect = effects[groups.effect]
+        yield Finding(
+            "dependence within groups",
+            f"Rows with the same {effect!r} look dependent: clustered by it, the sd of "
+            f"{names[groups.coefficient]!r} is {groups.ratio:.1f} times as large. Absorbing an "
+            "effect does not allow for that.",
+            f"Give cluster={effect!r}; or time=, if its levels are periods.",
+        )
+    elif serial := serial_signs(fit, rows):
+        yield Finding(
+            "serial correlation",
+            "The rows look dependent in the order given: the autocorrelation is "
+            f"{serial.residuals:.2f} for the residuals, and {serial.scores:.2f} for the rows' "
+            f"influence on {names[serial.coefficient]!r}. The intervals take them as independent, "
+            "so may be far too narrow.",
+            "If they are in time, give time=; if they come in groups, give cluster=.",
+        )
+
+
+def can_check_dependence(fit: Sandwich, facts: Reliability) -> bool:
+    has_residuals = not (facts.is_perfect or fit.problem.is_wide)
+    return has_residuals and bool(fit.problem.names) and not fit.dependence.is_declared
 
 
 def of_the_trials(

@@ -11,7 +11,18 @@ from ..core.solve.families import GAUSSIAN, Family
 from ..support.options import Missing, check_choice, check_flag
 from .tables import Table, as_table, is_dask
 
-VECTORS = ("y", "weights", "counts", "cluster", "absorb", "offset", "trials", "exposure")
+VECTORS = (
+    "y",
+    "weights",
+    "counts",
+    "cluster",
+    "absorb",
+    "offset",
+    "trials",
+    "exposure",
+    "time",
+    "strata",
+)
 
 
 class GroupColumns(NamedTuple):
@@ -40,8 +51,9 @@ class DataArguments:
     intercept: bool = True
     missing: Missing = "drop"
     family: Family = GAUSSIAN
-    clusterings: tuple[GroupColumns, ...] = ()  # these two are filled by `with_groupings`
+    clusterings: tuple[GroupColumns, ...] = ()  # these three are filled by `with_groupings`
     effects: tuple[GroupColumns, ...] = ()
+    strata: tuple[GroupColumns, ...] = ()  # at most one
 
 
 def sort_arguments(
@@ -99,6 +111,9 @@ def with_groupings(
         tables.append(as_table(arguments.lookup, "data", may_be_lazy=True))
     clusterings = _spread("cluster", vectors.pop("cluster", None), tables)
     effects = _spread("absorb", vectors.pop("absorb", None), tables)
+    strata = _spread("strata", vectors.pop("strata", None), tables)
+    if len(strata) > 1:
+        raise ValueError("strata is one grouping. For the cells of two columns, write 'a^b'.")
     if in_formula and effects:
         raise ValueError(
             "Give the absorbed effects after '|' in the formula or as absorb=, not both."
@@ -122,7 +137,10 @@ def with_groupings(
         return tuple(columns)
 
     ways, absorbed = registered("cluster", clusterings), registered("absorb", effects)
-    return replace(arguments, vectors=vectors, clusterings=ways, effects=absorbed)
+    layers = registered("strata", strata)
+    for layer in layers:  # surveys number the primary units anew in each stratum
+        ways = tuple(GroupColumns(layer.roles + w.roles, layer.names + w.names) for w in ways)
+    return replace(arguments, vectors=vectors, clusterings=ways, effects=absorbed, strata=layers)
 
 
 def _spread(argument: str, given: Any, tables: list[Table]) -> list[_Sources]:

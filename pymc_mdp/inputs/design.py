@@ -12,17 +12,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.data.absorbed import Absorbed, Spanned
 from ..core.data.rows import ArrayRows, Block, Rows, with_columns
 from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, Family
+from ..core.solve.identification import Spanned
 from ..support.messages import listing, warn
 from .arguments import DataArguments, is_name
 from .encoder import INTERCEPT, Encoder, plain_terms
 from .formula.factors import Factor
 from .formula.frozen import FrozenFormula
 from .formula.library import Coding
-from .groups import DroppedRows, Groupings, find_groupings, group_codes, uninformative_rows
+from .groups import (
+    DroppedRows,
+    Groupings,
+    find_groupings,
+    group_codes,
+    stratum_sizes,
+    survey_units,
+    uninformative_rows,
+)
 from .levels import check_is_not_an_id, choose_levels, level_codes, used_categories, warn_of_twins
 from .outcome import is_categorical_outcome, two_levels, with_coded_outcome
 from .reading import ColumnRoles, Reading, assign_roles, read_variables
@@ -45,11 +53,12 @@ class Design:
     inputs: dict[str, Array] | None = None  # a formula's variables: numbers or level codes
     distinct: tuple[int, bool] | None = None  # the count, if found on the way; is it an estimate?
     mean_weight: float = 1.0  # by which the user's weights were divided
-    groupings: Groupings = field(default_factory=lambda: Groupings({}, {}))
+    groupings: Groupings = field(default_factory=lambda: Groupings({}, {}, {}, None))
     dropped: DroppedRows = field(default_factory=DroppedRows)
     stored_errors: Array | None = None  # of one value of each covariate, if some are not doubles
     given: dict[str, str] = field(default_factory=dict)  # what the user calls each vector, by role
-    spanned: Spanned | None = None  # gives the covariates that the effects absorb
+    stratum_sizes: Array | None = None  # the primary units in each, fitted or not
+    spanned: Spanned | None = None  # gives the columns that were left out for being spanned
 
     @property
     def names(self) -> list[str]:
@@ -68,7 +77,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
     table = table.loaded(roles.columns_read(arguments))
     check_size(table.length)
     reading = read_variables(arguments, table, roles)
-    variables = reading.variables.present()
+    variables, units = reading.variables.present(), survey_units(arguments, reading.variables)
     check_size(variables.length, " with a weight above zero")
 
     empty = [name for name, n in variables.missing_counts().items() if n == variables.length]
@@ -122,6 +131,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
         dropped=dropped,
         stored_errors=stored_errors(encoder, block.X, inputs),
         given=variables.labels,
+        stratum_sizes=stratum_sizes(arguments, groupings, units),
     )
 
 
@@ -286,6 +296,7 @@ def _extremes_of_suspects(X: Array) -> Extremes:
 
 def as_block(X: Array, variables: Variables, encoder: Encoder, groupings: Groupings) -> Block:
     vectors = variables.vectors
+    strata = group_codes(groupings.strata, vectors)
     return Block(
         np.asarray(encoder.varying(X)),
         vectors["y"],
@@ -295,12 +306,13 @@ def as_block(X: Array, variables: Variables, encoder: Encoder, groupings: Groupi
         offset=vectors.get("offset"),
         levels=group_codes(groupings.effects, vectors),
         trials=vectors.get("trials"),
+        periods=None if groupings.times is None else groupings.times.searchsorted(vectors["time"]),
+        strata=None if strata is None else strata[:, 0],
     )
 
 
-def without_absorbed(design: Design, absorbed: Absorbed) -> Design:
+def without_absorbed(design: Design, is_absorbed: Array) -> Design:
     """Leave out the covariates that the absorbed effects span."""
-    is_absorbed, errors = absorbed.projection.is_lost[:-1], design.stored_errors
     names, effects = (
         list(compress(design.names, is_absorbed)),
         listing(design.encoder.effect_labels),
@@ -311,13 +323,18 @@ def without_absorbed(design: Design, absorbed: Absorbed) -> Design:
             "varies within their levels can be estimated; absorb less, or add such a covariate."
         )
     warn(f"Left out, as the effects {effects} absorb all of its variation: {listing(names, 12)}.")
-    rows = with_columns(design.rows, np.flatnonzero(~is_absorbed))
+    return without_columns(design, is_absorbed)
+
+
+def without_columns(design: Design, is_spanned: Array) -> Design:
+    """Leave out these covariates, which the effects or the other columns span."""
+    encoder, errors = design.encoder, design.stored_errors
+    left_out = {*encoder.absorbed, *compress(encoder.covariates, is_spanned)}
     return replace(
         design,
-        rows=rows,
-        encoder=replace(design.encoder, absorbed=names),
-        stored_errors=None if errors is None else errors[~is_absorbed],
-        spanned=absorbed.of_lost_columns(),
+        rows=with_columns(design.rows, np.flatnonzero(~is_spanned)),
+        encoder=replace(encoder, absorbed=[name for name in encoder.columns if name in left_out]),
+        stored_errors=None if errors is None else errors[~is_spanned],
     )
 
 

@@ -14,8 +14,9 @@ from ..core.linalg import Array, sorted_distinct
 from ..core.solve.families import BERNOULLI, Family
 from ..support.messages import listing, warn
 from .arguments import DataArguments, GroupColumns
-from .columns import Column, clean_label
+from .columns import Column, clean_label, is_missing, read_labels
 from .levels import label_positions, used_categories, warn_of_twins
+from .variables import Variables
 
 
 @dataclass(frozen=True)
@@ -70,23 +71,31 @@ def _cleaned(labels: pd.Index) -> pd.Index:
 class Groupings(NamedTuple):
     clusterings: dict[GroupColumns, Grouping]
     effects: dict[GroupColumns, Grouping]
+    strata: dict[GroupColumns, Grouping]
+    times: Array | None  # (periods,): the distinct values of `time`, in order
 
     @property
     def sizes(self) -> Groups:
-        return Groups(*(tuple(map(len, own.values())) for own in self))
+        clusters, levels = (tuple(map(len, own.values())) for own in self[:2])
+        return Groups(clusters, levels, 0 if self.times is None else len(self.times))
 
 
 def find_groupings(arguments: DataArguments, vectors: dict[str, Column]) -> Groupings:
-    """`vectors` need only hold each combination of labels that occurs."""
+    """`vectors` need only hold each combination of labels that occurs, and each time."""
     named = {
         name: vectors[role]
-        for columns in (*arguments.clusterings, *arguments.effects)
+        for columns in (*arguments.clusterings, *arguments.effects, *arguments.strata)
         for role, name in zip(columns.roles, columns.names, strict=True)
     }
     for name, column in named.items():
         if column.categories.dtype.kind not in "biufM":
             warn_of_twins(name, used_categories(column).tolist())
-    found = Groupings(_each(arguments.clusterings, vectors), _each(arguments.effects, vectors))
+    found = Groupings(
+        _each(arguments.clusterings, vectors),
+        _each(arguments.effects, vectors),
+        _each(arguments.strata, vectors),
+        sorted_distinct(vectors["time"]) if "time" in vectors else None,
+    )
     for columns, clusters in found.clusterings.items():
         if len(clusters) < 2:
             which = f" of {columns.label!r}" * (len(found.clusterings) > 1)
@@ -154,3 +163,61 @@ class DroppedRows(NamedTuple):
                 f"Dropped {sum(self):,} of {sum(self) + n_left:,} rows, which the absorbed effects "
                 f"{names} fit exactly whatever the slopes: {counted}."
             )
+
+
+@dataclass(frozen=True)
+class LabelCounts:
+    """Labels by role, and the `counts` and the total `y` of their rows. Those of partitions add."""
+
+    frame: pd.DataFrame
+
+    @classmethod
+    def of(cls, variables: Variables, roles: list[str]) -> "LabelCounts":
+        vectors = variables.vectors
+        sums = {"counts": vectors.get("counts", 1.0), "y": vectors["y"]}
+        return cls.summed(pd.DataFrame({role: np.asarray(vectors[role]) for role in roles} | sums))
+
+    @classmethod
+    def summed(cls, frame: pd.DataFrame) -> "LabelCounts":
+        return cls(frame.groupby(list(frame.columns[:-2]), sort=False, as_index=False).sum())
+
+    def __add__(self, other: "LabelCounts") -> "LabelCounts":
+        return self.summed(pd.concat([self.frame, other.frame], ignore_index=True))
+
+    def vectors(self) -> dict[str, Column]:
+        """As if each cell were a row."""
+        labels = {role: read_labels(role, self.frame[role]) for role in self.frame.columns[:-2]}
+        return labels | {name: self.frame[name].to_numpy() for name in ("counts", "y")}
+
+
+def roles_of(groupings: tuple[GroupColumns, ...]) -> list[str]:
+    return [role for columns in groupings for role in columns.roles]
+
+
+def survey_units(arguments: DataArguments, variables: Variables) -> LabelCounts | None:
+    """From all the rows as read: one that is not fitted still counts in its stratum."""
+    if not arguments.strata:
+        return None
+    roles, vectors = roles_of(arguments.clusterings[:1] or arguments.strata), variables.vectors
+    counts = np.nan_to_num(vectors.get("counts", vectors.get("trials", np.ones(variables.length))))
+    kept = (counts > 0) & ~np.any([is_missing(vectors[role]) for role in roles], axis=0)
+    labels = {role: np.asarray(vectors[role][kept]) for role in roles}
+    return LabelCounts.summed(pd.DataFrame(labels | {"counts": counts[kept], "y": 0.0}))
+
+
+def stratum_sizes(
+    arguments: DataArguments, groupings: Groupings, units: LabelCounts | None
+) -> Array | None:
+    """(strata,): the number of primary units in each stratum that has a fitted row."""
+    if units is None:
+        return None
+    vectors, (strata,) = units.vectors(), groupings.strata.values()
+    codes, counts = (
+        strata.codes([vectors[r] for r in roles_of(arguments.strata)]),
+        vectors["counts"],
+    )
+    if arguments.clusterings:
+        columns = [vectors[role] for role in arguments.clusterings[0].roles]
+        codes = codes[np.unique(Grouping.of(columns).codes(columns), return_index=True)[1]]
+        counts = np.ones(len(codes))
+    return np.bincount(codes[codes >= 0], counts[codes >= 0]).astype(int)

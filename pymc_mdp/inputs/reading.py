@@ -26,6 +26,7 @@ from .formula.spelling import check_spelling
 from .groups import check_family_with_effects
 from .limits import check_columns
 from .outcome import check_grouped_outcome
+from .periods import read_time
 from .tables import Table, as_table
 from .variables import Variables
 
@@ -257,7 +258,7 @@ def _origins(evaluated: Evaluated, factors: list[Factor]) -> dict[str, str]:
 
 
 def _is_grouping(role: str) -> bool:
-    return argument_of(role) in ("cluster", "absorb")
+    return argument_of(role) in ("cluster", "absorb", "strata")
 
 
 def read_vector(
@@ -287,6 +288,8 @@ def read_vector(
         )
     if _is_grouping(role):
         read = read_labels(label, values)
+    elif role == "time":
+        read = read_time(label, values)
     elif role == "y" and arguments.family is BERNOULLI:
         read = read_column(label, values)
     else:

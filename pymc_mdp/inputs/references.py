@@ -7,14 +7,11 @@ i(t, treat, ref=4). Where they do not, each level has a slope of its own, and al
 Only the data can tell which it is.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..core.data.problem import LeastSquaresProblem
-from ..core.data.rows import with_columns
 from ..core.linalg import EPSILON, Array
-from .design import Design
+from .design import Design, without_columns
 from .encoder import Encoder
 
 _LEAST_ENTRY = 1e-6  # of a unit null vector, below which it is rounding
@@ -34,11 +31,7 @@ def without_spanned_references(design: Design, problem: LeastSquaresProblem) -> 
             null = null - np.outer(null @ row, row) / length**2  # the dependences that are left
     if not spanned:
         return None
-    terms = {term: [c for c in own if c not in spanned] for term, own in encoder.terms.items()}
-    kept = np.flatnonzero([name not in spanned for name in encoder.covariates])
-    return replace(
-        design, rows=with_columns(design.rows, kept), encoder=replace(encoder, terms=terms)
-    )
+    return without_columns(design, np.isin(encoder.covariates, list(spanned)))
 
 
 def _reference_columns(encoder: Encoder) -> list[str]:

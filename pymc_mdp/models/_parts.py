@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..answers.intervals import all_coefficients
-from ..core.linalg import Array, covariance_root, qr_root
+from ..core.linalg import Array, covariance_root, qr_root, scaled
 from ..core.prior.precision import AlphaMoments, Operations, log_likelihood_ratio
 from ..core.sandwich import sandwich
 from ..core.solve.least_squares import NotIdentified
@@ -83,7 +83,7 @@ def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich")
             "The robust covariance is singular (too few clusters, or rows of leverage one), so it "
             "would claim to know some combination of beta exactly. Use fewer coefficients."
         )
-    lower = qr_root(posterior.centring.uncentre(posterior.root).T).T
+    lower = scaled(qr_root(posterior.centring.uncentre(posterior.root).T).T, posterior.widening())
     beta, smallest = _in_order(beta, result.names), _smallest_dof(dof)
     if np.isinf(smallest):
         return pm.MvNormal(name, mu=beta, chol=lower, observed=mean)
@@ -152,7 +152,7 @@ def coefficients(name: str, idata: InferenceData) -> Any:
         )
     dim = "coef" if list(model.coords.get("coef") or names) == names else f"{name}_coef"
     model.add_coord(dim, names)
-    root = posterior.centring.uncentre(posterior.root)
+    root = scaled(posterior.centring.uncentre(posterior.root), posterior.widening())
     if posterior.low_rank:
         sd = posterior.sd()
         root = sd[:, None] * covariance_root(posterior.covariance() / sd / sd[:, None])

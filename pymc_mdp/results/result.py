@@ -12,7 +12,7 @@ import xarray as xr
 from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm
 from ..core.corrections import Correction, correction_named
-from ..core.data.absorbed import Projection, Spanned
+from ..core.data.absorbed import Projection
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import ArrayRows, Block
 from ..core.dependence.base import Dependence, unit_rows
@@ -25,7 +25,7 @@ from ..core.refits.ols import Ols, ordinary_least_squares
 from ..core.sandwich import Sandwich, sandwich
 from ..core.solve.bound import Bound
 from ..core.solve.families import Family, family_named
-from ..core.solve.identification import Estimability
+from ..core.solve.identification import Estimability, Spanned
 from ..core.solve.least_squares import Unpenalised, unpenalised
 from ..core.solve.newton import unpenalised_at
 from ..core.solve.regression import Regression, WorkingModel, set_up_regression
@@ -143,7 +143,7 @@ class Result:
 
     @property
     def spanned(self) -> Spanned | None:
-        """The covariates that the effects absorb. Format 2 does not keep their values."""
+        """The columns left out for being spanned. Format 2 does not keep their values."""
         return state.read_part(self.state, state.SPANNED)
 
     def cluster_labels(self) -> list[tuple[str, pd.Index]]:
@@ -275,7 +275,35 @@ class Result:
 
     @cached_property
     def closed_form(self) -> ClosedForm:
-        return state.read_closed_form(self.state)
+        saved = state.read_closed_form(self.state)
+        return replace(saved, excess=self._excess) if "has_excess" in self.state.attrs else saved
+
+    def _excess(self, contrasts: Array) -> Array:
+        if self._came_from_dask:
+            raise DataUnavailable(
+                "With time, each contrast or prediction has an interval of its own, which needs "
+                "the rows, and a result from Dask input does not hold them. Load the data with "
+                ".compute(), or give lags= too."
+            )
+        excess = self.sandwich.posterior.excess
+        return np.zeros(len(contrasts)) if excess is None else excess(contrasts)
+
+    @property
+    def times(self) -> Array | None:
+        """(periods,): the distinct values of `time`, as numbers."""
+        return state.optional_array(self.state, "times")
+
+    @property
+    def most_restrictions(self) -> float:
+        """That the covariance can carry."""
+        clusters = self.attrs["n_clusters"]
+        return self.state.attrs.get("most_restrictions", clusters - 1 if clusters else np.inf)
+
+    @property
+    def errors(self) -> str:
+        """The kind of dependence, in words."""
+        older = "clustered" if self.attrs["n_clusters"] else "independent rows"
+        return str(self.attrs.get("errors", older))
 
     def with_intercept(self, X: Array) -> Array:
         """Rows of covariates as contrasts of the coefficients."""
@@ -384,7 +412,8 @@ class Result:
 
     @cached_property
     def dependence(self) -> Dependence:
-        return dependence_of(self.regression.rows)
+        lags, sizes = self.attrs.get("lags"), state.optional_array(self.state, "stratum_sizes")
+        return dependence_of(self.regression.rows, None if lags is None else int(lags), sizes)
 
     @cached_property
     def sandwich(self) -> Sandwich:
@@ -404,6 +433,8 @@ class Result:
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         if not self.correction.is_student:
             return np.full(len(contrasts), np.inf)
+        if "common_dof" in self.state.attrs:
+            return np.full(len(contrasts), float(self.state.attrs["common_dof"]))
         if table := state.read_part(self.state, state.DOF_TABLE):
             working = self.closed_form.centring.centre_contrasts(contrasts)
             return table(unit_rows(working @ self.state["whitener"].values))

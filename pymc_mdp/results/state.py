@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm, LowRankRoot
-from ..core.data.absorbed import Projection, Spanned
+from ..core.data.absorbed import Projection
 from ..core.data.problem import Centring
 from ..core.dependence.independent import DofTable
 from ..core.estimator import Estimate
@@ -20,7 +20,7 @@ from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
 from ..core.prior.precision import Precision
 from ..core.prior.priors import PowerPrior
 from ..core.refits.ols import Ols
-from ..core.solve.identification import Estimability, Separation, Span
+from ..core.solve.identification import Estimability, Separation, Span, Spanned
 from ..core.solve.least_squares import Solution, Unpenalised
 from ..inputs.groups import Grouping
 from .container import savable_labels
@@ -50,7 +50,10 @@ SPAN = Keys(Span, {"basis": "span", "scale": "span_scale", "tolerance": "span_to
 FINITE_SPAN = Keys(
     Span, {"basis": "finite_span", "scale": "finite_scale", "tolerance": "finite_tolerance"}
 )
-SPANNED = Keys(Spanned, {"tables": "spanned_tables", "tolerance": "spanned_tolerance"})
+SPANNED = Keys(
+    Spanned,
+    {"slopes": "spanned_slopes", "tables": "spanned_tables", "tolerance": "spanned_tolerance"},
+)
 DOF_TABLE = Keys(
     DofTable,
     {

@@ -100,8 +100,9 @@ def _state_group(
     arrays |= state.part_arrays(state.ISOLATION, reliability.isolation)
     arrays |= state.family_arrays(estimate) | state.part_arrays(state.SPANNED, design.spanned)
     arrays |= state.estimability_arrays(reliability.least_squares.estimability)
-    if design.stored_errors is not None:
-        arrays["stored_errors"] = design.stored_errors
+    optional = {"stored_errors": design.stored_errors, "stratum_sizes": design.stratum_sizes}
+    optional["times"] = design.groupings.times if design.rows.in_memory else None
+    arrays |= {key: own for key, own in optional.items() if own is not None}
     for j, clusters in enumerate(design.groupings.clusterings.values()):
         arrays |= state.grouping_arrays(f"clustering{j}", clusters) if design.rows.in_memory else {}
     for name, values in data.items():
@@ -130,6 +131,12 @@ def _state_group(
         "chains": draws.beta.shape[0],
         "draws": draws.beta.shape[1],
     }
+    if fit.dependence.is_declared:
+        attrs["most_restrictions"] = fit.dependence.rank
+    if fit.dependence.common_dof is not None:
+        attrs["common_dof"] = fit.dependence.common_dof
+    if fit.posterior.excess:
+        attrs["has_excess"] = 1
     if estimate.bound:
         attrs["bound_reason"] = estimate.bound.reason
     prior_arrays, prior_attrs = prior_state(estimate.precision)

@@ -151,6 +151,10 @@ def _small_sample_ratio(fit: Sandwich, plain: Unpenalised, sd: Array) -> Array |
     """How much wider than the reported interval the small-sample one would be."""
     if fit.correction.is_student or fit.problem.is_wide or not fit.meat.has_leverage:
         return None
+    try:
+        fit.dependence.correction(SMALL_SAMPLE)
+    except ValueError:  # it has no such interval
+        return None
     if _is_affordable(fit, plain):
         careful = sandwich(
             fit.problem, fit.dependence, fit.imaginary, fit.alpha_moments, SMALL_SAMPLE

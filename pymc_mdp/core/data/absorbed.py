@@ -53,13 +53,6 @@ class Projection:
         return np.abs(looked_up(self.null, levels)) < _NULL_LOADING
 
 
-class Spanned(NamedTuple):
-    """The covariates that the effects absorb: a row's levels give its values of them."""
-
-    tables: Array  # (levels of all the effects, covariates)
-    tolerance: Array  # (covariates,): the error of such a value
-
-
 class EffectRanks(NamedTuple):
     total: int
     unnested: int  # of the effects that are not nested in a clustering
@@ -79,11 +72,6 @@ class Absorbed:
     def crosstab(self) -> CrossTab:
         sizes = self.rows.groups.levels
         return self.rows.total(lambda block: CrossTab.of(block, sizes), _block_rows(self.rows))
-
-    def of_lost_columns(self) -> Spanned:
-        lost = np.flatnonzero(self.projection.is_lost[:-1])
-        tables = np.vstack([table[:, lost] for table in self.projection.tables])
-        return Spanned(tables, 10 * self.errors[lost])
 
     def __getstate__(self) -> dict[str, Any]:
         """A Dask worker needs only the projection."""

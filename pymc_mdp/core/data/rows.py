@@ -73,10 +73,11 @@ def less_offset(block: Block) -> Block:
 
 
 class Groups(NamedTuple):
-    """How many clusters each clustering has, and how many levels each absorbed effect."""
+    """How many clusters each clustering has, levels each absorbed effect, and periods there are."""
 
     clusters: tuple[int, ...] = ()
     levels: tuple[int, ...] = ()
+    periods: int = 0
 
     @property
     def fewest_clusters(self) -> int:
@@ -149,7 +150,8 @@ class ArrayRows:
         self._block = block
         self.size, self.width = block.X.shape
         self.n, self.has_offset = block.n, block.offset is not None
-        self.groups = Groups(_code_counts(block.clusters), _code_counts(block.levels))
+        periods = 0 if block.periods is None else int(block.periods.max()) + 1
+        self.groups = Groups(_code_counts(block.clusters), _code_counts(block.levels), periods)
         self.n_clusters = self.groups.fewest_clusters
 
     def total(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.problem import LeastSquaresProblem
 from ..linalg import Array, squares
 
 NULL_LOADING = 1e-7
@@ -53,3 +54,34 @@ class Estimability:
             return np.zeros(len(contrasts), bool)
         is_finite = self.separation.finite.contains(contrasts, least_length)
         return ~is_finite & ~self.is_collinear(contrasts, least_length)
+
+
+@dataclass(frozen=True)
+class Spanned:
+    """Columns that were left out, as the others and the absorbed effects give them in every row.
+
+    A new row in which they do not is outside the span of the fitted ones.
+    """
+
+    slopes: Array  # (K, left out): on the user's coefficients' columns
+    tables: Array  # (levels of all the effects, left out)
+    tolerance: Array  # (left out,)
+
+    @classmethod
+    def of(cls, problem: LeastSquaresProblem, is_kept: Array) -> "Spanned":
+        """From the problem that had all the columns, of which `is_kept` (K,) stay."""
+        root, centring = problem.root[:, :-1], problem.centring
+        lengths = np.sqrt(squares(root.T))
+        unit = root[:, is_kept] / lengths[is_kept]
+        slopes = np.zeros((len(is_kept), (~is_kept).sum()))
+        slopes[is_kept] = np.linalg.lstsq(unit, root[:, ~is_kept], 1e-9)[0] / lengths[is_kept, None]
+        relations = centring.uncentre(np.eye(len(is_kept))[:, ~is_kept] - slopes)
+        tables, errors = np.empty((0, len(is_kept))), problem.rounding()[:-1]
+        if absorbed := problem.absorbed:
+            tables, errors = np.vstack(absorbed.projection.tables)[:, :-1], absorbed.errors[:-1]
+        tolerance = (10 * errors + NULL_LOADING * lengths) @ np.abs(relations)
+        return cls(-relations[is_kept], tables @ relations, tolerance)
+
+    def departs(self, left_out: Array, rows: Array, of_effects: Array | float = 0.0) -> Array:
+        """(n, left out), from those columns' values, the other columns (n, K) and the tables'."""
+        return np.abs(left_out - rows @ self.slopes - of_effects) > self.tolerance

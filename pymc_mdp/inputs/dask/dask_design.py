@@ -14,10 +14,9 @@ import pandas as pd
 
 from ...core.data.distinct import Sketch
 from ...core.data.rows import Block, add, cached_rows, serial_total
-from ...core.linalg import Array
+from ...core.linalg import Array, sorted_distinct
 from ...support.messages import listing
 from ..arguments import DataArguments, GroupColumns, is_name
-from ..columns import Column, read_labels
 from ..design import (
     Design,
     Extremes,
@@ -33,7 +32,17 @@ from ..design import (
 from ..encoder import Encoder
 from ..formula.column_types import ColumnType
 from ..formula.freezing import learns
-from ..groups import DroppedRows, Grouping, Groupings, find_groupings, uninformative_rows
+from ..groups import (
+    DroppedRows,
+    Grouping,
+    Groupings,
+    LabelCounts,
+    find_groupings,
+    roles_of,
+    stratum_sizes,
+    survey_units,
+    uninformative_rows,
+)
 from ..levels import common_order
 from ..limits import MOST_COEFFICIENTS
 from ..outcome import is_categorical_outcome, two_levels, with_coded_outcome
@@ -55,35 +64,6 @@ def check_effects(arguments: DataArguments) -> None:
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Labels by role, and the `counts` and the total `y` of their rows. Those of partitions add."""
-
-    frame: pd.DataFrame
-
-    @classmethod
-    def of(cls, variables: Variables, roles: list[str]) -> "Cells":
-        vectors = variables.vectors
-        sums = {"counts": vectors.get("counts", 1.0), "y": vectors["y"]}
-        return cls._summed(pd.DataFrame({role: np.asarray(vectors[role]) for role in roles} | sums))
-
-    @classmethod
-    def _summed(cls, frame: pd.DataFrame) -> "Cells":
-        return cls(frame.groupby(list(frame.columns[:-2]), sort=False, as_index=False).sum())
-
-    def __add__(self, other: "Cells") -> "Cells":
-        return self._summed(pd.concat([self.frame, other.frame], ignore_index=True))
-
-    def vectors(self) -> dict[str, Column]:
-        """As if each cell were a row."""
-        labels = {role: read_labels(role, self.frame[role]) for role in self.frame.columns[:-2]}
-        return labels | {name: self.frame[name].to_numpy() for name in ("counts", "y")}
-
-
-def roles_of(groupings: tuple[GroupColumns, ...]) -> list[str]:
-    return [role for columns in groupings for role in columns.roles]
-
-
-@dataclass(frozen=True)
 class Pruning:
     """The cells of the absorbed effects whose rows tell nothing."""
 
@@ -92,7 +72,7 @@ class Pruning:
     dropped: DroppedRows
 
     @classmethod
-    def of(cls, arguments: DataArguments, cells: Cells) -> "Pruning | None":
+    def of(cls, arguments: DataArguments, cells: LabelCounts) -> "Pruning | None":
         vectors, roles = cells.vectors(), roles_of(arguments.effects)
         found = uninformative_rows(arguments, vectors)
         dropped = DroppedRows.of(found, vectors["counts"])
@@ -115,9 +95,9 @@ def design_on_dask(arguments: DataArguments) -> Design:
     check_effects(arguments)
     _refuse_terms_that_need_all_rows(roles)
     parts = partitions(arguments, roles, table)
-    encoder, pruning = _first_pass(parts, arguments, roles, table)
+    encoder, pruning, units = _first_pass(parts, arguments, roles, table)
 
-    grouped = (*arguments.clusterings, *arguments.effects)
+    grouped = (*arguments.clusterings, *arguments.effects, *arguments.strata)
     encoded_parts = each(partial(_encode, roles=roles, encoder=encoder, pruning=pruning), parts)
     survey = total_of(each(partial(_survey, groupings=grouped), encoded_parts))
     low, high = np.min(survey.lows, axis=0), np.max(survey.highs, axis=0)
@@ -129,6 +109,8 @@ def design_on_dask(arguments: DataArguments) -> Design:
     vectors = {
         role: column for cells in survey.groups or () for role, column in cells.vectors().items()
     }
+    if survey.times:
+        vectors["time"] = np.concatenate(survey.times)
     groupings = find_groupings(arguments, vectors)
 
     mean = survey.total_weight / survey.n
@@ -150,6 +132,7 @@ def design_on_dask(arguments: DataArguments) -> Design:
         groupings=groupings,
         dropped=pruning.dropped if pruning else DroppedRows(),
         stored_errors=stored_errors(encoder, encoder.varying(np.vstack(survey.samples)), {}),
+        stratum_sizes=stratum_sizes(arguments, groupings, units),
         given={role: str(own) if is_name(own) else role for role, own in arguments.vectors.items()},
     )
 
@@ -172,11 +155,12 @@ class _Profile(NamedTuple):
     n_complete: int
     missing_counts: Counter[str]
     missing_rows: MissingRows
+    units: LabelCounts | None  # of a survey
     labels: list[dict[str, pd.Series]]  # for each partition and variable, the rows by label
     numeric: Counter[str]
     types: list[dict[str, ColumnType]]
     prototype: "_First | None"
-    cells: Cells | None = None  # of the absorbed effects
+    cells: LabelCounts | None = None  # of the absorbed effects
 
 
 @dataclass(frozen=True)
@@ -191,7 +175,7 @@ class _First:
 
 def _first_pass(
     parts: list[Any], arguments: DataArguments, roles: ColumnRoles, table: Table
-) -> tuple[Encoder, Pruning | None]:
+) -> tuple[Encoder, Pruning | None, LabelCounts | None]:
     profile = total_of(each(partial(_profile, roles=roles, empty=[]), parts))
     check_size(profile.n_present)
     empty = [name for name, count in profile.missing_counts.items() if count == profile.n_present]
@@ -215,18 +199,18 @@ def _first_pass(
     outcome_levels = two_levels(roles.outcome, used.pop(_OUTCOME)) if _OUTCOME in used else []
     levels = choose_all_levels(used, profile.n_complete, reading.formula, table)
     encoder = freeze_encoder(reading, roles, levels, arguments, table.named, empty)
-    return replace(encoder, outcome_levels=outcome_levels), pruning
+    return replace(encoder, outcome_levels=outcome_levels), pruning, profile.units
 
 
 def _profile(
     arguments: DataArguments, roles: ColumnRoles, empty: list[str], pruning: Pruning | None = None
 ) -> _Profile:
     reading = read_variables(arguments, as_table(arguments.source, "X"), roles)
-    present = reading.variables.present()
+    present, units = reading.variables.present(), survey_units(arguments, reading.variables)
     variables, missing_rows = present.complete(empty)
     variables.refuse_infinite()
     variables = pruning(variables) if pruning else variables
-    counted = present.length, variables.length, present.missing_counts(), missing_rows
+    counted = present.length, variables.length, present.missing_counts(), missing_rows, units
     if not variables.length:
         return _Profile(*counted, [], Counter(), [], None)
     labels = {name: _label_counts(column) for name, column in categorical(variables).items()}
@@ -242,7 +226,7 @@ def _profile(
     )
     cells = None
     if arguments.effects and not pruning:
-        cells = Cells.of(
+        cells = LabelCounts.of(
             with_coded_outcome(variables, arguments.family, []), roles_of(arguments.effects)
         )
     first = _First(reading._replace(variables=few))
@@ -301,8 +285,9 @@ class _Survey(NamedTuple):
     lows: list[Array] | None = None
     highs: list[Array] | None = None
     samples: list[Array] | None = None  # a few rows of X from each partition
+    times: list[Array] | None = None  # the distinct ones of each partition
     sketch: Sketch | None = None
-    groups: tuple[Cells, ...] | None = None  # for each clustering and absorbed effect
+    groups: tuple[LabelCounts, ...] | None = None  # for each clustering and absorbed effect
 
 
 def _survey(part: _Encoded | None, groupings: tuple[GroupColumns, ...]) -> _Survey:
@@ -321,8 +306,9 @@ def _survey(part: _Encoded | None, groupings: tuple[GroupColumns, ...]) -> _Surv
         lows=[np.append(X.min(axis=0), block.y.min())],
         highs=[np.append(X.max(axis=0), block.y.max())],
         samples=[X[:: max(1, 8 * len(X) // SAMPLED_ROWS)].copy()],
+        times=[sorted_distinct(vectors["time"])] if "time" in vectors else None,
         sketch=serial_total(Sketch.of, block, cached_rows(X.shape[1])),
-        groups=tuple(Cells.of(part.variables, list(own.roles)) for own in groupings),
+        groups=tuple(LabelCounts.of(part.variables, list(own.roles)) for own in groupings),
     )
 
 
