@@ -10,7 +10,7 @@ import pymc_mdp as mdp
 from tests.families.data import PEOPLE
 from tests.helpers import closed, quiet, quiet_fit, reloaded
 
-ROWS = PEOPLE[:120]
+ROWS = PEOPLE[:120].assign(order=np.arange(120), tries=lambda rows: rows["mdvis"] + 3)
 
 
 def drawn(plot):
@@ -80,6 +80,19 @@ OPTIONS = {
         dict.fromkeys(SENSITIVITY, "family='poisson'")
         | dict.fromkeys(["add_predictive", "effects", "plot_fit"], "absorbed"),
     ),
+    "time": ("mdvis", {"time": "order", "cluster": "small", "alpha": 1}, {"precision": "fixed"}),
+    "lags": ("mdvis", {"time": "order", "lags": 2}, {}),
+    "strata": ("mdvis", {"strata": "years", "cluster": "small", "method": "dirichlet"}, {}),
+    "trials": (
+        "mdvis",
+        {"family": "binomial", "trials": "tries"},
+        dict.fromkeys(SENSITIVITY, "family='bernoulli'") | {"add_predictive": "trials"},
+    ),
+    "exposure": (
+        "mdvis",
+        {"family": "poisson", "exposure": "years"},
+        dict.fromkeys(SENSITIVITY, "family='poisson'"),
+    ),
     "two clusterings": ("mdvis", {"cluster": ["small", "w"], "correction": "small_sample"}, {}),
 }
 
@@ -128,10 +141,18 @@ def test_an_option_works_or_is_refused_by_name(case, function):
     sorted(FUNCTIONS.keys() - {"compare", "coefficients", "precision", "sandwich_likelihood"}),
 )
 @pytest.mark.parametrize(
-    "option", [{"offset": "years"}, {"absorb": "years"}, {"cluster": ["small", "w"]}], ids=str
+    "option",
+    [
+        {"offset": "years"},
+        {"absorb": "years"},
+        {"cluster": ["small", "w"]},
+        {"time": "order"},
+        {"strata": "years"},
+    ],
+    ids=str,
 )
 def test_no_function_ignores_an_option(function, option):
-    plain = {"cluster": "small"}
+    plain = {"cluster": "small", "alpha": 1}
     fits = (quiet_fit("mdvis ~ disea + idp", ROWS, draws=10, **plain | o) for o in ({}, option))
     with quiet():
         without, with_it = (answer(function, idata) for idata in fits)

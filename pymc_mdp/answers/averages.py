@@ -117,7 +117,9 @@ class Counts(dict[str, Array]):
     """For each group. Those of parts of the data add up."""
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts({key: self.get(key, 0) + other.get(key, 0) for key in self | other})
+        return Counts(
+            self | other | {key: self[key] + other[key] for key in self.keys() & other.keys()}
+        )
 
 
 class Averages(NamedTuple):

@@ -296,7 +296,7 @@ def _extremes_of_suspects(X: Array) -> Extremes:
 
 def as_block(X: Array, variables: Variables, encoder: Encoder, groupings: Groupings) -> Block:
     vectors = variables.vectors
-    strata = group_codes(groupings.strata, vectors)
+    strata, times = group_codes(groupings.strata, vectors), groupings.times
     return Block(
         np.asarray(encoder.varying(X)),
         vectors["y"],
@@ -306,7 +306,7 @@ def as_block(X: Array, variables: Variables, encoder: Encoder, groupings: Groupi
         offset=vectors.get("offset"),
         levels=group_codes(groupings.effects, vectors),
         trials=vectors.get("trials"),
-        periods=None if groupings.times is None else groupings.times.searchsorted(vectors["time"]),
+        periods=None if times is None else times.searchsorted(np.asarray(vectors["time"])),
         strata=None if strata is None else strata[:, 0],
     )
 

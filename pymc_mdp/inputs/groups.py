@@ -199,7 +199,8 @@ def survey_units(arguments: DataArguments, variables: Variables) -> LabelCounts 
     if not arguments.strata:
         return None
     roles, vectors = roles_of(arguments.clusterings[:1] or arguments.strata), variables.vectors
-    counts = np.nan_to_num(vectors.get("counts", vectors.get("trials", np.ones(variables.length))))
+    repeats = [vectors[role] for role in ("counts", "trials") if role in vectors]
+    counts = np.nan_to_num(repeats[0]) if repeats else np.ones(variables.length)
     kept = (counts > 0) & ~np.any([is_missing(vectors[role]) for role in roles], axis=0)
     labels = {role: np.asarray(vectors[role][kept]) for role in roles}
     return LabelCounts.summed(pd.DataFrame(labels | {"counts": counts[kept], "y": 0.0}))

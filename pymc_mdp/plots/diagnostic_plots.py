@@ -4,11 +4,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ..answers.fitted_values import linear_predictor, pearson_residuals
 from ..core.checks.residuals import row_influence
-from ..core.linalg import Array
+from ..core.checks.serial import serial_signs
+from ..core.linalg import Array, scaled
 from ..curves.curve import binned_means
 from ..results.container import InferenceData, groups_of
 from ..results.result import Result
@@ -17,6 +19,7 @@ from .influence_plot import plot_influence
 from .style import ACCENT, INK, MUTED, dots, literal, points, wrapped
 
 _LABELLED_ROWS = 3
+_MOST_LAGS = 30
 _MOST_QUANTILE_LINES = 4
 
 
@@ -27,7 +30,9 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
     ----------
     idata : InferenceData or DataTree
         A result of `fit` on data in memory. With ``method="dirichlet"`` or ``"polya"`` a third
-        panel has the quantiles of the four coefficients that are farthest from the Gaussian.
+        panel has the quantiles of the four coefficients that are farthest from the Gaussian. With
+        `time`, or if the rows look dependent, the residuals in order and their autocorrelation
+        stand below.
         For a result of `robustify` it draws the twelve most overconfident parameters instead, and
         the rows or clusters that move them.
 
@@ -46,7 +51,14 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
         return plot_influence(Robustified(idata))
     result = Result(idata)
     rows, count = row_influence(result.sandwich), 2 + result.is_resampled
-    figure, axes = plt.subplots(1, count, figsize=(4.2 * count, 3.8), layout="constrained")
+    in_order = _residuals_in_order(result)
+    size = 4.2 * count, 3.8 + 3.0 * (in_order is not None)
+    figure = plt.figure(figsize=size, layout="constrained")
+    grid = figure.add_gridspec(1 + (in_order is not None), count)
+    axes = [figure.add_subplot(grid[0, k]) for k in range(count)]
+    if in_order is not None:
+        _in_order(figure.add_subplot(grid[1, :-1]), in_order, result.times is not None)
+        _autocorrelations(figure.add_subplot(grid[1, -1]), in_order)
     family, block = result.family, result.block
     fitted = family.mean(linear_predictor(result))
     residual = rows.residual if family.is_linear else pearson_residuals(result)
@@ -72,6 +84,42 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
     if result.is_resampled:
         _quantiles(axes[2], result)
     return figure
+
+
+def _residuals_in_order(result: Result) -> Array | None:
+    """Each period's mean, or each row's own; None unless the rows are or look to be in time."""
+    fit, periods = result.sandwich, result.block.periods
+    if periods is None and (
+        fit.dependence.is_declared or not serial_signs(fit, result.regression.rows)
+    ):
+        return None
+    residual = (
+        fit.influence.whole().errors if result.family.is_linear else pearson_residuals(result)
+    )
+    if periods is None:
+        return residual
+    counts = result.block.counts
+    return np.bincount(periods, scaled(residual, counts)) / np.bincount(periods, counts)
+
+
+def _in_order(ax: Axes, residual: Array, is_by_period: bool) -> None:
+    ax.plot(np.arange(1, len(residual) + 1), residual, color=INK, lw=0.8)
+    ax.axhline(0, color=MUTED, lw=1)
+    ax.set(xlabel="Period" if is_by_period else "Row, in the order given")
+    ax.set(ylabel="Mean residual" if is_by_period else "Residual")
+    ax.set_title("Do the residuals run in streaks?", fontsize="medium")
+
+
+def _autocorrelations(ax: Axes, residual: Array) -> None:
+    lags = np.arange(1, np.clip(len(residual) // 4, 1, _MOST_LAGS) + 1)
+    total, chance = residual @ residual or 1.0, 1.96 / np.sqrt(len(residual))
+    ax.axhspan(-chance, chance, color=MUTED, alpha=0.3, lw=0, label="95% if independent")
+    ax.bar(lags, [residual[lag:] @ residual[:-lag] / total for lag in lags], 0.5, color=INK)
+    ax.axhline(0, color=MUTED, lw=1)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Lag", ylabel="Autocorrelation")
+    ax.set_title("How long do they last?", fontsize="medium")
+    ax.legend(loc="best", fontsize="small")
 
 
 def _label_rows(ax: Axes, result: Result, x: Array, y: Array, chosen: Array) -> None:

@@ -120,3 +120,34 @@ def test_bad_arguments():
         mdp.table({"m": idata}, digits=0)
     with pytest.raises(ValueError, match="prob must"):
         mdp.table({"m": idata}, prob=95)
+
+
+def test_interactions_share_a_line_in_either_order():
+    fits = {order: quiet_fit(f"y ~ a + g + {order}", frame()) for order in ("a:g", "g:a")}
+    lines = mdp.table(fits).filter(like=":", axis=0)
+    assert len(lines) == 2
+    assert lines["a:g"].tolist() == lines["g:a"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("option", "fact", "text"),
+    [
+        ({"weights": "w"}, "Weights", "w"),
+        ({"offset": "w"}, "Offset", "w"),
+        ({"alpha": 2}, "Prior", "alpha = 2"),
+        ({"time": "t"}, "Errors", "correlated in time"),
+        ({"time": "t", "lags": 2}, "Errors", "Newey-West, lags=2"),
+        ({"strata": "g"}, "Errors", "survey"),
+    ],
+)
+def test_the_facts_tell_two_fits_apart(option, fact, text):
+    rows = frame().assign(w=np.linspace(1, 2, 200), t=np.arange(200))
+    line = mdp.table(
+        {k: quiet_fit("y ~ a", rows, **own) for k, own in enumerate([{}, option])}
+    ).loc[fact]
+    assert line[1] == text != line[0]
+
+
+def test_more_digits_than_a_double_has_are_refused():
+    with pytest.raises(ValueError, match="at most 17"):
+        mdp.table({"m": mdp.fit("y ~ a", frame())}, digits=10**8)

@@ -150,3 +150,16 @@ def test_a_clusters_own_coefficients_have_no_spread_at_any_size(n, hold):
     assert mdp.summary(idata)[["sd", "ols_se"]].isna().all(axis=None)
     text = said("y ~ a + I(firm == 3)", hold(data), cluster="firm")
     assert "sd of 'I(firm == 3)' is too small" in text
+
+
+@pytest.mark.parametrize("terms", ["a + b", "a + b | g"])
+def test_a_clusters_influence_is_the_change_when_it_is_left_out(terms):
+    rows = frame(300).assign(firm=[f"f{k % 30}" for k in range(300)])
+    rows["y"] += 3 * (rows["firm"] == "f7") * rows["a"]
+    idata = quiet_fit(f"y ~ {terms}", rows, cluster="firm", alpha=0)
+    without = quiet_fit(f"y ~ {terms}", rows[rows["firm"] != "f7"], alpha=0)
+    change = np.abs(closed(idata) - closed(without)) / closed(idata, "beta_sd")
+    report = mdp.diagnose(idata)
+    assert report.clusters.index[0] == ("firm", "f7")
+    assert report.clusters.iloc[0].tolist() == [10, pytest.approx(change.max()), "a"]
+    assert "firm = f7" in report.findings.set_index("topic").loc["influential clusters", "finding"]

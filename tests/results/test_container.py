@@ -205,3 +205,17 @@ def test_a_format_1_formula_predicts_with_the_meaning_that_it_was_fitted_with():
     idata = load(DATA / "format_1_recoded" / "result.nc")
     assert idata["fit"].attrs["format_version"] == 1
     assert_allclose(mdp.predict(idata, new)["fit"]["mu_mean"], saved["mu_mean"], 1e-10)
+
+
+@pytest.mark.parametrize("change", ["shifted", "reordered"])
+def test_a_change_that_keeps_all_the_moments_is_noticed(change, monkeypatch):
+    monkeypatch.setattr("pymc_mdp.results.writing._LARGEST_COPIED_BYTES", 0)
+    X, y = regression()
+    groups = np.arange(200) % 40
+    idata = mdp.fit(X, y, **{"absorb" if change == "shifted" else "cluster": groups})
+    if change == "shifted":
+        X[:, 0] += 100
+    else:
+        X[:], y[:] = X[::-1].copy(), y[::-1].copy()
+    with pytest.raises(ValueError, match="data have changed"):
+        mdp.diagnose(idata)

@@ -164,7 +164,8 @@ class Series:
                 G = self._cosine_covariance(contrast, waves, *sums)
                 traces.append((np.trace(G), np.sum(G * G)))
         variances = np.vecdot(contrasts @ gram, contrasts)
-        return Margins.of(variances, *np.transpose(traces), waves.shape[1])
+        trace, trace_of_square = np.transpose(traces)
+        return Margins.of(variances, trace, trace_of_square, waves.shape[1])
 
     def _run_sums(self, contrasts: Array) -> tuple[Array, ...]:
         """By contrast and run, the sums of its loads a times the design, and times Sigma design.

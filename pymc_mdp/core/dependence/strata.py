@@ -43,7 +43,9 @@ class _ScaledSums(Partition):
         return sparse.diags_array(np.sqrt(self.factors)) @ sums
 
     def unit_scores(self, influence: Influence, power: float) -> UnitScores:
-        return (self.clusters or super()).unit_scores(influence, power)
+        if self.clusters:
+            return self.clusters.unit_scores(influence, power)
+        return super().unit_scores(influence, power)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,59 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import pymc_mdp as mdp
+from studies.time_coverage import ar1
+from tests.helpers import frame, messages
+
+
+def interrupted():
+    t = np.arange(200)
+    return pd.DataFrame({"t": t, "post": t >= 120, "y": ar1(np.random.default_rng(1), 200, 0.8)})
+
+
+def test_an_autocorrelated_series_is_noticed_with_the_evidence():
+    rows = interrupted()
+    idata, said = messages(mdp.fit, "y ~ t + post", rows)
+    u = smf.ols("y ~ t + post", rows).fit().resid.to_numpy()
+    (text,) = said
+    assert f"autocorrelation is {u[1:] @ u[:-1] / (u @ u):.2f} for the residuals" in text
+    assert "time=" in text
+    assert "serial correlation" in mdp.diagnose(idata).findings["topic"].tolist()
+    assert len(mdp.plot_diagnostics(idata).axes) == 4
+
+
+@pytest.mark.parametrize("options", [{"time": "t"}, {"cluster": np.arange(200) // 5}])
+def test_a_declared_dependence_is_not_warned_of(options):
+    _, said = messages(mdp.fit, "y ~ t", interrupted(), **options)
+    assert said == []
+
+
+@pytest.mark.parametrize("order", ["as drawn", "by the outcome", "by a count, in pieces"])
+def test_independent_rows_are_not_warned_of(order):
+    rows = frame(600)
+    if order == "by the outcome":
+        rows = rows.sort_values("y")
+    elif order != "as drawn":
+        rows = rows.assign(y=(3 * rows["y"]).round(), piece=rows.index % 2).sort_values(
+            ["piece", "y"]
+        )
+    idata, said = messages(mdp.fit, "y ~ a", rows)
+    assert said == []
+    assert "autocorrelation in the order given" in repr(mdp.diagnose(idata)).replace("\n  ", " ")
+
+
+@pytest.mark.parametrize("is_dependent", [False, True])
+def test_dependence_within_absorbed_levels_is_noticed_in_any_order(is_dependent):
+    x, noise = np.random.default_rng(0).normal(size=(2, 40, 20))
+    rows = pd.DataFrame({"firm": np.arange(800) // 20, "x": x.cumsum(axis=1).ravel()})
+    rows["y"] = (noise.cumsum(axis=1) if is_dependent else noise).ravel()
+    _, said = messages(mdp.fit, "y ~ x | firm", rows.sample(frac=1, random_state=0))
+    dummies = smf.ols("y ~ x + C(firm)", rows)
+    options = {"groups": rows["firm"], "use_correction": False}
+    clustered = dummies.fit(cov_type="cluster", cov_kwds=options).bse["x"] * np.sqrt(40 / 39)
+    ratio = clustered / dummies.fit(cov_type="HC2").bse["x"]
+    assert [f"{ratio:.1f} times" in text and "cluster='firm'" in text for text in said] == [
+        True
+    ] * is_dependent

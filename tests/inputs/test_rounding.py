@@ -1,0 +1,50 @@
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_mdp as mdp
+from tests.helpers import assert_same_fit, messages, reloaded
+
+
+def panel():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"firm": np.arange(400) // 8, "year": np.arange(400) % 8})
+    rows[["x", "z", "y"]] = rng.normal(size=(400, 3))
+    size, price = rng.uniform(1e3, 1e6, 50)[rows["firm"]], rng.uniform(1, 2, 8)[rows["year"]]
+    return rows.assign(
+        value=size * price, log_value=np.log(size * price), total=rows.x + rows.z + 50
+    )
+
+
+@pytest.mark.parametrize("term", ["log_value", "log(value)", "center(log_value)"])
+@pytest.mark.parametrize("widened", [False, True])
+def test_a_single_precision_column_that_the_effects_span_is_left_out(term, widened):
+    rows = panel().astype({"value": "float32", "log_value": "float32"})
+    rows = rows.astype(float) if widened else rows
+    idata, said = messages(mdp.fit, f"y ~ x + {term} | firm + year", rows)
+    assert [term in text and "absorb all" in text for text in said] == [True]
+    assert_same_fit(idata, mdp.fit("y ~ x | firm + year", rows))
+    predicted, _ = messages(mdp.predict, idata, rows)
+    assert np.isfinite(predicted["fit"]["mu_mean"]).all()
+
+
+@pytest.mark.parametrize(
+    "hold", [lambda rows: rows, lambda rows: dd.from_pandas(rows, npartitions=2)]
+)
+def test_single_precision_columns_that_add_up_are_collinear(hold, tmp_path):
+    rows = panel()
+    single = hold(rows.astype("float32"))
+    idata, said = messages(mdp.fit, "y ~ x + z + total", single)
+    assert any("Only the prior identifies" in text for text in said)
+    with pytest.raises(ValueError, match="collinear"):
+        mdp.fit("y ~ x + z + total", single, alpha=0)
+    table = mdp.contrast(reloaded(idata, tmp_path), "x + total")
+    expected = mdp.summary(mdp.fit("y ~ x + z", rows)).loc["x", "ols"]
+    assert table["ols"].item() == pytest.approx(expected, 1e-4)
+
+
+def test_a_small_real_difference_is_kept_in_either_precision():
+    rows = panel().assign(near=lambda d: d.x + 1e-4 * d.z)
+    for dtype in ("float32", "float64"):
+        assert mdp.summary(mdp.fit("y ~ x + near", rows.astype(dtype)))["ols"].notna().all()
