@@ -30,8 +30,8 @@ from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary
 from .inputs.build import build_design
 from .inputs.design import Design, without_absorbed
 from .inputs.limits import check_draws, check_unit_sums, within_memory
-from .inputs.periods import of_gaps
 from .inputs.references import without_spanned_references
+from .inputs.times import of_gaps
 from .results.container import InferenceData
 from .results.writing import write_result
 from .sampled.bambi_design import design_of_bambi_model, is_bambi_model

@@ -256,20 +256,17 @@ class CovariateSpread:
         return Estimates.from_draws(draws)
 
     def _direct_part(self, deviations: Array, gradient: Array) -> _DirectPart:
-        """From the rows' own effects less their group's (n,), and the gradients (groups, K).
-
-        The dependence's terms add up as in the meat, and give no less than one of its ways alone.
-        """
+        """From the rows' own effects less their group's (n,), and the gradients (groups, K)."""
         dependence = self.result.dependence
         parts = [self._of_units(*own, deviations, gradient) for own in self._units]
         if len(parts) == 1:
             return parts[0]
         variances, covariances, dofs = zip(*parts, strict=True)
-        total = np.max([dependence.signed_sum(variances), *variances[: len(dependence.ways)]], 0)
+        total = np.maximum(dependence.sampled_variance(variances), 0.0)
         # Only a sum with signs can break the Cauchy-Schwarz bound.
         bound = np.sqrt(total) * self.result.closed_form.moments(gradient)[1]
         covariance = dependence.signed_sum(covariances).clip(-bound, bound)
-        return _DirectPart(total, covariance, np.min(dofs, axis=0))
+        return _DirectPart(total, covariance, np.min(dofs[: max(1, len(dependence.ways))], axis=0))
 
     def _of_units(
         self, partition: Partition, units: UnitScores, deviations: Array, gradient: Array

@@ -69,18 +69,18 @@ def effects(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> people = mdp.datasets.load("randhie")
+    >>> people = mdp.datasets.load("randhie")[::5]
     >>> idata = mdp.fit("mdvis ~ idp * disea", data=people, family="poisson")
     >>> mdp.effects(idata)[["mean", "sd"]].round(3)
                  mean     sd
     effect
-    idp[1 - 0] -0.535  0.067
-    disea       0.117  0.004
+    idp[1 - 0] -0.559  0.141
+    disea       0.113  0.011
     >>> mdp.effects(idata, "disea", by="idp")[["mean", "sd"]].round(3)
                  mean     sd
     effect idp
-    disea  0    0.123  0.005
-           1    0.100  0.008
+    disea  0    0.123  0.013
+           1    0.085  0.017
     """
     check_probability(prob)
     result = Result(idata)

@@ -20,10 +20,10 @@ from ..support.messages import listing, warn
 from .restrictions import (
     Restrictions,
     Untestable,
+    determined_part,
     each_term,
     orthonormal,
     restrictions_of,
-    testable_part,
     units_of,
 )
 
@@ -198,14 +198,14 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> people = mdp.datasets.load("randhie")
-    >>> idata = mdp.fit("mdvis ~ idp * bs(disea, df=3)", data=people)
+    >>> people = mdp.datasets.load("randhie")[::5]
+    >>> idata = mdp.fit("mdvis ~ idp * bs(disea, df=3)", data=people, correction="small_sample")
     >>> mdp.joint_test(idata).round(3)
-                         statistic  df  dof  p_value
+                         statistic  df      dof  p_value
     hypothesis
-    idp                      2.948   1  inf    0.086
-    bs(disea, df=3)        164.647   3  inf    0.000
-    idp:bs(disea, df=3)      2.788   3  inf    0.039
+    idp                      1.135   1  239.567    0.288
+    bs(disea, df=3)         21.980   3   18.942    0.000
+    idp:bs(disea, df=3)      1.386   3   73.713    0.254
     >>> mdp.joint_test(idata, ["idp", "idp:bs(disea, df=3)"])["df"].item()
     4
     """
@@ -220,7 +220,7 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     answers, tested, reasons = [], [], []
     for hypothesis in asked:
         try:
-            restrictions = testable_part(hypothesis, result, ols)
+            restrictions = determined_part(hypothesis, result, ols)
             answers.append(wald_test(restrictions, result))
             tested.append(restrictions)
         except Untestable as reason:

@@ -117,7 +117,7 @@ class Untestable(ValueError):
     """The data cannot test these restrictions, though they may test others."""
 
 
-def testable_part(asked: Restrictions, result: Result, ols: Ols) -> Restrictions:
+def determined_part(asked: Restrictions, result: Result, ols: Ols) -> Restrictions:
     restrictions = _determined(asked, result)
     if SEPARATED in undetermined(result, restrictions.weights):
         raise Untestable(

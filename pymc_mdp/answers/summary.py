@@ -110,11 +110,12 @@ def contrast(
     --------
     >>> import pymc_mdp as mdp
     >>> firms = mdp.datasets.load("grunfeld")
-    >>> idata = mdp.fit("invest ~ value + capital", data=firms, correction="small_sample")
+    >>> formula = "invest ~ value + capital"
+    >>> idata = mdp.fit(formula, data=firms, cluster="firm", correction="small_sample")
     >>> mdp.contrast(idata, "capital - value")[["mean", "sd", "dof"]].round(2)
-                     mean    sd    dof
+                     mean    sd   dof
     contrast
-    capital - value  0.11  0.05  35.08
+    capital - value  0.11  0.12  2.87
     """
     check_probability(prob)
     check_flag("exponentiate", exponentiate)

@@ -62,20 +62,20 @@ def table(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> people = mdp.datasets.load("randhie")
+    >>> people = mdp.datasets.load("randhie")[::5]
     >>> mdp.table({
     ...     "linear": mdp.fit("mdvis ~ idp", data=people),
     ...     "counts": mdp.fit("mdvis ~ idp + disea", data=people, family="poisson"),
     ... })
-    mean (sd)             linear           counts
-    Intercept      2.996 (0.038)    0.596 (0.021)
-    idp           -0.523 (0.068)   -0.196 (0.026)
-    disea                         0.0409 (0.0014)
-    Outcome                mdvis            mdvis
-    Family              gaussian          poisson
-    Observations          20,190           20,190
-    Errors      independent rows  independent rows
-    Method              sandwich         sandwich
+    mean (sd)               linear            counts
+    Intercept        2.993 (0.084)     0.609 (0.049)
+    idp               -0.54 (0.14)    -0.207 (0.055)
+    disea                            0.0397 (0.0035)
+    Outcome                  mdvis             mdvis
+    Family                gaussian           poisson
+    Observations             4,038             4,038
+    Errors        independent rows  independent rows
+    Method                sandwich          sandwich
     """
     check_count("digits", digits)
     if digits > _MOST_DIGITS:

@@ -102,13 +102,18 @@ def _products(columns: list[_Column], is_linear: bool) -> Iterator[tuple[frozens
                 )
         elif a.is_binary and b.is_binary and not (a.values * b.values).any():
             exclusive |= pair if not (a.is_level or b.is_level) else set()
-        elif not (a.is_level and b.is_level) and (a.is_binary or b.is_binary):
-            yield pair, f"{a.variable} and {b.variable}, one constant where the other has one value"
+        elif not (a.is_level and b.is_level) and (_is_zero_where(a, b) or _is_zero_where(b, a)):
+            yield pair, f"{a.variable} and {b.variable}, one of which sets the other to 0"
     dummies = [own for own in columns if own.variable in exclusive]
     # A linear mean makes a dummy's effect its difference from the rows that have none, if any do.
     if dummies and not (is_linear and np.sum([own.values for own in dummies], axis=0).min() == 0):
         names = ", ".join(own.variable for own in dummies)
         yield frozenset(exclusive), f"the dummies {names}, which exclude each other"
+
+
+def _is_zero_where(column: _Column, flag: _Column) -> bool:
+    """As a product is, where one of its factors is a dummy."""
+    return flag.is_binary and not all(column.values[flag.values == k].any() for k in (0, 1))
 
 
 def _are_functions_of(x: Array, columns: Array) -> Array:

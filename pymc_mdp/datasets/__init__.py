@@ -37,7 +37,8 @@ def load(name: _Name) -> pd.DataFrame:
         and Trivedi (2005). Outpatient visits `mdvis`; log(coinsurance + 1) `lncoins`; an
         individual deductible plan `idp`; the log participation incentive `lpi`; the log maximum
         expenditure `fmde`; a physical limitation `physlm`; chronic diseases `disea`; and good,
-        fair or poor self-rated health, `hlthg`, `hlthf` and `hlthp`.
+        fair or poor self-rated health, `hlthg`, `hlthf` and `hlthp`. A person has up to five
+        adjacent rows, one for each year, so every fifth row is of another person.
 
     Returns
     -------

@@ -26,7 +26,7 @@ from ..core.prior.priors import PAPERS_BOUND
 from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..inputs.limits import within_memory
-from ..inputs.periods import of_gaps
+from ..inputs.times import of_gaps
 from ..results.container import InferenceData, groups_of
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified

@@ -102,10 +102,11 @@ def _out_of_range(name: str, column: Column, levels: Sequence[Any]) -> Causes:
         if not is_new.any():
             return {}
         new = listing(dict.fromkeys(column[is_new].tolist()))
-        cause = f"have levels of {name!r} that the fit never saw: {new} (it has {listing(levels)})"
-        return {cause: is_new}
+        cause = f"{name!r} has levels that the fit never saw: {new} (only {listing(levels)})"
+        return {f"cannot be coded, as {cause}": is_new}
     is_infinite = np.isinf(column).reshape(len(column), -1).any(axis=1)
-    return {f"have infinite values of {name!r}": is_infinite} if is_infinite.any() else {}
+    cause = f"cannot be coded, as {name!r} has infinite values"
+    return {cause: is_infinite} if is_infinite.any() else {}
 
 
 def whole_offset(
@@ -253,7 +254,7 @@ def _changed_constants(encoder: Encoder, design: Array, table: Table, complete: 
             changed[name] = differs
     if not changed:
         return {}
-    cause = f"change {listing(changed)}, of which the fit saw only one value, as in an empty cell"
+    cause = f"need an empty cell: the fit saw only one value of {listing(changed)}"
     return {cause: np.any(list(changed.values()), axis=0)}
 
 
@@ -299,6 +300,6 @@ def _codes(label: str, grouping: Grouping, columns: list[pd.Categorical]) -> tup
     if (unseen := (codes < 0) & ~is_missing).any():
         cells = zip(*(own[unseen].tolist() for own in columns), strict=True)
         shown = dict.fromkeys(cell[0] if len(cell) == 1 else cell for cell in cells)
-        cause = f"have levels of {label!r} that the fit never saw, or dropped as telling nothing"
-        return codes, {f"{cause}: {listing(shown)}": unseen}
+        cause = f"{label!r} has levels that the fit never saw, or dropped as telling nothing"
+        return codes, {f"cannot be coded, as {cause}: {listing(shown)}": unseen}
     return codes, {}

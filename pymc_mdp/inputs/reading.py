@@ -26,8 +26,8 @@ from .formula.spelling import check_spelling
 from .groups import check_family_with_effects
 from .limits import check_columns
 from .outcome import check_grouped_outcome
-from .periods import read_time
 from .tables import Table, as_table
+from .times import read_time
 from .variables import Variables
 
 

@@ -84,7 +84,7 @@ def plot_fit(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> people = mdp.datasets.load("randhie")
+    >>> people = mdp.datasets.load("randhie")[::5]
     >>> idata = mdp.fit("mdvis ~ disea * idp + physlm", people, family="poisson")
     >>> ax = mdp.plot_fit(idata, "disea", by="idp")
     >>> ax.texts[0].get_text().split(".")[0]

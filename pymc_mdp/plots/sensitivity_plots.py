@@ -60,7 +60,7 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
+    >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
     >>> figure = mdp.plot_vibration(idata, "lncoins", subsets="all")
     >>> figure.axes[0].get_ylabel()
     'z-score of lncoins'
@@ -169,7 +169,7 @@ def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) 
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
+    >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
     >>> len(mdp.plot_hidden_bias(idata, "idp", random_seed=1).axes)
     2
     """

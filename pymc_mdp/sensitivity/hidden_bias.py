@@ -64,14 +64,14 @@ def hidden_bias(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
+    >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
     >>> mdp.hidden_bias(idata, "idp", gamma=[0, -2], imbalance=0.25).round(2)
        gamma  imbalance  bias  estimate  effect_size
-    0    0.0       0.25   0.0     -0.75       -10.47
-    1   -2.0       0.25  -0.5     -0.25        -3.52
+    0    0.0       0.25   0.0     -0.77        -5.21
+    1   -2.0       0.25  -0.5     -0.27        -1.83
     >>> mdp.hidden_bias(idata, "idp", gamma=-2, gamma_treated=-1, imbalance=0.25).round(2)
        gamma  gamma_treated  imbalance  bias  estimate  effect_size
-    0   -2.0           -1.0       0.25 -0.32     -0.43        -6.03
+    0   -2.0           -1.0       0.25 -0.32     -0.45        -3.05
     """
     check_count("draws", draws)
     result, rng = Result(idata), generator(random_seed)

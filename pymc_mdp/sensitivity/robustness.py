@@ -88,10 +88,10 @@ def robustness(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
+    >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
     >>> report = mdp.robustness(idata, "idp", benchmark="physlm")
     >>> round(report.robustness_value, 3), len(report.bounds)
-    (0.068, 3)
+    (0.071, 3)
     """
     check_probability(prob)
     multiples = list(times) if np.iterable(times) else [times]

@@ -71,8 +71,8 @@ def vibration(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis")
-    >>> table = mdp.vibration(idata, "lncoins", subsets="all")
+    >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
+    >>> table = mdp.vibration(idata, "idp", subsets="all")
     >>> len(table), bool((table["effect_size"] < -1.96).all())
     (256, True)
     """

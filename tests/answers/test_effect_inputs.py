@@ -107,8 +107,8 @@ def test_effects_that_the_data_do_not_determine():
     assert table["mean"].isna().tolist() == [False, False, False, True]
     assert "('g[w - u]', 1) are NaN" in said
     table, (said,) = without("u")
-    assert table["ols"].isna().tolist() == [False, True, False, True]
-    assert "do not determine the effects ('g[v - u]', 1), ('g[w - u]', 1)," in said
+    assert table["mean"].isna().tolist() == [False, True, False, True]
+    assert "('g[v - u]', 1), ('g[w - u]', 1) are NaN" in said
     # A basis that repeats the intercept leaves the slope as it was.
     assert np.isfinite(mdp.effects(quiet_fit("y ~ cr(a, df=4)", DATA))["ols_se"]).all()
 
@@ -142,7 +142,7 @@ def test_refusals():
     data = DATA.assign(one=1, day=pd.date_range("2020", periods=200))
     for formula, variables, message in [
         ("y ~ I(a - a.mean())", None, "depends on the other rows"),
-        ("y ~ a + I(day.dt.month)", None, "does not keep the values of 'day'"),
+        ("y ~ a + I(day.dt.month)", "day", "does not keep the values of 'day'"),
         ("y ~ 1", None, "no covariate"),
         ("y ~ a + one", "one", "constant"),
         ("y ~ a + g", "g[T.v]", "no variable 'g.T.v.'. Choose from 'a', 'g'"),

@@ -145,7 +145,7 @@ def test_a_row_that_cannot_be_predicted_does_not_refuse_the_others():
     new = rows[5:10].assign(g=["odd", "new", "odd", "odd", "odd"], size=[1, 1, 0, 1, 2])
     values, said = means(idata, new)
     assert np.isnan(values).tolist() == [True, True, True, False, False]
-    assert all(cause in said for cause in ("'id' that the fit never", "'g' that", "infinite"))
+    assert all(cause in said for cause in ("'id' has levels", "'g' has levels", "infinite"))
     with pytest.raises(ValueError, match="never saw: 'new'"):
         mdp.predict(idata, new[1:2])
 

@@ -27,7 +27,8 @@ def test_summary_is_exact_and_its_ols_is_statsmodels():
 def test_ols_is_nan_only_where_the_data_do_not_identify_it():
     data = frame().assign(c=lambda d: 2 * d["a"])
     idata, reduced = quiet_fit("y ~ a + b + c", data), mdp.summary(mdp.fit("y ~ a + b", data))
-    table, ols = mdp.summary(idata), ["ols", "ols_se"]
+    with pytest.warns(mdp.MDPWarning, match="'a', 'c' rest on the prior alone"):
+        table, ols = mdp.summary(idata), ["ols", "ols_se"]
     assert table["ols"].isna().tolist() == [False, True, False, True]
     assert_allclose(table.loc["b", ols], reduced.loc["b", ols])
     assert_allclose(mdp.contrast(idata, "a + 2 * c")[ols].iloc[0], reduced.loc["a", ols])

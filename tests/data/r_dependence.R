@@ -59,6 +59,8 @@ options <- list(strata = "SDMVSTRA", cluster = "SDMVPSU", weights = "WTMEC2YR")
 formula <- "HI_CHOL ~ RIAGENDR + race"
 record("people", formula, options, svyglm(as.formula(formula), design), dof = degf(design))
 record("people", formula, c(options, family = "bernoulli"), converged(formula, design, quasibinomial()), dof = degf(design))
+formula <- "HI_CHOL ~ RIAGENDR + agecat"
+record("people", formula, c(options, family = "bernoulli"), converged(formula, design, quasibinomial()), dof = degf(design))
 few <- subset(design, RIAGENDR == 2 & race == 4)
 formula <- "HI_CHOL ~ I(1 * (agecat == '(39,59]'))"
 options$weights <- "women"

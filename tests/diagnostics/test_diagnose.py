@@ -24,9 +24,11 @@ def test_well_behaved_data_give_no_warning(shape, seed):
     assert said(X, y) == said(X, y, cluster=np.arange(len(y)) % 50) == ""
 
 
-def test_the_shipped_data_give_no_warning():
+def test_the_shipped_data_give_no_untrue_warning():
     assert said(mdp.datasets.load("engel"), "foodexp") == ""
-    assert said(mdp.datasets.load("randhie"), "mdvis") == ""
+    visits = mdp.datasets.load("randhie")  # each person has up to five adjacent rows
+    assert said(visits[::5], "mdvis") == ""
+    assert said(visits, "mdvis").startswith("The rows look dependent")
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -200,7 +200,8 @@ def test_separation_is_finite_and_named(formula, data, family, named, spared):
     assert repr(named) in warning
     assert repr(spared) not in warning
     assert np.isfinite([closed(idata), closed(idata, "beta_sd")]).all()
-    assert np.isnan(mdp.summary(idata).loc[named, "ols"])
+    with pytest.warns(mdp.MDPWarning, match="the outcome is separated"):
+        assert np.isnan(mdp.summary(idata).loc[named, "ols"])
     assert "separation" in mdp.diagnose(idata).findings["topic"].tolist()
     with pytest.raises(ValueError, match="separated"):
         mdp.fit(formula, data, family=family, alpha=0)

@@ -52,11 +52,12 @@ def test_an_unseen_level_is_an_error():
         mdp.predict(ABSORBED, FIRMS[:2].assign(firm="Acme"))
 
 
-def test_levels_that_no_rows_link_are_an_error():
+def test_levels_that_no_rows_link_are_nan():
     is_kept = (FIRMS["sector"] == 0) == (FIRMS["year"] < 1945)
     idata = quiet_fit(f"{LINEAR} | firm + year", FIRMS[is_kept])
-    with pytest.raises(ValueError, match="link"):
-        mdp.predict(idata, FIRMS[~is_kept][:1])
+    predicted, said = messages(mdp.predict, idata, FIRMS)
+    assert (np.isnan(predicted["fit"]["mu_mean"]) == ~is_kept).all()
+    assert "no chain of fitted rows links" in said[0]
 
 
 def test_robustness_is_that_of_the_dummy_fit():

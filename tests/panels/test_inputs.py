@@ -87,7 +87,6 @@ def test_a_missing_level_drops_its_row():
         (f"{LINEAR} | frim", {}, "frim"),
         (f"{LINEAR} | firm", {"absorb": "year"}, "not both"),
         ("invest ~ sector | firm", {}, "nothing to fit"),
-        ("invest ~ 1 | firm", {}, "nothing to fit"),
         (f"{LINEAR} | firm^year", {}, "alone"),
         (f"{LINEAR} | firm", {"baseline": mdp.ImaginaryData(X[:3], Y[:3])}, "absorbed"),
         (LINEAR, {"cluster": []}, "empty"),

@@ -59,7 +59,22 @@ SINCE_FORMAT_2 = {
         cluster="firm", **SMALL,
     ),
 }  # fmt: skip
-CASES_BY_FORMAT = {1: CASES, 2: CASES | SINCE_FORMAT_2}
+SINCE_FORMAT_3 = {
+    "series": lambda: quiet_fit("y ~ a + b | g", ROWS, time=np.arange(40), alpha=1, **SMALL),
+    "panel_in_time": lambda: quiet_fit(
+        "y ~ a + b + I(2 * firm) | firm", ROWS, time=np.arange(40) // 8, cluster="firm", alpha=1,
+        **SMALL,
+    ),
+    "lags": lambda: quiet_fit(
+        "k ~ a + g", EVENTS, family="poisson", exposure="w", time="w", lags=2, **SMALL
+    ),
+    "survey": lambda: quiet_fit(
+        "k ~ a + b + I(a + b)", EVENTS.assign(tries=6), family="binomial", trials="tries",
+        strata="n", cluster="firm", weights="w", **SMALL,
+    ),
+}  # fmt: skip
+CASES_BY_FORMAT = {1: CASES, 2: CASES | SINCE_FORMAT_2, 3: SINCE_FORMAT_3}
+CASES_BY_FORMAT[3] |= {case: CASES_BY_FORMAT[2][case] for case in ("wide", "separated", "dask")}
 
 
 def figures(idata):

@@ -62,7 +62,8 @@ def test_hard_designs(kind):
     X, y = study(10, 16) if kind == "wide" else study()
     X = X if kind == "wide" else X.assign(copy=X["x1"])
     idata = quiet_fit(X, y, alpha=1e-7 if kind == "barely penalised" else mdp.UniformPrior(0.5))
-    table = mdp.vibration(idata, "x1")
+    with pytest.warns(mdp.MDPWarning, match="'x1' rest on the prior"):
+        table = mdp.vibration(idata, "x1")
     assert np.isfinite(table.select_dtypes(float)).all(axis=None)
     assert_rows_equal_direct_fits(table, X, y)
 

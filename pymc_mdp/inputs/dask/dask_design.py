@@ -97,7 +97,8 @@ def design_on_dask(arguments: DataArguments) -> Design:
     parts = partitions(arguments, roles, table)
     encoder, pruning, units = _first_pass(parts, arguments, roles, table)
 
-    grouped = (*arguments.clusterings, *arguments.effects, *arguments.strata)
+    # The clusters come after the strata, whose labels they hold too.
+    grouped = (*arguments.strata, *arguments.clusterings, *arguments.effects)
     encoded_parts = each(partial(_encode, roles=roles, encoder=encoder, pruning=pruning), parts)
     survey = total_of(each(partial(_survey, groupings=grouped), encoded_parts))
     low, high = np.min(survey.lows, axis=0), np.max(survey.highs, axis=0)

@@ -67,5 +67,6 @@ def test_the_stated_figures_of_a_series_and_two_surveys():
         strata="SDMVSTRA", weights="WTMEC2YR", alpha=0,
     )  # fmt: skip
     expected = [0.25930231, 0.08632411, 0.32999996, 0.35757048, 0.35009376]
-    assert_allclose(closed(people, "beta_sd"), expected, 2e-6)
+    # These are from R's default tolerance. `test_equals_r` has the converged fit, to 1e-8.
+    assert_allclose(closed(people, "beta_sd"), expected, 1e-5)
     assert (closed(people, "dof") == 16).all()
