@@ -55,7 +55,7 @@ class Densities:
             else:
                 self.inputs[name] = pt.tensor(name, dtype=rv.dtype, shape=[None] * rv.ndim)
                 value = pt.specify_shape(
-                    self.inputs[name].transpose(np.argsort(order)), rv.type.shape
+                    self.inputs[name].transpose(np.argsort(order).tolist()), rv.type.shape
                 )
             if name != rv.name:  # the effect is its offset times a scale
                 ones = {**self.values, rv: pt.ones_like(value)}

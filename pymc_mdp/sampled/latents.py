@@ -248,7 +248,8 @@ def _varies_by_itself(variable: Variable, shared: list[Variable]) -> bool:
 
     longest = max(own_dims(variable.array), key=variable.sizes.__getitem__)
     entries = columns(variable.array.isel({longest: slice(_PROBED_ENTRIES)}))[:, :_PROBED_ENTRIES]
-    rest, room = [], count // 2 - _PROBED_ENTRIES
+    # If these are all the entries, it is enough that they are free of each other.
+    rest, room = [], (count // 2 - _PROBED_ENTRIES) * (variable.size > _PROBED_ENTRIES)
     for other in sorted(shared, key=lambda own: own.size):
         if (room := room - other.size) >= 0:
             rest.append(columns(other.array.astype(float)))

@@ -145,6 +145,14 @@ def test_nuts_gives_about_the_sandwich(case, expected):
     assert row["verdict"].startswith("overconfident")
     if case is cases.sleepstudy:
         assert "no clusters were given" in messages(mdp.robustify, idata, model=model)[1][0]
+        robust = mdp.robustify(idata, "Subject", model=model)
+        table = mdp.summary(robust)
+        assert table.loc["Intercept", "verdict"] == "no sign of overconfidence"
+        with sampler_noise():
+            model.predict(robust, kind="response")
+        pd.testing.assert_frame_equal(mdp.summary(robust), table)
+        change = robust["posterior"]["mu"].isel(__obs__=[0, 9]).diff("__obs__")
+        assert float(change.std()) == pytest.approx(9 * float(robust["posterior"]["Days"].std()))
     if case is cases.randhie:
         covariates = sm.add_constant(model.data.drop(columns="mdvis"))
         glm = sm.GLM(model.data["mdvis"], covariates, sm.families.Poisson()).fit(cov_type="HC0")

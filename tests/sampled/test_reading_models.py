@@ -25,6 +25,7 @@ BAMBI_IDATA = make_container({
         | {"sigma": IDATA["posterior"]["sigma"]}
     ),
     "log_likelihood": groups_of(IDATA)["log_likelihood"].rename(obs="__obs__"),
+    "sample_stats": xr.Dataset({"diverging": (SAMPLE, np.zeros((2, 400), bool))}),
 })  # fmt: skip
 BY_WARD = jackknife_sd(IDATA, WARD)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy import linalg
 
 from ..dependence.base import Partition
 from ..linalg import Array
@@ -78,6 +79,8 @@ BATCHES = 12  # of consecutive draws; with 1, 2, 3, 4 or 6 chains, none spans tw
 
 _BLOCK_VALUES = 2**19
 _MOST_DOUBLES = 2**24  # a larger table of influences is kept in single precision
+_COLLINEAR = 1e-6
+_DRAWS_FOR_EACH_TERM = 40
 _LEAST_LOG_WEIGHT = -300.0  # so that no batch's weights all underflow
 
 
@@ -149,12 +152,18 @@ def jackknife(
     influence = np.empty((stored, n_units, size), dtype)
     checks, done = np.empty((2, n_units)), 0
     sums, common = _Squares(count, size, joint), np.zeros((count, basis.shape[1], size))
+    has_latents = np.zeros(n_units, bool) if n_latents is None else n_latents.any(axis=1)
+    shared = _smooth_functions(draws[:, joint]) if has_latents.any() else draws[:, :0]
     step = max(64, _BLOCK_VALUES // max(len(draws), count * size))
     for block in log_likelihoods:
         for start in range(0, block.shape[1], step):
-            weights = halving_weights(block[:, start : start + step])
-            changes = 2 * (batches.plain_means - batches.means(weights))
-            units = slice(done, done := done + weights.shape[1])
+            logs = block[:, start : start + step]
+            units = slice(done, done := done + logs.shape[1])
+            if has_latents[units].any():
+                weights, signed = _weights_with_latents(logs, shared, has_latents[units])
+            else:
+                weights = signed = halving_weights(logs)
+            changes = 2 * (batches.plain_means - batches.means(signed))
             influence[:, units] = changes[:stored]
             checks[:, units] = pareto_k(weights), effective_draws(weights)
             common += basis[units].T @ changes
@@ -210,6 +219,34 @@ def halving_weights(log_likelihood: Array) -> Array:
     logs = log_likelihood.min(axis=0) - log_likelihood
     logs /= 2
     return np.exp(np.maximum(logs, _LEAST_LOG_WEIGHT, out=logs), out=logs)
+
+
+def _smooth_functions(draws: Array) -> Array:
+    """(S, r), orthonormal: spans the draws (S, k), and their products if those are few enough."""
+    linear = linalg.orth(draws, _COLLINEAR) if draws.size else draws
+    rows, columns = np.triu_indices(linear.shape[1])
+    if not 0 < len(rows) * _DRAWS_FOR_EACH_TERM <= len(draws):
+        return linear
+    products = linear[:, rows] * linear[:, columns] * np.sqrt(len(draws))
+    return linalg.orth(np.hstack([linear, products - products.mean(axis=0)]), _COLLINEAR)
+
+
+def _weights_with_latents(logs: Array, shared: Array, has_latents: Array) -> tuple[Array, Array]:
+    """Importance weights (S, units), and the signed weights that stand for halving.
+
+    Own latents add noise to l, of variance 1/2 for each, that says nothing of the shared parameters
+    and would give exp(-l / 2) an infinite variance. So l is split into its regression f on those,
+    which `shared` (S, r) spans, and the rest e, which is taken to first order:
+
+        w proportional to exp(-f / 2),        signed = w (1 - (e - mean_w(e)) / 2).
+
+    That keeps the allowance for leverage, which is in f, or else in the product of f and e.
+    """
+    centred = logs - logs.mean(axis=0)
+    fitted = np.where(has_latents, shared @ (shared.T @ centred), centred)
+    weights, rest = halving_weights(fitted), centred - fitted
+    rest -= np.einsum("su,su->u", weights, rest) / weights.sum(axis=0)
+    return weights, weights * (1 - rest / 2)
 
 
 def _without_noise(whole: Array, mean_of_parts: Array, n_batches: int) -> Array:
