@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..answers.estimability import prior_only
 from ..core.jackknife.calibration import is_varying
 from ..core.jackknife.convergence import convergence
 from ..results.result import Result
@@ -12,7 +13,7 @@ from ..sampled.mean import LinearMean, UnreadableMean, mean_of_bambi
 from ..sampled.term_labels import Part, factors_of, parts_of, variables_in
 from ..support.messages import listing, warn
 from .coefficient_draws import CoefficientDraws
-from .exact_scale import Scale, by_trial, exact_scale
+from .exact_scale import Scale, exact_scale
 from .guessed_scale import guessed_scale
 from .matching import Candidate, Matched
 from .outcomes import (
@@ -44,6 +45,7 @@ class Comparability:
     unchecked: dict[str, str] = field(default_factory=dict)  # likewise, what we could not tell
     caveats: list[str] = field(default_factory=list)  # of the whole model, and worth a warning
     missing_clusters: str | None = None
+    prior_only: dict[str, str] = field(default_factory=dict)  # for a result of fit, the causes
 
 
 def checked_against(ours: Reference, matched: Matched, name: str) -> Comparability:
@@ -132,7 +134,7 @@ def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -
 
     theirs = other.outcomes[:1] if other else observed_outcomes(model.groups, result)
     if mean and not other:
-        forms = [mean] if mean.trials is None else [mean, by_trial(mean)]
+        forms = [mean] if mean.trials is None else [mean, mean.by_trial()]
         theirs = [Outcomes.from_values(form.y, form.counts) for form in forms] + theirs[1:]
     is_known = theirs and ours.knows_its_outcomes and (not other or other.knows_its_outcomes)
     outcomes = agreement(ours.outcomes, theirs) if is_known else None
@@ -156,7 +158,10 @@ def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -
         caveats.append(_unconfirmed_outcomes(outcomes))
     mismatches = _varying_rates(ours, found) | _other_terms(result, found, scale) | scale.mismatches
     mismatches = {name: reason for name, reason in mismatches.items() if name in found.entries}
-    return Comparability(mismatches, scale.unchecked, caveats, _missing_clusters(result, found))
+    causes = prior_only(other.result) if other else {}
+    return Comparability(
+        mismatches, scale.unchecked, caveats, _missing_clusters(result, found), causes
+    )
 
 
 def _mean_of(model: Candidate, found: CoefficientDraws, names: list[str]) -> LinearMean | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..answers.estimability import prior_only
 from ..answers.intervals import coefficient_table
 from ..answers.jackknife_table import verdicts as robustified_verdicts
 from ..results.container import InferenceData, make_container
@@ -21,6 +22,7 @@ from .own_doubts import Doubt, OwnDoubts
 _SHIFTED_SDS = 1.0
 _SD_RATIO = 0.75
 NOT_COMPARABLE = "not comparable"
+PRIOR_ONLY = "rests on its prior"
 IN_DOUBT = ", but the robust fit is in doubt"
 _UNREMARKABLE = {
     "agrees",
@@ -64,7 +66,8 @@ def compare(
         mean share of the two intervals that they have in common; and a `verdict`. That is
         "shifted" beyond one sd, "overconfident" below a ratio of 3/4, "less certain" above 4/3,
         two of these joined by "and", or else "agrees". A coefficient that only one side has is
-        "not in this model" or "no robust estimate".
+        "not in this model" or "no robust estimate". So is one that our data do not determine, as
+        with collinear columns; if another result of `fit` is so, it "rests on its prior".
 
         The verdict is "not comparable", and the three figures NaN, if the outcomes differ, or the
         link, unit, origin or coding does. A disagreement ends in ", but the robust fit is in
@@ -159,6 +162,10 @@ def _judged(
             return "not in this model", ""
         if reason := check.mismatches.get(name):
             return NOT_COMPARABLE, reason
+        if cause := doubts.prior_only.get(name):
+            return "no robust estimate", f"It is among the robust fit's coefficients that {cause}."
+        if cause := check.prior_only.get(name):
+            return PRIOR_ONLY, f"It is among that fit's coefficients that {cause}."
         if not np.isfinite(shift + ratio):
             return "no robust estimate", ""
         verdict, found = _verdict(shift, ratio), list(doubts.about(name, shift, ratio))
@@ -221,6 +228,9 @@ def verdicts_of(matched: Matched, tables: dict[str, pd.DataFrame]) -> Verdicts:
             found |= {(model, str(label)): words for label, words in verdicts.items()}
     for model, check in checks.items():
         found |= {(model, label): NOT_COMPARABLE for label in check.mismatches}
+    for model in {*fits} - matched.renamed:
+        undetermined = prior_only(Result(matched.models[model].idata))
+        found |= {(model, label): PRIOR_ONLY for label in undetermined}
     remarkable = {key: words for key, words in found.items() if words not in _UNREMARKABLE}
     return Verdicts(remarkable, reference)
 

@@ -6,7 +6,7 @@ it lacks, or a further one that ours do not span, leaves the others comparable.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
@@ -50,7 +50,7 @@ def same_rows(
 ) -> Iterator[tuple[LinearMean, LinearMean]]:
     """Our rows and the model's, in one order: as they come, or by their outcomes and columns."""
     for mine, own in product(
-        forms, [theirs] if theirs.trials is None else [theirs, by_trial(theirs)]
+        forms, [theirs] if theirs.trials is None else [theirs, theirs.by_trial()]
     ):
         if len(own.y) == len(mine.y) and _is_same(own.y, mine.y):
             yield mine, own
@@ -61,22 +61,8 @@ def same_rows(
             their_keys = _keys([own.y, *(own.columns[pairs[name]] for name in names)])
             rows = _paired(mine, our_keys, own, their_keys)
             if rows is not None and _is_same(own.y, mine.y[rows]):
-                yield _taken(mine, rows), own
+                yield mine.taken(rows), own
                 break
-
-
-def by_trial(mean: LinearMean) -> LinearMean:
-    """Successes in trials as rows of 1 and of 0, with their counts."""
-    assert mean.trials is not None
-    counts = np.column_stack([mean.y, mean.trials - mean.y]).ravel()
-    kept = np.flatnonzero(counts > 0)
-    return replace(_taken(mean, kept // 2), y=1.0 - kept % 2, counts=counts[kept])
-
-
-def _taken(mean: LinearMean, rows: Array) -> LinearMean:
-    columns = {name: column[rows] for name, column in mean.columns.items()}
-    offset = None if mean.offset is None else mean.offset[rows]
-    return replace(mean, y=mean.y[rows], columns=columns, offset=offset, trials=None, counts=None)
 
 
 def _keys(columns: list[Array]) -> Array:

@@ -7,7 +7,7 @@ it also narrows the sd, so resembles none of them. What resembles none is left u
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
@@ -152,7 +152,7 @@ def _other_covariates(columns: dict[str, Array]) -> Iterator[tuple[str, dict[str
     varying = tuple(name for name in columns if np.ptp(columns[name]) and name not in products)
     numeric = tuple(name for name in varying if not np.isin(columns[name], (0, 1)).all())
     singly = [(name,) for name in numeric] if len(numeric) <= 5 else []
-    treatments = {
+    treatments: dict[str, Callable[[Array], Array]] = {
         "centred": lambda x: x - x.mean(),
         "standardised": _standardised,
         "logged": np.log,

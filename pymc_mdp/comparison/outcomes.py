@@ -74,7 +74,10 @@ class Reference:
         if self.result.family.is_linear and offset.any():
             forms.insert(0, replace(forms[0], y=block.y - offset, offset=0 * offset))
         likelihood = own_likelihood(self.result)
-        if likelihood and (likelihood.trials != 1).any():  # a proportion, or a rate
+        if block.trials is not None:  # each row was split into its successes and its failures
+            rows = np.flatnonzero((block.y == 1) | (block.counts == block.trials))
+            forms.append(replace(forms[0].taken(rows), y=(block.y * block.counts)[rows]))
+        elif likelihood and (likelihood.trials != 1).any():  # a proportion, or a rate
             exposure = np.log(likelihood.trials) if self.link == "log" else 0
             forms.append(replace(forms[0], y=likelihood.events, offset=offset + exposure))
         return forms
@@ -84,8 +87,11 @@ class Reference:
         """A likelihood may take our `counts` as repeated rows, or as weights on distinct ones."""
         if not self.forms:
             return [Outcomes(int(self.result.attrs["n"]), _outcome_moments(self.result))]
-        repeats = [None] if self.forms[0].counts is None else [self.forms[0].counts, None]
-        return [Outcomes.from_values(form.y, counts) for form in self.forms for counts in repeats]
+        return [
+            Outcomes.from_values(form.y, counts)
+            for form in self.forms
+            for counts in ([None] if form.counts is None else [form.counts, None])
+        ]
 
     @property
     def knows_its_outcomes(self) -> bool:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..answers.estimability import prior_only
 from ..core.checks.reliability import assess
 from ..core.influence import WhitenedRows
 from ..core.linalg import Array, root_scaled, scaled
@@ -50,6 +51,7 @@ class OwnDoubts:
 
     def __init__(self, result: Result) -> None:
         self._result = result
+        self.prior_only = prior_only(result)
 
     def about(self, name: str, shift: float, ratio: float) -> Iterator[Doubt]:
         """The doubts that bear on a model `shift` robust sds from ours, with `ratio` of its sd."""
@@ -93,8 +95,6 @@ class OwnDoubts:
         is_automatic = self._result.bound is not None
         if self._least_squares is None:
             cause = None if is_automatic else "may have moved it, which only its rows could tell"
-        elif np.isnan(self._least_squares[0][position]):
-            return Doubt("Only the robust fit's prior identifies this. See diagnose for why.")
         elif is_automatic and not np.isnan(self._least_squares[0]).any():
             cause = None  # its bound is chosen to leave least squares standing
         else:

@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..comparison.compare import IN_DOUBT, Verdicts, verdicts_of
+from ..answers.estimability import warn_of_prior_only
+from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Names, match_models
 from ..results.container import groups_of
 from ..results.result import Result
@@ -76,7 +77,7 @@ def plot_forest(
     -----
     MDPWarning
         If a model is not comparable with the others, as `compare` judges it. Its intervals are
-        drawn, and marked so.
+        drawn, and marked so. Likewise for a coefficient that the data do not determine.
 
     Examples
     --------
@@ -103,6 +104,9 @@ def plot_forest(
     if len(panels) > _MOST_PANELS:
         raise _no_room(len(panels), "panels", _MOST_PANELS)
     verdicts = verdicts_of(matched, tables)
+    for name, model in matched.models.items():
+        if model.is_fit:
+            warn_of_prior_only(Result(model.idata), chosen, name if len(tables) > 1 else "")
     marks = {key: _brief(words) for key, words in verdicts.by_entry.items() if key[1] in chosen}
 
     has_levels = len(panels) < len(chosen)
@@ -187,6 +191,8 @@ def _caption(
         caption += " A factor's levels are differences from its reference level."
     if marks and verdicts.reference is not None:
         caption += f" Verdicts are against “{verdicts.reference}”."
+    if PRIOR_ONLY in marks.values():
+        caption += " The data do not determine what rests on a prior: diagnose says why."
     if any("†" in mark for mark in marks.values()):
         caption += " † That fit is itself in doubt: compare says why."
     return caption

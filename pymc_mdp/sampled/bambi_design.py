@@ -15,7 +15,7 @@ from ..inputs.arguments import DataArguments, is_name
 from ..inputs.columns import read_labels
 from ..inputs.design import Design, design_in_memory
 from ..inputs.encoder import BambiCoding
-from ..inputs.tables import as_table
+from ..inputs.tables import Table, as_table
 from ..inputs.variables import MissingRows
 from ..support.messages import listing, warn
 from ..support.options import FamilyName, Missing
@@ -39,7 +39,9 @@ def design_of_bambi_model(
     """`given` has the other data arguments of `fit`, with None for those left out."""
     model, given = BambiModel(bambi_model), {k: v for k, v in given.items() if v is not None}
     own_family, matrices = _family(model), _design_matrices(model)
-    common, rows, vectors = matrices.common, model.rows, _outcome_vectors(model)
+    common, rows, vectors = matrices.common, model.rows, _outcome_vectors(model, "counts" in given)
+    if "exposure" in given and _has_kind(common, "offset"):
+        raise TypeError("The Bambi model has an offset() of its own. Leave exposure out.")
     if "absorb" in given:
         raise TypeError("absorb does not work with a Bambi model. Fit a formula, as in y ~ x | g.")
     clashing = [name for name in given if name in _ITS_OWN or name in vectors]
@@ -55,29 +57,36 @@ def design_of_bambi_model(
         vectors["offset"] = offset
     if matrices.group is not None and "cluster" not in given:
         vectors["cluster"] = _grouping(matrices.group)
-    vectors |= {role: _in_fitted_rows(role, values, rows) for role, values in given.items()}
+    # Rows may be dropped or split, and only labels that are unique tell afterwards which they were.
+    index = rows.labels if rows.labels.is_unique and rows.labels.nlevels == 1 else X.index
+    vectors["y"] = pd.Series(vectors["y"], index, name=model.response.name)
+    vectors |= {role: _in_fitted_rows(role, values, rows, index) for role, values in given.items()}
     intercept = _has_kind(common, "intercept")
     design = design_in_memory(
-        DataArguments(X.set_axis(rows.labels), vectors, None, None, intercept, missing, own_family)
+        DataArguments(X.set_axis(index), vectors, None, None, intercept, missing, own_family)
     )
-    if "trials" in vectors:
+    if "trials" in vectors and not {"cluster", "time"} & vectors.keys():
         warn(
-            "The binomial model's trials were taken as independent, as it takes them. If the rows "
-            "vary by more than that, make each a cluster, or use family='beta_binomial'."
+            "The binomial model's trials were taken as independent, as the model takes them. If "
+            "its rows vary by more than that, give cluster=, or use family='beta_binomial'."
         )
 
     assert design.labels is not None
-    fitted = rows.fitted[[name for name in rows.table.names if name in _variables(common)]]
-    kept = fitted if len(fitted) == design.rows.size else fitted[rows.labels.isin(design.labels)]
+    kept = index.get_indexer(design.labels)
+    variables = rows.fitted[[name for name in rows.table.names if name in _variables(common)]]
+    exposure = given.get("exposure")
     encoder = replace(
         design.encoder,
-        has_offset_argument=False,
+        has_offset_argument=exposure is not None,
+        exposure_column=str(exposure) if is_name(exposure) else None,
         outcome_levels=_outcome_levels(rows.fitted, vectors["y"]),
         term_columns={term.name: _labels(term) for term in _terms_with_columns(common)},
         bambi_formula=bambi_model.formula.main,
-        bambi_coding=BambiCoding(_with_factors(common, kept), partial(_new_columns, common)),
+        bambi_coding=BambiCoding(
+            _with_factors(common, variables.iloc[kept]), partial(_new_columns, common)
+        ),
     )
-    return replace(design, encoder=encoder)
+    return replace(design, encoder=encoder, labels=rows.labels[kept])
 
 
 def _family(model: BambiModel) -> Family:
@@ -113,8 +122,12 @@ def outcome_and_second_column(model: BambiModel) -> tuple[Array, Array | None]:
     return values[:, 0], values[:, 1] if values.shape[1] > 1 else None
 
 
-def _outcome_vectors(model: BambiModel) -> dict[str, Any]:
-    """y, with its weights or its trials."""
+def _outcome_vectors(model: BambiModel, has_counts: bool) -> dict[str, Any]:
+    """y, with its weights or its trials.
+
+    A beta-binomial model says that its trials are not independent, and `counts` repeats whole rows.
+    For both, y is the proportion and the trials are its weight, which keeps the row as the unit.
+    """
     response = model.response
     if response.term.kind == "categoric" and model.family != "bernoulli":
         raise ValueError(
@@ -122,11 +135,13 @@ def _outcome_vectors(model: BambiModel) -> dict[str, Any]:
             f"{model.family!r}. For two levels, build the model with family='bernoulli'."
         )
     y, second = outcome_and_second_column(model)
-    role = "weights"
-    if second is not None and role == "weights" and not getattr(response, "is_weighted", False):
-        y = y / np.where(second > 0, second, 1.0)  # the row stays the unit
-    vectors = {"y": pd.Series(y, model.rows.labels, name=response.name)}
-    return vectors if second is None else vectors | {role: second}
+    if second is None:
+        return {"y": y}
+    if getattr(response, "is_weighted", False):
+        return {"y": y, "weights": second}
+    if model.family == "binomial" and not has_counts:
+        return {"y": y, "trials": second}
+    return {"y": y / np.where(second > 0, second, 1.0), "weights": second}
 
 
 def _outcome_levels(fitted: pd.DataFrame, y: pd.Series) -> list[Any]:
@@ -149,31 +164,45 @@ def _refuse_dropped_rows(rows: BambiRows) -> None:
             )
 
 
-def _in_fitted_rows(role: str, given: Any, rows: BambiRows) -> Any:
-    """An argument of `fit`, which may name the frame's columns, or have its dropped rows too."""
+def _in_fitted_rows(role: str, given: Any, rows: BambiRows, index: pd.Index) -> Any:
+    """An argument of `fit` on this index. It may name the frame's columns, or have all its rows."""
     if isinstance(given, list | tuple) and len(given) not in (len(rows.frame), len(rows.fitted)):
         is_of_vectors = all(is_name(member) or hasattr(member, "__len__") for member in given)
         if is_of_vectors and len(given) <= len(rows.table.names):
-            return [_in_fitted_rows(role, member, rows) for member in given]
+            return [_in_fitted_rows(role, member, rows, index) for member in given]
     if isinstance(given, str) and "^" in given and not rows.table.has(given):
-        return _cells([name.strip() for name in given.split("^")], rows)
+        return _cells([name.strip() for name in given.split("^")], rows).set_axis(index)
     if is_name(given):
         name = rows.table.require(given)
-        return rows.table.column(name).rename(name)
+        return rows.table.column(name).rename(name).set_axis(index)
     table = as_table(given, role)
-    rows.require_known_order(role, table.index)
-    frame = pd.DataFrame({name: table.column(name).array for name in table.names}, table.index)
-    if len(frame) == len(rows.frame) and (
-        table.index is None or table.index.equals(rows.frame.index)
-    ):
-        frame = frame.iloc[rows.positions].set_axis(rows.labels)
-    elif table.index is not None and table.index.is_unique and rows.labels.isin(table.index).all():
-        frame = frame.loc[rows.labels]
-    else:
-        return given
-    if len(table.names) > 1 or isinstance(given, Mapping):
-        return frame
-    return frame.iloc[:, 0].rename(table.names[0] if table.named else None)
+    positions = _positions(role, table, rows)
+    columns = {name: table.column(name).array[positions] for name in table.names}
+    if len(columns) > 1 or isinstance(given, Mapping):
+        return pd.DataFrame(columns, index)
+    return pd.Series(columns[table.names[0]], index, name=table.names[0] if table.named else None)
+
+
+def _positions(role: str, table: Table, rows: BambiRows) -> Array:
+    """Where the fitted rows are in a vector: in turn if its labels are the frame's, or by label."""
+    labels = table.index
+    rows.require_known_order(role, labels)
+    assert rows.positions is not None
+    if table.length == len(rows.frame) and (labels is None or labels.equals(rows.frame.index)):
+        return rows.positions
+    if table.length == len(rows.fitted) and (labels is None or labels.equals(rows.labels)):
+        return np.arange(table.length)
+    if labels is None:
+        raise ValueError(
+            f"The model's data have {len(rows.frame):,} rows but {role} has {table.length:,}. "
+            "Their lengths must match."
+        )
+    if not (labels.is_unique and rows.labels.is_unique and rows.labels.isin(labels).all()):
+        raise ValueError(
+            f"The model's data and {role} have different row labels. Rows are matched by label; "
+            "to match them by position, pass .to_numpy()."
+        )
+    return labels.get_indexer(rows.labels)
 
 
 def _cells(names: list[str], rows: BambiRows) -> pd.Series:

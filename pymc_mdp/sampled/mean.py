@@ -4,7 +4,7 @@ Bambi states its columns. For PyMC, `graph_mean` finds them by moving each coeff
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,21 @@ class LinearMean:
     counts: Array | None = None  # how many observations each row stands for
     indirect: frozenset[str] = frozenset()  # the columns that give only a term's direction
     caveat: str | None = None  # why the linear predictor may not be that of the mean
+
+    def taken(self, rows: Array) -> "LinearMean":
+        """These rows, each once."""
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(
+            self, y=self.y[rows], columns=columns, offset=offset, trials=None, counts=None
+        )
+
+    def by_trial(self) -> "LinearMean":
+        """Successes in trials as rows of 1 and of 0, with their counts."""
+        assert self.trials is not None
+        counts = np.column_stack([self.y, self.trials - self.y]).ravel()
+        kept = np.flatnonzero(counts > 0)
+        return replace(self.taken(kept // 2), y=1.0 - kept % 2, counts=counts[kept])
 
 
 def linked(link: str, means: Array) -> Array:

@@ -247,6 +247,18 @@ def test_a_bambi_model_is_read_from_its_design(case):
     assert_reasons(refused(robust, bambi_pair(formula, **options)), expected)
 
 
+def test_a_fit_with_trials_is_set_against_the_rows_of_a_binomial_model():
+    cells = BIRTHS.groupby("age")["low"].agg(low="sum", n="size").reset_index()
+    age, n, low = (cells[name].to_numpy() for name in ("age", "n", "low"))
+    pair = pymc_pair(
+        lambda: pm.Binomial(
+            "y", n, logit_p=pm.Normal("Intercept") + pm.Normal("age") * age / 2, observed=low
+        )
+    )
+    for robust in (ours("low ~ age", cells, trials="n"), ours("low ~ age")):
+        assert_reasons(refused(robust, pair), {"age": "ours times 0.5."})
+
+
 def classical_pair(lwt):
     draws = linear_draws(pd.DataFrame({"lwt": lwt, "age": AGE}), BWT)
     return pymc_pair(lambda: normal(line(lwt)))[0], container(draws, BWT)

@@ -98,3 +98,18 @@ def test_a_prior_that_only_narrows_is_blamed():
     row = compared(quiet_fit(X, y, alpha=3), container(linear_draws(X, y), y)).loc["a"]
     assert row["verdict"] == "less certain" + IN_DOUBT
     assert "narrowed it" in row["reason"]
+
+
+def test_what_only_a_prior_determines_is_marked_and_not_judged():
+    rows = PENGUINS.assign(mm=PENGUINS["bill_depth_mm"], cm=PENGUINS["bill_depth_mm"] / 10)
+    twice, once = (quiet_fit(f"body_mass_g ~ sex + {terms}", rows) for terms in ("mm + cm", "mm"))
+    table = compared(twice, twice)
+    assert table["verdict"].tolist() == ["agrees"] * 2 + ["no robust estimate"] * 2
+    assert "collinear columns" in table.at["cm", "reason"]
+    draws = dict(zip(table.index, draws_of(twice)[:800].T, strict=True))
+    assert compared(twice, container(draws, MASS)).at["mm", "verdict"] == "no robust estimate"
+    assert messages(compared, once, twice)[0].at["mm", "verdict"] == NOT
+    with pytest.warns(mdp.MDPWarning, match="'mm', 'cm' rest on the prior alone"):
+        figure = mdp.plot_forest(twice)
+    marks = [[text.get_text() for text in ax.texts] for ax in figure.axes]
+    assert marks == [[], [], ["rests on its prior"], ["rests on its prior"]]
