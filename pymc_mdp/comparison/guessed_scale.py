@@ -62,7 +62,9 @@ def guessed_scale(ours: Reference, found: CoefficientDraws, unchecked: str) -> S
     with np.errstate(all="ignore"):  # most other scales overflow, and are simply bad
         plain = _fit(rows, *draws, 1)
         has_all_terms = not found.left_out or len(names) == len(result.names)
-        if plain.distance > 1 and has_all_terms and (words := _evident_scale(rows, found, names)):
+        # In few rows, priors move a model this far, and can make logit look like probit.
+        is_near = (np.abs(plain.shifts) < _FAR_SDS) & (np.abs(plain.spreads) < np.log(_SD_FACTOR))
+        if not is_near.all() and has_all_terms and (words := _evident_scale(rows, found, names)):
             moved = moved_by_origin(rows.columns) if "centred covariates" in words else names
             reason = f"To judge by its draws, its coefficients {words}. {_ALIKE}"
             return replace(scale, mismatches={name: reason for name in names if name in moved})
@@ -133,7 +135,9 @@ def _other_outcomes(rows: LinearMean) -> Iterator[tuple[str, LinearMean]]:
     y, is_share = rows.y * 1.0, rows.y.min() >= 0 and rows.y.max() <= 1
     for name, link in LINKS.items():
         if name != rows.link and (is_share or not link.is_of_a_probability) and y.mean() > 0:
-            words = f"are on the {name} scale, and ours on the {rows.link} scale"
+            is_vague = link.is_of_a_probability and rows.link != "logit"  # their fits differ little
+            theirs = "logit, probit or a similar" if is_vague else name
+            words = f"are on the {theirs} scale, and ours on the {rows.link} scale"
             yield words, replace(rows, link=name)
     if np.any(rows.offset):
         yield "are for a model without our offset", replace(rows, offset=None)
