@@ -13,6 +13,7 @@ from .answers.joint_test import joint_test
 from .answers.predict import predict
 from .answers.summary import contrast, summary
 from .answers.table import table
+from .bootstrap import bootstrap
 from .comparison.compare import align, compare
 from .core.prior.priors import CauchyPrior, UniformPrior
 from .diagnostics.diagnose import diagnose
@@ -47,6 +48,7 @@ __all__ = [
     "UniformPrior",
     "add_predictive",
     "align",
+    "bootstrap",
     "compare",
     "contrast",
     "datasets",

@@ -112,7 +112,7 @@ def answer(function, idata):
 
 
 def test_every_function_that_reads_a_fit_is_in_the_table():
-    makers = {"fit", "robustify", "homoscedastic", "heteroscedastic", "ddp"}
+    makers = {"fit", "robustify", "sample", "bootstrap", "homoscedastic", "heteroscedastic", "ddp"}
     public = {name: getattr(m, name) for m in (mdp, mdp.models) for name in m.__all__}
     functions = {name for name, member in public.items() if type(member) is type(mdp.fit)}
     assert functions - makers == FUNCTIONS.keys()

@@ -10,16 +10,20 @@ from ..core.linalg import Array
 from ..core.refits.ols import Ols
 from ..core.solve.families import POISSON
 from ..inputs.limits import within_memory
+from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import InferenceData, groups_of
 from ..results.result import DataUnavailable, Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import warn
 from ..support.options import check_flag, check_probability
+from .bootstrap_table import bootstrapped_contrasts, bootstrapped_table
 from .contrasts import contrast_matrix
 from .estimability import warn_of_prior_only
 from .intervals import coefficient_table, combination_estimates, transformed
 from .jackknife_table import robustified_table
 from .predict import prediction_table
+
+_ONLY_COEFFICIENTS = "exponentiate is only for the coefficients of a fit. Leave it out."
 
 
 @within_memory
@@ -33,8 +37,8 @@ def summary(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit` or `robustify`. A result of `predict` gives the table of a fit by row,
-        without the last two columns.
+        A result of `fit`, `robustify`, `sample` or `bootstrap`. A result of `predict` gives the
+        table of a fit by row, without the last two columns.
     prob : float, default 0.95
         The probability of the equal-tailed interval.
     exponentiate : bool, default False
@@ -50,11 +54,14 @@ def summary(
         clusters, and are NaN where the data alone do not give them. Under a family they are the
         maximum-likelihood fit's. A warning names the coefficients that rest on the prior alone.
 
-        For `robustify`, by ArviZ's labels: the model's `mean` and `model_sd`; `robust_sd`, the
+        For `robustify` and `sample`, by ArviZ's labels: `mean` and `model_sd`; `robust_sd`, the
         larger of that and the jackknife's sd; their `ratio`; the jackknife's `dof`; `lower` and
         `upper` of the widened draws, which allow for `dof` as a t does; and a `verdict`:
-        "overconfident by" the ratio, "no sign of overconfidence", "too few draws to tell", or
-        "constant".
+        "overconfident by" the ratio, "no sign of overconfidence", "too few draws to tell",
+        "cannot check" or "constant".
+
+        For `bootstrap`, by ArviZ's labels: `mean`, `sd`, `effect_size`, `lower` and `upper` of the
+        draws, and `estimate`, the statistic of the data as they are.
 
     Examples
     --------
@@ -71,13 +78,15 @@ def summary(
     groups = groups_of(idata)
     if is_robustified(groups):
         table = robustified_table(Robustified(idata), prob)
+    elif is_bootstrapped(groups):
+        table = bootstrapped_table(Bootstrapped(idata), prob)
     elif (table := prediction_table(groups, prob)) is None:
         result = Result(idata, needs_coefficients=False)
         table = coefficient_table(result, prob).join(_ols(result, result.names, Ols.coefficients))
         warn_of_prior_only(result, table.index)
         return _as_asked(table, result, exponentiate)
     if exponentiate:
-        raise ValueError("exponentiate is only for the coefficients of a fit. Leave it out.")
+        raise ValueError(_ONLY_COEFFICIENTS)
     return table
 
 
@@ -90,7 +99,8 @@ def contrast(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit`.
+        A result of `fit` or `bootstrap`. For the latter, the names in `spec` are either the labels
+        of its `summary`, or the groups of `by`, which are then compared in every statistic.
     spec : str, dict, list, array or pandas.DataFrame
         An expression such as ``"a - 2 * b"`` or ``"(a + b) / 2 = 1"``, in which a name with
         symbols may be put in backticks; a dict of weights by name; a list of either; or a matrix
@@ -119,6 +129,10 @@ def contrast(
     """
     check_probability(prob)
     check_flag("exponentiate", exponentiate)
+    if is_bootstrapped(groups_of(idata)):
+        if exponentiate:
+            raise ValueError(_ONLY_COEFFICIENTS)
+        return bootstrapped_contrasts(Bootstrapped(idata), spec, prob)
     result = Result(idata)
     contrasts, offsets, labels = contrast_matrix(spec, result.encoder)
     index = pd.Index(labels, name="contrast")

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import InferenceData, groups_of
 from ..results.result import Result, is_ours
 from ..results.robustified import Robustified, is_robustified
 from ..sampled.posterior_variables import is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level, split_term
 from ..support.options import CorrectionName, check_count, check_probability
+from .bootstrap_table import bootstrapped_table
 from .estimability import warn_of_prior_only
 from .intervals import coefficient_table
 from .jackknife_table import robustified_table
@@ -42,8 +44,8 @@ def table(
     Parameters
     ----------
     models : dict
-        Results of `fit` or `robustify`, by the name of their column. A robustified model's
-        parameter shares a line with the coefficient that it names.
+        Results of `fit`, `robustify`, `sample` or `bootstrap`, by the name of their column. A
+        model's parameter shares a line with the coefficient that it names.
     digits : int, default 2
         The significant digits of each sd. The estimate is rounded to the same place.
     prob : float, optional
@@ -106,6 +108,8 @@ def _columns(models: Mapping[str, InferenceData], prob: float) -> dict[str, _Col
     for model, idata in models.items():
         if is_ours(groups := groups_of(idata, repr(model))):
             fits[model] = _fit_column(Result(idata, needs_coefficients=False), str(model), prob)
+        elif is_bootstrapped(groups):
+            fits[model] = _bootstrapped_column(Bootstrapped(idata), prob)
         elif not is_robustified(groups):
             raise ValueError(
                 f"{model!r} is not a whole result of fit or robustify. Pass a sampled model "
@@ -164,6 +168,17 @@ def _with_one_spelling(columns: dict[str, _Column]) -> dict[str, _Column]:
             estimates.rename(index=names), facts, [names[k] for k in prior_only]
         )
     return respelt
+
+
+def _bootstrapped_column(result: Bootstrapped, prob: float) -> _Column:
+    counted = {"Observations": "n", "Clusters": "n_clusters", "Strata": "n_strata"}
+    named = {"Outcome": "outcome", "Weights": "weights", "Counts": "counts", "Errors": "errors"}
+    facts = {fact: f"{n:,}" for fact, key in counted.items() if (n := result.number(key))}
+    facts |= {fact: result.text(key) for fact, key in named.items()}
+    facts["Clustered by"] = result.text("clustered_by")
+    facts["Method"] = f"bootstrap, {result.text('method')}"
+    facts["Prior"] = f"alpha = {result.number('alpha'):g}"
+    return _Column(bootstrapped_table(result, prob), facts)
 
 
 def _robustified_column(result: Robustified, known: list[str], prob: float) -> _Column:

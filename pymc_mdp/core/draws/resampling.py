@@ -1,6 +1,6 @@
 """Exact draws: the Polya-urn bootstrap and the Dirichlet-process posterior."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,9 +29,9 @@ from .family_draws import FamilyDraws
 
 _BATCH_VALUES = 2**22
 _BATCH_OPERATIONS = 2**30  # for each chunk or solve: keeps the bar moving and Ctrl-C prompt
-_CACHED_DRAWS = 64
+CACHED_DRAWS = 64
 _ITERATED_DRAWS = 512
-_LARGEST_NORMAL_ALPHA = 10_000
+LARGEST_ATOMIC_ALPHA = 10_000  # for a baseline whose rows are drawn afresh each time
 
 
 class Resampled(NamedTuple):
@@ -42,17 +42,32 @@ class Resampled(NamedTuple):
     converged: Array | bool = True
 
 
-class _Resampler:
-    """Deals each draw's weight between the real units and the baseline."""
+class RowWeights(NamedTuple):
+    real: Array  # (draws, n): each row's random weight, times its fixed one
+    imaginary: ImaginaryShare
+    rng: np.random.Generator  # goes on to spread the imaginary share
 
-    def __init__(self, fit: Sandwich, rows: Rows, urn: bool, seed: int) -> None:
-        self.fit, self.rows, self.seed = fit, rows, seed
+
+class Resampler:
+    """Deals each draw's weight between the real units and the baseline, whose mass is given."""
+
+    def __init__(
+        self, dependence: Dependence, rows: Rows, urn: bool, seed: int, mass: float = 1.0
+    ) -> None:
+        self.dependence, self.rows, self.seed, self.mass = dependence, rows, seed, mass
         self.chunk_counts = _chunk_counts(self.rows) if urn else None
 
+    @property
+    def most_draws(self) -> int:
+        """In one batch, for what is held for each."""
+        n_chunks = 0 if self.chunk_counts is None else len(self.chunk_counts)
+        n_held = self.dependence.n_units * self.dependence.is_declared
+        return max(1, _BATCH_VALUES // max(CHUNK_ROWS, n_held, n_chunks))
+
     def batch(self, number: int, alpha: Array) -> Batch:
-        rng, dependence = stream(self.seed, number, 0), self.fit.dependence
+        rng, dependence = stream(self.seed, number, 0), self.dependence
         real = RealWeights((self.seed, number), len(alpha))
-        share, picks = ImaginaryShare(alpha * self.fit.imaginary.mass, False), None
+        share, picks = ImaginaryShare(alpha * self.mass, False), None
         if self.chunk_counts is not None:
             total = dependence.n_units + np.ceil(alpha).astype(np.int64) + 1
             chance = share.amount / (dependence.n_units + share.amount)
@@ -63,6 +78,23 @@ class _Resampler:
         elif self.chunk_counts is not None and picks is not None:
             real = replace(real, picks=rng.multinomial(picks, self.chunk_counts / self.rows.n))
         return Batch(real, share, rng)
+
+    def batches(self, n_draws: int, alpha: float = 0.0) -> Iterator[Batch]:
+        for number, first in enumerate(range(0, n_draws, self.most_draws)):
+            yield self.batch(number, np.full(min(self.most_draws, n_draws - first), alpha))
+
+    def row_weights(self, n_draws: int, alpha: float = 0.0) -> Iterator[RowWeights]:
+        """A few draws at a time, for rows in memory."""
+        whole, step = self.rows.whole(), np.clip(_BATCH_VALUES // self.rows.size, 1, CACHED_DRAWS)
+        chunks = [whole.part(i, i + CHUNK_ROWS) for i in range(0, len(whole), CHUNK_ROWS)]
+        for real, share, rng in self.batches(n_draws, alpha):
+            streams, fixed = [real.stream(chunk) for chunk in chunks], real.fixed(whole)
+            for part in (slice(i, i + step) for i in range(0, real.size, step)):
+                weights = np.hstack(
+                    [real.of(chunk, own, part) for chunk, own in zip(chunks, streams, strict=True)]
+                )
+                imaginary = replace(share, amount=share.amount[part])
+                yield RowWeights(weights if fixed is None else weights * fixed, imaginary, rng)
 
 
 def check_resampling(regression: Regression, dependence: Dependence, method: str) -> None:
@@ -94,17 +126,20 @@ def resample(
     """One draw of beta for each alpha."""
     if urn and alpha.max() > 1e15:
         raise ValueError("method='polya' makes n + alpha picks, too many here. Lower alpha.")
-    if isinstance(fit.imaginary, NormalRows) and alpha.max() > _LARGEST_NORMAL_ALPHA:
+    if isinstance(fit.imaginary, NormalRows) and alpha.max() > LARGEST_ATOMIC_ALPHA:
         raise ValueError(
             f"Alpha reaches {alpha.max():.3g}, and resampling a NormalBaseline draws more rows "
-            f"than that each time; the limit is {_LARGEST_NORMAL_ALPHA:,}. Use the sandwich, or "
+            f"than that each time; the limit is {LARGEST_ATOMIC_ALPHA:,}. Use the sandwich, or "
             "ImaginaryData with a sample from the normal."
         )
-    resampler = _Resampler(fit, regression.rows, urn, int(rng.integers(2**63)))
+    seed = int(rng.integers(2**63))
+    resampler = Resampler(fit.dependence, regression.rows, urn, seed, fit.imaginary.mass)
     if not regression.family.is_linear:
-        batches = _iterated(FamilyDraws(regression, imaginary, fit), resampler, alpha, advance)
+        minimise = FamilyDraws(regression, imaginary, fit)
+        batches = _iterated(fit, minimise, resampler, alpha, advance)
     else:
-        batches = (_primal if fit.solution.diagonal is None else _dual)(resampler, alpha, advance)
+        solve = _primal if fit.solution.diagonal is None else _dual
+        batches = solve(fit, resampler, alpha, advance)
     beta, flags = np.empty((len(alpha), len(fit.beta))), np.empty((2, len(alpha)), bool)
     with single_threaded_blas(), closing(batches):
         for where, batch in batches:
@@ -119,13 +154,13 @@ def _chunk_counts(rows: Rows) -> Array:
 
 
 def _primal(
-    resampler: _Resampler, alpha: Array, advance: Advance
+    fit: Sandwich, resampler: Resampler, alpha: Array, advance: Advance
 ) -> Generator[tuple[slice, Resampled], None, None]:
     """Solve for each draw's change from the closed form, whitened so that Gram matrices suffice."""
-    fit, basis = resampler.fit, resampler.fit.solution.basis()
+    basis = fit.solution.basis()
     prior_root = fit.imaginary.root_times(basis)
     to_beta = fit.problem.centring.uncentre(fit.solution.bread_root).T
-    size = _primal_batch_size(resampler, basis.shape[1], alpha.max())
+    size = _primal_batch_size(fit, resampler, basis.shape[1], alpha.max())
     for number, first in enumerate(range(0, len(alpha), size)):
         where = slice(first, first + size)
         batch = resampler.batch(number, alpha[where])
@@ -137,12 +172,12 @@ def _primal(
         yield where, Resampled(fit.beta + changes @ to_beta, deficient)
 
 
-def _primal_batch_size(resampler: _Resampler, width: int, largest_alpha: float) -> int:
-    n_chunks = 0 if resampler.chunk_counts is None else len(resampler.chunk_counts)
-    n_held = resampler.fit.dependence.n_units * resampler.fit.dependence.is_declared
-    is_ridge = isinstance(resampler.fit.imaginary, RidgeRows)
+def _primal_batch_size(
+    fit: Sandwich, resampler: Resampler, width: int, largest_alpha: float
+) -> int:
+    is_ridge = isinstance(fit.imaginary, RidgeRows)
     atoms = 0 if is_ridge else int(min(ATOMS_PER_ALPHA * largest_alpha, 1e6))
-    by_memory = _BATCH_VALUES // max(width**2, CHUNK_ROWS, n_held, n_chunks)
+    by_memory = min(resampler.most_draws, _BATCH_VALUES // width**2)
     by_time = _BATCH_OPERATIONS // (width**2 * max(CHUNK_ROWS, 4 * width, 4 * atoms))
     return max(1, min(by_memory, by_time))
 
@@ -155,17 +190,17 @@ def _real_grams(
     def statistic(block: Block) -> Array:
         rows = root_scaled(problem.centring.rows(block) @ basis, real.fixed(block))
         grams, rng = WeightedGrams(rows), real.stream(block)
-        parts = (slice(i, i + _CACHED_DRAWS) for i in range(0, real.size, _CACHED_DRAWS))
+        parts = (slice(i, i + CACHED_DRAWS) for i in range(0, real.size, CACHED_DRAWS))
         return np.vstack([grams(real.of(block, rng, part)) for part in parts])
 
     return unpack_grams(problem.rows.total(statistic, CHUNK_ROWS, advance), basis.shape[1])
 
 
 def _dual(
-    resampler: _Resampler, alpha: Array, advance: Advance
+    fit: Sandwich, resampler: Resampler, alpha: Array, advance: Advance
 ) -> Generator[tuple[slice, Resampled], None, None]:
     """For K > n under the ridge: each draw is an n x n system."""
-    problem, rows, ridge = resampler.fit.problem, resampler.rows, resampler.fit.imaginary
+    problem, rows, ridge = fit.problem, resampler.rows, fit.imaginary
     if not rows.in_memory:
         raise ValueError(
             "Resampling with more columns than rows needs the rows in memory. Load the Dask "
@@ -192,17 +227,16 @@ def _dual(
 
 
 def _iterated(
-    minimise: FamilyDraws, resampler: _Resampler, alpha: Array, advance: Advance
+    fit: Sandwich, minimise: FamilyDraws, resampler: Resampler, alpha: Array, advance: Advance
 ) -> Generator[tuple[slice, Resampled], None, None]:
     """Under a family's loss."""
-    fit = resampler.fit
     if fit.solution.diagonal is not None:
         raise ValueError(
             f"With more columns than rows, a resampled {minimise.regression.family.name} fit has "
             "no finite minimum in most draws. Use method='sandwich'."
         )
     to_beta = fit.problem.centring.uncentre(fit.solution.bread_root).T
-    size = min(_primal_batch_size(resampler, len(to_beta) + 1, 0.0), _ITERATED_DRAWS)
+    size = min(_primal_batch_size(fit, resampler, len(to_beta) + 1, 0.0), _ITERATED_DRAWS)
     for number, first in enumerate(range(0, len(alpha), size)):
         where = slice(first, first + size)
         changes, deficient, converged = minimise(resampler.batch(number, alpha[where]))

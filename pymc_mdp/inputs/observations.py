@@ -1,0 +1,232 @@
+"""The data of `bootstrap`: its complete rows, their groups, and the baseline's rows."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.data.rows import Block
+from ..core.linalg import Array
+from ..support.messages import listing, warn
+from .arguments import DataArguments, GroupColumns, names_column, with_groupings
+from .columns import read_numbers
+from .design import mean_weight, with_weights_over
+from .groups import Groupings, find_groupings, group_codes, roles_of, stratum_sizes, survey_units
+from .reading import ColumnRoles, read_variables
+from .tables import Table, as_table, is_dask
+from .variables import MissingRows, Variables
+
+Values = Array | pd.Series | pd.DataFrame  # rows, as a statistic is given them
+Atoms = Callable[[np.random.Generator, tuple[int, ...]], Array]  # fresh values, of any shape
+
+# The readers speak of the arguments of `fit`. Groups are read as it reads absorbed effects.
+_OWN_WORDS = {r"(^|(?<=but ))X\b": "data", r"(?<!')\babsorb\b": "by"}
+
+
+@dataclass(frozen=True)
+class Observations:
+    values: Values
+    columns: list[str]  # of the values
+    is_named: bool  # whether the user named those
+    block: Block  # the weights, counts, clusters and strata of the same rows
+    stratum_sizes: Array | None
+    by: str | None  # what the groups are called
+    groups: pd.Index | None  # their labels
+    codes: Array  # (n,): each row's group
+    facts: dict[str, Any]
+
+    def members(self) -> list[Array]:
+        """The positions of each group's rows."""
+        order = np.argsort(self.codes, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.codes))[:-1])
+
+
+def rows_of(values: Values, positions: Array) -> Values:
+    return values[positions] if isinstance(values, np.ndarray) else values.iloc[positions]
+
+
+def joined(real: Values, imaginary: Values) -> Values:
+    """The real rows, then the imaginary ones in their form."""
+    if isinstance(real, np.ndarray):
+        return np.concatenate([real, np.reshape(np.asarray(imaginary), (-1, *real.shape[1:]))])
+    if isinstance(real, pd.Series):
+        imaginary = pd.Series(np.ravel(imaginary), name=real.name)
+    else:
+        imaginary = pd.DataFrame(imaginary).set_axis(real.columns, axis=1)
+    return pd.concat([real, imaginary], ignore_index=True)
+
+
+def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> Observations:
+    """With `as_numbers`, the values are a matrix of the columns that no other argument names."""
+    data, table = _in_memory(data, "data")
+    given = {role: _computed(own) for role, own in (vectors | {"absorb": by}).items()}
+    try:
+        arguments = DataArguments(data, {k: own for k, own in given.items() if own is not None})
+        arguments = _with_one_by(with_groupings(arguments, table))
+        read = read_variables(arguments, table, ColumnRoles([], "")).variables
+    except (TypeError, ValueError) as error:
+        raise type(error)(_in_own_words(str(error))) from None
+    if len(arguments.clusterings) > 1:
+        raise ValueError(
+            "bootstrap does not work with several clusterings, as no unit is then independent. "
+            "Give cluster one grouping: the coarsest, if they are nested."
+        )
+    taken = {str(own) for own in arguments.vectors.values() if names_column(own, table)}
+    names = [name for name in table.names if not (as_numbers and name in taken)]
+    if not names:
+        raise ValueError("data has no column left to take the statistic of. Add one.")
+    labels = {role: _in_own_words(label) for role, label in read.labels.items()}
+    read = replace(read, names=names, columns=_columns(table, names, as_numbers), labels=labels)
+    kept, missing = read.present().complete([])
+    _report(missing, kept.length, len(names) > 1)
+    kept.refuse_infinite()
+
+    groupings = find_groupings(arguments, kept.vectors)
+    strata, codes = (
+        group_codes(own, kept.vectors) for own in (groupings.strata, groupings.effects)
+    )
+    block = Block(
+        np.empty((kept.length, 0)),
+        np.zeros(kept.length),
+        kept.vectors.get("weights"),
+        kept.vectors.get("counts"),
+        group_codes(groupings.clusterings, kept.vectors),
+        strata=None if strata is None else strata[:, 0],
+    )
+    if as_numbers:
+        values: Values = np.column_stack([kept.columns[name] for name in names])
+    else:
+        values = rows_of(_as_given(data, table), kept.positions_of(np.ones(kept.length, bool)))
+    return Observations(
+        values,
+        names,
+        table.named,
+        with_weights_over(block, mean_weight(block)),
+        stratum_sizes(arguments, groupings, survey_units(arguments, read)),
+        *_groups(groupings, read, kept),
+        np.zeros(kept.length, int) if codes is None else codes[:, 0],
+        _facts(block, groupings, labels, names * table.named),
+    )
+
+
+def _in_own_words(text: str) -> str:
+    for pattern, word in _OWN_WORDS.items():
+        text = re.sub(pattern, word, text)
+    return text
+
+
+def _computed(source: Any) -> Any:
+    """A statistic needs its rows together."""
+    is_lazy = is_dask(source) or (hasattr(source, "compute") and getattr(source, "chunks", None))
+    return source.compute() if is_lazy else source
+
+
+def _in_memory(source: Any, argument: str) -> tuple[Any, Table]:
+    table = as_table(source := _computed(source), argument, may_be_lazy=True)
+    return source, table.loaded(table.names)
+
+
+def _with_one_by(arguments: DataArguments) -> DataArguments:
+    """Several columns make a group of each combination."""
+    names = tuple(_in_own_words(name) for own in arguments.effects for name in own.names)
+    cells = GroupColumns(tuple(roles_of(arguments.effects)), names)
+    return replace(arguments, effects=(cells,)) if names else arguments
+
+
+def _columns(table: Table, names: list[str], as_numbers: bool) -> dict[str, Array]:
+    """Otherwise they only mark what is missing."""
+    if as_numbers:
+        return {name: read_numbers(name, table.column(name), "data") for name in names}
+    return {name: np.where(table.column(name).isna(), np.nan, 0) for name in names}
+
+
+def _as_given(source: Any, table: Table) -> Values:
+    """A pandas object as it is, any other frame as a DataFrame, and all else as an array."""
+    if isinstance(source, pd.Series | pd.DataFrame):
+        return source
+    columns = {name: table.column(name).array for name in table.names}
+    frame = pd.DataFrame(columns, table.index)
+    is_structured = isinstance(source, np.ndarray) and source.dtype.names
+    is_flat = len(getattr(source, "shape", ())) == 1 or type(source).__name__ == "ChunkedArray"
+    if (is_flat and not is_structured) or (not table.named and np.ndim(source) == 1):
+        return frame.iloc[:, 0].to_numpy()
+    return frame if table.named else frame.to_numpy()
+
+
+def _report(missing: MissingRows, n_left: int, has_several: bool) -> None:
+    where = listing(name for name, _ in missing.by_column.most_common())
+    remedy = " Pass only the columns that the statistic needs." * has_several
+    if not n_left:
+        cause = f" with no missing value in {where}" if missing.n_rows else " of any weight"
+        raise ValueError(f"data has no rows{cause}.{remedy}")
+    if missing.n_rows:
+        warn(
+            f"Dropped {missing.n_rows:,} of {missing.n_rows + n_left:,} rows for missing values in "
+            f"{where}.{remedy}"
+        )
+
+
+def _groups(
+    groupings: Groupings, read: Variables, kept: Variables
+) -> tuple[str | None, pd.Index | None]:
+    for columns, grouping in groupings.effects.items():
+        for role, name in zip(columns.roles, columns.names, strict=True):
+            column = kept.vectors[role]
+            counts = np.bincount(column.codes, minlength=len(column.categories))
+            if len(empty := read.vectors[role].categories[counts == 0]):
+                warn(
+                    f"The groups {listing(empty)} of {name!r} have no usable rows, so are left out."
+                )
+        return columns.label, grouping.names()
+    return None, None
+
+
+def _facts(
+    block: Block, groupings: Groupings, labels: dict[str, str], names: list[str]
+) -> dict[str, Any]:
+    facts: dict[str, Any] = {"n": block.n, "outcome": names[0] if len(names) == 1 else ""}
+    facts |= {role: labels[role] for role in ("weights", "counts") if role in labels}
+    for columns, clusters in groupings.clusterings.items():
+        facts |= {"clustered_by": columns.label, "n_clusters": len(clusters)}
+    for columns, strata in groupings.strata.items():
+        facts |= {"strata": columns.label, "n_strata": len(strata)}
+    return facts
+
+
+def read_baseline(baseline: Any, real: Observations, as_numbers: bool) -> Values | Atoms:
+    """Imaginary rows with the columns of the real ones, or a distribution's sampler."""
+    if hasattr(baseline, "rvs"):
+        if len(real.columns) > 1:
+            raise ValueError(
+                f"A distribution as baseline gives one column, and data has {len(real.columns)}. "
+                "Pass a frame of imaginary rows instead."
+            )
+        return lambda rng, shape: _atoms(baseline, rng, shape)
+    if type(baseline).__module__.startswith(__package__) or isinstance(baseline, str):
+        raise TypeError(
+            "The baseline of bootstrap is imaginary rows in the form of data, or a SciPy or PreliZ "
+            f"distribution, not {type(baseline).__name__}."
+        )
+    _, table = _in_memory(baseline, "baseline")
+    if table.named and real.is_named and len(table.names) * len(real.columns) > 1:
+        if lost := [name for name in real.columns if not table.has(name)]:
+            raise ValueError(f"baseline lacks the columns {listing(lost)} of data. Add them.")
+        names = real.columns
+    elif len(names := table.names) != len(real.columns):
+        raise ValueError(
+            f"baseline has {len(names)} columns, and data has {len(real.columns)}. Make them alike."
+        )
+    checked = np.column_stack([*_columns(table, names, as_numbers).values()])
+    if not (len(checked) and np.isfinite(checked).all()):
+        raise ValueError("baseline needs rows, with no missing or infinite values. Mend them.")
+    return checked if as_numbers else pd.DataFrame({n: table.column(n).array for n in names})
+
+
+def _atoms(distribution: Any, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    values = np.asarray(distribution.rvs(size=shape, random_state=rng), float)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise ValueError("A distribution as baseline must give finite numbers, one for each draw.")
+    return values

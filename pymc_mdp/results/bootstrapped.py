@@ -1,0 +1,149 @@
+"""The layout of a result of `bootstrap`: writing it, and reading it back.
+
+posterior   the draws of each variable of the statistic; the groups of `by` are its next dimension
+bootstrap   the same variables for the data as they are, and as attributes what was done
+"""
+
+import re
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.linalg import Array
+from ..inputs.statistic import Layout
+from ..support.messages import listing
+from .container import InferenceData, groups_of, make_container, require_dims, savable_labels
+from .robustified import SAMPLE_DIMS, entry_labels
+from .writing import FORMAT_VERSION, _library, draw_coords
+
+_SAVABLE_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
+
+
+def is_bootstrapped(groups: dict[str, xr.Dataset]) -> bool:
+    return "bootstrap" in groups or "bootstrapped" in groups.get("posterior", xr.Dataset()).attrs
+
+
+def with_groups(layout: Layout, by: str | None, labels: pd.Index | None) -> tuple[Layout, str]:
+    """With the groups as each variable's first dimension; and that dimension's name."""
+    dims = {*SAMPLE_DIMS, *(dim for own in layout.values() for dim in own)}
+    if bad := [name for name in layout if name in dims or not _SAVABLE_NAME.fullmatch(name)]:
+        raise ValueError(
+            f"A result cannot hold the names {listing(bad)} that the statistic returns. Start each "
+            "with a letter or a digit, write no '/', and use neither 'chain' nor 'draw'."
+        )
+    if by is None or labels is None:
+        return layout, ""
+    dim = by if _SAVABLE_NAME.fullmatch(by) else "by"
+    while dim in dims or dim in layout:
+        dim += "_"
+    return {name: {dim: labels} | own for name, own in layout.items()}, dim
+
+
+def as_dataset(values: Array, layout: Layout, leading: dict[str, Array]) -> xr.Dataset:
+    """From (..., groups, entries), whose first axes have the dimensions and labels `leading`."""
+    variables, coords, start = {}, dict(leading), 0
+    for name, dims in layout.items():
+        shape = [len(labels) for labels in dims.values()]
+        part = values[..., start : (start := start + prod(shape) // values.shape[-2])]
+        variables[name] = (*leading, *dims), part.reshape([*values.shape[:-2], *shape])
+        coords |= {dim: savable_labels(labels) for dim, labels in dims.items()}
+    return xr.Dataset(variables, coords)
+
+
+def write_bootstrapped(
+    draws: Array, estimates: Array, layout: Layout, attrs: dict[str, Any]
+) -> InferenceData:
+    """From draws (chains, draws, groups, entries) and estimates (groups, entries)."""
+    posterior = as_dataset(draws, layout, draw_coords(draws.shape))
+    attrs = attrs | _library() | {"format_version": FORMAT_VERSION}
+    return make_container(
+        {
+            "posterior": posterior.assign_attrs(_library(), bootstrapped=1),
+            "bootstrap": as_dataset(estimates, layout, {}).assign_attrs(attrs),
+        }
+    )
+
+
+def entries_of(group: xr.Dataset, *leading: str) -> pd.DataFrame:
+    """A column for each scalar, by ArviZ's label, and a row for each draw."""
+    arrays = [array.transpose(*leading, ...) for array in group.values()]
+    size = prod(group.sizes[dim] for dim in leading)
+    columns = [array.values.reshape(size, array.size // size) for array in arrays]
+    labels = [label for array in arrays for label in entry_labels(array)]
+    return pd.DataFrame(np.hstack([np.empty((size, 0)), *columns]), columns=labels)
+
+
+class Bootstrapped:
+    """The entries are those now in the posterior, with any that the user has added."""
+
+    def __init__(self, idata: InferenceData) -> None:
+        groups = groups_of(idata)
+        if lost := [name for name in ("posterior", "bootstrap") if name not in groups]:
+            raise ValueError(
+                f"This result of bootstrap has lost its groups {listing(lost)}. Pass the whole "
+                "result; to narrow one, use .sel or .isel."
+            )
+        self.attrs, posterior = groups["bootstrap"].attrs, groups["posterior"]
+        if (version := self.number("format_version")) > FORMAT_VERSION:
+            raise ValueError(
+                f"This result has format_version {version}, and this pymc_mdp reads up to "
+                f"{FORMAT_VERSION}. Upgrade pymc_mdp."
+            )
+        require_dims(posterior, *SAMPLE_DIMS)
+        self.posterior = _numbers(posterior, {*SAMPLE_DIMS})
+        self.plain = _numbers(groups["bootstrap"], set())
+        if not self.posterior:
+            raise _damaged("posterior")
+
+    def number(self, key: str) -> float:
+        """Zero if it does not apply."""
+        value = self.attrs.get(key, 0)
+        if not isinstance(value, int | float | np.integer | np.floating):
+            raise _damaged(key)
+        return float(value) if key == "alpha" or not np.isfinite(value) else int(value)
+
+    def text(self, key: str) -> str:
+        return str(self.attrs.get(key, ""))
+
+    @cached_property
+    def draws(self) -> pd.DataFrame:
+        return entries_of(self.posterior, *SAMPLE_DIMS)
+
+    @property
+    def estimates(self) -> Array:
+        """(entries,): NaN for what was added."""
+        saved = entries_of(self.plain).iloc[0]
+        return saved[~saved.index.duplicated(False)].reindex(self.draws.columns).to_numpy()
+
+    def by_group(self) -> tuple[list[str], dict[str, Array]] | None:
+        """The groups of `by`, and for each entry of the statistic their columns among the draws."""
+        dim, found, start = self.text("by"), {}, 0
+        if dim not in self.posterior.dims:
+            return None
+        for array in self.posterior.values():
+            one = array.isel(dict.fromkeys(SAMPLE_DIMS, 0))
+            columns = one.copy(data=np.arange(start, start := start + one.size).reshape(one.shape))
+            if dim in one.dims:
+                rows = columns.transpose(..., dim).values.reshape(-1, one.sizes[dim])
+                found |= dict(zip(entry_labels(one.isel({dim: 0})), rows, strict=True))
+        return self.posterior.get_index(dim).map(str).tolist(), found
+
+
+def _numbers(group: xr.Dataset, sampled: set[str]) -> xr.Dataset:
+    """The variables of numbers that have just these of the sample dimensions."""
+    is_kept = {
+        name: x.size and x.dtype.kind in "biuf" and {*x.dims} & {*SAMPLE_DIMS} == sampled
+        for name, x in group.items()
+    }
+    return group[[name for name in group if is_kept[name]]]
+
+
+def _damaged(part: str) -> ValueError:
+    return ValueError(
+        f"This result of bootstrap is damaged: its {part!r} was lost or changed. Call bootstrap "
+        "again, or open the file as it was saved."
+    )

@@ -1,0 +1,255 @@
+"""`bootstrap` against its exact laws, against `fit`, and as every other function's input."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from scipy import stats
+
+import pymc_mdp as mdp
+from pymc_mdp.results.container import groups_of, make_container
+from tests.helpers import DATA, draws_of, frame, load, messages, quiet, quiet_fit, reloaded
+from tests.test_options import FUNCTIONS
+
+ROWS = frame(1200).assign(
+    c=np.arange(1200) % 40, h=np.arange(1200) % 4, w=1.0 + np.arange(1200) % 3
+)
+Y = np.random.default_rng(3).lognormal(size=25)
+
+
+def pooled(idata):
+    (values,) = idata["posterior"].data_vars.values()
+    return values.values.reshape(-1, *values.shape[2:])
+
+
+def mean(x, w):
+    return w @ x
+
+
+def regression(d, w):
+    X = np.column_stack([np.ones(len(d)), d["a"], d["b"]])
+    return np.linalg.solve(X.T * w @ X, X.T * w @ d["y"].to_numpy())
+
+
+def test_a_means_sd_is_exact():
+    draws = pooled(mdp.bootstrap(Y, draws=20_000))
+    squares = (draws - Y.mean()) ** 2
+    assert abs(draws.mean() - Y.mean()) < 4 * stats.sem(draws)
+    assert abs(squares.mean() - Y.var() / 26) < 4 * stats.sem(squares)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": np.ones(25)}], ids=["ranks", "weights"])
+def test_quantiles_follow_their_beta_law(options):
+    taus, k = [0.9, 0.25, 0.5], np.arange(1, 25)
+    draws = pooled(mdp.bootstrap(Y, taus, draws=5000, **options))
+    for tau, own in zip(taus, draws.T, strict=True):
+        found = (own[:, None] <= np.sort(Y)[:-1]).mean(axis=0)
+        assert np.abs(found - stats.beta.sf(tau, k, 25 - k)).max() < 4 * 0.5 / np.sqrt(len(own))
+    assert (draws[:, 1] <= draws[:, 2]).all()
+
+
+def test_counts_are_repeated_rows():
+    counts = 1 + np.arange(25) % 4
+    both = [
+        mdp.bootstrap(Y, [0.3, 0.6], counts=counts, random_seed=1),
+        mdp.bootstrap(np.repeat(Y, counts), [0.3, 0.6], random_seed=1),
+    ]
+    pd.testing.assert_frame_equal(*map(mdp.summary, both))
+
+
+@pytest.mark.parametrize("method", ["dirichlet", "polya"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"counts": "w"}, {"cluster": "c"}, {"cluster": "c", "strata": "h", "weights": "w"}],
+    ids=str,
+)
+def test_a_regression_has_the_draws_of_fit(method, options):
+    options = options | {"method": method, "draws": 35, "chains": 2, "random_seed": 5}
+    theirs = quiet_fit("y ~ a + b", ROWS, alpha=0, **options)
+    np.testing.assert_allclose(pooled(mdp.bootstrap(ROWS, regression, **options)), draws_of(theirs))
+    columns = [
+        "y",
+        *(options[k] for k in ("counts", "cluster", "strata", "weights") if k in options),
+    ]
+    theirs = quiet_fit("y ~ 1", ROWS, alpha=0, **options)
+    np.testing.assert_allclose(
+        pooled(mdp.bootstrap(ROWS[columns], **options)), draws_of(theirs)[:, 0]
+    )
+
+
+@pytest.mark.parametrize("baseline", [stats.norm(5, 2), [3.0, 7.0]], ids=["normal", "rows"])
+@pytest.mark.parametrize("statistic", ["mean", mean], ids=["built in", "function"])
+def test_a_baseline_gives_the_processs_mean_and_variance(baseline, statistic):
+    draws = pooled(mdp.bootstrap(Y, statistic, alpha=10, baseline=baseline, draws=500))
+    centre = (Y.sum() + 10 * 5) / 35
+    variance = ((Y @ Y + 10 * (25 + 4)) / 35 - centre**2) / 36
+    squares = (draws - centre) ** 2
+    assert abs(draws.mean() - centre) < 4 * stats.sem(draws)
+    assert abs(squares.mean() - variance) < 4 * stats.sem(squares)
+
+
+def test_groups_are_independent_unless_they_share_clusters():
+    pairs = pd.DataFrame(
+        {"y": [*Y, *(Y + 1)], "arm": np.repeat(["a", "b"], 25), "id": [*range(25)] * 2}
+    )
+    apart = mdp.contrast(mdp.bootstrap(pairs[["y", "arm"]], by="arm"), "b - a").iloc[0]
+    assert apart["sd"] == pytest.approx(np.sqrt(2 * Y.var() / 26), rel=0.07)
+    paired = mdp.contrast(mdp.bootstrap(pairs, by="arm", cluster="id"), "b - a").iloc[0]
+    assert paired[["mean", "sd", "estimate"]].tolist() == pytest.approx([1, 0, 1])
+
+
+def test_contrasts_and_ratios_of_several_entries():
+    idata = mdp.bootstrap(ROWS[["y", "g"]], [0.2, 0.8], by="g", draws=50)
+    table, quantile = mdp.contrast(idata, "v - u"), idata["posterior"]["quantile"]
+    assert table.index.tolist() == ["quantile[0.2]: v - u", "quantile[0.8]: v - u"]
+    difference = quantile.sel(g="v") - quantile.sel(g="u")
+    np.testing.assert_allclose(table["mean"], difference.mean(["chain", "draw"]))
+    idata["posterior"]["ratio"] = quantile.sel(g="v", drop=True) / quantile.sel(g="u", drop=True)
+    assert np.isfinite(mdp.summary(idata).loc["ratio[0.8]", "sd"])
+    with pytest.raises(ValueError, match="no coefficient 'z'"):
+        mdp.contrast(idata, "z - u")
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda d: pl.DataFrame(d.to_dict("list")),
+        lambda d: pl.LazyFrame(d.to_dict("list")),
+        lambda d: pa.table(d.to_dict("list")),
+        lambda d: d.to_dict("list"),
+        lambda d: d.to_records(index=False),
+        lambda d: dd.from_pandas(d, npartitions=2),
+        xr.Dataset.from_dataframe,
+    ],
+)
+def test_every_kind_of_frame_gives_the_same_draws(convert):
+    rows, options = ROWS.loc[:99, ["y", "g"]], {"by": "g", "draws": 5, "random_seed": 1}
+    wanted = pooled(mdp.bootstrap(rows, **options))
+    for statistic in ("mean", lambda d, w: w @ d["y"]):
+        np.testing.assert_allclose(
+            pooled(mdp.bootstrap(convert(rows), statistic, **options)), wanted
+        )
+
+
+@pytest.mark.parametrize("convert", [list, pd.Series, pl.Series, pa.array, xr.DataArray])
+def test_every_kind_of_vector_gives_the_same_draws(convert):
+    found = mdp.bootstrap(convert(Y), mean, draws=5, random_seed=1)
+    np.testing.assert_allclose(pooled(found), pooled(mdp.bootstrap(Y, draws=5, random_seed=1)))
+
+
+def test_a_dict_of_numbers_and_series_keeps_its_names(tmp_path):
+    def several(d, w):
+        return {"total": w @ d["y"], "share": pd.Series(w).groupby(d["g"]).sum().sort_values()}
+
+    table = mdp.summary(reloaded(mdp.bootstrap(ROWS, several, draws=5), tmp_path))
+    assert table.loc["total", "estimate"] == pytest.approx(ROWS["y"].mean())
+    assert table.loc["share[v]", "estimate"] == pytest.approx((ROWS["g"] == "v").mean())
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "words"),
+    [
+        (Y, {"statistic": lambda x, w: x.mean()}, "ignores its weights"),
+        (Y, {"statistic": np.mean}, r"failed, with TypeError.*statistic\(data, weights\)"),
+        (Y, {"statistic": lambda x, w: x.sort()}, "read-only"),
+        (Y, {"statistic": lambda x, w: x[w > 0.04]}, "must return|changed between calls"),
+        (Y, {"statistic": lambda x, w: "big"}, "must return a number"),
+        (Y, {"statistic": lambda x, w: np.nan}, "NaN or infinite"),
+        (Y, {"statistic": lambda x, w: {"a/b": w @ x}}, "cannot hold the names 'a/b'"),
+        (Y, {"statistic": "mode"}, "'mean', 'median'"),
+        (Y, {"statistic": [5, 95]}, "between 0 and 1"),
+        (Y, {"by": [1, 2]}, "data has 25 rows but by has 2"),
+        (Y, {"alpha": 1}, "give both"),
+        (Y, {"baseline": [1.0]}, "give both"),
+        (Y, {"alpha": 1, "baseline": mdp.RidgeBaseline()}, "not RidgeBaseline"),
+        (Y, {"method": "sandwich"}, "not an option"),
+        ([], {}, "no rows"),
+        ([1.0], {}, "single row"),
+        ([1.0, np.inf], {}, "infinite"),
+        (ROWS, {}, "'g' holds text"),
+        (ROWS, {"cluster": ["c", "h"]}, "several clusterings"),
+    ],
+)
+def test_bad_input_is_refused_by_cause(data, options, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        mdp.bootstrap(data, draws=5, **options)
+
+
+def test_missing_values_and_thin_groups_are_reported():
+    by = pd.Categorical(["a"] * 20 + ["b"] * 3 + ["c", "d"], list("abcde"))
+    idata, found = messages(mdp.bootstrap, np.append(Y[:-1], np.nan), by=by, draws=20)
+    starts = ["Dropped 1 of 25", "The groups 'd', 'e' of 'by'", "The groups 'c'", "The groups 'b'"]
+    assert [text[: len(start)] for text, start in zip(found, starts, strict=True)] == starts
+    assert mdp.summary(idata)["sd"].isna().tolist() == [False, False, True]
+    assert np.isfinite(mdp.contrast(idata, "b - a")["sd"]).all()
+
+
+def test_a_tied_median_is_warned_of_and_not_taken_for_unweighted():
+    def median(x, w):
+        return np.quantile(x, 0.5, weights=w, method="inverted_cdf")
+
+    for statistic in ("median", median):
+        with pytest.warns(mdp.MDPWarning, match="are the same"):
+            mdp.bootstrap(np.repeat([0.0, 1.0], [200, 3]), statistic, draws=10)
+
+
+def test_draws_that_do_not_exist_are_kept_and_reported():
+    with pytest.warns(mdp.MDPWarning, match="They are kept"):
+        idata = mdp.bootstrap(Y, lambda x, w: w @ x if w[0] < 0.08 else np.nan, draws=50)
+    with pytest.warns(mdp.MDPWarning, match="those of the other draws"):
+        assert mdp.summary(idata)["mean"].item() == pytest.approx(np.nanmean(pooled(idata)))
+
+
+def example():
+    return mdp.bootstrap(ROWS[["y", "g", "c"]], by="g", cluster="c", draws=10, random_seed=1)
+
+
+READERS = FUNCTIONS | {"contrast": lambda i: mdp.contrast(i, "v - u")}
+READERS["align"] = lambda i: pooled(mdp.align({"m": i}, {"m": {"mean[u]": "u"}})["m"])
+READERS["sandwich_likelihood"] = lambda i: mdp.models.sandwich_likelihood(i, np.zeros(3))
+del READERS["plot_forest"]
+WORKING = ["align", "contrast", "summary", "table"]
+
+
+@pytest.mark.parametrize("function", [*READERS, "robustify"])
+def test_every_function_works_or_refuses(function, tmp_path):
+    results = [idata := example(), reloaded(idata, tmp_path)]
+    if function in WORKING:
+        with quiet():
+            np.testing.assert_array_equal(*map(READERS[function], results))
+        return
+    for idata in results:
+        with pytest.raises(ValueError, match=r"bootstrap|pymc_mdp\.fit|log_likelihood"):
+            READERS.get(function, mdp.robustify)(idata)
+
+
+def test_a_saved_result_of_format_3_opens_with_its_numbers():
+    saved = load(DATA / "format_3" / "ways_in" / "bootstrap.nc")
+    pd.testing.assert_frame_equal(mdp.summary(saved), mdp.summary(example()))
+    assert mdp.table({"m": saved}).loc["Clusters", "m"] == "40"
+
+
+def damaged(groups):
+    for name, group in groups.items():
+        yield {key: own for key, own in groups.items() if key != name}
+        changes = [group.drop_vars(key) for key in group.variables]
+        changes += [group.assign({key: group[key].astype(str)}) for key in group]
+        changes += [group.isel({dim: at}) for dim in group.dims for at in (0, [], [0, 0])]
+        changes += [
+            group.assign_attrs({k: bad}) for k in group.attrs for bad in ("x", [1, 2], np.nan)
+        ]
+        yield from (groups | {name: changed} for changed in changes)
+
+
+def test_a_damaged_result_ends_in_an_answer_or_a_value_error():
+    outcomes = set()
+    for groups in damaged(groups_of(example())):
+        for function in ("summary", "contrast", "table"):
+            try:
+                outcomes.add(type(READERS[function](make_container(groups))).__name__)
+            except ValueError:
+                outcomes.add("refused")
+    assert outcomes == {"DataFrame", "TextTable", "refused"}
