@@ -156,6 +156,8 @@ def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | No
 
 def sorted_distinct(keys: Array) -> Array:
     """As np.unique, whose hash table is several times slower on many distinct integers."""
+    if (keys[1:] > keys[:-1]).all():
+        return keys.copy()
     ordered = np.sort(keys)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
@@ -183,5 +185,13 @@ class GroupSums:
         return GroupSums([(np.arange(self.n_groups), joined.dense())], self.n_groups)
 
     def dense(self) -> Array:
-        codes, values = (np.concatenate(side) for side in zip(*self.parts, strict=True))
-        return sum_by_group(codes, values, self.n_groups)
+        total = np.zeros((self.n_groups, *self.parts[0][1].shape[1:]))
+        for codes, values in self.parts:
+            total[as_slice(codes)] += values
+        return total
+
+
+def as_slice(positions: Array) -> Array | slice:
+    """Positions that differ and rise, as a slice where they are consecutive, which is faster."""
+    is_run = len(positions) and positions[-1] - positions[0] == len(positions) - 1
+    return slice(positions[0], positions[-1] + 1) if is_run else positions

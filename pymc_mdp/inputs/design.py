@@ -3,6 +3,7 @@
 Dask partitions go through the same public steps.
 """
 
+from .groups import period_codes
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -306,7 +307,7 @@ def as_block(X: Array, variables: Variables, encoder: Encoder, groupings: Groupi
         offset=vectors.get("offset"),
         levels=group_codes(groupings.effects, vectors),
         trials=vectors.get("trials"),
-        periods=None if times is None else times.searchsorted(np.asarray(vectors["time"])),
+        periods=None if times is None else period_codes(vectors["time"], times),
         strata=None if strata is None else strata[:, 0],
     )
 

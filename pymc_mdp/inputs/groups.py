@@ -120,6 +120,13 @@ def group_codes(
     return np.array(codes).T if codes else None
 
 
+def period_codes(values: Array, times: Array) -> Array:
+    """(n,): each value's rank among the distinct times (periods,)."""
+    if len(values) == len(times) and np.array_equal(values, times):
+        return np.arange(len(times))
+    return pd.Index(times).get_indexer(values)
+
+
 def check_family_with_effects(family: Family) -> None:
     if family is BERNOULLI:
         raise ValueError(

@@ -10,23 +10,26 @@ The factor makes the estimate unbiased. Sigma times a vector is two recursive fi
 matrix is ever formed.
 """
 
+from collections.abc import Callable, Iterator
+from ...support.threads import map_in_order
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import optimize
+from scipy import optimize, sparse
 
-from ..linalg import Array
+from ..linalg import Array, gram_of
 from .base import satterthwaite
 
 LARGEST_RHO = 0.98
 _FEWEST_COSINES, _MOST_COSINES = 2, 100
-_LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in this many runs of periods
-_NODES = 8  # within a run, which keep every digit of the cosines
+_LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in about this many runs
+_NODES = 6  # within a run, which keep eleven digits of the cosines
+_STRIDE = 16  # periods that one matrix product filters
+_CACHED_VALUES, _MOST_TABLE_VALUES = 2**17, 2**25
 _NEGLIGIBLE = 1e-12
-_WORKING_VALUES = 2**22
 
 
 class Margins(NamedTuple):
@@ -55,40 +58,78 @@ def cosines(times: Array, length: int) -> Array:
     return np.sqrt(2) * np.cos(np.outer(np.pi * (times + 0.5) / length, orders))
 
 
+@dataclass(frozen=True)
+class CosineSums:
+    """C' times a series, as a block statistic and its total.
+
+    Within a short run of periods each cosine is a polynomial, so a long series needs only its
+    sums against the Lagrange polynomials of a few nodes in each run.
+    """
+
+    length: int
+
+    @cached_property
+    def _interpolation(self) -> tuple[Array, Array]:
+        """The polynomials at the periods of a run (run, nodes), and the nodes' times."""
+        run, nodes = -(-self.length // _RUNS), chebyshev.chebpts1(_NODES)
+        at_nodes, at_periods = (
+            chebyshev.chebvander(own, _NODES - 1) for own in (nodes, np.linspace(-1, 1, run))
+        )
+        times = np.arange(0, self.length, run)[:, None] + (nodes + 1) * (run - 1) / 2
+        return at_periods @ np.linalg.inv(at_nodes), times.ravel()
+
+    def of(self, periods: Array, values: Array) -> Array:
+        """From values (n, m) in these periods (n,)."""
+        if self.length <= _RUNS * _NODES:
+            return cosines(periods, self.length).T @ values
+        polynomials, times = self._interpolation
+        runs, places = np.divmod(periods, len(polynomials))
+        nodes = (_NODES * runs[:, None] + np.arange(_NODES)).ravel()
+        columns = polynomials.take(places, axis=0).ravel(), nodes, np.arange(len(runs) + 1) * _NODES
+        return sparse.csc_array(columns, (len(times), len(runs))) @ values
+
+    def total(self, sums: Array) -> Array:
+        """(nu, m)."""
+        if self.length <= _RUNS * _NODES:
+            return sums
+        times = self._interpolation[1]
+        parts = (slice(first, first + _RUNS) for first in range(0, len(times), _RUNS))
+        return sum(cosines(times[own], self.length).T @ sums[own] for own in parts)
+
+
 def cosine_sums(series: Array) -> Array:
-    """(nu, m): C' times series (T, m). Within a short run each cosine is a polynomial."""
-    runs = _in_runs(series)
-    count, run = runs.shape[:2]
-    if run <= _NODES:
-        return cosines(np.arange(len(series)), len(series)).T @ series
-    nodes, places = chebyshev.chebpts1(_NODES), np.linspace(-1, 1, run)
-    vandermondes = (chebyshev.chebvander(own, _NODES - 1).T for own in (nodes, places))
-    times = run * np.arange(count)[:, None] + (nodes + 1) * (run - 1) / 2
-    at_nodes = np.linalg.solve(*vandermondes) @ runs
-    return cosines(times.ravel(), len(series)).T @ at_nodes.reshape(count * _NODES, -1)
-
-
-def _in_runs(series: Array) -> Array:
-    """(runs, periods in each, m), with zeros at the end. A short series has runs of one."""
-    run = 1 if len(series) <= _LONGEST_EXACT else -(-len(series) // _RUNS)
-    if missing := -len(series) % run:
-        series = np.vstack([series, np.zeros((missing, series.shape[1]))])
-    return series.reshape(-1, run, series.shape[1])
+    """(nu, m): C' times series (T, m)."""
+    sums = CosineSums(len(series))
+    return sums.total(sums.of(np.arange(len(series)), series))
 
 
 def _decayed(series: Array, rho: float) -> Array:
-    """The sum over s <= t of rho^(t - s) times row s."""
-    from scipy.signal import lfilter  # which takes a third of a second to import
+    """For series (..., T, m), the sum over s <= t of rho^(t - s) times row s.
 
-    return lfilter([1.0], [1.0, -rho], series, axis=0)
+    A matrix product does it within strides of a few periods; their ends then form such a series.
+    """
+    *batch, length, width = series.shape
+    steps = np.arange(min(length, _STRIDE))
+    kernel = np.tril(rho ** np.abs(steps[:, None] - steps))
+    if length <= _STRIDE:
+        return kernel @ series
+    total = kernel @ _in_runs(series, _STRIDE)
+    carried = _decayed(total[..., -1, :], rho**_STRIDE)
+    total[..., 1:, :, :] += rho ** (steps[:, None] + 1) * carried[..., :-1, None, :]
+    return total.reshape(*batch, -1, width)[..., :length, :]
+
+
+def _in_runs(series: Array, run: int) -> Array:
+    """(..., runs, run, m), with zeros at the end."""
+    *batch, length, width = series.shape
+    if missing := -length % run:
+        series = np.concatenate([series, np.zeros((*batch, missing, width))], axis=-2)
+    return series.reshape(*batch, -1, run, width)
 
 
 def correlated(series: Array, rho: float) -> Array:
     """Sigma times series (T, m)."""
-    total = _decayed(series, rho)
-    total += _decayed(series[::-1], rho)[::-1]
-    total -= series
-    return total
+    return _decayed(series, rho) + _decayed(series[::-1].copy(), rho)[::-1] - series
 
 
 def restricted_rho(rows: Array) -> float:
@@ -98,7 +139,13 @@ def restricted_rho(rows: Array) -> float:
 
         log det X'QX + (T - k) log(the least e'Qe) - log(1 - rho^2)        (Harville 1977).
     """
-    gram, lagged = rows.T @ rows, rows[1:].T @ rows[:-1]
+
+    def products(first: int) -> Array:
+        own, later = rows[first : first + step], rows[first + 1 : first + step + 1]
+        return np.array([gram_of(own), np.dot(later.T, own[: len(later)])])
+
+    step = 512 * max(1, _CACHED_VALUES // 512 // rows.shape[1])
+    gram, lagged = sum(_each(products, range(0, len(rows), step)))
     values, vectors = np.linalg.eigh(gram[:-1, :-1])
     kept = values > _NEGLIGIBLE * values.max(initial=0.0)
     basis = np.zeros((len(gram), kept.sum() + 1))  # X made orthonormal, and y's residual
@@ -116,6 +163,8 @@ def restricted_rho(rows: Array) -> float:
 
     grid = np.linspace(0, LARGEST_RHO, 12)
     best = int(np.argmin([deviance(rho) for rho in grid]))
+    if best == 0 and deviance(1e-7) >= deviance(0.0):
+        return 0.0
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8})
     return float(found.x if found.fun < deviance(grid[best]) else grid[best])
@@ -123,7 +172,7 @@ def restricted_rho(rows: Array) -> float:
 
 def factor_of_a_mean(length: int, rho: float) -> float:
     """Nu 1'Sigma 1 / tr(C'Sigma C), by summing over the lags."""
-    lags = np.arange(1, min(length, 2000))[:, None]  # LARGEST_RHO^2000 is below rounding
+    lags = np.arange(1, min(length, 2 + int(40 / (1 - rho))))[:, None]  # later ones are rounding
     angles = np.pi * np.arange(1, cosine_count(length) + 1) / length
     products = (length - lags) * np.cos(angles * lags) - np.sin(angles * lags) / np.sin(angles)
     decay = 2 * rho ** lags[:, 0]
@@ -132,13 +181,13 @@ def factor_of_a_mean(length: int, rho: float) -> float:
     )
 
 
+def _each(work: Callable[[int], Array], starts: range) -> Iterator[Array]:
+    return map_in_order(work, starts) if len(starts) > 4 else map(work, starts)
+
+
 @dataclass(frozen=True)
 class Series:
-    """A design over T periods, with H = design design' if each period has one row.
-
-    Beyond 8,192 periods the cosines in G are held at their middle value within each of 2,048 runs,
-    which changes the factor and the dof in about their fourth digit.
-    """
+    """A design over T periods, with H = design design' if each period has one row."""
 
     design: Array  # (T, k): each period's sum of whitened rows
     rho: float
@@ -146,57 +195,80 @@ class Series:
     # products, less the outer product of their sum (p, k, k).
     repeats: tuple[Array, Array] | None = None
 
-    @cached_property
-    def _parts(self) -> tuple[Array, Array, Array]:
-        """The design and Sigma times it, in runs; and their product (k, k)."""
-        spread = correlated(self.design, self.rho)
-        return _in_runs(self.design), _in_runs(spread), self.design.T @ spread
-
     def margins(self, contrasts: Array) -> Margins:
         """For the loads design @ contrast, of each contrast (m, k)."""
-        design, _, gram = self._parts
-        (count, run, width), length = design.shape, len(self.design)
-        waves = cosines(run * np.arange(count) + (run - 1) / 2, length)
-        step, traces = max(1, _WORKING_VALUES // (count * width)), []
-        for first in range(0, len(contrasts), step):
-            own = contrasts[first : first + step]
-            for contrast, *sums in zip(own, *self._run_sums(own), strict=True):
-                G = self._cosine_covariance(contrast, waves, *sums)
-                traces.append((np.trace(G), np.sum(G * G)))
-        variances = np.vecdot(contrasts @ gram, contrasts)
-        trace, trace_of_square = np.transpose(traces)
-        return Margins.of(variances, trace, trace_of_square, waves.shape[1])
+        length, width = self.design.shape
+        is_long = length > _LONGEST_EXACT and _RUNS * width**2 <= _MOST_TABLE_VALUES
+        moments = map(self._runs.moments if is_long else self.moments, contrasts)
+        variances, trace, trace_of_square = np.transpose(
+            [(variance, np.trace(G), np.sum(G * G)) for variance, G in moments]
+        )
+        return Margins.of(variances, trace, trace_of_square, cosine_count(length))
 
-    def _run_sums(self, contrasts: Array) -> tuple[Array, ...]:
-        """By contrast and run, the sums of its loads a times the design, and times Sigma design.
+    def moments(self, contrast: Array) -> tuple[float, Array]:
+        """a'Sigma a and G (nu, nu), as the formulas have them."""
+        loads = self.design @ contrast
+        B = loads[:, None] * self._cosines
+        B -= self.design @ (self.design.T @ B + self.of_repeats(contrast).T)
+        both = correlated(np.column_stack([B, loads]), self.rho)
+        return float(loads @ both[:, -1]), B.T @ both[:, :-1]
 
-        Then those of a, decayed from the run's start and to its end.
-        """
-        design, spread, _ = self._parts
-        steps = np.arange(design.shape[1])
-        decayed = self.rho ** np.array([steps + 1, steps[::-1]]) @ design @ contrasts.T
-        if len(steps) < design.shape[2]:
-            loads = design @ contrasts.T
-            plain, spread = design.mT @ loads, spread.mT @ loads
-        else:
-            plain, spread = (own.mT @ design @ contrasts.T for own in (design, spread))
-        return plain.transpose(2, 0, 1), spread.transpose(2, 0, 1), *decayed.transpose(1, 2, 0)
+    def of_repeats(self, contrast: Array) -> Array:
+        """(nu, k): what the rows of one period add to C' diag(a) design, beyond their sum."""
+        if self.repeats is None:
+            return np.zeros((1, 1))
+        periods, within = self.repeats
+        return cosines(periods, len(self.design)).T @ (within @ contrast)
 
-    def _cosine_covariance(
-        self, contrast: Array, waves: Array, plain: Array, spread: Array, start: Array, end: Array
-    ) -> Array:
-        """G (nu, nu). With B = diag(a) C - design P, it is expanded in its four products."""
-        design, _, gram = self._parts
-        fitted, cross = waves.T @ plain, waves.T @ spread  # P', and C' diag(a) Sigma design
-        if self.repeats:
-            periods, within = self.repeats
-            fitted += waves[periods // design.shape[1]].T @ (within @ contrast)
-        # What earlier runs carry into each one gives the pairs of periods in different runs.
-        fading = self.rho ** design.shape[1]
-        carried = _decayed(end[:, None] * np.column_stack([waves, np.ones(len(waves))]), fading)
-        between = (start[1:, None] * waves[1:]).T @ carried[:-1, :-1]
-        inside = spread @ contrast
-        inside[1:] -= start[1:] * carried[:-1, -1]
-        inside[:-1] -= end[:-1] * _decayed(start[::-1], fading)[::-1][1:]
-        half = between - fitted @ cross.T
-        return (waves.T * inside) @ waves + half + half.T + fitted @ gram @ fitted.T
+    @cached_property
+    def _cosines(self) -> Array:
+        return cosines(np.arange(len(self.design)), len(self.design))
+
+    @cached_property
+    def _runs(self) -> "_Runs":
+        return _Runs(self)
+
+
+class _Runs:
+    """A long series' moments from a few k x k sums for each short run of periods.
+
+    The cosines are held at their middle value within a run, which changes the factor and the dof
+    in about their fourth digit. Between runs Sigma has rank one: all that a run passes on is its
+    rows decayed to its end, and all that it takes in meets its rows decayed from its start.
+    """
+
+    def __init__(self, series: Series) -> None:
+        (length, width), rho = series.design.shape, series.rho
+        run = -(-length // _RUNS)
+        run += -run % _STRIDE if run > _STRIDE else 0
+        step = run * max(1, _CACHED_VALUES // (run * width))
+
+        def sums(first: int) -> Array:
+            rows = _in_runs(series.design[first : first + step], run)
+            decayed, plain = _decayed(rows, rho), rows.mT @ rows
+            half, start = rows.mT @ decayed, rho ** np.arange(1, run + 1)[None] @ rows
+            return np.hstack([plain, half + half.mT - plain, start, decayed[:, -1:]])
+
+        tables = np.concatenate(list(_each(sums, range(0, length, step))))
+        self._series, self._fading = series, rho**run
+        self._plain, self._inside = tables[:, :width], tables[:, width:-2]  # Z'Z and Z'Sigma Z
+        self._start, self._end = tables[:, -2], tables[:, -1]
+        self._waves = cosines(np.arange(0, length, run) + (run - 1) / 2, length)
+        self._earlier = self._carried(self._end)
+        self._later = self._carried(self._start[::-1])[::-1]
+        across = self._start.T @ self._earlier
+        self._gram = self._inside.sum(axis=0) + across + across.T
+
+    def _carried(self, passed_on: Array) -> Array:
+        """(runs, m): what all the runs before each one carry into it."""
+        return np.pad(_decayed(passed_on[:-1], self._fading), ((1, 0), (0, 0)))
+
+    def moments(self, contrast: Array) -> tuple[float, Array]:
+        """With B = diag(a) C - design P, G is expanded in its four products."""
+        waves, inside = self._waves, self._inside @ contrast
+        start, end = (self._start @ contrast)[:, None], (self._end @ contrast)[:, None]
+        fitted = waves.T @ (self._plain @ contrast) + self._series.of_repeats(contrast)  # P'
+        cross = waves.T @ (inside + start * self._earlier + end * self._later)
+        own = waves * (inside @ contrast)[:, None] / 2 + start * self._carried(end * waves)
+        half = waves.T @ own - fitted @ cross.T
+        return float(contrast @ self._gram @ contrast), half + half.T + fitted @ self._gram @ fitted.T
