@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
-from . import families, linear, panels, report, robustify, runners, workloads
+from . import dependence, families, linear, panels, report, robustify, runners, workloads
 from .data import Problem
 from .measure import in_new_process
 from .report import duration, lead, markdown
@@ -68,6 +68,7 @@ def tables(is_quick: bool, output: Path | None) -> Iterator[str]:
     yield loops_table(rounds)
     yield families.table(10**6 // divisor, min(rounds, 3))
     yield panels.table(10**6 // divisor, rounds, growth_from=10**6 // divisor)
+    yield dependence.table(10**6 // divisor, rounds)
     yield robustify.table(4000, 10**5 // divisor**2)
     if not is_quick:
         yield linear.memory_table(HEADLINE[:2])

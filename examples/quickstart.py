@@ -10,7 +10,7 @@ idata = mdp.fit("foodexp ~ income", data=engel, random_seed=1)
 print(mdp.summary(idata).round(3).to_string())
 
 # ArviZ draws all coefficients on one axis, so give them one scale first.
-visits = mdp.datasets.load("randhie")
+visits = mdp.datasets.load("randhie")[::5]  # one year of each person
 covariates = visits.drop(columns="mdvis")
 idata = mdp.fit(covariates / covariates.std(), visits["mdvis"], random_seed=1)
 az.plot_forest(idata, var_names=["beta"], coords={"coef": list(covariates)}, combined=True)

@@ -5,7 +5,7 @@ Saves vibration_lars.png, vibration_all.png and hidden_bias.png.
 
 import pymc_mdp as mdp
 
-idata = mdp.fit(mdp.datasets.load("randhie"), "mdvis", random_seed=1)
+idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis", random_seed=1)
 print(mdp.summary(idata).loc[["idp"]].round(3).to_string())
 
 for subsets in ("lars", "all"):

@@ -34,7 +34,8 @@ from .inputs.references import without_spanned_references
 from .inputs.times import of_gaps
 from .results.container import InferenceData
 from .results.writing import write_result
-from .sampled.bambi_design import design_of_bambi_model, is_bambi_model
+from .sampled.bambi_design import design_of_bambi_model
+from .sampled.bambi_model import is_bambi_model
 from .support.messages import warn
 from .support.options import (
     CorrectionName,

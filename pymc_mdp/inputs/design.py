@@ -3,7 +3,6 @@
 Dask partitions go through the same public steps.
 """
 
-from .groups import period_codes
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -28,6 +27,7 @@ from .groups import (
     Groupings,
     find_groupings,
     group_codes,
+    period_codes,
     stratum_sizes,
     survey_units,
     uninformative_rows,

@@ -12,7 +12,7 @@ from ..core.linalg import Array
 from ..inputs.build import build_design
 from ..inputs.tables import is_dask
 from ..results.container import savable_labels
-from ..sampled.bambi_design import is_bambi_model
+from ..sampled.bambi_model import is_bambi_model
 from ..support.options import Missing
 
 

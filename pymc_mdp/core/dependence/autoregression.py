@@ -11,7 +11,6 @@ matrix is ever formed.
 """
 
 from collections.abc import Callable, Iterator
-from ...support.threads import map_in_order
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +19,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import optimize, sparse
 
+from ...support.threads import map_in_order
 from ..linalg import Array, gram_of
 from .base import satterthwaite
 
@@ -206,7 +206,7 @@ class Series:
         return Margins.of(variances, trace, trace_of_square, cosine_count(length))
 
     def moments(self, contrast: Array) -> tuple[float, Array]:
-        """a'Sigma a and G (nu, nu), as the formulas have them."""
+        """A'Sigma a and G (nu, nu), as the formulas have them."""
         loads = self.design @ contrast
         B = loads[:, None] * self._cosines
         B -= self.design @ (self.design.T @ B + self.of_repeats(contrast).T)
@@ -271,4 +271,6 @@ class _Runs:
         cross = waves.T @ (inside + start * self._earlier + end * self._later)
         own = waves * (inside @ contrast)[:, None] / 2 + start * self._carried(end * waves)
         half = waves.T @ own - fitted @ cross.T
-        return float(contrast @ self._gram @ contrast), half + half.T + fitted @ self._gram @ fitted.T
+        return float(
+            contrast @ self._gram @ contrast
+        ), half + half.T + fitted @ self._gram @ fitted.T

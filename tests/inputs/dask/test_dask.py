@@ -88,7 +88,8 @@ def test_arrays_with_other_chunks_constants_and_collinear_columns():
     X = np.column_stack([X, np.ones(N), np.full(N, np.nan), X[:, 0]])
     lazy = da.from_array(X, ((0, 900, 1700), (2, 4)))
     for outcome in (y, da.from_array(y, 1000), da.from_array(y[:, None], 333)):
-        assert_same_result(quiet_fit(lazy, outcome), quiet_fit(X, y))
+        with pytest.warns(mdp.MDPWarning, match="'x0', 'x5' rest on the prior alone"):
+            assert_same_result(quiet_fit(lazy, outcome), quiet_fit(X, y))
 
 
 def test_parquet_with_series_arguments_and_declared_categories(tmp_path):
@@ -125,7 +126,7 @@ def test_a_fixed_number_of_passes():
 
 def test_the_distinct_count_is_marked_as_an_estimate_past_a_million():
     x = da.arange(1_300_000, chunks=400_000)
-    attrs = mdp.fit(x, da.sin(x))["fit"].attrs
+    attrs = mdp.fit(x, da.sin(2 * x))["fit"].attrs
     assert attrs["n_distinct_is_estimate"]
     assert 0.996 * 1_300_000 < attrs["n_distinct"] <= 1_300_000
 

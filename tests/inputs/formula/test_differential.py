@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_mdp as mdp
+from pymc_mdp.results.result import Result
 from tests import helpers
 from tests.helpers import closed, quiet, quiet_fit, reloaded
 
@@ -153,5 +154,8 @@ def test_the_names_and_order_of_the_columns_are_formulaics(seed):
     expected = formulaic.model_matrix(formula, data).rhs.astype(float)
     expected = expected.loc[:, (expected.nunique() > 1) | (expected.columns == "Intercept")]
     idata = quiet_fit(formula, data, draws=1)
+    rank = np.linalg.matrix_rank(expected)
+    expected = expected.drop(columns=Result(idata).encoder.absorbed)  # spanned reference levels
+    assert np.linalg.matrix_rank(expected) == rank
     assert idata["fit"]["coef"].values.tolist() == expected.columns.tolist(), formula
     assert_allclose(design_of(idata), expected, 1e-10, 1e-12)

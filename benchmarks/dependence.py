@@ -1,0 +1,64 @@
+"""What `time` and the checks for dependence cost, against a plain fit of the same rows."""
+
+import sys
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import pymc_mdp as mdp
+
+from .measure import in_new_process, in_turns, with_peak_memory
+from .report import duration, markdown
+
+COVARIATES, PERIODS = 20, 1000
+
+
+def cases(rows: int) -> dict[str, dict[str, Any]]:
+    t = np.arange(rows)
+    return {
+        "one series": {"time": t},
+        "one series, shuffled": {"time": np.random.default_rng(0).permutation(t)},
+        "one series, `lags=10`": {"time": t, "lags": 10},
+        f"a panel of {PERIODS:,} periods": {"time": t % PERIODS},
+    }
+
+
+def _fit(rows: int) -> partial[Any]:
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, COVARIATES))
+    return partial(mdp.fit, X, X.mean(axis=1) + rng.normal(size=rows))
+
+
+def timed(rows: int, rounds: int) -> dict[str, float]:
+    fit = _fit(rows)
+
+    def unchecked() -> object:
+        """All but one dot product of the residuals, which is part of the second pass."""
+        with mock.patch.object(sys.modules["pymc_mdp.fit"], "of_dependence", return_value=[]):
+            return fit()
+
+    calls = {"plain": fit, "plain, without the checks": unchecked}
+    return in_turns(
+        calls | {name: partial(fit, **own) for name, own in cases(rows).items()}, rounds
+    )
+
+
+def megabytes(name: str, rows: int) -> float:
+    _fit(20_000)(**cases(20_000)[name])  # imports are not the fit's memory
+    return with_peak_memory(partial(_fit(rows), **cases(rows)[name]))[1]
+
+
+def table(rows: int, rounds: int) -> str:
+    seconds, lines = in_new_process(timed, rows, rounds), []
+    for name, own in seconds.items():
+        sizes = (rows // 10, rows) if name in cases(1) else ()
+        memory = [f"{in_new_process(megabytes, name, size):,.0f}" for size in sizes] or ["", ""]
+        lines.append([name, duration(own), f"{own / seconds['plain']:.2f}", *memory])
+    header = ["fit", "time", "over plain", "MB with a tenth of the rows", "MB"]
+    return markdown(f"Time: {rows:,} rows, {COVARIATES} covariates", header, lines)
+
+
+if __name__ == "__main__":
+    print(table(10**6, 5))
