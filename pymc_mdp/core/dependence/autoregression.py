@@ -25,10 +25,10 @@ from .base import satterthwaite
 
 LARGEST_RHO = 0.98
 _FEWEST_COSINES, _MOST_COSINES = 2, 100
-_LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in about this many runs
-_NODES = 6  # within a run, which keep eleven digits of the cosines
+_LONGEST_EXACT, _RUNS = 8192, 1024  # a longer series is worked on in about this many runs
+_NODES = 6  # within a run, which keep nine digits of the cosines
 _STRIDE = 16  # periods that one matrix product filters
-_CACHED_VALUES, _MOST_TABLE_VALUES = 2**17, 2**25
+_CACHED_VALUES, _MOST_TABLE_VALUES = 2**16, 2**24
 _NEGLIGIBLE = 1e-12
 
 
@@ -103,7 +103,7 @@ def cosine_sums(series: Array) -> Array:
     return sums.total(sums.of(np.arange(len(series)), series))
 
 
-def _decayed(series: Array, rho: float) -> Array:
+def decayed_sums(series: Array, rho: float) -> Array:
     """For series (..., T, m), the sum over s <= t of rho^(t - s) times row s.
 
     A matrix product does it within strides of a few periods; their ends then form such a series.
@@ -114,7 +114,7 @@ def _decayed(series: Array, rho: float) -> Array:
     if length <= _STRIDE:
         return kernel @ series
     total = kernel @ _in_runs(series, _STRIDE)
-    carried = _decayed(total[..., -1, :], rho**_STRIDE)
+    carried = decayed_sums(total[..., -1, :], rho**_STRIDE)
     total[..., 1:, :, :] += rho ** (steps[:, None] + 1) * carried[..., :-1, None, :]
     return total.reshape(*batch, -1, width)[..., :length, :]
 
@@ -129,7 +129,7 @@ def _in_runs(series: Array, run: int) -> Array:
 
 def correlated(series: Array, rho: float) -> Array:
     """Sigma times series (T, m)."""
-    return _decayed(series, rho) + _decayed(series[::-1].copy(), rho)[::-1] - series
+    return decayed_sums(series, rho) + decayed_sums(series[::-1].copy(), rho)[::-1] - series
 
 
 def restricted_rho(rows: Array) -> float:
@@ -245,29 +245,31 @@ class _Runs:
 
         def sums(first: int) -> Array:
             rows = _in_runs(series.design[first : first + step], run)
-            decayed, plain = _decayed(rows, rho), rows.mT @ rows
+            decayed, plain = decayed_sums(rows, rho), rows.mT @ rows
             half, start = rows.mT @ decayed, rho ** np.arange(1, run + 1)[None] @ rows
             return np.hstack([plain, half + half.mT - plain, start, decayed[:, -1:]])
 
         tables = np.concatenate(list(_each(sums, range(0, length, step))))
         self._series, self._fading = series, rho**run
-        self._plain, self._inside = tables[:, :width], tables[:, width:-2]  # Z'Z and Z'Sigma Z
+        # Each run's Z'Z and Z'Sigma Z, as the rows of one matrix.
+        self._tables = tables[:, :-2].reshape(-1, width)
         self._start, self._end = tables[:, -2], tables[:, -1]
         self._waves = cosines(np.arange(0, length, run) + (run - 1) / 2, length)
         self._earlier = self._carried(self._end)
         self._later = self._carried(self._start[::-1])[::-1]
         across = self._start.T @ self._earlier
-        self._gram = self._inside.sum(axis=0) + across + across.T
+        self._gram = tables[:, width:-2].sum(axis=0) + across + across.T
 
     def _carried(self, passed_on: Array) -> Array:
         """(runs, m): what all the runs before each one carry into it."""
-        return np.pad(_decayed(passed_on[:-1], self._fading), ((1, 0), (0, 0)))
+        return np.pad(decayed_sums(passed_on[:-1], self._fading), ((1, 0), (0, 0)))
 
     def moments(self, contrast: Array) -> tuple[float, Array]:
         """With B = diag(a) C - design P, G is expanded in its four products."""
-        waves, inside = self._waves, self._inside @ contrast
+        waves = self._waves
+        plain, inside = np.hsplit((self._tables @ contrast).reshape(len(waves), -1), 2)
         start, end = (self._start @ contrast)[:, None], (self._end @ contrast)[:, None]
-        fitted = waves.T @ (self._plain @ contrast) + self._series.of_repeats(contrast)  # P'
+        fitted = waves.T @ plain + self._series.of_repeats(contrast)  # P'
         cross = waves.T @ (inside + start * self._earlier + end * self._later)
         own = waves * (inside @ contrast)[:, None] / 2 + start * self._carried(end * waves)
         half = waves.T @ own - fitted @ cross.T
