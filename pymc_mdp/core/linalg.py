@@ -192,6 +192,6 @@ class GroupSums:
 
 
 def as_slice(positions: Array) -> Array | slice:
-    """Positions that differ and rise, as a slice where they are consecutive, which is faster."""
-    is_run = len(positions) and positions[-1] - positions[0] == len(positions) - 1
+    """As a slice where they are consecutive, which is faster."""
+    is_run = len(positions) and (np.diff(positions) == 1).all()
     return slice(positions[0], positions[-1] + 1) if is_run else positions

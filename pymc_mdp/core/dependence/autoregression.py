@@ -26,7 +26,7 @@ from .base import satterthwaite
 LARGEST_RHO = 0.98
 _FEWEST_COSINES, _MOST_COSINES = 2, 100
 _LONGEST_EXACT, _RUNS = 8192, 1024  # a longer series is worked on in about this many runs
-_NODES = 6  # within a run, which keep nine digits of the cosines
+_NODES = 8  # within a run, which keep thirteen digits of the cosines
 _STRIDE = 16  # periods that one matrix product filters
 _CACHED_VALUES, _MOST_TABLE_VALUES = 2**16, 2**24
 _NEGLIGIBLE = 1e-12

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import pymc_mdp as mdp
-from tests.helpers import DATA, closed, quiet_fit
+from tests.helpers import DATA, closed, frame, quiet_fit
 
 FIRMS = mdp.datasets.load("grunfeld").assign(w=lambda d: 1 + d["year"] % 5)
 SCHOOLS = pd.read_csv(DATA / "apistrat.csv").assign(poor=lambda d: d["pw"] * (d["meals"] > 50))
@@ -70,3 +70,10 @@ def test_the_stated_figures_of_a_series_and_two_surveys():
     # These are from R's default tolerance. `test_equals_r` has the converged fit, to 1e-8.
     assert_allclose(closed(people, "beta_sd"), expected, 1e-5)
     assert (closed(people, "dof") == 16).all()
+
+
+def test_lags_of_a_long_series_equal_statsmodels():
+    rows = frame(9000).assign(t=np.arange(9000))
+    theirs = smf.ols("y ~ a", rows).fit(cov_type="HAC", cov_kwds={"maxlags": 30})
+    ours = quiet_fit("y ~ a", rows, time="t", lags=30, alpha=0, draws=1)
+    assert_allclose(closed(ours, "beta_cov"), theirs.cov_params(), 1e-8)
