@@ -26,37 +26,45 @@ def robustify(
     idata: InferenceData,
     cluster: Any = None,
     *,
+    time: Any = None,
+    strata: Any = None,
     var_names: str | Sequence[str] | None = None,
     observed: str | Sequence[str] | None = None,
     model: Any = None,
 ) -> InferenceData:
     """Widen any PyMC or Bambi posterior to what its data support, with no refit.
 
-    Each row or cluster in turn is given half its weight, by importance sampling. The spread of the
-    posterior means that result is their sampling variance, whether or not the likelihood is right.
-    Where the model's interval is narrower than that implies, its draws are stretched about their
-    mean; they are never narrowed. This finds overconfidence. It does not find bias, a wrong mean
-    or dependence between the units.
+    Each row, cluster or period in turn is given half its weight, by importance sampling. The spread
+    of the posterior means that result is their sampling variance, whether or not the likelihood is
+    right. Where the model is surer than that implies, its draws are stretched together, so that
+    sums and predictions made from them are calibrated too; they are never narrowed. This finds
+    overconfidence. It does not find bias, a wrong mean or a dependence that was not declared.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
         A result of `pm.sample` or Bambi. Its `log_likelihood` may be lazy or on disk, and is read
         in blocks. It is left unchanged.
-    cluster : vector, str or dict, optional
+    cluster : vector, str, list or dict, optional
         The independent groups of rows; give them whenever the model has group effects. It is a
         value for each row, or the name of a dimension, a coordinate, constant data or, with a
         Bambi `model`, a column or index level; ``"a^b"`` makes a cluster of each pair. A Series is
-        matched by its index if the rows have labels. A dict has one of these for each
-        observed variable.
+        matched by its index if the rows have labels. A list or a DataFrame gives several crossed
+        clusterings, and a dict has an entry for each observed variable.
+    time : vector or str, optional
+        Each row's period, given like `cluster`, for a series or a panel whose errors may be
+        correlated in time. Pass `model` too, or the intervals can be too narrow.
+    strata : vector or str, optional
+        A survey's strata, given like `cluster`. Its primary units are the clusters, or the rows.
     var_names : str or sequence of str, optional
         The variables to keep, or with ``"~"`` to leave out. The default is the continuous ones
-        that are not per observation. To calibrate a derived quantity, add it to the posterior.
+        that are not fitted values, and with `model` all that a prediction needs.
     observed : str or sequence of str, optional
         The observed variables to weight; the others then count as prior. The default is all.
     model : pymc.Model or bambi.Model, optional
-        The model that was sampled. It computes the log likelihood if `idata` has none, and keeps
-        constrained variables in their support, by widening them on the unconstrained scale.
+        The model that was sampled, or an object that holds it in ``.model``. Without it,
+        group-level parameters get the verdict "cannot check". It also computes the log likelihood
+        if `idata` has none, keeps variables in their support, and recomputes Deterministics.
 
     Returns
     -------
@@ -68,8 +76,9 @@ def robustify(
     Warns
     -----
     MDPWarning
-        Of group effects with no clusters, few clusters, importance weights that fail, chains that
-        have not converged, and too few draws. `diagnose` repeats these.
+        Of parameters that cannot be checked, group effects that the clusters leave out, serial
+        correlation, mean-field draws, few clusters, importance weights that fail, chains that have
+        not converged, and too few draws. `diagnose` repeats these.
 
     Examples
     --------
@@ -91,7 +100,13 @@ def robustify(
     rate           0.08        0.2  overconfident by 2.6x
     """
     reading = read_sampled(
-        _sampled_groups(idata), model, cluster=cluster, var_names=var_names, observed=observed
+        _sampled_groups(idata),
+        model,
+        cluster=cluster,
+        time=time,
+        strata=strata,
+        var_names=var_names,
+        observed=observed,
     )
     doubts = [findings.mean_field()] if is_mean_field(reading) else []
     with progress("Reweighting") as advance:
@@ -120,7 +135,9 @@ def widened_result(
     influence = np.concatenate(tables)
     influence *= calibration.model_sd
 
-    found = [*doubts, *findings.of_rows(reading)]
+    doubts = [*doubts, *findings.of_row_order(reading, calibration, influence, labels)]
+    found = [*doubts, *findings.of_rows(reading), *units.findings]
+    found += units.dependence.sampled_findings()
     found += findings.of_blind_spots(reading, calibration, labels)
     found += findings.of_draws(
         calibration, labels, reading.groups.get("sample_stats", xr.Dataset())

@@ -44,8 +44,7 @@ class Sampled:
         return xr.DataTree.from_dict(groups)
 
     def robustified(self) -> Any:
-        options = {} if self.time is None else {"time": self.time}
-        return mdp.robustify(self.idata(), self.cluster, model=self.model, **options)
+        return mdp.robustify(self.idata(), self.cluster, time=self.time, model=self.model)
 
 
 def normal_terms(y: np.ndarray, mean: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -287,6 +286,10 @@ DESIGNS: dict[str, Callable[[Generator], Sampled]] = {
     "crossed, correct": partial(crossed, slope_sd=0),
     "sum of correlated slopes": correlated_slopes,
     "noisy cell of a 2 x 2": noisy_cell,
+    "in time, persistent covariate": partial(series, covariate="persistent"),
+    "in time, interruption": partial(series, covariate="interruption"),
+    "in time, panel with a trend": partial(series, covariate="trend", length=100, width=4),
+    "in time, interruption, no model": partial(series, covariate="interruption", has_model=False),
 }
 
 

@@ -23,7 +23,9 @@ def diagnose_robustified(result: Robustified) -> InfluenceDiagnosis:
     findings = result.findings
     findings += _advisories(result, influence)
     table = pd.DataFrame(map(asdict, findings), columns=[field.name for field in fields(Finding)])
-    return InfluenceDiagnosis(table, coefficients, _rows(result, influence), influence)
+    return InfluenceDiagnosis(
+        table, coefficients, _rows(result, influence), influence, result.checked
+    )
 
 
 def _coefficients(result: Robustified, influence: pd.DataFrame) -> pd.DataFrame:

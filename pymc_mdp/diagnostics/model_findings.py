@@ -13,12 +13,15 @@ from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array
 from ..results.robustified import UnitFacts
 from ..sampled.parameters import has_unnamed_dims
+from ..sampled.posterior_variables import Variable
+from ..sampled.row_order import serial_influence
 from ..sampled.sampled_result import Reading
 from ..sampled.widening import Widened
 from ..support.messages import Finding, listing
 
 _FEW_UNITS = 10
 _DIVERGENT_SHARE = 0.01
+_MOSTLY_NOISE = 0.5  # a ratio below which a parameter's influences may be
 _SKEWED = 0.4
 _POSITIVE = re.compile(
     r"(.*[_|])?(sigma|sds?|stds?|scale|tau|var|kappa|nu|phi|lam|lambda|rate)\d*(_.*)?",
@@ -64,7 +67,7 @@ def of_rows(reading: Reading) -> Iterator[Finding]:
 def of_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
     """`name` is the clustering's, if there are several."""
     count, kind, which = len(units.labels), units.kind, f" of {name!r}" * bool(name)
-    if count <= _FEW_UNITS:
+    if count <= _FEW_UNITS and kind != "period":  # whose own dependence says when they are few
         yield Finding(
             f"few {kind}s",
             f"There are only {count} {kind}s{which}. So few tell little of the sampling variance: "
@@ -146,6 +149,31 @@ def of_blind_spots(
     )
 
 
+def of_row_order(
+    reading: Reading, calibration: Calibration, influence: Array, labels: pd.Index
+) -> Iterator[Finding]:
+    """From the rows' influences (n, parameters). Those on a scale follow the noise's size."""
+    if not can_check_order(reading):
+        return
+    variables = [Variable(name, reading.chosen.kept[name]) for name in reading.chosen.shown]
+    is_scale = [own.is_scale or own.is_shape or own.is_noise for own in variables]
+    is_open = ~np.repeat(is_scale, [own.size for own in variables])
+    is_open &= (calibration.blind != OWN_LATENT) & (calibration.raw_ratio > _MOSTLY_NOISE)
+    source = reading.densities, reading.likelihoods, reading.groups
+    if found := serial_influence(influence[:, is_open], *source):
+        yield Finding(
+            "serial correlation",
+            "The rows look dependent in the order given: the autocorrelation of their influence on "
+            f"{labels[is_open][found[0]]!r} is {found[1]:.2f}. The jackknife takes them as "
+            "independent, so it cannot check the intervals, which may be far too narrow.",
+            "If they are in time, give time= and model=; if they come in groups, give cluster=.",
+        )
+
+
+def can_check_order(reading: Reading) -> bool:
+    return not (reading.units.dependence.is_declared or reading.latents.left_out)
+
+
 def mean_field() -> Finding:
     return Finding(
         "not a posterior",
@@ -163,7 +191,9 @@ def what_was_checked(reading: Reading, calibration: Calibration, labels: pd.Inde
     counts = " and ".join(f"{own.n_units:,} {own.kind}s" for own in named)
     lines = [
         f"Checked: each posterior sd against the spread of its mean over {counts} "
-        f"({reading.units.dependence.description}); the importance weights; and convergence.",
+        f"({reading.units.dependence.description}); the importance weights; convergence"
+        + "; and serial correlation in the rows' order" * can_check_order(reading)
+        + ".",
         "Not checked: bias, a wrong mean, and any other dependence between the units.",
     ]
     if latents.owners:

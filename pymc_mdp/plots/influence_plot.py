@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..core.jackknife.calibration import OWN_LATENT
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array
 from ..diagnostics.model_diagnosis import diagnose_robustified
@@ -20,6 +21,7 @@ _VERDICTS: dict[str, dict[str, Any]] = {
     "overconfident": {"marker": "D", "color": ACCENT},
     "no sign": {"marker": "o", "color": INK},
     "too few draws": {"marker": "x", "color": MUTED},
+    "cannot check": {"marker": "o", "color": MUTED, "markerfacecolor": "white"},
 }
 
 
@@ -33,7 +35,7 @@ def plot_influence(result: Robustified) -> Figure:
     figure, (left, right) = plt.subplots(
         1, 2, figsize=size, sharey=True, width_ratios=(2, 3), layout="constrained"
     )
-    _influences(right, influence.iloc[units], result.units.weights.have_failed[units])
+    _influences(right, influence.iloc[units], result.all_units.weights.have_failed[units])
     _ratios(left, report.coefficients.iloc[shown])
     if len(shown) < len(result.labels):
         left.set_ylabel(f"The worst {len(shown)} of {len(result.labels):,} parameters")
@@ -41,9 +43,11 @@ def plot_influence(result: Robustified) -> Figure:
 
 
 def _worst_parameters(result: Robustified) -> Array:
-    """Positions: the overconfident first, and otherwise the largest ratios."""
+    """Positions: the overconfident first, then the largest ratios; no unit's own latents."""
     calibration = result.calibration
-    return np.lexsort((-calibration.raw_ratio, ~calibration.is_overconfident))[:_MOST_PARAMETERS]
+    is_own = calibration.blind == OWN_LATENT
+    order = np.lexsort((-calibration.raw_ratio, ~calibration.is_overconfident, is_own))
+    return order[: min(_MOST_PARAMETERS, np.count_nonzero(~is_own) or len(order))]
 
 
 def _ratios(ax: Axes, table: pd.DataFrame) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean as expected_value
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
@@ -166,10 +167,10 @@ class Densities:
         return transform is not None and transform.name != "zerosum"
 
     def mean_function(self, names: Sequence[str]) -> GraphFunction | None:
-        """E y of these observed variables; or, where PyMC has no formula, a central value."""
+        """E y of these observed variables, or else a central value of a continuous one."""
         means = []
         for rv in (self.model[name] for name in names):
-            for centre in (expected_value, pm.distributions.distribution.support_point):
+            for centre in (expected_value, support_point)[: 1 + rv.dtype.startswith("float")]:
                 try:
                     means.append(centre(rv))
                     break

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -11,6 +12,7 @@ from .latents import Latents, find_latents, guess_latents
 from .likelihood import Likelihood, choose_likelihoods, missing_log_likelihood
 from .model_facts import ModelFacts
 from .parameters import Chosen, choose_variables
+from .row_order import fitted_mean
 from .units import Units, find_units
 
 if TYPE_CHECKING:
@@ -54,7 +56,10 @@ def read_sampled(
     likelihoods = choose_likelihoods(log_likelihood, groups, outcomes)
     densities = sampled.densities_for(likelihoods) if sampled else None
     facts = sampled.facts() if sampled else ModelFacts()
-    units = find_units(likelihoods, groups, facts, cluster=cluster, time=time, strata=strata)
+    mean = partial(fitted_mean, densities, likelihoods)
+    units = find_units(
+        likelihoods, groups, facts, cluster=cluster, time=time, strata=strata, mean=mean
+    )
     if densities:
         latents = find_latents(densities, likelihoods, units)
     else:

@@ -1,5 +1,6 @@
 """The units that the user's arguments make of a log likelihood's terms, and how they depend."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,15 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from ..core.data.rows import ArrayRows, Block
-from ..core.dependence.base import Dependence, Partition
+from ..core.dependence.base import Dependence, FittedMean, Partition
 from ..core.dependence.kinds import dependence_of
 from ..core.linalg import Array
 from ..inputs.columns import read_labels
+from ..inputs.times import of_gaps, read_time
 from ..results.robustified import BAMBI_ROWS
-from ..support.messages import listing
+from ..support.messages import Finding, listing
 from .likelihood import Likelihood
 from .model_facts import ModelFacts
 from .row_values import RowValues, positions_in
+
+_CELLS = "cluster", "", None  # in which clusterings meet
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class PartitionUnits:
 class Units:
     dependence: Dependence
     partitions: list[PartitionUnits]
+    findings: list[Finding]  # on the arguments themselves
 
 
 class _Column(NamedTuple):
@@ -59,32 +64,87 @@ def find_units(
     cluster: Any = None,
     time: Any = None,
     strata: Any = None,
+    mean: Callable[[], FittedMean | None] = lambda: None,
 ) -> Units:
-    """The arguments are those of `robustify`."""
+    """The arguments are those of `robustify`. `mean` is called only for time."""
     for likelihood in likelihoods:
         _check_rows(likelihood, model)
-    if cluster is None:
-        rows = _Column("row", "row", *_rows(likelihoods, model))
-        columns, of_term = [rows], rows.codes
-        block = Block(np.empty((len(rows.labels), 0)), np.zeros(len(rows.labels)))
-    else:
-        columns = _clusterings(cluster, likelihoods, groups, model)
-        clusters = np.column_stack([column.codes for column in columns])
-        of_term = np.arange(len(clusters))
-        block = Block(np.empty((len(clusters), 0)), np.zeros(len(clusters)), clusters=clusters)
-    dependence = dependence_of(ArrayRows(block))
+    source = likelihoods, groups, model
+    layers = None if strata is None else _strata(strata, *source)
+    ways = [] if cluster is None else _clusterings(cluster, *source)
+    if layers:
+        ways = [_within(own, layers) for own in ways]
+    periods, found = (None, []) if time is None else _periods(time, *source)
+    named = (
+        [periods, *ways] if periods else ways or [_Column("row", "row", *_rows(likelihoods, model))]
+    )
+
+    # The dependence's rows are the terms, except that the outcomes of one row stay together.
+    of_term = named[0].codes if named[0].kind == "row" else np.arange(len(named[0].codes))
+    first_terms = np.unique(of_term, return_index=True)[1]
+    block = Block(
+        np.empty((len(first_terms), 0)),
+        np.zeros(len(first_terms)),
+        clusters=np.column_stack([own.codes for own in ways]) if ways else None,
+        periods=periods.codes if periods else None,
+        strata=layers.codes[first_terms] if layers else None,
+    )
+    sizes = None
+    if layers:
+        sizes = np.bincount(layers.codes[np.unique(named[0].codes, return_index=True)[1]])
+    dependence = dependence_of(ArrayRows(block), stratum_sizes=sizes).for_draws(block, mean)
 
     edges, partitions = np.cumsum([own.size for own in likelihoods])[:-1], []
-    for sign, partition in dependence.terms:
-        codes = partition.codes(block)[of_term]
-        same = next((own for own in columns if np.array_equal(own.codes, codes)), None)
-        if same and sign > 0:
-            columns = [own for own in columns if own is not same]
-            found = same.kind, same.name, same.labels
-        else:
-            found = "cluster", "", None
-        partitions.append(PartitionUnits(partition, np.split(codes, edges), *found))
-    return Units(dependence, partitions)
+    for k, (_, partition) in enumerate(dependence.terms):  # the named ones come first, in turn
+        codes = np.split(partition.codes(block)[of_term], edges)
+        partitions.append(
+            PartitionUnits(partition, codes, *(named[k][:3] if k < len(named) else _CELLS))
+        )
+    return Units(dependence, partitions, found)
+
+
+def _one_column(
+    argument: str,
+    given: Any,
+    likelihoods: list[Likelihood],
+    groups: dict[str, xr.Dataset],
+    model: ModelFacts,
+) -> tuple[str, pd.Series]:
+    first, *others = _columns(argument, given, likelihoods, groups, model)
+    if others:
+        cells = " For the cells of two columns, write 'a^b'." * (argument == "strata")
+        raise ValueError(f"{argument} is one column, not {1 + len(others)}.{cells}")
+    return first
+
+
+def _periods(
+    time: Any, likelihoods: list[Likelihood], groups: dict[str, xr.Dataset], model: ModelFacts
+) -> tuple[_Column, list[Finding]]:
+    name, values = _one_column("time", time, likelihoods, groups, model)
+    times = read_time(name, values)
+    _require_all("time", np.isnan(times), likelihoods, model)
+    distinct, first, codes = np.unique(times, return_index=True, return_inverse=True)
+    return _Column("period", name, pd.Index(values.iloc[first]), codes), list(of_gaps(distinct))
+
+
+def _strata(
+    strata: Any, likelihoods: list[Likelihood], groups: dict[str, xr.Dataset], model: ModelFacts
+) -> _Column:
+    name, values = _one_column("strata", strata, likelihoods, groups, model)
+    labels = read_labels("strata", values)
+    _require_all("strata", labels.codes < 0, likelihoods, model)
+    codes, present = pd.factorize(labels.codes)
+    return _Column("stratum", name, labels.categories[present], codes)
+
+
+def _within(clusters: _Column, strata: _Column) -> _Column:
+    """Surveys number the primary units anew in each stratum."""
+    count = len(clusters.labels)
+    codes, cells = pd.factorize(strata.codes * count + clusters.codes)
+    if len(cells) == count:
+        return clusters
+    pairs = zip(strata.labels[cells // count], clusters.labels[cells % count], strict=True)
+    return clusters._replace(labels=pd.Index([f"{h}, {g}" for h, g in pairs]), codes=codes)
 
 
 def _columns(

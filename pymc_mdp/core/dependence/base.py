@@ -98,6 +98,21 @@ class Covariance:
     is_repaired: bool = False  # whether the signed sum was indefinite
 
 
+class FittedMean(NamedTuple):
+    """A sampled model's mean, at s of its draws."""
+
+    positions: Array  # (s,): of those draws
+    draws: Array  # (s, n), centred
+    residuals: Array  # (n,): the outcome less the posterior mean
+
+    def by_group(self, codes: Array) -> "FittedMean":
+        """The means within groups of rows, which all occur."""
+        sizes = np.bincount(codes)
+        rows = np.column_stack([self.residuals, self.draws.T])
+        means = sum_by_group(codes, rows, len(sizes), 1 / sizes[codes])
+        return FittedMean(self.positions, means[:, 1:].T, means[:, 0])
+
+
 class Dependence(ABC):
     """`whitened` is always whitened contrasts, of shape (m, r)."""
 
@@ -107,6 +122,7 @@ class Dependence(ABC):
     is_declared: bool = True  # false where the user said nothing of dependence
     adjusts_rows: bool = False  # whether a correction's leverage power applies row by row
     varies_by_unit: bool = True  # whether V, given the correction, is just its partitions' squares
+    is_of_low_rank: bool = False  # whether V rests on few terms however many the units are
 
     @property
     @abstractmethod
@@ -195,12 +211,21 @@ class Dependence(ABC):
     # Influences on a sampled posterior's means come with no design. Each argument below has an
     # entry for each term: its variances (..., m), or its units' centred influences (units, m).
 
+    def for_draws(self, block: Block, mean: Callable[[], FittedMean | None]) -> "Dependence":
+        """The one that takes such influences, from these rows. Few kinds need the model's mean."""
+        return self
+
     def sampled_variance(self, variances: Sequence[Array]) -> Array:
         return self.signed_sum(variances)
 
-    def sampled_dof(self, variances: Sequence[Array], influences: Sequence[Array]) -> Array:
-        """(m,): of each variance's Student t."""
-        return dof_of_squares(influences[0])
+    def sampled_margins(
+        self, variances: Sequence[Array], influences: Sequence[Array], draws: Array
+    ) -> tuple[Array, Array]:
+        """For centred draws (S, m): a factor of the first term's variance, and the dof, as (m,)."""
+        return np.ones(draws.shape[1]), dof_of_squares(influences[0])
+
+    def sampled_findings(self) -> Iterator[Finding]:
+        return iter(())
 
 
 def dof_of_squares(influence: Array) -> Array:

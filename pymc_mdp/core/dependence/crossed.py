@@ -93,12 +93,15 @@ class Crossed(Dependence):
         """No less than by any one clustering."""
         return np.max([self.signed_sum(variances), *variances[: len(self._ways)]], axis=0)
 
-    def sampled_dof(self, variances: Sequence[Array], influences: Sequence[Array]) -> Array:
-        """Welch's, V^2 / sum V_k^2 / dof_k over the clusterings, and at least 2."""
+    def sampled_margins(
+        self, variances: Sequence[Array], influences: Sequence[Array], draws: Array
+    ) -> tuple[Array, Array]:
+        """Welch's dof, V^2 / sum V_k^2 / dof_k over the clusterings, and at least 2."""
         ways = range(len(self._ways))
         spread = np.sum([variances[k] ** 2 / dof_of_squares(influences[k]) for k in ways], axis=0)
         dof = satterthwaite(self.sampled_variance(variances), spread)
-        return np.clip(dof, 2, max(2, sum(way.n_units - 1 for way in self._ways)))
+        most = max(2, sum(way.n_units - 1 for way in self._ways))
+        return np.ones(len(dof)), np.clip(dof, 2, most)
 
     def check_resampling(self, method: str) -> None:
         raise ValueError(

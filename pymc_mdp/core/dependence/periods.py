@@ -11,7 +11,7 @@ and each contrast has its own factor and Student t, from `autoregression`. With 
 instead, with normal margins. For a panel the periods' sums are Driscoll and Kraay's (1998).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -35,14 +35,21 @@ from .autoregression import (
     factor_of_a_mean,
     restricted_rho,
 )
-from .base import Covariance, Dependence, Partition, Term, unit_rows
+from .base import Covariance, Dependence, FittedMean, Partition, Term, unit_rows
 from .clusters import Cells
+from .of_draws import SampledSeries
 
 _FEWEST_PERIODS, _FEW_PERIODS = 3, 20
 _ROWS_OF_A_PANEL = 1.5  # in the average period; with fewer it is a series with some repeats
 _MOST_DUMMY_VALUES = 6e7
 _PANEL_BLOCK_ROWS = 2**17  # so that a block holds many rows of each period
 _GRAM_VALUES = 2**20
+_UNIT_ROOT = Finding(
+    "near a unit root",
+    f"The errors' autocorrelation is {LARGEST_RHO} or more, so the series may have a "
+    "unit root. A relation can then be spurious, and the intervals too narrow.",
+    "Fit the changes from one period to the next, in the outcome and the covariates.",
+)
 
 
 @dataclass(frozen=True)
@@ -102,6 +109,9 @@ class _InTime(Dependence):
         )
 
     def findings(self, influence: Influence) -> Iterator[Finding]:
+        return self._of_length()
+
+    def _of_length(self) -> Iterator[Finding]:
         if self.n_units < _FEW_PERIODS:
             yield Finding(
                 "few periods",
@@ -205,12 +215,17 @@ class Serial(_InTime):
         if self.n_units < _FEW_PERIODS or not influence.problem.names:
             return
         if self._working_model(influence).rho(influence.whitened()).max() >= LARGEST_RHO:
-            yield Finding(
-                "near a unit root",
-                f"The errors' autocorrelation is {LARGEST_RHO} or more, so the series may have a "
-                "unit root. A relation can then be spurious, and the intervals too narrow.",
-                "Fit the changes from one period to the next, in the outcome and the covariates.",
-            )
+            yield _UNIT_ROOT
+
+    def for_draws(self, block: Block, mean: Callable[[], FittedMean | None]) -> Dependence:
+        found, fitted, periods = (
+            list(self._of_length()),
+            mean(),
+            self.terms[0].partition.codes(block),
+        )
+        if self.is_panel:
+            return SampledSeries(self, found, _UNIT_ROOT, periods, fitted)
+        return SampledSeries(self, found, _UNIT_ROOT, None, fitted and fitted.by_group(periods))
 
 
 class _WorkingModel(Protocol):

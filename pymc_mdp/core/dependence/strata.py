@@ -9,7 +9,7 @@ fitted row has psi = 0, and still counts. A stratum of one unit is centred on th
 is zero, and has f = 1.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,9 +22,10 @@ from ..data.rows import Block, Rows
 from ..influence import Influence
 from ..linalg import Array, scaled
 from ..random_weights import UnitWeights
-from .base import Dependence, Partition, Term, UnitScores
+from .base import Dependence, FittedMean, Partition, Term, UnitScores
 from .clusters import Cells
 from .independent import SingleRows
+from .of_draws import SampledStrata
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +152,14 @@ class Stratified(Dependence):
             weights[:, own] = drawn[:, :-1] / copies[own]
         return UnitWeights(weights, self._terms[0].partition.codes)
 
+    def for_draws(self, block: Block, mean: Callable[[], FittedMean | None]) -> Dependence:
+        units = self._terms[0].partition
+        return SampledStrata(self, list(self._of_lonely_units()), units, self._units[0])
+
     def findings(self, influence: Influence) -> Iterator[Finding]:
+        return self._of_lonely_units()
+
+    def _of_lonely_units(self) -> Iterator[Finding]:
         if lonely := int((self._sizes == 1).sum()):
             yield Finding(
                 "lonely units",

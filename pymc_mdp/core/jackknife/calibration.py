@@ -53,8 +53,7 @@ class Calibration:
     @property
     def scale(self) -> Array:
         """What makes the model's 95% interval the jackknife's Student-t one; never below one."""
-        allowance = critical_value(self.dof, 0.95) / critical_value(np.inf, 0.95)
-        return np.fmax(1, allowance * self.raw_ratio)
+        return np.fmax(1, allowance(self.dof) * self.raw_ratio)
 
     @property
     def has_mixed(self) -> Array:
@@ -122,14 +121,20 @@ def calibrate(
 
     terms = influences(flat, joint)
     variances = [term.variance for term in terms]
-    variance = dependence.sampled_variance(variances)
-    dof = dependence.sampled_dof(variances, [term.influence for term in terms])
-    parts = dependence.sampled_variance([term.variance + term.deviations for term in terms])
+    factor, dof = dependence.sampled_margins(variances, [term.influence for term in terms], flat)
+    variance = dependence.sampled_variance([factor * variances[0], *variances[1:]])
+    first, *others = (term.variance + term.deviations for term in terms)
+    parts = dependence.sampled_variance([factor * first, *others])
     mcse = np.sqrt((len(parts) - 1) * parts.var(axis=0))
     mcse, dof = (np.where(varies, values, np.nan) for values in (mcse, dof))
     blind = np.full(len(mean), CHECKED)
     calibration = Calibration(mean, sd, sd * np.sqrt(variance), mcse, dof, ess, r_hat, blind)
     return Calibrated(calibration, flat, terms)
+
+
+def allowance(dof: Array) -> Array:
+    """How much wider a Student t's 95% interval is than the normal's."""
+    return critical_value(dof, 0.95) / critical_value(np.inf, 0.95)
 
 
 def is_varying(flat: Array) -> Array:

@@ -16,6 +16,7 @@ from scipy import linalg
 
 from ..dependence.base import Dependence
 from ..linalg import Array
+from .calibration import allowance
 from .reweighting import UnitInfluences
 
 _DRAWS_FOR_EACH_DIRECTION = 10
@@ -64,7 +65,12 @@ def principal_stretches(
     basis = basis @ np.linalg.eigh(basis.T @ outer @ basis)[1]
 
     variances = [np.einsum("kj,kj->j", basis, term.outer @ basis).clip(0) for term in terms]
-    factors = np.sqrt(dependence.sampled_variance(variances))
+    gain = np.ones(basis.shape[1])
+    if dependence.is_of_low_rank and basis.size:  # each direction then counts as a parameter
+        influences = [term.influence[:, joint] @ basis for term in terms]
+        factor, dof = dependence.sampled_margins(variances, influences, draws @ basis)
+        variances[0], gain = factor * variances[0], allowance(dof)
+    factors = gain * np.sqrt(dependence.sampled_variance(variances))
     directions = draws @ basis[:, factors > 1]
     return Stretches(directions / np.linalg.norm(directions, axis=0), factors[factors > 1])
 
