@@ -1,4 +1,9 @@
-"""The closed-form posterior: a mean and a root of the covariance, in working coordinates."""
+"""The closed-form posterior: a mean and a root of the covariance, in working coordinates.
+
+    l'beta ~ Normal(l'b, |l'R|^2)
+
+for a contrast l, the estimate b, and R R' the covariance of `sandwich`. A dependence may widen it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -30,7 +30,7 @@ def squares(matrix: Array) -> Array:
 
 
 def scaled(values: Array, factors: Array | None) -> Array:
-    """Multiply each row by its factor, if there are factors."""
+    """Multiply each row of values (n, ...) by its factor (n,), if there are factors."""
     if factors is None:
         return values
     return values * (factors if values.ndim == 1 else factors[:, None])
@@ -148,7 +148,7 @@ def unpack_grams(flat: Array, width: int) -> Array:
 
 
 def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:
-    """Sum rows, each times its factor, within groups."""
+    """(groups, m): the rows of values (n, m), each times its factor (n,), summed by code (n,)."""
     size = len(codes)
     factors = np.ones(size) if factors is None else factors
     return sparse.csc_array((factors, codes, np.arange(size + 1)), (n_groups, size)) @ values

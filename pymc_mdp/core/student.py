@@ -1,4 +1,7 @@
-"""Student-t margins for normal draws, and their intervals."""
+"""Student-t margins for normal draws, and their intervals.
+
+t = z sqrt(dof / x),   x the chi-square's quantile at one uniform that the margins share
+"""
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -8,7 +11,7 @@ from .linalg import Array
 
 
 def student_scales(rng: np.random.Generator, size: int, dof: Array) -> Array:
-    """Factors that turn normal margins into Student t, from one shared uniform for each draw."""
+    """(size, m): factors that turn normal margins into Student t on dof (m,)."""
     uniform = rng.uniform(1e-18, 1.0, (size, 1))
 
     def log_scales(dof: Array) -> Array:

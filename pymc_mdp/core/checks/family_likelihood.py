@@ -1,4 +1,9 @@
-"""A family's own likelihood, binomial or Poisson. The fit does not assume it; checks judge it."""
+"""A family's own likelihood, binomial or Poisson. The fit does not assume it; checks judge it.
+
+    dispersion = sum t (y - mu)^2 / V(mu) / (n - K)
+
+is Pearson's, with t the trials, and is one if the likelihood holds (McCullagh and Nelder 1989).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Directions that one row or cluster alone determines, where residuals cannot show the noise."""
+"""Directions that one row or cluster alone determines, where residuals cannot show the noise.
+
+They are the eigenvectors d of a unit's Q_g'Q_g whose eigenvalue, a leverage, is near one. A
+whitened contrast l rests on them with the share sum (l'd)^2 / l'l.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,7 +27,7 @@ class Isolation:
     directions: Array  # (directions, r), whitened; a squared length is a leverage
 
     def shares(self, whitened: Array) -> tuple[Array, Array]:
-        """Each estimate's share from leverage near one, and whether leverage one gives it all."""
+        """Of contrasts (m, r): the share from leverage near one, and if leverage one gives all."""
         parts = (whitened @ self.directions.T) ** 2 / np.maximum(squares(whitened), 1e-300)[:, None]
         exact = squares(self.directions) >= LEVERAGE_ONE
         return parts.sum(axis=1), parts[:, exact].sum(axis=1) > 1 - 1e-9

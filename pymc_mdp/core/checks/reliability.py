@@ -1,4 +1,10 @@
-"""The numbers that tell whether a fit's answer can be taken at face value."""
+"""The numbers that tell whether a fit's answer can be taken at face value.
+
+With b the estimate and b0 that with no prior, each coefficient has
+
+    prior_shift = (b - b0) / sd          prior_share = (A^-1 Mbar A^-1)_kk / sd^2
+    shrunk_share = 1 - (A^-1)_kk / (A0^-1)_kk
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,8 @@
-"""What the residuals show: each row's influence, the classical sd, and unequal variance."""
+"""What the residuals show: each row's influence, the classical sd, and unequal variance.
+
+Leaving out a row moves the coefficients by psi / (1 - h), and a cluster by its CR3 score. The test
+of constant variance is n R^2 of the squared residuals on some regressors (Koenker 1981).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

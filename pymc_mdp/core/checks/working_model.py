@@ -1,4 +1,9 @@
-"""An opt-in likelihood for y: normal errors with a constant or log-linear variance."""
+"""An opt-in likelihood for y: normal errors with a constant or log-linear variance.
+
+    y ~ Normal(z'beta, exp(2 z'g) / w)
+
+For a constant variance, g has only its intercept (Harvey 1976).
+"""
 
 import numpy as np
 
@@ -18,7 +23,7 @@ def constant_log_sd(rng: np.random.Generator, size: int, rss: float, freedom: fl
 def loglinear_log_sd(
     rng: np.random.Generator, size: int, X: Array, residual: Array, leverage: Array
 ) -> Array:
-    """Draws (size x rows) of a log sd that is linear in X, by Laplace's approximation.
+    """Draws (size, n) of a log sd that is linear in X (n, covariates), by Laplace's approximation.
 
     The intercept is flat and the slopes of the standardised columns are standard normal. A row
     counts as 1 - leverage observations, as in restricted maximum likelihood.

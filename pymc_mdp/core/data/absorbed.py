@@ -66,7 +66,7 @@ class Absorbed:
     projection: Projection
     errors: Array  # a bound on the length of each projected column's error
     ranks: EffectRanks
-    bases: dict[Any, Any] = field(default_factory=dict)  # kept for `effect_leverage`
+    bases: dict[Sequence[int], tuple[Array, ...]] = field(default_factory=dict)  # of their leverage
 
     @cached_property
     def crosstab(self) -> CrossTab:

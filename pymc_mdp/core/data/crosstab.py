@@ -1,4 +1,9 @@
-"""The Gram matrix of absorbed effects' dummies, which is their cross-tabulation, and its solver."""
+"""The Gram matrix of absorbed effects' dummies, which is their cross-tabulation, and its solver.
+
+With D1 the largest effect's dummies, whose Gram matrix is diagonal, and D2 the others',
+
+    (D2'D2 - D2'D1 (D1'D1)^-1 D1'D2) g2 = D2'x - D2'D1 (D1'D1)^-1 D1'x.
+"""
 
 import math
 import operator

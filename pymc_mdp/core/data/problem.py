@@ -1,9 +1,13 @@
-"""The first pass: all that least squares needs to know of the data, in one triangular matrix."""
+"""The first pass: all that least squares needs to know of the data, in one triangular matrix.
+
+    R'R = [Z, y]' diag(w) [Z, y]
+
+so that the sum of squared residuals at any beta is |R (-beta, 1)|^2 (Golub 1965).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -28,14 +32,14 @@ class Centring:
     """
 
     intercept: bool
-    shift: Array  # one entry for each covariate, then y's; zeros without an intercept
+    shift: Array  # (covariates + 1,): y's is last; zeros without an intercept
 
     @property
     def n_coefficients(self) -> int:
         return len(self.shift) - 1 + self.intercept
 
     def stack(self, X: Array, y: Array) -> Array:
-        """New working rows [1, X - shift, y - shift]."""
+        """(n, K + 1): new working rows [1, X - shift, y - shift], from X (n, covariates)."""
         by_column = X.strides[0] < X.strides[1]
         rows = np.empty((len(y), self.n_coefficients + 1), order="F" if by_column else "C")
         rows[:, 0] = 1.0
@@ -55,7 +59,7 @@ class Centring:
         return self.stack(block.X, block.y)
 
     def uncentre(self, directions: Array) -> Array:
-        """Turn changes in centred_beta, one a column, into changes in beta."""
+        """Turn changes (K, m) in centred_beta into changes in beta."""
         moved = directions.copy()
         if self.intercept:
             moved[0] -= self.shift[:-1] @ directions[1:]
@@ -67,7 +71,7 @@ class Centring:
         return beta
 
     def centre_contrasts(self, contrasts: Array) -> Array:
-        """Turn contrasts of beta, one a row, into contrasts of centred_beta."""
+        """Turn contrasts (m, K) of beta into contrasts of centred_beta."""
         moved = contrasts.copy()
         if self.intercept:
             moved[:, 1:] -= contrasts[:, :1] * self.shift[:-1]
@@ -79,7 +83,7 @@ class LeastSquaresProblem:
     rows: Rows  # with any absorbed effects projected out
     names: Sequence[str]
     centring: Centring
-    root: Array  # R with R'R the weighted Gram matrix of the working rows [Z, y]
+    root: Array  # (K + 1, K + 1) at most: R, for the working rows [Z, y]
     gram: Array | None  # that matrix, only where it is well conditioned
     absorbed: Absorbed | None = None
     stored_errors: Array | None = None  # of one value in each column of X, beyond float64's own
@@ -92,7 +96,7 @@ class LeastSquaresProblem:
     def absorbed_rank(self) -> int:
         return self.absorbed.ranks.total if self.absorbed else 0
 
-    def effect_leverage(self) -> Callable[[Block], Any]:
+    def effect_leverage(self) -> Callable[[Block], Array | float]:
         """What gives the absorbed effects' part of each row's leverage."""
         return whole_basis(self.absorbed).leverage if self.absorbed else lambda block: 0.0
 

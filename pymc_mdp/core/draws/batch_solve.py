@@ -1,4 +1,11 @@
-"""Weighted least squares for many draws at once, rank-deficient ones included."""
+"""Weighted least squares for many draws at once, rank-deficient ones included.
+
+In whitened rows q with residuals u, a draw of weights g moves from the closed form by
+
+    d = (sum g q q')^-1 sum g q u.
+
+Where that matrix is singular, d is the solution with the smallest penalty under the baseline.
+"""
 
 import numpy as np
 
@@ -11,7 +18,10 @@ _WEIGHT_FLOOR = 1e-10
 
 
 def solve_grams(grams: Array, penalty: Array) -> tuple[Array, Array]:
-    """Solutions and deficiency flags, from Gram matrices of (q, u) and the baseline's own."""
+    """Solutions (draws, r) and deficiency flags (draws,).
+
+    From the Gram matrices (draws, r + 1, r + 1) of (q, u), and the baseline's own (r + 1, r + 1).
+    """
     left, right = grams[:, :-1, :-1], grams[:, :-1, -1:]
     deficient = _is_deficient(left)
     changes = np.empty_like(right)

@@ -1,4 +1,7 @@
-"""Draws of alpha and beta, by any of the three methods."""
+"""Draws of alpha and beta, by any of the three methods.
+
+The closed form's are b + R z sqrt(dof / chi2_dof), with z standard normal and R R' the covariance.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""The posterior of the precision alpha, by quadrature in the log of alpha over its mode."""
+"""The posterior of the precision alpha, by quadrature in the log of alpha over its mode.
+
+    p(alpha | data) ~ prior(alpha) alpha^c Gamma(alpha) / Gamma(alpha + n)
+
+for n rows of which c are distinct (Antoniak 1974).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Priors on the precision alpha."""
+"""Priors on the precision alpha.
+
+The paper's two are proportional to 1 and to 1 / (1 + alpha)^2, on (0, xi) (Karabatsos 2016).
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol

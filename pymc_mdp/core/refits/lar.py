@@ -1,4 +1,8 @@
-"""Least angle regression (Efron, Hastie, Johnstone and Tibshirani 2004) from Gram matrices."""
+"""Least angle regression (Efron, Hastie, Johnstone and Tibshirani 2004) from Gram matrices.
+
+The fit moves along the direction that lowers the active columns' correlations c with the residual
+equally. Column j, whose own falls at the rate a_j, enters after min (c -+ c_j) / (1 -+ a_j).
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""The fixed alpha with the least leave-one-out error: squared, or a family's deviance."""
+"""The fixed alpha with the least leave-one-out error: squared, or a family's deviance.
+
+Left out, a row of leverage h has the residual u / (1 - h) (Allen 1974), so alpha minimises
+sum w (u / (1 - h))^2. Under a family that is one Newton step, and its deviance is summed.
+"""
 
 import numpy as np
 from scipy import optimize

@@ -1,4 +1,7 @@
-"""Plain least squares with its HC0 covariance, for comparison with the posterior."""
+"""Plain least squares with its HC0 covariance, for comparison with the posterior.
+
+b = (Z'Z)^- Z'y          V = (Z'Z)^- M (Z'Z)^-          (White 1980)
+"""
 
 from dataclasses import dataclass
 

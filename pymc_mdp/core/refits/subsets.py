@@ -1,4 +1,11 @@
-"""One coefficient's sandwich in many sub-regressions, from one Gram matrix and matrix products."""
+"""One coefficient's sandwich in many sub-regressions, from one Gram matrix and matrix products.
+
+For the target t of the subset S, its variance is the dependence's sum of the squares of
+
+    psi = (row t of A_S^-1) z_S w u_S,
+
+plus the imaginary rows' part, as in `sandwich`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

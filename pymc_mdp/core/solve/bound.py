@@ -7,7 +7,7 @@ p_k = v_k b_k / K:
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def automatic_bound(
     noise = residual_squares(problem.root, plain.solution.centred_beta) / (n - rank)
     shrunk_shares = squares(bread_root) / size
     # Each limit, and how fast alpha uses it up.
-    budgets: dict[BoundReason, tuple[Any, Any]] = {
+    budgets: dict[BoundReason, tuple[float | Array, float | Array]] = {
         "shrinkage": (_MOST_SHRINKAGE, shrunk_shares.sum()),
         "variance": (_MOST_VARIANCE_SHARE * noise, shrunk_shares @ slopes**2),
         "shift": (_MOST_SHIFT * np.sqrt(noise), np.sqrt(squares(slopes @ bread_root)) / size),

@@ -1,4 +1,10 @@
-"""The canonical families. Only the mean is modelled, so each serves any y in its range."""
+"""The canonical families. Only the mean is modelled, so each serves any y in its range.
+
+mean mu         working weight      loss
+Gaussian    eta             1                   (y - eta)^2 / 2
+Bernoulli   expit(eta)      mu (1 - mu)         log(1 + exp(eta)) - y eta
+Poisson     exp(eta)        mu                  mu - y eta
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple

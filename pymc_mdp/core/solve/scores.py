@@ -4,7 +4,6 @@ A working row is [z, y]: the centred covariates with the intercept's 1, then the
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from ..data.problem import Centring
 from ..data.rows import Block
 from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
-from .exact import as_fractions, exact_dot, two_product, two_sum
 from .families import Family
 
 # Keeps a working outcome finite where the mean is 0 or 1 to the last digit.
@@ -22,7 +20,7 @@ _LEAST_WORKING_WEIGHT = 1e-20
 def residual_map(centred_beta: Array) -> Array:
     """What a working row, real or imaginary, is multiplied by to give its residual.
 
-    Coefficients in the columns of a matrix give one map each.
+    Coefficients (K,) give (K + 1,), and (K, m) give one map in each column.
     """
     return np.concatenate([-centred_beta, np.ones((1, *centred_beta.shape[1:]))])
 
@@ -44,8 +42,8 @@ class Scores:
     """One block at given coefficients. A row's score is z times its weighted residual."""
 
     block: Block
-    rows: Array  # working rows
-    residual: Array  # y less the mean
+    rows: Array  # (n, K + 1): working rows
+    residual: Array  # (n,): y less the mean
 
     @classmethod
     def of(cls, block: Block, centring: Centring, centred_beta: Array) -> "Scores":
@@ -62,7 +60,7 @@ class Scores:
         return scaled(self.residual, self.block.weights)
 
     def projected(self, directions: Array) -> Array:
-        """The covariates along each column of `directions`; the bread's root whitens them."""
+        """(n, m): the covariates along `directions` (K, m). The bread's root whitens them."""
         return self.rows[:, :-1] @ directions
 
     def influence(self, rows_of_bread: Array) -> Array:
@@ -77,13 +75,13 @@ class Scores:
 class WorkingRows:
     """A family's rows as those of a linear model: there, weight times residual is y - mean."""
 
-    rows: Array  # [z, working outcome]
-    weights: Array
-    loss: Array
+    rows: Array  # (n, K + 1): [z, working outcome]
+    weights: Array  # (n,)
+    loss: Array  # (n,)
 
     @classmethod
     def of(
-        cls, rows: Array, linear: Array, offset: Any, family: Family, unit: float
+        cls, rows: Array, linear: Array, offset: Array | float, family: Family, unit: float
     ) -> "WorkingRows":
         """Overwrites y in `rows`. Weights and losses are divided by `unit`."""
         terms = family.terms(linear + offset, rows[:, -1])
@@ -95,17 +93,3 @@ class WorkingRows:
         variances = self.weights if block.weights is None else self.weights / block.weights
         y, weights = self.rows[:, -1].copy(), scaled(self.weights, block.weights)
         return replace(block, y=y, weights=weights, offset=None, variances=variances)
-
-
-def exact_score(block: Block, centring: Centring, centred_beta: Array) -> Array:
-    """The block's total score as fractions, so that the sum over blocks loses nothing either."""
-    high, low = two_sum(np.column_stack([block.X, block.y]), -centring.shift)
-    if centring.intercept:
-        high, low = np.insert(high, 0, 1.0, axis=1), np.insert(low, 0, 0.0, axis=1)
-    to_residual = residual_map(centred_beta)
-    residual, residual_low = exact_dot(high.T, low.T, to_residual, np.zeros_like(to_residual))
-    if (weights := block.total_weights) is not None:
-        residual, error = two_product(residual, weights)
-        residual_low = error + residual_low * weights
-    score, score_low = exact_dot(high[:, :-1], low[:, :-1], residual, residual_low)
-    return as_fractions(score) + as_fractions(score_low)
