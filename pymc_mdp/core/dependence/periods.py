@@ -13,37 +13,30 @@ instead, with normal margins. For a panel the periods' sums are Driscoll and Kra
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ...support.messages import Finding
 from ..corrections import COSINES, HC0, UNCORRECTED, Correction
-from ..data.crosstab import LevelSystem
-from ..data.effect_leverage import OutOfReach, whole_basis
 from ..data.rows import Block, Rows
-from ..influence import Influence, WhitenedRows
-from ..linalg import Array, GroupSums, root_scaled, scaled, sum_by_group
+from ..influence import Influence
+from ..linalg import Array, GroupSums, scaled
 from .autoregression import (
     LARGEST_RHO,
+    CosineSums,
     Margins,
-    Series,
     cosine_count,
     cosine_sums,
-    cosines,
-    factor_of_a_mean,
-    restricted_rho,
 )
-from .base import Covariance, Dependence, FittedMean, Partition, Term, unit_rows
+from .base import Covariance, Dependence, FittedMean, Partition, Term, UnitTotals, unit_rows
 from .clusters import Cells
+from .error_models import ErrorModel, PanelErrors, SeriesErrors
 from .of_draws import SampledSeries
 
 _FEWEST_PERIODS, _FEW_PERIODS = 3, 20
 _ROWS_OF_A_PANEL = 1.5  # in the average period; with fewer it is a series with some repeats
-_MOST_DUMMY_VALUES = 6e7
-_PANEL_BLOCK_ROWS = 2**17  # so that a block holds many rows of each period
-_GRAM_VALUES = 2**20
 _UNIT_ROOT = Finding(
     "near a unit root",
     f"The errors' autocorrelation is {LARGEST_RHO} or more, so the series may have a "
@@ -66,15 +59,42 @@ class Cosines(_Periods):
         return cosine_sums(_dense(sums)) / np.sqrt(cosine_count(self.n_units))
 
 
+class _CosinesOfASeries(Cosines):
+    """There may be millions of periods, so their sums are mapped as they come."""
+
+    @cached_property
+    def _sums(self) -> CosineSums:
+        return CosineSums(self.n_units)
+
+    def outer_sums(self, block: Block, influence: Array, leverage: Array) -> tuple[Array, list]:
+        sums = self._sums.of(self.codes(block), scaled(influence, block.counts))
+        return sums, [float(leverage.max())]
+
+    def outer_total(self, sums: tuple[Array, list]) -> UnitTotals:
+        scores = self._sums.total(sums[0])
+        return UnitTotals(scores.T @ scores / len(scores), np.array(sums[1]))
+
+
 @dataclass(frozen=True)
 class Bartlett(_Periods):
     lags: int
 
     def mapped(self, sums: Array) -> Array:
-        """Sums in a moving window of L + 1 periods: two periods share L + 1 - |t - s| of those."""
-        width = self.lags + 1
-        running = np.pad(_dense(sums), ((width, self.lags), (0, 0))).cumsum(axis=0)
-        return (running[width:] - running[:-width]) / np.sqrt(width)
+        return np.vstack(list(self._window_sums(_dense(sums))))
+
+    def outer_total(self, sums: GroupSums) -> UnitTotals:
+        by_period = sums.dense()
+        outer = sum(np.dot(own.T, own) for own in self._window_sums(by_period[:, :-1]))
+        return UnitTotals(outer, by_period[:, -1])
+
+    def _window_sums(self, sums: Array) -> Iterator[Array]:
+        """Over L + 1 periods, a few at a time: two periods share L + 1 - |t - s| of the windows."""
+        width, step = self.lags + 1, max(4096, 4 * self.lags)
+        for first in range(0, self.n_units, step):
+            before, after = min(first, width), self.lags * (first + step >= self.n_units)
+            part = np.pad(sums[first - before : first + step], ((width - before, after), (0, 0)))
+            running = part.cumsum(axis=0)
+            yield (running[width:] - running[:-width]) / np.sqrt(width)
 
 
 class _InflatedCells(Cells):
@@ -160,7 +180,7 @@ class Serial(_InTime):
 
     def __init__(self, rows: Rows, clusters: Cells | None) -> None:
         super().__init__(rows)
-        self._terms = [Term(1, Cosines(self.n_units))]
+        self._terms = [Term(1, (Cosines if self.is_panel else _CosinesOfASeries)(self.n_units))]
         if clusters:
             self.n_clusters = clusters.n_units
             self._terms.append(Term(1, _InflatedCells(clusters.n_units, clusters.sizes)))
@@ -204,17 +224,17 @@ class Serial(_InTime):
         if not whitened.size:
             return Margins(np.empty(0), np.empty(0))
         key = self, (whitened.round(12) + 0.0).tobytes()  # the sd and the dof ask in turn
-        return influence.kept(key, lambda: self._working_model(influence).margins(whitened))
+        return influence.kept(key, lambda: self._error_model(influence).margins(whitened))
 
-    def _working_model(self, influence: Influence) -> "_WorkingModel":
-        kind = _Panel if self.is_panel else _OneSeries
+    def _error_model(self, influence: Influence) -> ErrorModel:
+        kind = PanelErrors if self.is_panel else SeriesErrors
         return influence.kept(self, lambda: kind(influence, self.n_units))
 
     def findings(self, influence: Influence) -> Iterator[Finding]:
         yield from super().findings(influence)
         if self.n_units < _FEW_PERIODS or not influence.problem.names:
             return
-        if self._working_model(influence).rho(influence.whitened()).max() >= LARGEST_RHO:
+        if self._error_model(influence).rho(influence.whitened()).max() >= LARGEST_RHO:
             yield _UNIT_ROOT
 
     def for_draws(self, block: Block, mean: Callable[[], FittedMean | None]) -> Dependence:
@@ -226,156 +246,3 @@ class Serial(_InTime):
         if self.is_panel:
             return SampledSeries(self, found, _UNIT_ROOT, periods, fitted)
         return SampledSeries(self, found, _UNIT_ROOT, None, fitted and fitted.by_group(periods))
-
-
-class _WorkingModel(Protocol):
-    """The errors as an AR(1). Both methods take whitened contrasts (m, r)."""
-
-    def rho(self, whitened: Array) -> Array: ...
-
-    def margins(self, whitened: Array) -> Margins: ...
-
-
-class _OneSeries:
-    """Rows in periods t and s have the correlation rho^|t - s|; rho is from the periods' means."""
-
-    def __init__(self, influence: Influence, length: int) -> None:
-        dummies = _Dummies(influence, length)
-        has_repeats = influence.problem.rows.n > length
-
-        def statistic(rows: WhitenedRows) -> tuple[GroupSums, list[tuple[Array, ...]]]:
-            block, values = rows.block, np.column_stack([rows.loads, *dummies(rows), rows.errors])
-            assert block.periods is not None
-            counts = np.ones(len(block)) if block.counts is None else block.counts
-            sums = GroupSums.of(block.periods, scaled(values, block.counts), length)
-            return sums, [(block.periods, counts, values[:, :-1])] * has_repeats
-
-        totals, kept = influence.total(statistic)
-        sums = means = totals.dense()
-        repeats = None
-        if has_repeats:
-            periods, counts, rows = map(np.concatenate, zip(*kept, strict=True))
-            sizes = np.bincount(periods, counts)
-            means, repeated = sums / sizes[:, None], np.flatnonzero(sizes > 1)
-            chosen = sizes[periods] > 1
-            places = np.searchsorted(repeated, periods[chosen])
-            within = _grams_by_group(places, root_scaled(rows[chosen], counts[chosen]))
-            own = sums[repeated, :-1]
-            repeats = repeated, within - own[:, :, None] * own[:, None, :]
-        self._series = Series(sums[:, :-1], restricted_rho(means), repeats)
-
-    def rho(self, whitened: Array) -> Array:
-        return np.full(len(whitened), self._series.rho)
-
-    def margins(self, whitened: Array) -> Margins:
-        of_effects = self._series.design.shape[1] - whitened.shape[1]
-        return self._series.margins(np.pad(whitened, ((0, 0), (0, of_effects))))
-
-
-class _Dummies:
-    """The absorbed effects of a series, as further whitened columns."""
-
-    def __init__(self, influence: Influence, length: int) -> None:
-        self._basis = None
-        if absorbed := influence.problem.absorbed:
-            n_levels = sum(absorbed.rows.groups.levels)
-            try:
-                if n_levels * length > _MOST_DUMMY_VALUES:
-                    raise OutOfReach("")
-                self._basis = whole_basis(absorbed)
-            except OutOfReach:
-                raise ValueError(
-                    f"With time, {n_levels:,} absorbed levels are too many for a series of "
-                    f"{length:,} periods. Absorb fewer, or give lags= too."
-                ) from None
-
-    def __call__(self, rows: WhitenedRows) -> list[Array]:
-        if (basis := self._basis) is None:
-            return []
-        block, entries = rows.block, basis.sparse_entries
-        largest = (basis.sparse_codes(block)[:, None] == np.arange(len(entries))) * entries
-        return [root_scaled(own, block.weights) for own in (basis.dense(block), largest)]
-
-
-def _grams_by_group(codes: Array, rows: Array) -> Array:
-    """(groups, k, k), for codes (n,) that all occur and rows (n, k)."""
-    order = np.argsort(codes, kind="stable")
-    parts = np.split(rows.take(order, axis=0), np.cumsum(np.bincount(codes))[:-1])
-    return np.array([part.T @ part for part in parts])
-
-
-class _Panel:
-    """Sigma = I over the rows; then the factor of a mean, for the periods' sums of influences.
-
-    A product of two cosines is the sum of two others, so all that G needs of the rows is their
-    Gram matrix under each of the cosines of orders 0 to 2 nu.
-    """
-
-    def __init__(self, influence: Influence, length: int) -> None:
-        self._length, self._count, problem = length, cosine_count(length), influence.problem
-        waves = cosines(np.arange(length), length) if problem.absorbed else None
-        sizes = problem.rows.groups.levels
-
-        def statistic(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
-            assert block.periods is not None
-            rows = influence.of(block)
-            scores = sum_by_group(block.periods, rows.influence, length, block.counts)
-            by_level = (_level_sums(rows, j, size, waves) for j, size in enumerate(sizes))
-            return scores, self._cosine_grams(rows), tuple(by_level)
-
-        self._scores, self._grams, by_level = problem.rows.total(statistic, _PANEL_BLOCK_ROWS)
-        self._of_effects = None
-        if problem.absorbed:  # what they fit of each whitened column times each cosine
-            system = LevelSystem(problem.absorbed.crosstab, range(len(sizes)))
-            solved = system.solve(dict(enumerate(by_level)), np.ones(by_level[0].shape[1]))
-            explained = sum(own.T @ solved[j] for j, own in enumerate(by_level))
-            self._of_effects = np.reshape(explained, (self._scores.shape[1], self._count) * 2)
-
-    def _cosine_grams(self, rows: WhitenedRows) -> Array:
-        """(2 nu + 1, r, r)."""
-        assert rows.block.periods is not None
-        loads, width = root_scaled(rows.loads, rows.block.counts), rows.loads.shape[1]
-        periods = rows.block.periods.astype(np.min_scalar_type(self._length))  # sorts by radix
-        order, sizes = np.argsort(periods, kind="stable"), np.bincount(periods)
-        present, ends = np.flatnonzero(sizes), np.cumsum(sizes)
-        loads, orders = loads.take(order, axis=0), np.arange(2 * self._count + 1)
-        total, step = np.zeros((len(orders), width**2)), max(1, _GRAM_VALUES // width**2)
-        for first in range(0, len(present), step):
-            own = present[first : first + step]
-            parts = (
-                loads[end - size : end] for end, size in zip(ends[own], sizes[own], strict=True)
-            )
-            grams = np.array([np.dot(part.T, part).ravel() for part in parts])
-            total += np.cos(np.outer(orders, np.pi * (own + 0.5) / self._length)) @ grams
-        return total.reshape(-1, width, width)
-
-    def rho(self, whitened: Array) -> Array:
-        ones = np.ones(self._length)
-        series = (self._scores @ contrast for contrast in unit_rows(whitened))
-        return np.array([restricted_rho(np.column_stack([ones, own])) for own in series])
-
-    def margins(self, whitened: Array) -> Margins:
-        variances, *traces = np.transpose([self._moments(contrast) for contrast in whitened])
-        factor, dof = Margins.of(variances, traces[0], traces[1], self._count)
-        in_time = [factor_of_a_mean(self._length, rho) for rho in self.rho(whitened)]
-        return Margins(factor * in_time, dof)
-
-    def _moments(self, contrast: Array) -> tuple[float, float, float]:
-        """a'a, tr G and tr G^2."""
-        loaded, orders = self._grams @ contrast, np.arange(1, self._count + 1)
-        squares, fitted = loaded @ contrast, np.sqrt(2) * loaded[orders]
-        G = squares[np.abs(orders - orders[:, None])] + squares[orders + orders[:, None]]
-        G -= 2 * fitted @ fitted.T - fitted @ self._grams[0] @ fitted.T
-        if self._of_effects is not None:
-            G -= contrast @ np.tensordot(contrast, self._of_effects, 1)
-        return squares[0], np.trace(G), np.sum(G * G)
-
-
-def _level_sums(rows: WhitenedRows, effect: int, n_levels: int, waves: Array | None) -> Array:
-    """(levels, r nu): of each whitened column times each cosine, against an effect's dummies."""
-    block = rows.block
-    assert block.levels is not None
-    assert waves is not None
-    loads = scaled(root_scaled(rows.loads, block.weights), block.counts)
-    at, shape = (block.levels[:, effect], block.periods), (n_levels, len(waves))
-    return np.hstack([sparse.coo_array((column, at), shape) @ waves for column in loads.T])
