@@ -18,12 +18,15 @@ from ..inputs.new_rows import (
 )
 from ..results.container import InferenceData, make_container, require_dims, savable_labels
 from ..results.result import Result
+from ..results.validation import check_prediction
 from ..results.writing import FORMAT_VERSION
 from ..support.messages import warn
 from ..support.options import Scale, check_choice
 from .estimability import beyond_the_effects, undetermined, warn_of_nan
 from .fitted_values import within_levels
 from .intervals import Estimates, combination_estimates, transformed
+
+_WORKING_VALUES = 2**23
 
 
 @within_memory
@@ -149,9 +152,12 @@ def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Array:
         mu = beta @ contrasts.T
     else:  # the coefficients' draws carry their own dof, or NaN; start again from the normals
         kept, size = result.draw_positions()
-        posterior = result.closed_form
-        mu = closed_form_deviations(posterior, result.seed, size, estimates.dof, contrasts, kept)
-        mu += estimates.mean
+        posterior, mu = result.closed_form, np.empty((len(kept), len(contrasts)))
+        step = max(_WORKING_VALUES, mu.size) // size + 1  # of a thinned result, all are made again
+        for rows in (slice(first, first + step) for first in range(0, len(contrasts), step)):
+            mu[:, rows] = estimates.mean[rows] + closed_form_deviations(
+                posterior, result.seed, size, estimates.dof[rows], contrasts[rows], kept
+            )
     mu[:, np.isnan(estimates.sd)] = np.nan
     return mu
 
@@ -162,13 +168,14 @@ def prediction_table(groups: dict[str, xr.Dataset], prob: float) -> pd.DataFrame
     if fit is None or "mu_mean" not in fit:
         return None
     require_dims(fit, "obs")
+    check_prediction(groups)
     prefix = "link" if "link_mean" in fit else "mu"
     mean, sd, dof = (fit[name].values for name in (f"{prefix}_mean", f"{prefix}_sd", "dof"))
     table = Estimates(mean, sd, dof).table(fit.get_index("obs"), prob)
     if prefix == "link":
         table = transformed(table, family_named(fit.attrs["family"]))
     if fit.attrs["method"] != "sandwich":
-        draws = groups["predictions"]["mu"].values.reshape(-1, len(mean))
+        draws = groups["predictions"]["mu"].transpose(..., "obs").values.reshape(-1, len(mean))
         table[["lower", "upper"]] = Estimates(mean, sd, dof, draws).table(table.index, prob)[
             ["lower", "upper"]
         ]

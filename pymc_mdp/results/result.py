@@ -34,17 +34,19 @@ from ..inputs.formula.frozen import probe_rows, same_values
 from ..inputs.groups import Grouping
 from ..inputs.new_rows import encode_new
 from ..support.messages import listing, unknown_name
-from . import state
+from . import state, validation
 from .container import InferenceData, groups_of, require_dims
 from .robustified import is_robustified
 from .saved_encoder import encoder_from_json, evaluable_encoder
 from .state import SavedPrior, read_prior
-from .writing import FORMAT_VERSION, data_arrays
+from .writing import data_arrays
 
 # The saved names of a block's arrays, which are those of its fields.
 _BLOCK_KEYS = (
     "X", "weights", "counts", "clusters", "offset", "levels", "trials", "periods", "strata",
 )  # fmt: skip
+# A file can claim any number of draws that it no longer holds.
+_MOST_REGENERATED, _MOST_THINNING = 100_000, 100
 
 
 class DataUnavailable(ValueError):
@@ -89,14 +91,11 @@ class Result:
             )
         self.fit, self.state = self.groups["fit"], self.groups["fit_state"]
         self.attrs: dict[Any, Any] = self.fit.attrs
-        if self.attrs["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"This result has format_version {self.attrs['format_version']}, and this "
-                f"pymc_mdp reads up to {FORMAT_VERSION}. Upgrade pymc_mdp."
-            )
-        if self.state.sizes.get("gamma_0"):
+        validation.check_attributes(self.fit, self.state)
+        if self.names:
             require_dims(self.fit, "coef")
-        elif needs_coefficients:
+        self._lengths = validation.check_arrays(self.fit, self.state, self.encoder)
+        if not self.names and needs_coefficients:
             raise ValueError(
                 "This fit has absorbed effects alone, and no coefficients. Use predict, or fit "
                 "again with a covariate."
@@ -187,9 +186,16 @@ class Result:
         """Where the present draws stood among all that the fit made, and how many those were."""
         beta = self.draws()
         chains, draws = (_as_positions(beta[dim].values) for dim in ("chain", "draw"))
-        n_chains = max(int(self.state.attrs.get("chains", 0)), chains.max() + 1)
-        n_draws = max(int(self.state.attrs.get("draws", 0)), draws.max() + 1)
-        return (chains[:, None] * n_draws + draws).ravel(), int(n_chains * n_draws)
+        n_chains = max(int(self.state.attrs.get("chains", 0)), int(chains.max()) + 1)
+        n_draws = max(int(self.state.attrs.get("draws", 0)), int(draws.max()) + 1)
+        size, present = n_chains * n_draws, len(chains) * len(draws)
+        if size > max(_MOST_REGENERATED, _MOST_THINNING * present):
+            raise ValueError(
+                f"This result holds {present:,} of what its labels and attributes say were "
+                f"{size:,} draws, and all of those would have to be made again. Pass the whole "
+                "result and thin the answer, or fit with fewer draws."
+            )
+        return (chains.astype(np.intp)[:, None] * n_draws + draws.astype(np.intp)).ravel(), size
 
     @property
     def fingerprint(self) -> Array:
@@ -234,9 +240,9 @@ class Result:
     def formula_inputs(self) -> dict[str, Any]:
         """Those of a formula's variables that the result keeps: numbers and factors."""
         data, levels = self.groups.get("constant_data", xr.Dataset()), self.encoder.input_levels
-        if "inputs" not in data:
+        if "inputs" not in data or "observed_data" not in self.groups:
             return {}
-        self._check_probes()
+        self._check_rows()
         return {
             name: pd.Categorical.from_codes(values.astype(int), levels[name])
             if name in levels
@@ -322,6 +328,7 @@ class Result:
         if "posterior" not in self.groups:
             raise ValueError("This result has lost its 'posterior' group. Fit again.")
         require_dims(self.groups["posterior"], "chain", "draw", *["coef"] * bool(self.names))
+        validation.check_coefficient_draws(self.groups["posterior"])
         beta = self.groups["posterior"]["beta"].transpose("chain", "draw", "coef")
         wanted = self.names if names is None else names
         present = beta["coef"].values.tolist()
@@ -333,18 +340,14 @@ class Result:
 
     @property
     def row_labels(self) -> pd.Index:
+        self._check_rows()
         return self.groups["observed_data"].get_index("obs")
 
     @cached_property
     def regression(self) -> Regression:
         """The fitted rows, checked against what the fit saw."""
-        if not {"observed_data", "constant_data"} <= self.groups.keys():
-            raise DataUnavailable(
-                "This needs the fitted rows, and the result does not hold them: it came from Dask "
-                "input, or its data groups were removed. Fit data in memory, such as a sample."
-            )
+        self._check_rows()
         data, centring = self.groups["constant_data"], self.closed_form.centring
-        self._check_probes()
         arrays: dict[str, Any] = {name: data[name].values for name in _BLOCK_KEYS if name in data}
         if "cluster" in data:
             arrays["clusters"] = data["cluster"].values[:, None]
@@ -359,8 +362,17 @@ class Result:
         _check_fingerprint(regression.problem, self.fingerprint)
         return regression
 
-    def _check_probes(self) -> None:
-        """The fingerprint does not see a new order of the rows, or a shift that effects absorb."""
+    def _check_rows(self) -> None:
+        if not {"observed_data", "constant_data"} <= self.groups.keys():
+            raise DataUnavailable(
+                "This needs the fitted rows, and the result does not hold them: it came from Dask "
+                "input, or its data groups were removed. Fit data in memory, such as a sample."
+            )
+        try:
+            validation.check_rows(self.groups, self._lengths)
+        except validation.Damaged as error:
+            raise DataUnavailable(f"The data have changed since the fit. {error}") from None
+        # The fingerprint does not see a new order of the rows, or a shift that effects absorb.
         for name, values in data_arrays(self.groups).items():
             probe = state.optional_array(self.state, f"probe_{name}")
             if probe is not None and not np.array_equal(
