@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.corrections import leverage_factor
-from ..core.data.rows import add
+from ..core.data.rows import Block, add
 from ..core.dependence.base import Partition, UnitScores
 from ..core.linalg import Array, root_scaled, sum_by_group
 from ..inputs.columns import read_labels
@@ -62,15 +62,25 @@ def _columns(by: Any, variables: VariableDesign, rows: pd.Index) -> dict[str, pd
         by = [by]
     if not (hasattr(by, "__len__") and len(by)):
         raise TypeError(f"by must be a name, a list of names, or a label for each row, not {by!r}.")
+    is_first = _starts_a_given_row(variables.block)
+    rows = rows[is_first]
     is_list = isinstance(by, list | tuple) and len(by) != len(rows)
     if is_list and all(isinstance(name, str) for name in by) and len(set(by)) == len(by):
         return {name: _variable(name, variables) for name in by}
     table = as_table(by, "by")
-    positions = _positions(table.index, table.length, rows)
+    positions = _positions(table.index, table.length, rows)[is_first.cumsum() - 1]
     columns = {name: read_labels("by", table.column(name).iloc[positions]) for name in table.names}
     if len(columns) == 1 and not table.named:
         return {str(getattr(by, "name", None) or "by"): columns[table.names[0]]}
     return columns
+
+
+def _starts_a_given_row(block: Block) -> Array:
+    """(n,). With trials, a row of successes may be followed by that of the same row's failures."""
+    is_first = np.ones(len(block), bool)
+    if block.trials is not None and block.counts is not None:
+        is_first[1:] = ((block.y == 0) | (block.counts == block.trials))[:-1]
+    return is_first
 
 
 def _variable(name: str, variables: VariableDesign) -> pd.Categorical:

@@ -29,17 +29,32 @@ class _Column(NamedTuple):
         return bool(((self.values == 0) | (self.values == 1)).all())
 
 
+class _Tie(NamedTuple):
+    variables: frozenset[str]
+    text: str
+    is_computed: bool = True  # a pattern of zeros may also come about by nature, or by chance
+
+
 def warn_of_ties(variables: VariableDesign, names: list[str], is_linear: bool) -> None:
     """Of those that bear on the effects of the variables `names`."""
     columns = list(_columns(variables))
     if len(columns) < 2:
         return
-    found = {**dict(_curves(columns)), **dict(_products(columns, is_linear))}
-    if ties := [text for tied, text in found.items() if tied & {*names}]:
+    found = [*_curves(columns), *_products(columns, is_linear)]
+    found = [tie for tie in found if tie.variables & {*names}]
+    computed = {tie.variables: tie.text for tie in found if tie.is_computed}
+    if ties := list(computed.values()):
         warn(
             f"Some columns seem to be computed from others: {listing(ties)}. An effect moves one "
             "and holds the others fixed, so is not the whole effect. Write the terms in the "
             "formula instead, as in I(x**2), log(x), a:b, or a factor in place of its dummies."
+        )
+    zeros = [tie.text for tie in found if not any(tie.variables <= own for own in computed)]
+    if zeros:
+        warn(
+            f"In the fitted rows, {listing(dict.fromkeys(zeros))}. An effect moves one and holds "
+            "the others fixed, so averages over rows unlike any of those. If the columns are a "
+            "product or a factor's dummies, write a:b or the factor in the formula instead."
         )
 
 
@@ -61,7 +76,7 @@ def _standardised(values: Array) -> Array:
     return centred / np.maximum(np.sqrt(squares(centred.T)), 1e-300)
 
 
-def _curves(columns: list[_Column]) -> Iterator[tuple[frozenset[str], str]]:
+def _curves(columns: list[_Column]) -> Iterator[_Tie]:
     if len(numbers := [own for own in columns if not own.is_level]) < 2:
         return
     rows = slice(None, None, max(1, len(numbers[0].values) // _ROWS_FOR_CURVES))
@@ -69,10 +84,11 @@ def _curves(columns: list[_Column]) -> Iterator[tuple[frozenset[str], str]]:
     for name, x, _ in numbers:
         if len(np.unique(x[rows])) >= _FEWEST_VALUES:
             for k in np.flatnonzero(_are_functions_of(x[rows], unit)):
-                yield frozenset({name, numbers[k].variable}), f"{numbers[k].variable} from {name}"
+                made = numbers[k].variable
+                yield _Tie(frozenset({name, made}), f"{made} from {name}")
 
 
-def _products(columns: list[_Column], is_linear: bool) -> Iterator[tuple[frozenset[str], str]]:
+def _products(columns: list[_Column], is_linear: bool) -> Iterator[_Tie]:
     """A product a b is among the columns if it is orthogonal to all that they leave unexplained."""
     unit = _standardised(np.column_stack([own.values for own in columns]))
     size, width = unit.shape
@@ -96,29 +112,55 @@ def _products(columns: list[_Column], is_linear: bool) -> Iterator[tuple[frozens
         if squares((product - own @ np.linalg.lstsq(own, product)[0]).T) > _ROUNDING**2:
             parts = np.abs(np.linalg.lstsq(unit, product, rcond=1e-9)[0][:, 0]) > 1e-3
             if made := {columns[k].variable for k in np.flatnonzero(parts)} - pair:
-                yield (
+                yield _Tie(
                     pair | made,
                     f"{' and '.join(sorted(made))} from {a.variable} times {b.variable}",
                 )
         elif a.is_binary and b.is_binary and not (a.values * b.values).any():
             exclusive |= pair if not (a.is_level or b.is_level) else set()
-        elif not (a.is_level and b.is_level) and (_is_zero_where(a, b) or _is_zero_where(b, a)):
-            yield pair, f"{a.variable} and {b.variable}, one of which sets the other to 0"
+        elif not (a.is_level and b.is_level) and (text := _zeros(a, b) or _zeros(b, a)):
+            yield _Tie(pair, text, is_computed=False)
     dummies = [own for own in columns if own.variable in exclusive]
     # A linear mean makes a dummy's effect its difference from the rows that have none, if any do.
     if dummies and not (is_linear and np.sum([own.values for own in dummies], axis=0).min() == 0):
         names = ", ".join(own.variable for own in dummies)
-        yield frozenset(exclusive), f"the dummies {names}, which exclude each other"
+        text = f"some of the dummies {names} exclude each other"
+        yield _Tie(frozenset(exclusive), text, is_computed=False)
 
 
-def _is_zero_where(column: _Column, flag: _Column) -> bool:
-    """As a product is, where one of its factors is a dummy."""
-    return flag.is_binary and not all(column.values[flag.values == k].any() for k in (0, 1))
+def _zeros(column: _Column, flag: _Column) -> str | None:
+    """Where the column is always zero, as a product is if one of its factors is a dummy."""
+    for k in (0, 1) if flag.is_binary else ():
+        if not column.values[flag.values == k].any():
+            where = "at some of its levels" if flag.is_level else k
+            what = "lacks a level" if column.is_level else "is 0"
+            return f"{column.variable} {what} wherever {flag.variable} is {where}"
+    return None
 
 
 def _are_functions_of(x: Array, columns: Array) -> Array:
-    """Which are curves in x, of powers and a logarithm. Straight lines are mere collinearity."""
+    """Which standardised columns (n, k) are curves in x (n,). A line is mere collinearity."""
     z = (x - x.mean()) / x.std()
-    basis = np.column_stack([z**0, z, z**2, z**3, *([np.log(x)] if x.min() > 0 else [])])
-    explained = (np.linalg.qr(basis)[0].T @ columns) ** 2
-    return (1 - explained.sum(axis=0) < _ROUNDING**2) & (1 - explained[1] > _ROUNDING**2)
+    cubic = [z**0, z, z**2, z**3, *([np.log(x)] if x.min() > 0 else [])]
+    with np.errstate(all="ignore"):
+        others = [own for own in (np.log1p(x), np.arcsinh(x), 1 / x) if np.isfinite(own).all()]
+    bases = [cubic, *([z**0, z, own] for own in others)]
+    if len(np.unique(x)) > _FEWEST_VALUES:
+        bases.append([z**power for power in range(5)])
+    explained = [(np.linalg.qr(np.column_stack(own))[0].T @ columns) ** 2 for own in bases]
+    is_curve = np.any([1 - own.sum(axis=0) < _ROUNDING**2 for own in explained], axis=0)
+    return (is_curve | _are_hinges(z, columns)) & (1 - explained[0][1] > _ROUNDING**2)
+
+
+def _are_hinges(z: Array, columns: Array) -> Array:
+    """Flat up to some value and straight beyond it, as the time since an interruption is."""
+    is_hinge = np.zeros(columns.shape[1], bool)
+    for along in (z, -z):
+        is_flat = columns == columns[along.argmin()]
+        knots = np.where(is_flat, along[:, None], -np.inf).max(axis=0)
+        is_split = (is_flat == (along[:, None] <= knots)).all(axis=0)
+        for k in np.flatnonzero(is_split):
+            x, y = along[~is_flat[:, k]], columns[~is_flat[:, k], k]
+            if len(np.unique(x)) > 2 and np.ptp(y) > 0:
+                is_hinge[k] |= 1 - np.corrcoef(x, y)[0, 1] ** 2 < _ROUNDING**2
+    return is_hinge

@@ -176,6 +176,8 @@ class _Tracer:
         band = pd.DataFrame(dict.fromkeys(("mean", "lower", "upper"), offset), pd.Index(places))
         if moves.any():
             labels = pd.Index(grid[self.axis.name])[moves]
+            if labels.dtype.kind == "f":  # for a warning
+                labels = labels.map(lambda value: f"{self.axis.name} = {value:g}")
             causes = {cause: own[moves] for cause, own in unseen.items() if own[moves].any()}
             causes |= undetermined(result, contrasts[moves], are_rows=True)
             estimates = combination_estimates(result, contrasts[moves], labels, causes)

@@ -77,10 +77,11 @@ def _by_trial(variables: Variables) -> Variables:
     successes, trials = variables.vectors["y"], variables.vectors["trials"]
     label = variables.labels["y"]
     variables.refuse_rows(trials != np.round(trials), "trials must be whole numbers")
-    # A proportion times its trials misses a whole number by its rounding.
+    # A proportion times its trials misses a whole number by its rounding, perhaps in float32.
     whole = np.round(successes)
+    slack = np.clip(2 * np.finfo(np.float32).eps * whole, 1e-6, 0.1)
     variables.refuse_rows(
-        (np.abs(successes - whole) > 1e-6) | (whole < 0) | (whole > trials),
+        (np.abs(successes - whole) > slack) | (whole < 0) | (whole > trials),
         f"With trials, {label!r} must be a whole number of successes, from 0 to the trials (for a "
         "proportion, multiply it by them)",
     )

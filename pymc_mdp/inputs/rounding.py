@@ -20,7 +20,7 @@ def stored_errors(encoder: Encoder, X: Array, inputs: Mapping[str, Array]) -> Ar
 
     None if all are doubles or exact.
     """
-    rows = slice(None, None, max(1, len(X) // SAMPLED_ROWS))
+    rows = _sampled_rows(X)
     X = np.asarray(X[rows], float)
     errors = _is_single(X) * _size(X) if X.size else np.zeros(X.shape[1])
     numbers = {} if encoder.has_only_plain_terms else inputs
@@ -32,6 +32,13 @@ def stored_errors(encoder: Encoder, X: Array, inputs: Mapping[str, Array]) -> Ar
             inherited = X.std(axis=0) * _size(values) / (values.std() or np.inf)
             errors = np.maximum(errors, columns * np.maximum(_size(X), inherited))
     return _ERROR * errors if errors.any() else None
+
+
+def _sampled_rows(X: Array) -> Array:
+    """Evenly spaced ones, and a few in which a column that is mostly zero is not."""
+    rows = np.arange(0, len(X), max(1, len(X) // SAMPLED_ROWS))
+    unseen = np.flatnonzero(~X[rows].any(axis=0))
+    return np.unique(np.concatenate([rows, *(np.flatnonzero(X[:, k])[:4] for k in unseen)]))
 
 
 def _size(values: Array) -> Array:

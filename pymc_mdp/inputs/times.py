@@ -22,6 +22,12 @@ def read_time(name: str, values: pd.Series) -> Array:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         is_declared = dtype.ordered and dtype.categories.dtype.kind not in "iufMm"
+        if is_declared and _is_sorted_as_text(categories := dtype.categories):
+            raise ValueError(
+                f"The categories of {name!r} are in the alphabet's order, which is not that of "
+                f"time: {listing(categories[:4])}. Convert it, as in pd.to_datetime(column, "
+                "format=...) or pd.to_numeric(column), or list the categories in order."
+            )
         if is_declared:
             return _spread(values.cat.codes.to_numpy(), np.arange(len(dtype.categories)))
         times = read_time(name, pd.Series(dtype.categories))
@@ -36,6 +42,19 @@ def read_time(name: str, values: pd.Series) -> Array:
         return read_numbers(name, values, "time").astype(float, copy=False)
     codes, distinct = pd.factorize(values.mask(values.eq("").fillna(False).astype(bool)))
     return _spread(codes, _of_objects(name, pd.Series(distinct, dtype=object)))
+
+
+def _is_sorted_as_text(categories: pd.Index) -> bool:
+    """Dates or numbers that no reading puts in order, as ordered=True alone leaves them."""
+    if categories.inferred_type != "string" or not categories.is_monotonic_increasing:
+        return False
+    readings = [pd.to_numeric(categories, errors="coerce")]
+    if readings[0].hasnans:
+        readings = [
+            pd.to_datetime(categories, errors="coerce", format="mixed", dayfirst=own, utc=True)
+            for own in (False, True)
+        ]
+    return not any(own.hasnans or own.is_monotonic_increasing for own in readings)
 
 
 def _spread(codes: Array, times: Array) -> Array:
@@ -65,7 +84,11 @@ def _of_objects(name: str, distinct: pd.Series) -> Array:
 
 
 def _of_text(text: pd.Series) -> Array | None:
-    """2020-03-01, 2020Q1 or t07; None for anything else."""
+    """2020-03-01, 202003, 2020Q1 or t07; None for anything else."""
+    if text.str.fullmatch(r"\d{6}|\d{8}").all():  # 032020 is numbered too, and sorts by month
+        form = "%Y%m" if len(text.iloc[0]) == 6 else "%Y%m%d"
+        dates = pd.to_datetime(text, format=form, utc=True, errors="coerce")
+        return _seconds(dates) if dates.dt.year.between(1300, 2999).all() else None
     numbered, parts = text.str.extract(_NUMBERED), text.str.extract(_YEAR_AND_PART)
     if numbered.notna().all(axis=None) and numbered[0].nunique() == 1:
         return numbered[1].to_numpy(float)

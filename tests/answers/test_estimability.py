@@ -212,7 +212,7 @@ def hand_made():
         ("0 + a + b + c", "gaussian", "the dummies a, b, c"),
         ("x + z + xz", "gaussian", "xz from x times z"),
         ("x + d + xd", "gaussian", "xd from x times d"),
-        ("d + xd", "gaussian", "d and xd"),
+        ("d + xd", "gaussian", "xd is 0 wherever d is 0"),
         ("d + post + did", "gaussian", "did from d times post"),
         ("g + x + xb", "gaussian", "xb from g times x"),
         ("b + c + x", "gaussian", None),

@@ -97,3 +97,23 @@ def test_exposure_is_an_offset_of_its_logarithm(tmp_path):
 def test_refusals(formula, options, text):
     with pytest.raises(ValueError, match=text):
         mdp.fit(formula, ROWS, **options)
+
+
+def test_effects_take_a_group_for_each_row_as_it_was_given():
+    rows = ROWS[ROWS["n"] > 0]
+    grouped = quiet_fit("k ~ a", rows, family="binomial", trials="n", alpha=0)
+    single = quiet_fit("k ~ a", BY_TRIAL, family="binomial", alpha=0)
+    assert_allclose(
+        mdp.effects(grouped, by=rows["h"].to_numpy()),
+        mdp.effects(single, by=BY_TRIAL["h"].to_numpy()),
+        1e-6,
+    )
+
+
+def test_successes_may_come_from_a_single_precision_proportion():
+    arms = pd.DataFrame({"arm": [0, 1], "k": [600, 690], "n": 2000})
+    rounded = arms.assign(k=(arms["k"] / arms["n"]).astype("float32") * arms["n"])
+    assert (rounded["k"] != arms["k"]).any()
+    assert_same_fit(
+        *(mdp.fit("k ~ arm", d, family="binomial", trials="n") for d in (arms, rounded))
+    )

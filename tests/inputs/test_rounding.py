@@ -48,3 +48,11 @@ def test_a_small_real_difference_is_kept_in_either_precision():
     rows = panel().assign(near=lambda d: d.x + 1e-4 * d.z)
     for dtype in ("float32", "float64"):
         assert mdp.summary(mdp.fit("y ~ x + near", rows.astype(dtype)))["ols"].notna().all()
+
+
+def test_single_precision_is_seen_in_columns_that_are_mostly_zero():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.random((1024, 3)), columns=["tv", "radio", "y"], dtype="float32")
+    rows.loc[rows.index % 4 != 1, ["tv", "radio"]] = 0
+    _, said = messages(mdp.fit, "y ~ tv + radio + total", rows.assign(total=rows.tv + rows.radio))
+    assert any("Only the prior identifies" in text for text in said)

@@ -21,6 +21,8 @@ SPELLINGS = {
     "nullable": pd.array(np.arange(40), "Int64"),
     "ISO text": MONTHS.strftime("%Y-%m-%d"),
     "ISO months": MONTHS.strftime("%Y-%m"),
+    "compact months": MONTHS.strftime("%Y%m"),
+    "ordered ISO text": pd.Categorical(MONTHS.strftime("%Y-%m-%d"), ordered=True),
     "quarters": pd.period_range("2010Q3", periods=40, freq="Q").astype(str),
     "numbered": pd.Index([f"week {k:02}" for k in range(40)]),
     "ordered": pd.Categorical(MONTHS.strftime("%b %y"), MONTHS.strftime("%b %y"), ordered=True),
@@ -48,6 +50,8 @@ def test_time_from_polars_and_from_the_index():
     [
         MONTHS.strftime("%m/%d/%Y"),
         MONTHS.strftime("%b %Y"),
+        MONTHS.strftime("%m%Y"),
+        MONTHS.strftime("%d%m%Y"),
         [f"t{k}" for k in range(40)],
         [f"2020.{k}" for k in range(40)],
         [*range(39), "end"],
@@ -56,3 +60,11 @@ def test_time_from_polars_and_from_the_index():
 def test_text_that_would_sort_wrongly_is_refused(text):
     with pytest.raises(ValueError, match=r"may sort wrongly.*pd\.to_datetime"):
         mdp.fit("y ~ a", ROWS.assign(when=text), time="when")
+
+
+@pytest.mark.parametrize(
+    "text", [MONTHS.strftime("%m/%d/%Y"), MONTHS.strftime("%b %Y"), np.arange(40).astype(str)]
+)
+def test_categories_left_in_the_order_of_the_alphabet_are_refused(text):
+    with pytest.raises(ValueError, match="alphabet's order"):
+        mdp.fit("y ~ a", ROWS, time=pd.Categorical(text, ordered=True))

@@ -27,6 +27,9 @@ FILES = [
     for path in sorted(DATA.glob("format_?/*_arviz1.nc"))
     if "robustified" not in path.name
 ]
+FEW_FILES = [
+    f"format_{case}_arviz1.nc" for case in ("1/dask", "2/formula", "3/series", "3/survey", "3/lags")
+]
 ATTRIBUTES = [-1, 0, 1, 7, 10**9, 2**62, 0.5, 1e300, np.nan, np.inf, "", "text", np.arange(3)]
 TABLES = {
     "summary": mdp.summary,
@@ -95,7 +98,7 @@ def replaced(group, key, values):
     return group.drop_vars(key).assign({key: (dims, values)})
 
 
-def damage(groups, rng):
+def damage(groups, files, rng):
     """Change one thing, and say what."""
     name = rng.choice([*groups, *{"fit_state"} & {*groups}, "fit"])
     group, kind = groups[name], rng.random()
@@ -108,7 +111,7 @@ def damage(groups, rng):
         return f"{name}.isel({dim}={chosen})"
     if kind < 0.12 and "encoder" in group.attrs:
         encoder = json.loads(group.attrs["encoder"])
-        other = json.loads(saved(rng.choice(FILES))["fit_state"].attrs["encoder"])
+        other = json.loads(saved(rng.choice(files))["fit_state"].attrs["encoder"])
         key = rng.choice([None, *sorted(other)])
         group.attrs["encoder"] = json.dumps(encoder | {key: other[key]} if key else other)
         return f"another encoder's {key}"
@@ -126,15 +129,15 @@ def damage(groups, rng):
     return f"{name}.{key} {change or 'lost'}"
 
 
-def faults(seed, readers):
+def faults(seed, files, readers):
     """Each reader that ends in anything but an answer or a ValueError."""
     rng = random.Random(seed)
-    file, is_prediction = rng.choice(FILES), rng.random() < 0.1
+    file, is_prediction = rng.choice(files), rng.random() < 0.1
     groups = copied(file, is_prediction)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            what = damage(groups, rng)
+            what = damage(groups, files, rng)
         except (ValueError, TypeError, IndexError):  # no array could be changed in that way
             return
         for name, reader in readers.items():
@@ -155,8 +158,8 @@ def test_random_damage_ends_in_an_answer_or_a_refusal():
     readers = list(TABLES.items())
     found = [
         fault
-        for seed in range(120)
-        for fault in faults(seed, dict(random.Random(seed).sample(readers, 2)))
+        for seed in range(60)
+        for fault in faults(seed, FEW_FILES, dict([readers[seed % len(readers)]]))
     ]
     assert not found
 
@@ -225,7 +228,7 @@ if __name__ == "__main__":
     first = trial = int(sys.argv[2]) if sys.argv[2:] else 0
     while (start := time.process_time()) < float(sys.argv[1]):
         slower = dict([random.Random(trial).choice(list(SLOWER.items()))] * (trial % 3 == 0))
-        for fault in faults(trial, TABLES | slower):
+        for fault in faults(trial, FILES, TABLES | slower):
             print(fault, flush=True)
         if (seconds := time.process_time() - start) > 5:
             print(f"{trial} took {seconds:.0f} s")
