@@ -20,9 +20,12 @@ def stored_errors(encoder: Encoder, X: Array, inputs: Mapping[str, Array]) -> Ar
 
     None if all are doubles or exact.
     """
-    rows = _sampled_rows(X)
-    X = np.asarray(X[rows], float)
+    rows = slice(None, None, max(1, len(X) // SAMPLED_ROWS))
+    whole, X = X, np.asarray(X[rows], float)
     errors = _is_single(X) * _size(X) if X.size else np.zeros(X.shape[1])
+    for k in np.flatnonzero(~X.any(axis=0)):  # a column that is mostly zero
+        if len(values := whole[:, k][whole[:, k] != 0]) and _is_single(values[:SAMPLED_ROWS]):
+            errors[k] = _size(values) * np.sqrt(len(values) / len(whole))
     numbers = {} if encoder.has_only_plain_terms else inputs
     single = {name: own[rows] for name, own in numbers.items() if _is_single(own[rows])}
     for term, names in encoder.term_variables().items() if single else ():
@@ -34,15 +37,9 @@ def stored_errors(encoder: Encoder, X: Array, inputs: Mapping[str, Array]) -> Ar
     return _ERROR * errors if errors.any() else None
 
 
-def _sampled_rows(X: Array) -> Array:
-    """Evenly spaced ones, and a few in which a column that is mostly zero is not."""
-    rows = np.arange(0, len(X), max(1, len(X) // SAMPLED_ROWS))
-    unseen = np.flatnonzero(~X[rows].any(axis=0))
-    return np.unique(np.concatenate([rows, *(np.flatnonzero(X[:, k])[:4] for k in unseen)]))
-
-
 def _size(values: Array) -> Array:
-    return np.abs(values).mean(axis=0)
+    """Each column's root mean square."""
+    return np.hypot.reduce(values.astype(float), axis=0, initial=0) / np.sqrt(len(values))
 
 
 def _is_single(values: Array) -> Array:
