@@ -101,7 +101,7 @@ def _with_effects(
     if not dependence.ways:
         whitened = influence.whole()
         rows, own = whitened.loads, whitened.leverage
-        of_effects = problem.effect_leverage()(whitened.block)
+        of_effects = np.asarray(problem.effect_leverage()(whitened.block))
         chosen = (own > HARMLESS_LEVERAGE) & (own + of_effects > NEAR_LEVERAGE_ONE)
         found = [np.column_stack([rows[chosen], np.sqrt(of_effects[chosen])])]
     if not (found := [own for own in found if len(own)]):

@@ -12,7 +12,7 @@ matrix is ever formed.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +25,10 @@ from .base import satterthwaite
 
 LARGEST_RHO = 0.98
 _FEWEST_COSINES, _MOST_COSINES = 2, 100
-_LONGEST_EXACT, _RUNS = 8192, 1024  # a longer series is worked on in about this many runs
-_NODES = 8  # within a run, which keep thirteen digits of the cosines
+_LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in about this many runs
+_NODES = 7  # within a run, which keep thirteen digits of the cosines
 _STRIDE = 16  # periods that one matrix product filters
-_CACHED_VALUES, _MOST_TABLE_VALUES = 2**16, 2**24
+_CACHED_VALUES, _MOST_TABLE_VALUES = 2**16, 2**25
 _NEGLIGIBLE = 1e-12
 
 
@@ -94,7 +94,7 @@ class CosineSums:
             return sums
         times = self._interpolation[1]
         parts = (slice(first, first + _RUNS) for first in range(0, len(times), _RUNS))
-        return sum(cosines(times[own], self.length).T @ sums[own] for own in parts)
+        return np.sum([cosines(times[own], self.length).T @ sums[own] for own in parts], axis=0)
 
 
 def cosine_sums(series: Array) -> Array:
@@ -145,7 +145,7 @@ def restricted_rho(rows: Array) -> float:
         return np.array([gram_of(own), np.dot(later.T, own[: len(later)])])
 
     step = 512 * max(1, _CACHED_VALUES // 512 // rows.shape[1])
-    gram, lagged = sum(_each(products, range(0, len(rows), step)))
+    gram, lagged = reduce(np.add, _each(products, range(0, len(rows), step)))
     values, vectors = np.linalg.eigh(gram[:-1, :-1])
     kept = values > _NEGLIGIBLE * values.max(initial=0.0)
     basis = np.zeros((len(gram), kept.sum() + 1))  # X made orthonormal, and y's residual
@@ -240,7 +240,7 @@ class _Runs:
     def __init__(self, series: Series) -> None:
         (length, width), rho = series.design.shape, series.rho
         run = -(-length // _RUNS)
-        run += -run % _STRIDE if run > _STRIDE else 0
+        run -= run % _STRIDE if run > _STRIDE else 0
         step = run * max(1, _CACHED_VALUES // (run * width))
 
         def sums(first: int) -> Array:

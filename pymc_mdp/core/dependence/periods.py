@@ -13,7 +13,7 @@ instead, with normal margins. For a panel the periods' sums are Driscoll and Kra
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,7 @@ from ...support.messages import Finding
 from ..corrections import COSINES, HC0, UNCORRECTED, Correction
 from ..data.rows import Block, Rows
 from ..influence import Influence
-from ..linalg import Array, GroupSums, scaled
+from ..linalg import Array, GroupSums, gram_of, scaled
 from .autoregression import (
     LARGEST_RHO,
     CosineSums,
@@ -84,7 +84,7 @@ class Bartlett(_Periods):
 
     def outer_total(self, sums: GroupSums) -> UnitTotals:
         by_period = sums.dense()
-        outer = sum(np.dot(own.T, own) for own in self._window_sums(by_period[:, :-1]))
+        outer = reduce(np.add, map(gram_of, self._window_sums(by_period[:, :-1])))
         return UnitTotals(outer, by_period[:, -1])
 
     def _window_sums(self, sums: Array) -> Iterator[Array]:
