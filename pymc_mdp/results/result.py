@@ -92,6 +92,8 @@ class Result:
         self.fit, self.state = self.groups["fit"], self.groups["fit_state"]
         self.attrs: dict[Any, Any] = self.fit.attrs
         validation.check_attributes(self.fit, self.state)
+        if self.is_resampled and "sample_stats" in self.groups:
+            validation.check_draw_flags(self.groups["sample_stats"])
         if self.names:
             require_dims(self.fit, "coef")
         self._lengths = validation.check_arrays(self.fit, self.state, self.encoder)

@@ -266,6 +266,14 @@ def check_coefficient_draws(posterior: xr.Dataset) -> None:
     _check_labels(posterior, "coef")
 
 
+def check_draw_flags(stats: xr.Dataset) -> None:
+    """The `sample_stats` of a resampled fit."""
+    _require(stats.variables, "rank_deficient")
+    for key in ("rank_deficient", "converged"):
+        if key in stats.variables and stats.variables[key].dtype.kind not in "bi":
+            raise Damaged(key)
+
+
 def check_rows(groups: Mapping[str, xr.Dataset], lengths: Lengths) -> None:
     """The data groups, against `lengths` from `check_arrays`. This reads each row's codes."""
     attrs, state = groups["fit"].attrs, groups["fit_state"].variables

@@ -216,6 +216,13 @@ def test_an_encoder_with_other_effects_is_refused():
         mdp.predict(make_container(groups), NEW)
 
 
+def test_lost_flags_of_the_draws_are_named():
+    groups = copied("format_2/resampled_arviz1.nc")
+    groups["sample_stats"] = groups["sample_stats"].drop_vars("rank_deficient")
+    with pytest.raises(ValueError, match="damaged: its 'rank_deficient'"):
+        mdp.diagnose(make_container(groups))
+
+
 def test_transposed_draws_of_a_prediction_give_the_same_table():
     groups = copied("format_2/resampled_arviz1.nc", is_prediction=True)
     whole = mdp.summary(make_container(groups))
