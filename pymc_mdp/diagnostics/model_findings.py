@@ -33,7 +33,8 @@ _PROBABILITY = re.compile(r"(.*_)?(p|pi|psi|probs?|w|weights?|rho|corr)\d*(_.*)?
 def of_rows(reading: Reading) -> Iterator[Finding]:
     """Signs that the units are not independent."""
     dependence, latents = reading.units.dependence, reading.latents
-    if dependence.n_clusters and latents.left_out:
+    n_rows = max(own.size for own in reading.likelihoods)
+    if 0 < dependence.n_clusters < n_rows and latents.left_out:
         unless = "" if latents.is_exact else ", unless each of those groups lies within one cluster"
         yield Finding(
             "clustering left out",
@@ -196,6 +197,8 @@ def what_was_checked(reading: Reading, calibration: Calibration, labels: pd.Inde
         + ".",
         "Not checked: bias, a wrong mean, and any other dependence between the units.",
     ]
+    if reading.facts.unreadable:
+        lines.append(f"The model was used only for its constraints. {reading.facts.unreadable}")
     if latents.owners:
         lines.append(f"Weighted with its unit: the prior of each of {listing(latents.owners)}.")
     if (is_own := calibration.cannot_check & (calibration.blind == OWN_LATENT)).any():

@@ -141,7 +141,7 @@ def joined_units(clusterings: dict[str, UnitFacts]) -> UnitFacts:
     parts = list(clusterings.values())
     if len(parts) == 1:
         return parts[0]
-    labels = [f"{name} {label}" for name, own in clusterings.items() for label in own.labels]
+    labels = [f"{name}: {label}" for name, own in clusterings.items() for label in own.labels]
     kinds = {own.kind for own in parts}
     return UnitFacts(
         kinds.pop() if len(kinds) == 1 else "unit",
@@ -322,7 +322,7 @@ class Robustified:
             picked = {dim: array[dim].values for dim in own_dims(found) if dim not in dims}
             moved = [dim for dim in dims if not found.get_index(dim).equals(array.get_index(dim))]
             return found.sel(picked | {dim: array[dim].values for dim in moved})
-        except (KeyError, pd.errors.InvalidIndexError):
+        except (KeyError, IndexError, TypeError, pd.errors.InvalidIndexError):
             raise ValueError(
                 f"{array.name!r} was added to the posterior, or relabelled, after robustify, so is "
                 "not calibrated. Change the model's own posterior, and call robustify again."

@@ -6,20 +6,24 @@ variable is therefore first written in terms of what was saved. The model is nev
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.distribution import support_point
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.distributions.moments.means import mean as expected_value
+from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.scalar import Mul
+from pytensor.tensor.random.op import RandomVariable
 
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS, own_dims
@@ -27,6 +31,8 @@ from .graph_function import GRAPH_ERRORS, GraphFunction, quietly
 
 Draws = Mapping[str, Array]  # each as (chains, draws, ...)
 Centring = tuple[str, list[str], Array]  # an intercept, its slopes, and their columns' means
+
+_RANDOM = RandomVariable, SymbolicRandomVariable
 
 
 def saved_name(rv: Variable, posterior: xr.Dataset, is_bambi: bool) -> str:
@@ -168,17 +174,24 @@ class Densities:
 
     def mean_function(self, names: Sequence[str]) -> GraphFunction | None:
         """E y of these observed variables, or else a central value of a continuous one."""
-        means = []
-        for rv in (self.model[name] for name in names):
-            for centre in (expected_value, support_point)[: 1 + rv.dtype.startswith("float")]:
-                try:
-                    means.append(centre(rv))
-                    break
-                except (*GRAPH_ERRORS, AttributeError, RuntimeError):
-                    continue
-            else:
-                return None
-        return self.function(self._of_draws(means))
+        means = [self._mean(self.model[name]) for name in names]
+        return None if any(own is None for own in means) else self.function(means)
+
+    def _mean(self, rv: Variable) -> Variable | None:
+        others = {key: value for key, value in self.values.items() if key is not rv}
+        whole = inner = replace_rvs_by_values([rv], rvs_to_values=others)[0]
+        if not isinstance(rv.type, pt.TensorType):  # named dimensions wrap a plain distribution
+            with quietly():
+                whole = rewrite_graph(clone_replace(whole.values), ("lower_xtensor",))
+            drawn = (x for x in ancestors([whole]) if x.owner and isinstance(x.owner.op, _RANDOM))
+            inner = next(drawn, whole)
+        for centre in (expected_value, support_point)[: 1 + rv.dtype.startswith("float")]:
+            with suppress(*GRAPH_ERRORS, AttributeError, UndefinedMomentException):
+                mean = centre(inner)
+                if inner is whole:
+                    return mean
+                return vectorize_graph(whole, {inner: mean})  # which allows another dtype
+        return None
 
     def outcome(self, name: str) -> Array:
         return self.function([self.values[self.model[name]] * 1.0]).at({})[0]

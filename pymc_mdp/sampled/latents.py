@@ -101,8 +101,10 @@ def find_latents(model: "Densities", likelihoods: list[Likelihood], units: Units
             continue
         is_joint = moved.size >= FEWEST_POOLED * max(1, np.prod(shapes[name]))
         is_tied = is_joint or name in model.in_potentials
-        is_many = 2 * moved.size >= (fewest_units if is_pooled else n_rows)
-        if is_pooled or is_many or (is_tied and is_grouped):
+        is_many = 2 * moved.size >= (
+            fewest_units if is_pooled or (is_tied and is_grouped) else n_rows
+        )
+        if is_pooled or is_many:
             found.unweighted.append(label)
             found.hyperparameters.update(model.parents(name))
             if is_grouped or is_tied or is_many:

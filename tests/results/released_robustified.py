@@ -8,13 +8,20 @@ import numpy as np
 
 import pymc_mdp as mdp
 from pymc_mdp.results.writing import FORMAT_VERSION
-from tests.exact_draws import linear, quiet_robustify
+from tests.exact_draws import SAMPLE, edited, linear, quiet_robustify
 from tests.helpers import DATA, OLD_ARVIZ
 
 
 def example():
     schools = [f"<b>${k}$</b>" for k in np.arange(40) % 8]
-    return quiet_robustify(linear(n=40, draws=100), schools)
+    effects = (*SAMPLE, "school"), np.random.default_rng(0).normal(size=(2, 100, 8))
+    idata = edited(
+        linear(n=40, draws=100),
+        posterior=lambda x: x.assign(
+            u=effects, u_sd=x["sigma"] / 2, count=(9 * x["sigma"]).astype(int)
+        ),
+    )
+    return quiet_robustify(idata, [schools, np.arange(40) // 4])
 
 
 def figures(robust):

@@ -71,11 +71,13 @@ def test_every_public_function_reads_it_or_refuses_it_by_name(robust):
     assert figures(robust) == figures(ROBUST)
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("writer", ["arviz0", "arviz1"])
-def test_format_version_2_still_opens(writer, tmp_path):
-    saved = load(DATA / "format_2" / f"robustified_{writer}.nc")
-    assert saved["robustify"].attrs["format_version"] == 2
-    assert figures(saved) == (DATA / "format_2" / f"robustified_{writer}.txt").read_text()
+def test_each_released_format_still_opens(writer, version, tmp_path):
+    path = DATA / f"format_{version}" / f"robustified_{writer}.nc"
+    saved = load(path)
+    assert saved["robustify"].attrs["format_version"] == version
+    assert figures(saved) == path.with_suffix(".txt").read_text()
     assert figures(reloaded(saved, tmp_path)) == figures(saved)
     assert "few clusters" in set(mdp.diagnose(saved).findings["topic"])
 
@@ -180,3 +182,51 @@ def test_labels_stay_text():
     assert "<script>" not in page
     for plot in (mdp.plot_diagnostics, mdp.plot_forest):
         plot(robust).canvas.draw()
+
+
+def without(key):
+    return lambda group: group.drop_attrs().assign_attrs(
+        {k: v for k, v in group.attrs.items() if k != key}
+    )
+
+
+def with_attribute(key, value):
+    return lambda group: group.assign_attrs({key: value})
+
+
+DAMAGES = {
+    **{f"no {key}": {"robustify": without(key)} for key in ROBUST["robustify"].attrs},
+    **{
+        f"{key} is {value}": {"robustify": with_attribute(key, value)}
+        for key in ("format_version", "unit", "findings", "checked", "uncalibrated", "clusterings")
+        for value in ("{", "[[1], null]", np.array([1.5, 2]))
+    },
+    **{
+        f"{group}: {name}": {group: edit}
+        for group in ("posterior", "model_posterior", "calibration", "influence", "robustify")
+        for name, edit in {
+            "empty": lambda x: x.drop_vars(list(x)),
+            "NaN": lambda x: (x * np.nan).assign_attrs(x.attrs),
+            "negative": lambda x: (-x).assign_attrs(x.attrs),
+            "text": lambda x: x.astype(str),
+            "another dimension": lambda x: x.expand_dims(more=2),
+            "no labels": lambda x: x.drop_vars(list(x.coords)),
+            "shorter": lambda x: x.isel(dict.fromkeys(x.dims, slice(1))),
+            "repeated": lambda x: x.isel({dim: [0, 0] for dim in x.dims}),
+        }.items()
+    },
+}
+
+
+def test_a_damaged_result_gives_an_answer_or_a_value_error():
+    saved, outcomes = example(), set()
+    for changes in DAMAGES.values():
+        for read in (mdp.summary, WORKS["diagnose"], WORKS["table"]):
+            try:
+                read(edited(saved, **changes))
+                outcomes.add("an answer")
+            except ValueError:
+                outcomes.add("an error")
+    assert outcomes == {"an answer", "an error"}
+    with pytest.raises(ValueError, match="damaged: its 'findings'"):
+        mdp.diagnose(edited(saved, **DAMAGES["findings is {"]))

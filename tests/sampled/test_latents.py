@@ -106,6 +106,10 @@ def test_a_prior_that_ties_the_units_is_known_for_that(case):
     assert latents_of(TIED[case]).tied == ["u"]
 
 
+def test_the_few_levels_of_a_zero_sum_factor_are_no_latents():
+    assert not latents_of(lambda: pm.ZeroSumNormal("u", shape=6)[ITEM], None).unweighted
+
+
 def test_crossed_effects_belong_each_to_its_clustering():
     def mean():
         return (
@@ -216,7 +220,7 @@ def test_crossed_clusters():
     row = report.coefficients.loc["slope"]
     expected = np.sqrt(sum(by_way) - scores @ scores) / row["model_sd"]
     assert abs(row["ratio"] - expected) < 3 * row["ratio_mcse"]
-    assert {"cluster 1 29", "cluster 2 15"} < set(report.rows.index)
+    assert {"cluster 1: 29", "cluster 2: 15"} < set(report.rows.index)
     said = " ".join(messages(mdp.robustify, sampled.idata(), subject, model=sampled.model)[1])
     assert "cluster leaves out ('item')" in said
     assert "leaves out ('item')" in " ".join(messages(mdp.robustify, sampled.idata(), subject)[1])

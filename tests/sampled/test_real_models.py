@@ -1,5 +1,6 @@
 """Models and draws as users have them go through `robustify`, and its result goes back to them."""
 
+import warnings
 from types import SimpleNamespace
 
 import bambi as bmb
@@ -46,9 +47,24 @@ def test_a_held_model_with_initval_recomputes_its_deterministics():
     np.testing.assert_allclose(draws["effect"], with_deterministics(draws)["effect"])
     assert draws["effect"].std() > table.loc["effect", "robust_sd"]
     assert_same_sds(table["robust_sd"][:3], mdp.summary(mdp.robustify(IDATA))["robust_sd"])
-    assert "per observation: 'mu'" in robust["robustify"].attrs["checked"]
+    assert "per observation: 'mu'" in " ".join(mdp.diagnose(robust).checked)
     added = edited(robust, posterior=with_deterministics)
     pd.testing.assert_frame_equal(mdp.summary(added), table)
+
+
+def test_a_model_with_named_dimensions_gives_its_mean():
+    """As pymc-marketing builds them."""
+    with sampler_noise(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pymc.dims says that it is experimental
+        import pymc.dims as pmd
+
+        with pm.Model(coords={"coef": ["Intercept", "x"], "obs": range(90)}) as model:
+            design = pmd.as_xtensor(np.column_stack([np.ones(90), X]), dims=("obs", "coef"))
+            mean = (design * pmd.Normal("beta", 0, 99, dims="coef")).sum("coef")
+            y = pmd.as_xtensor(Y, dims=("obs",))
+            pmd.Normal("y", mean, pmd.HalfNormal("sigma", 99), observed=y, dims="obs")
+    found, expected = (jackknife_sd(BARE, time="obs", model=own) for own in (model, regression()))
+    assert_same_sds(found, expected)
 
 
 def test_clusters_skip_the_rows_whose_outcome_was_imputed():

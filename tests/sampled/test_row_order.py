@@ -89,7 +89,7 @@ def test_time_and_strata_are_read_as_cluster_is():
     stored = edited(IDATA, constant_data=lambda x: x.assign(week=("obs", week)))
     assert_same_sds(jackknife_sd(stored, time="week"), jackknife_sd(IDATA, time=week))
     both = mdp.diagnose(quiet_robustify(stored, np.arange(240) % 2, time="week"))
-    assert {"week 119", "cluster 1"} < set(both.rows.index)
+    assert {"week: 119", "cluster: 1"} < set(both.rows.index)
     for options, message in [
         ({"time": week[1:]}, "time has 239 values"),
         ({"time": np.where(week == 1, np.nan, week)}, "time is missing in the rows 2, 3"),
