@@ -66,7 +66,7 @@ class ClosedForm:
             variance += squares(
                 working * low_rank.diagonal + (working @ low_rank.left) @ low_rank.right
             )
-        mean = working @ self.centred_beta + contrasts[:, 0] * self.centring.shift[-1]
+        mean = working @ self.centred_beta + contrasts[:, :1].sum(axis=1) * self.centring.shift[-1]
         return mean, np.sqrt(variance)
 
     def uncentred_low_rank(self) -> LowRankRoot | None:

@@ -331,7 +331,7 @@ def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
                 f"These intervals allow for that; distrust those of a {model} model.",
             )
     yield from _of_alpha(result, report)
-    if result.is_resampled:
+    if result.is_resampled and "sample_stats" in result.groups:
         yield from _of_the_draws(result, report)
 
 

@@ -112,6 +112,11 @@ def with_groupings(
     clusterings = _spread("cluster", vectors.pop("cluster", None), tables)
     effects = _spread("absorb", vectors.pop("absorb", None), tables)
     strata = _spread("strata", vectors.pop("strata", None), tables)
+    if isinstance(time := vectors.get("time"), list | tuple) and _lists_groupings(time, tables):
+        raise ValueError(
+            "time is one column. Combine its parts, as in pd.to_datetime(data[['year', 'month', "
+            "'day']])."
+        )
     if len(strata) > 1:
         raise ValueError("strata is one grouping. For the cells of two columns, write 'a^b'.")
     if in_formula and effects:

@@ -68,8 +68,9 @@ def plot_fit(
         row goes with the nearest. Or choose up to eight values, as in ``{"age": [30, 60]}``.
     others : dict, optional
         Up to three models of the same outcome by name, whose curves are drawn at the same values:
-        results of `fit`, or pairs ``(bambi_model, its_result)``. Group effects are set to zero.
-        This compares splines, whose coefficients depend on their bases.
+        results of `fit`, or pairs ``(model, its_result)`` from Bambi, or from PyMC if the model's
+        mean is made of the fit's terms. Group effects are set to zero. This
+        compares splines, whose coefficients depend on their bases.
     prob : float, default 0.95
         The probability of the pointwise intervals.
     formula : str, optional

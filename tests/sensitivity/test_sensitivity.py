@@ -11,7 +11,7 @@ from scipy import special
 
 import pymc_mdp as mdp
 from pymc_mdp.core.refits.lar import lar_order
-from tests.helpers import CORRECTIONS, DARFUR_FORMULA, darfur, frame, quiet_fit, regression
+from tests.helpers import CORRECTIONS, DARFUR_FORMULA, darfur, frame, quiet, quiet_fit, regression
 
 
 def study(n=80, p=5, seed=0):
@@ -25,7 +25,8 @@ def assert_rows_equal_direct_fits(
     for row in table.sample(min(5, len(table)), random_state=0).itertuples():
         names = list(row.covariates)
         direct = quiet_fit(X[names], y, alpha=row.alpha, baseline=baseline(names), **options)
-        expected = mdp.summary(direct).loc["x1", ["mean", "sd", "effect_size"]]
+        with quiet():
+            expected = mdp.summary(direct).loc["x1", ["mean", "sd", "effect_size"]]
         assert_allclose([row.estimate, row.sd, row.effect_size], expected, 1e-8)
 
 

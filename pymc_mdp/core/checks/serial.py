@@ -3,12 +3,14 @@
 Neither check proves independence by its silence. docs/dependence.md gives their error rates.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..corrections import leverage_factor
 from ..data.effect_leverage import reachable_basis
+from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, Rows
 from ..influence import WhitenedRows
 from ..linalg import Array, GroupSums, root_scaled, scaled, squares
@@ -43,22 +45,47 @@ def is_autocorrelated(residuals: float, scores: float, n: int) -> bool:
 
 def serial_signs(fit: Sandwich, rows: Rows) -> SerialSigns | None:
     """`rows` have the user's own outcome. None if nothing is seen."""
-    residuals = fit.meat.autocorrelation
-    if not is_autocorrelated(residuals, 1.0, rows.size):  # which spares most fits a pass
+    problem, residuals = fit.problem, fit.meat.autocorrelation
+    rank = problem.absorbed_rank + len(problem.names)
+    freedom = max(rows.size - rank, 1)
+    # This spares most fits a pass: fitting lowers an autocorrelation by at most rank / freedom.
+    if residuals <= 0 or not is_autocorrelated(residuals + rank / freedom, 1.0, rows.size):
         return None
-    whitened = fit.influence.whitened()
+    whitened, neighbours = fit.influence.whitened(), _neighbours_leverage(problem)
 
-    def statistic(own: WhitenedRows) -> tuple[Array, Array]:
-        influence = own.influence @ whitened.T
-        return np.einsum("ik,ik->k", influence[1:], influence[:-1]), squares(influence.T)
+    def statistic(own: WhitenedRows) -> tuple[Array, ...]:
+        loads, shared = own.loads @ whitened.T, neighbours(own)
+        pairs, squared = loads[1:] * loads[:-1], loads**2
+        seen = (own.errors[1:] * own.errors[:-1]) @ pairs, own.errors**2 @ squared
+        return *seen, shared @ pairs, squared.sum(axis=0), shared.sum()
 
-    lagged, total = fit.influence.total(statistic)
+    lagged, total, shared_pairs, squared, shared = fit.influence.total(statistic)
     scores = lagged / np.where(total > 0, total, np.inf)
-    if not is_autocorrelated(residuals, scores.max(), rows.size):
+    # Even for independent errors, neighbours' residuals have the covariance -H[i, i + 1] (Durbin
+    # and Watson 1950), which hides much in a short series or panel. So that is added back.
+    corrected = scores + shared_pairs / np.maximum(squared, 1e-300) * rows.size / freedom
+    if not is_autocorrelated(residuals + shared / freedom, corrected.max(), rows.size):
         return None
     if is_sorted(*rows.total(lambda block: steps(block.y))):
         return None
-    return SerialSigns(residuals, float(scores.max()), int(scores.argmax()))
+    worst = int(corrected.argmax())
+    return SerialSigns(residuals, float(scores[worst]), worst)
+
+
+def _neighbours_leverage(problem: LeastSquaresProblem) -> Callable[[WhitenedRows], Array]:
+    """What gives H[i, i + 1] (n - 1,). Of absorbed effects it counts only the largest."""
+    largest = int(np.argmax(problem.rows.groups.levels or [0]))
+    totals = problem.absorbed.crosstab.totals[largest] if problem.absorbed else None
+
+    def leverage(rows: WhitenedRows) -> Array:
+        own, block = np.vecdot(rows.loads[1:], rows.loads[:-1]), rows.block
+        if totals is None or block.levels is None:
+            return own
+        codes = block.levels[:, largest]
+        entries = root_scaled(totals[codes] ** -0.5, block.weights)
+        return own + (codes[1:] == codes[:-1]) * entries[1:] * entries[:-1]
+
+    return leverage
 
 
 def steps(y: Array) -> tuple[int, int, int]:

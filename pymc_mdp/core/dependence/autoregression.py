@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev
 from scipy import optimize, sparse
 
 from ...support.threads import map_in_order
-from ..linalg import Array, gram_of
+from ..linalg import Array, gram_of, squares
 from .base import satterthwaite
 
 LARGEST_RHO = 0.98
@@ -44,6 +44,37 @@ class Margins(NamedTuple):
         is_seen = trace > _NEGLIGIBLE * count * variances
         factor = count * variances / np.where(is_seen, trace, np.inf)
         return cls(factor, np.where(is_seen, satterthwaite(trace, trace_of_square), np.nan))
+
+
+def margins_from(
+    moments: Callable[[Array], tuple[float, Array]], contrasts: Array, count: int
+) -> Margins:
+    """Of contrasts (m, k), where `moments` gives one's a'Sigma a and G (count, count).
+
+    Both are quadratic in the contrast, so for many contrasts those of pairs of columns suffice.
+    """
+    used = np.flatnonzero(contrasts.any(axis=0))
+    left, right = np.triu_indices(len(used))
+
+    def flat(contrast: Array) -> Array:
+        return np.append(*moments(contrast))
+
+    def traces(values: Array) -> tuple[Array, Array, Array]:
+        return values[:, 0], values[:, 1 :: count + 1].sum(axis=1), squares(values[:, 1:])
+
+    if len(contrasts) <= len(left) or len(left) * count**2 > _MOST_TABLE_VALUES:
+        variances, trace, square = np.hstack([traces(flat(own)[None]) for own in contrasts])
+        return Margins.of(variances, trace, square, count)
+    each = np.eye(contrasts.shape[1])[used]
+    table = np.array([flat(each[a] + each[b]) for a, b in zip(left, right, strict=True)])
+    singles = table[left == right] / 4
+    table -= singles[left] + singles[right]
+    table[left == right] = singles
+    parts = np.array_split(contrasts[:, used], 1 + len(contrasts) * table.shape[1] // 2**22)
+    variances, trace, square = np.hstack(
+        [traces((c[:, left] * c[:, right]) @ table) for c in parts]
+    )
+    return Margins.of(variances, trace, square, count)
 
 
 def cosine_count(length: int) -> int:
@@ -171,7 +202,7 @@ def restricted_rho(rows: Array) -> float:
 
 
 def factor_of_a_mean(length: int, rho: float) -> float:
-    """Nu 1'Sigma 1 / tr(C'Sigma C), by summing over the lags."""
+    """The ratio nu 1'Sigma 1 / tr(C'Sigma C), by summing over the lags."""
     lags = np.arange(1, min(length, 2 + int(40 / (1 - rho))))[:, None]  # later ones are rounding
     angles = np.pi * np.arange(1, cosine_count(length) + 1) / length
     products = (length - lags) * np.cos(angles * lags) - np.sin(angles * lags) / np.sin(angles)
@@ -199,14 +230,11 @@ class Series:
         """For the loads design @ contrast, of each contrast (m, k)."""
         length, width = self.design.shape
         is_long = length > _LONGEST_EXACT and _RUNS * width**2 <= _MOST_TABLE_VALUES
-        moments = map(self._runs.moments if is_long else self.moments, contrasts)
-        variances, trace, trace_of_square = np.transpose(
-            [(variance, np.trace(G), np.sum(G * G)) for variance, G in moments]
-        )
-        return Margins.of(variances, trace, trace_of_square, cosine_count(length))
+        moments = self._runs.moments if is_long else self.moments
+        return margins_from(moments, contrasts, cosine_count(length))
 
     def moments(self, contrast: Array) -> tuple[float, Array]:
-        """A'Sigma a and G (nu, nu), as the formulas have them."""
+        """The moments a'Sigma a and G (nu, nu), as the formulas have them."""
         loads = self.design @ contrast
         B = loads[:, None] * self._cosines
         B -= self.design @ (self.design.T @ B + self.of_repeats(contrast).T)

@@ -253,4 +253,4 @@ def satterthwaite(trace: Array, trace_of_square: Array) -> Array:
 
 def unit_rows(whitened: Array) -> Array:
     """Degrees of freedom have no unit, and eighth powers of a unit could overflow."""
-    return whitened / np.maximum(np.abs(whitened).max(axis=1, keepdims=True), 1e-300)
+    return whitened / np.maximum(np.abs(whitened).max(axis=1, keepdims=True, initial=0), 1e-300)

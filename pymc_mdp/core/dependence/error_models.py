@@ -16,6 +16,7 @@ from .autoregression import (
     cosine_count,
     cosines,
     factor_of_a_mean,
+    margins_from,
     restricted_rho,
 )
 from .base import unit_rows
@@ -158,20 +159,19 @@ class PanelErrors:
         return np.array([restricted_rho(np.column_stack([ones, own])) for own in series])
 
     def margins(self, whitened: Array) -> Margins:
-        variances, *traces = np.transpose([self._moments(contrast) for contrast in whitened])
-        factor, dof = Margins.of(variances, traces[0], traces[1], self._count)
+        factor, dof = margins_from(self._moments, whitened, self._count)
         in_time = [factor_of_a_mean(self._length, rho) for rho in self.rho(whitened)]
         return Margins(factor * in_time, dof)
 
-    def _moments(self, contrast: Array) -> tuple[float, float, float]:
-        """a'a, tr G and tr G^2."""
+    def _moments(self, contrast: Array) -> tuple[float, Array]:
+        """The moments a'a and G (nu, nu)."""
         loaded, orders = self._grams @ contrast, np.arange(1, self._count + 1)
         squares, fitted = loaded @ contrast, np.sqrt(2) * loaded[orders]
         G = squares[np.abs(orders - orders[:, None])] + squares[orders + orders[:, None]]
         G -= 2 * fitted @ fitted.T - fitted @ self._grams[0] @ fitted.T
         if self._of_effects is not None:
             G -= contrast @ np.tensordot(contrast, self._of_effects, 1)
-        return squares[0], np.trace(G), np.sum(G * G)
+        return squares[0], G
 
 
 def _level_sums(rows: WhitenedRows, effect: int, n_levels: int, waves: Array | None) -> Array:

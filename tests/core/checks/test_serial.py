@@ -57,3 +57,10 @@ def test_dependence_within_absorbed_levels_is_noticed_in_any_order(is_dependent)
     assert [f"{ratio:.1f} times" in text and "cluster='firm'" in text for text in said] == [
         True
     ] * is_dependent
+
+
+def test_short_panels_of_independent_errors_are_seldom_warned_of():
+    rng, firm = np.random.default_rng(0), np.arange(75) // 5
+    x = rng.normal(size=(60, 15, 5)).cumsum(axis=2).reshape(60, 75)
+    said = [messages(mdp.fit, own, rng.normal(size=75), absorb=firm, draws=1)[1] for own in x]
+    assert sum(any("look dependent" in text for text in own) for own in said) <= 1

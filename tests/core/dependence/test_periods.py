@@ -127,6 +127,16 @@ def test_predictions_have_their_own_t_after_reloading(tmp_path):
     assert stats.kstest(draws, stats.t(row["dof"], row["mean"], row["sd"]).cdf).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("kind", ["repeats", "panel"])
+def test_many_predictions_equal_single_ones(kind):
+    rows = rows_in_time(kind)
+    idata = quiet_fit("y ~ x + post | season", rows, time="t", draws=1)
+    with quiet():
+        many, few = (mdp.summary(mdp.predict(idata, own)) for own in (rows, rows[:2]))
+    assert_allclose(many[:2], few, 1e-7)
+    assert mdp.summary(quiet_fit("y ~ 1 | season", rows, time="t")).empty
+
+
 def test_an_average_effect_allows_for_time_in_the_covariates():
     rows = rows_in_time("series")
     idata = mdp.fit("y ~ x + post", rows, time="t")
