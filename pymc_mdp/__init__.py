@@ -21,6 +21,7 @@ from .diagnostics.predictive import add_predictive
 from .fit import fit
 from .inputs.baselines import ImaginaryData, NormalBaseline, RidgeBaseline
 from .robustify import robustify
+from .sample import sample
 from .sensitivity.hidden_bias import hidden_bias
 from .sensitivity.robustness import robustness
 from .sensitivity.vibration import vibration
@@ -67,6 +68,7 @@ __all__ = [
     "predict",
     "robustify",
     "robustness",
+    "sample",
     "summary",
     "table",
     "vibration",

@@ -20,7 +20,7 @@ from .bootstrap_table import bootstrapped_contrasts, bootstrapped_table
 from .contrasts import contrast_matrix
 from .estimability import warn_of_prior_only
 from .intervals import coefficient_table, combination_estimates, transformed
-from .jackknife_table import robustified_table
+from .mode_table import model_table
 from .predict import prediction_table
 
 _ONLY_COEFFICIENTS = "exponentiate is only for the coefficients of a fit. Leave it out."
@@ -58,7 +58,8 @@ def summary(
         larger of that and the jackknife's sd; their `ratio`; the jackknife's `dof`; `lower` and
         `upper` of the widened draws, which allow for `dof` as a t does; and a `verdict`:
         "overconfident by" the ratio, "no sign of overconfidence", "too few draws to tell",
-        "cannot check" or "constant".
+        "cannot check" or "constant". Under ``method="dirichlet"``, `mean` and `robust_sd` are those
+        of the draws, and the verdict is the sandwich's.
 
         For `bootstrap`, by ArviZ's labels: `mean`, `sd`, `effect_size`, `lower` and `upper` of the
         draws, and `estimate`, the statistic of the data as they are.
@@ -77,7 +78,7 @@ def summary(
     check_flag("exponentiate", exponentiate)
     groups = groups_of(idata)
     if is_robustified(groups):
-        table = robustified_table(Robustified(idata), prob)
+        table = model_table(Robustified(idata), prob)
     elif is_bootstrapped(groups):
         table = bootstrapped_table(Bootstrapped(idata), prob)
     elif (table := prediction_table(groups, prob)) is None:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import InferenceData, groups_of
+from ..results.from_mode import sample_method
 from ..results.result import Result, is_ours
 from ..results.robustified import Robustified, is_robustified
 from ..sampled.posterior_variables import is_bambi, variables_of
@@ -18,7 +19,7 @@ from ..support.options import CorrectionName, check_count, check_probability
 from .bootstrap_table import bootstrapped_table
 from .estimability import warn_of_prior_only
 from .intervals import coefficient_table
-from .jackknife_table import robustified_table
+from .mode_table import model_table
 from .text_table import TextTable
 
 _FACTS = [
@@ -182,13 +183,14 @@ def _bootstrapped_column(result: Bootstrapped, prob: float) -> _Column:
 
 
 def _robustified_column(result: Robustified, known: list[str], prob: float) -> _Column:
-    estimates = robustified_table(result, prob).rename(columns={"robust_sd": "sd"})
+    estimates = model_table(result, prob).rename(columns={"robust_sd": "sd"})
     units, observed = result.units, result.groups.get("observed_data", xr.Dataset())
     facts = {
         "Outcome": str(next(iter(observed))) if len(observed) == 1 else "",
         "Observations": f"{int(units.sizes.sum()):,}",
         "Clusters": f"{len(units.labels):,}" if units.kind == "cluster" else "",
-        "Method": "robustify",
+        "Errors": result.errors,
+        "Method": f"sample, {method}" if (method := sample_method(result)) else "robustify",
     }
     return _Column(estimates.rename(index=_our_labels(result, known)), facts)
 

@@ -7,14 +7,18 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ..answers.bootstrap_table import bootstrapped_table
 from ..answers.estimability import warn_of_prior_only
 from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Names, match_models
-from ..results.container import groups_of
+from ..results.bootstrapped import Bootstrapped, is_bootstrapped
+from ..results.container import groups_of, make_container
+from ..results.from_mode import sample_method
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import listing, unknown_name, warn
@@ -59,7 +63,8 @@ def plot_forest(
     models : dict, InferenceData or DataTree
         Results of `fit`, `robustify`, `pm.sample` or Bambi by name, or one result. One of
         `robustify` alone is drawn beside its model. A pair ``(model, its result)`` in place of a
-        result is checked exactly, as in `compare`.
+        result is checked exactly, as in `compare`. Results of `sample` are drawn as those of
+        `robustify` are, and those of `bootstrap` by the labels of their `summary`.
     names : dict, optional
         As in `align`.
     coefs : str or sequence of str, optional
@@ -89,32 +94,85 @@ def plot_forest(
     ['Intercept', 'value', 'firm']
     """
     check_probability(prob)
-    matched = match_models(_by_name(models), names)
+    models = {name: _without_fitted_values(own) for name, own in _by_name(models).items()}
+    if models and all(is_bootstrapped(_groups_if_any(own)) for own in models.values()):
+        return _of_bootstraps(models, names, coefs, prob)
+    matched = match_models(models, names)
     if coefs is None and any(is_robustified(x.groups) for x in matched.models.values()):
         coefs = _smallest_variables(matched.labels)
     fits = [Result(model.idata) for model in matched.models.values() if model.is_fit]
     terms = _known_terms(fits)
     chosen = _chosen(coefs, matched.labels, terms)
-    if not 0 < len(chosen) <= _MOST_COEFFICIENTS:
-        raise _no_room(len(chosen), "coefficients", _MOST_COEFFICIENTS)
     tables = {model: matched.interval_table(model, prob) for model in matched.models}
-    panels = panels_of(
-        pd.concat([t.loc[chosen] for t in tables.values()], keys=range(len(tables))), terms
-    )
-    if len(panels) > _MOST_PANELS:
-        raise _no_room(len(panels), "panels", _MOST_PANELS)
+    panels = _panels(tables, chosen, terms)
     verdicts = verdicts_of(matched, tables)
     for name, model in matched.models.items():
         if model.is_fit:
             warn_of_prior_only(Result(model.idata), chosen, name if len(tables) > 1 else "")
     marks = {key: _brief(words) for key, words in verdicts.by_entry.items() if key[1] in chosen}
+    return _forest(panels, tables, marks, _caption(fits, prob, panels, verdicts, marks))
 
-    has_levels = len(panels) < len(chosen)
+
+def _without_fitted_values(model: Any) -> Any:
+    """A result of `sample` also holds the Deterministics that have a value for each row."""
+    if not is_robustified(groups := _groups_if_any(model)):
+        return model
+    result = Robustified(model)
+    return (
+        make_container(groups | {"posterior": result.posterior}) if sample_method(result) else model
+    )
+
+
+def _groups_if_any(model: Any) -> dict[str, xr.Dataset]:
+    try:
+        return groups_of(model)
+    except TypeError:  # a pair, or what `match_models` refuses
+        return {}
+
+
+def _of_bootstraps(
+    models: dict[str, Any], names: Names, coefs: str | Sequence[str] | None, prob: float
+) -> Figure:
+    """The groups of each statistic share an axis."""
+    if names is not None:
+        raise ValueError("names does not work among results of bootstrap alone. Leave it out.")
+    results = {model: Bootstrapped(idata) for model, idata in models.items()}
+    tables = {model: bootstrapped_table(result, prob) for model, result in results.items()}
+    labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
+    tables = {model: own[~own.index.duplicated()].reindex(labels) for model, own in tables.items()}
+    terms = {}
+    for result in results.values():
+        for term, columns in (result.by_group() or ([], {}))[1].items():
+            terms |= dict.fromkeys(result.draws.columns[columns], term)
+    panels = _panels(tables, _chosen(coefs, labels, terms), terms)
+    return _forest(panels, tables, {}, f"Statistic: posterior mean and {100 * prob:g}% interval.")
+
+
+def _panels(
+    tables: dict[str, pd.DataFrame], chosen: list[str], terms: dict[str, str]
+) -> list[Panel]:
+    if not 0 < len(chosen) <= _MOST_COEFFICIENTS:
+        raise _no_room(len(chosen), "coefficients", _MOST_COEFFICIENTS)
+    panels = panels_of(
+        pd.concat([t.loc[chosen] for t in tables.values()], keys=range(len(tables))), terms
+    )
+    if len(panels) > _MOST_PANELS:
+        raise _no_room(len(panels), "panels", _MOST_PANELS)
+    return panels
+
+
+def _forest(
+    panels: list[Panel],
+    tables: dict[str, pd.DataFrame],
+    marks: dict[tuple[str, str], str],
+    caption: str,
+) -> Figure:
+    has_levels = len(panels) < sum(len(panel.levels) for panel in panels)
     are_named = len(tables) > 1 and not has_levels and len(panels) <= _MOST_PANELS_WITH_NAMES
     right = max((width_of(mark, VERDICT_SIZE) for mark in marks.values()), default=0.0)
     page = lay_out(panels, list(tables), are_named, right)
     in_legend = [] if are_named or len(tables) == 1 else list(tables)
-    figure, axes = _new_page(page, in_legend, _caption(fits, prob, panels, verdicts, marks))
+    figure, axes = _new_page(page, in_legend, caption)
     limits = axis_limits([placed.panel for placed in page.placed], len(tables))
     for ax, placed, ends in zip(axes, page.placed, limits, strict=True):
         _draw_panel(ax, placed, tables, marks, are_named)

@@ -1,0 +1,77 @@
+"""CPU seconds of `bootstrap` beside SciPy's, and of `sample` beside nutpie (Linux).
+
+A peer makes only a share of its draws, and its time for those is scaled up.
+"""
+
+import argparse
+import resource
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+import pymc_mdp as mdp
+
+DRAWS = 4000
+
+
+def cpu_seconds(call: Callable[[], object]) -> float:
+    """With those of the compilers that it starts."""
+
+    def spent() -> float:
+        children = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return time.process_time() + children.ru_utime + children.ru_stime
+
+    began = spent()
+    call()
+    return spent() - began
+
+
+def bootstrap(rows: int, peer_draws: int) -> None:
+    y = np.random.default_rng(0).lognormal(size=rows)
+    for name in ("median", "mean"):
+        ours = cpu_seconds(lambda name=name: mdp.bootstrap(y, name, progressbar=False))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        options = {"n_resamples": peer_draws, "batch": 4, "method": "percentile"}
+        theirs = cpu_seconds(lambda n=name, o=options: stats.bootstrap((y,), getattr(np, n), **o))
+        theirs *= DRAWS / peer_draws
+        print(f"{name}: {ours:.2f} s, peak {peak:.0f} MB; SciPy {theirs:.0f} s", flush=True)
+
+
+def sample(rows: int, peer_draws: int) -> None:
+    import pymc as pm
+
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(rows), rng.normal(size=(rows, 9))])
+    y = rng.poisson(np.exp(X @ np.full(10, 0.2)) * rng.gamma(2, 0.5, rows))
+    with pm.Model() as model:
+        mean = pm.math.exp(X @ pm.Normal("b", 0, 2, shape=10))
+        pm.NegativeBinomial("y", mean, pm.Exponential("alpha", 1), observed=y)
+    print(f"sample: {cpu_seconds(lambda: mdp.sample(model)):.1f} s", flush=True)
+    if not peer_draws:
+        return
+    import nutpie
+
+    compiled, traces = [], []
+    compiling = cpu_seconds(lambda: compiled.append(nutpie.compile_pymc_model(model)))
+    options = {"chains": 1, "tune": peer_draws, "draws": peer_draws, "progress_bar": False}
+    spent = cpu_seconds(lambda: traces.append(nutpie.sample(compiled[0], seed=0, **options)))
+    steps = [
+        traces[0][group]["n_steps"].values for group in ("warmup_sample_stats", "sample_stats")
+    ]
+    gradient = spent / sum(own.sum() for own in steps)
+    theirs = compiling + gradient * steps[1].mean() * (DRAWS + 4 * 400)  # with its own tuning
+    print(f"nutpie: {theirs:.0f} s ({steps[1].mean():.1f} gradients a draw, {gradient:.4f} s each)")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("function", choices=["bootstrap", "sample"])
+    parser.add_argument("--rows", type=int)
+    parser.add_argument("--peer-draws", type=int, default=60)
+    given = parser.parse_args()
+    if given.function == "bootstrap":
+        bootstrap(given.rows or 10**6, given.peer_draws)
+    else:
+        sample(given.rows or 10**5, given.peer_draws)

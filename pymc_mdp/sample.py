@@ -1,0 +1,299 @@
+"""`sample`: the posterior of a smooth model's mode, as a functional of the data's distribution."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from .core.data.rows import ArrayRows, Block
+from .core.dependence.kinds import dependence_of
+from .core.draws.resampling import Resampler
+from .core.linalg import Array
+from .core.solve.mode import (
+    STEP,
+    Density,
+    Mode,
+    NoMode,
+    ascend,
+    curvature,
+    differences,
+    find_mode,
+    other_modes,
+    shape_around,
+    standard_normals,
+)
+from .diagnostics import mode_findings as findings
+from .inputs.columns import read_labels, read_numbers
+from .inputs.limits import check_draws, within_memory
+from .results.bootstrapped import entries_of
+from .results.container import InferenceData
+from .results.from_mode import write_from_mode
+from .results.robustified import SAMPLE_DIMS
+from .robustify import widened_result
+from .sampled.group_effects import FEWEST_POOLED
+from .sampled.influences import from_gradients
+from .sampled.refusals import hierarchical, no_mode
+from .sampled.row_values import RowValues
+from .sampled.sampled_result import Reading, read_sampled
+from .support.messages import Finding, warn
+from .support.options import Seed, check_choice, check_count, check_flag, generator
+from .support.progress import Advance, progress
+
+if TYPE_CHECKING:
+    from .sampled.log_posterior import LogPosterior
+
+SampleMethod = Literal["sandwich", "dirichlet"]
+
+_RANDOM_STARTS = 4
+_NO_INFORMATION = 1e-9  # the squared whitened scores along a direction, which are about 1 in all
+_DRAW_TOLERANCE = 1e-3  # in sds
+_FAR_FROM_NORMAL = 1.0  # a shift of a mean, in sds, after which no verdict can be given
+
+
+@within_memory
+def sample(
+    model: Any = None,
+    *,
+    method: SampleMethod = "sandwich",
+    cluster: Any = None,
+    time: Any = None,
+    strata: Any = None,
+    weights: Any = None,
+    draws: int = 1000,
+    chains: int = 4,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    initvals: Mapping[Any, Any] | None = None,
+) -> InferenceData:
+    """Give a smooth PyMC or Bambi model a robust posterior, without MCMC.
+
+    Call it in place of `pm.sample`. The estimate is the posterior's mode on the unconstrained
+    scale, and its spread is what the rows or clusters support, whether or not the likelihood is
+    right. It suits models with a fixed set of continuous parameters and many rows for each.
+
+    Parameters
+    ----------
+    model : pymc.Model or bambi.Model, optional
+        The default is the model in context.
+    method : {"sandwich", "dirichlet"}, default "sandwich"
+        "sandwich" widens the normal at the mode as `robustify` does, so is never narrower than the
+        model. With "dirichlet" each draw is the mode under Dirichlet weights on the units (Lyddon,
+        Holmes and Walker 2019). Those draws may be skewed, or narrower than the model's.
+    cluster, time, strata : vector, str or dict, optional
+        As in `robustify`. Only the sandwich takes `time`, or several clusterings.
+    weights : vector, str or dict, optional
+        Survey weights, given as `cluster` is. Only their ratios matter.
+    draws, chains : int, default 1000 and 4
+        The shape of the draws. All are independent; chains exist for ArviZ's sake.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the draws reproducible.
+    progressbar : bool, default True
+        Whether to show a bar when Dirichlet draws take more than a second.
+    initvals : dict, optional
+        Where the search for the mode starts, by variable, as in `pm.sample`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What `robustify` returns. Its `posterior` has the model's variables and Deterministics, so
+        ArviZ, `pm.sample_posterior_predictive` and Bambi's `predict` take it.
+
+    Raises
+    ------
+    ValueError
+        If the model is hierarchical, has discrete parameters, is not smooth, or has no mode. Use
+        `pm.sample` and `robustify` for those.
+
+    Warns
+    -----
+    MDPWarning
+        If the posterior has other modes, is not near normal, or is held only by the prior in some
+        direction; and as `robustify` does. `diagnose` repeats these.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_mdp as mdp
+    >>> visits = mdp.datasets.load("randhie")["mdvis"].to_numpy()[::40]
+    >>> with pm.Model():
+    ...     rate = pm.Exponential("rate", 0.1)
+    ...     _ = pm.Poisson("visits", rate, observed=visits)
+    ...     idata = mdp.sample(random_seed=1)
+    >>> mdp.summary(idata)[["model_sd", "robust_sd", "verdict"]].round(2)
+               model_sd  robust_sd                verdict
+    parameter
+    rate           0.07       0.19  overconfident by 2.6x
+    """
+    from .sampled.log_posterior import LogPosterior  # loads PyMC
+
+    _check_options(method, time, draws, chains, progressbar)
+    rng, size, is_refitted = generator(random_seed), int(chains * draws), method == "dirichlet"
+    posterior = LogPosterior(model, initvals, size * is_refitted)
+    _check_size(size, len(posterior.start))
+    fixed = _survey_weights(posterior, weights)
+    density = posterior.density(fixed)
+
+    with np.errstate(all="ignore"):
+        try:
+            mode, others = _largest_mode(posterior, density)
+            uninformed = _uninformed(posterior, mode, fixed)
+            shape = shape_around(density, mode)
+        except NoMode as failure:
+            raise no_mode(failure, posterior.names) from None
+        scores = fixed[:, None] * differences(posterior.terms, mode.theta, mode.root, STEP)
+    normals = standard_normals(rng, size, len(mode.theta))
+    groups = posterior.groups((mode.theta + normals @ mode.root.T).reshape(chains, draws, -1))
+    reading = read_sampled(groups, posterior.given, cluster=cluster, time=time, strata=strata)
+    reading = replace(reading, chosen=replace(reading.chosen, kept=groups["posterior"]))
+
+    labels, loads = _loads(reading, normals)
+    ratios = np.maximum(1, np.linalg.norm(scores @ loads, axis=0))
+    doubts = list(findings.of_other_modes(mode, others, posterior.names))
+    doubts += [findings.unidentified(posterior.names[uninformed])] * bool(uninformed.any())
+    found: list[Finding] = []
+    is_far = (np.abs(shape.shift @ loads) / ratios).max() > _FAR_FROM_NORMAL
+    (doubts if is_far else found).extend(findings.of_shape(shape, loads, ratios, labels))
+
+    refits, units = None, reading.units.partitions[0]
+    if is_refitted:
+        weightings = _dirichlet_weights(reading, strata, size, rng)
+        with progress("Drawing (dirichlet)", progressbar) as advance, np.errstate(all="ignore"):
+            thetas, converged = _refit(
+                posterior, mode, (fixed * w for w in weightings), size, advance
+            )
+            prior = curvature(posterior.density(0 * fixed), mode.theta, mode.root)
+        shares = np.einsum("km,km->m", loads, prior @ loads)
+        found += findings.of_refits(converged, shares, labels, units.n_units, units.kind)
+        drawn = posterior.groups(thetas.reshape(chains, draws, -1))["posterior"]
+        refits = drawn, converged.reshape(chains, draws)
+
+    # In whitened coordinates H is the identity, so the influences H^-1 g are the scores.
+    widened = widened_result(reading, from_gradients(reading.units, normals, [scores]), doubts)
+    for finding in found:
+        warn(str(finding))
+    checked = (
+        f"Checked: each sd against the spread of the mode over {units.n_units:,} {units.kind}s "
+        f"({reading.units.dependence.description}); convergence; other modes, from "
+        f"{_RANDOM_STARTS + 2} more starts; and how near to normal the posterior is."
+    )
+    return write_from_mode(widened, found, checked, refits)
+
+
+def _check_options(method: str, time: Any, draws: int, chains: int, progressbar: bool) -> None:
+    check_choice("method", method, SampleMethod)
+    check_count("draws", draws)
+    check_count("chains", chains)
+    check_flag("progressbar", progressbar)
+    if method == "dirichlet" and time is not None:
+        raise ValueError(
+            "method='dirichlet' does not work with time, as periods that depend on each other "
+            "cannot be reweighted one by one. Use the sandwich."
+        )
+
+
+def _check_size(size: int, n_parameters: int) -> None:
+    check_draws(size, n_parameters, "parameters")
+    if size < (least := n_parameters + 4):
+        raise ValueError(f"This model needs at least {least} draws over all chains. Raise draws.")
+
+
+def _by_term(argument: str, given: Any, reading: Reading) -> pd.Series:
+    """A value for each term of the log likelihood."""
+    source = reading.groups, reading.facts
+    parts = [RowValues(argument, own, *source).columns(given) for own in reading.likelihoods]
+    if any(len(own) > 1 for own in parts):
+        raise ValueError(f"{argument} must be one column.")
+    return pd.concat([own[0][1] for own in parts], ignore_index=True)
+
+
+def _survey_weights(posterior: "LogPosterior", weights: Any) -> Array:
+    """(terms,), with mean one over the positive ones, so that the prior keeps its strength."""
+    if weights is None:
+        return np.ones(posterior.n_terms)
+    # Any draws will do for learning the rows' labels.
+    nearby = posterior.start + np.linspace(0, 1e-9, 4)[None, :, None]
+    reading = read_sampled(posterior.groups(nearby), posterior.given)
+    values = read_numbers("weights", _by_term("weights", weights, reading), "weights")
+    if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
+        raise ValueError(
+            "weights must be finite and not negative, with none missing and some above zero. Give "
+            "a row the weight zero to leave it out."
+        )
+    values = values / values.max()
+    return values / values[values > 0].mean()
+
+
+def _largest_mode(posterior: "LogPosterior", density: Density) -> tuple[Mode, list[Mode]]:
+    """And the others that were found.
+
+    The other starts mirror the mode, reverse each of its variables, and lie as far from it as a
+    single row would allow. They do not depend on the seed, so neither does a refusal.
+    """
+    first, names = find_mode(density, posterior.start), posterior.names
+    theta = first.theta
+    reversed_ = np.concatenate([theta[names == name][::-1] for name in dict.fromkeys(names)])
+    normals = np.random.default_rng(0).standard_normal((_RANDOM_STARTS // 2, len(theta)))
+    moves = (np.sqrt(posterior.n_terms) * normals @ first.root.T).clip(
+        -density.reach, density.reach
+    )
+    starts = [2 * posterior.start - theta, reversed_, *(theta + moves), *(theta - moves)]
+    modes = [first, *other_modes(density, first, starts)]
+    largest = max(modes, key=lambda mode: mode.log_mass + 1e-3 * (mode is first))
+    return largest, [mode for mode in modes if mode is not largest]
+
+
+def _uninformed(posterior: "LogPosterior", mode: Mode, weights: Array) -> Array:
+    """(k,): the parameters in directions that change no term of the likelihood.
+
+    It is tried beside the mode, where a row that fits itself exactly has a score too. Effects that
+    trade off against a scale are those of a non-centred hierarchical model.
+    """
+    count, names = len(mode.theta), posterior.names
+    beside = mode.theta + mode.root @ np.random.default_rng(0).normal(0, 0.3 / count**0.5, count)
+    scores = weights[:, None] * differences(posterior.terms, beside, mode.root, STEP / 10)
+    values, vectors = np.linalg.eigh(np.nan_to_num(scores.T @ scores, posinf=0, neginf=0))
+    null = mode.root @ vectors[:, values < _NO_INFORMATION]
+    mask = np.linalg.norm(null, axis=1) > 0.1 * np.linalg.norm(mode.root, axis=1)
+    effects, sizes = np.unique(names[mask & ~posterior.is_bounded], return_counts=True)
+    if (mask & posterior.is_bounded).any() and (sizes >= FEWEST_POOLED).any():
+        raise hierarchical(effects[sizes >= FEWEST_POOLED].tolist())
+    return mask
+
+
+def _loads(reading: Reading, normals: Array) -> tuple[pd.Index, Array]:
+    """Each calibrated entry's label, and the unit direction (k, m) in which it varies."""
+    entries = entries_of(reading.chosen.kept[reading.chosen.shown], *SAMPLE_DIMS)
+    slopes = normals.T @ (entries - entries.iloc[0]).to_numpy()
+    lengths = np.linalg.norm(slopes, axis=0)
+    return entries.columns, slopes / np.where(lengths > 0, lengths, 1)
+
+
+def _dirichlet_weights(
+    reading: Reading, strata: Any, size: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """For each draw, the weights (terms,) of the terms' units, which have mean one."""
+    units, *others = reading.units.partitions
+    if others:
+        reading.units.dependence.check_resampling("dirichlet")
+    codes, layers, sizes = np.concatenate(units.codes), None, None
+    if strata is not None:
+        of_term = pd.factorize(read_labels("strata", _by_term("strata", strata, reading)).codes)[0]
+        layers = of_term[np.unique(codes, return_index=True)[1]]
+        sizes = np.bincount(layers)
+    rows = ArrayRows(Block(np.empty((units.n_units, 0)), np.zeros(units.n_units), strata=layers))
+    resampler = Resampler(dependence_of(rows, None, sizes), rows, False, int(rng.integers(2**63)))
+    return ((own / own.mean())[codes] for part in resampler.row_weights(size) for own in part.real)
+
+
+def _refit(
+    posterior: "LogPosterior", mode: Mode, weightings: Iterator[Array], size: int, advance: Advance
+) -> tuple[Array, Array]:
+    """The modes (size, k), and which converged. Each climbs from the mode, whitened by its H."""
+    points = []
+    for weights in weightings:
+        points.append(ascend(posterior.density(weights), mode.theta, mode.root, _DRAW_TOLERANCE))
+        advance(1 / size)
+    distances = np.array([point.distance for point in points])
+    return np.array([point.theta for point in points]), distances <= _DRAW_TOLERANCE

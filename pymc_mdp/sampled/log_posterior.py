@@ -1,0 +1,213 @@
+"""A PyMC or Bambi model as a function of one unconstrained vector. This loads PyMC.
+
+    f(theta; w) = log prior(theta) + log Jacobian(theta) + sum_i w_i log p(y_i | theta)
+
+Only f, its gradient and the terms are compiled: second derivatives take far longer to compile than
+to difference.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.backends.arviz import find_constants, find_observations
+from pymc.initial_point import make_initial_point_fn
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
+from pytensor.compile.mode import Mode
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import ancestors
+
+from ..core.linalg import Array
+from ..core.solve.mode import Density, is_finite
+from ..results.container import groups_of, make_container
+from ..results.robustified import BAMBI_ROWS, SAMPLE_DIMS
+from ..results.writing import draw_coords
+from ..support.messages import listing, unknown_name
+from .bambi_model import BambiModel, is_bambi_model
+from .graph import held_model
+from .graph_function import GraphFunction, quietly
+from .group_effects import FEWEST_POOLED
+from .refusals import hierarchical, refusal
+
+_MOST_PARAMETERS = 1000
+_LONGEST_TRANSFORMED_STEP = 2.0
+# A call as NumPy costs as much as this many rows, and compiling as much as this many in all.
+_CALL_ROWS, _COMPILING_ROWS = 2000, 3e7
+_AS_NUMPY = RewriteDatabaseQuery(["fast_run"], exclude=["fusion", "inplace", "cxx_only", "BlasOpt"])
+
+
+class LogPosterior:
+    def __init__(self, model: Any, initvals: Mapping[Any, Any] | None, n_refits: int) -> None:
+        """`n_refits` is how many more modes will be asked for, which may make compiling pay."""
+        self.given = held_model(_in_context() if model is None else model)
+        self.bambi = BambiModel(self.given) if is_bambi_model(self.given) else None
+        if self.bambi and not self.given.built:
+            self.given.build()
+        self.model: pm.Model = self.given.backend.model if self.bambi else self.given
+        self._check_variables()
+        self._point = self._initial_point(initvals)
+        self._check_pooling()
+        sizes, free = [own.size for own in self._point.values()], self.model.free_RVs
+        self.start = np.concatenate([np.ravel(own) for own in self._point.values()], dtype=float)
+        self.names = np.repeat([rv.name for rv in free], sizes)  # (k,): each entry's variable
+        transforms = [self.model.rvs_to_transforms[rv] for rv in free]
+        is_bounded = [t is not None and getattr(t, "name", "") != "zerosum" for t in transforms]
+        self.is_bounded = np.repeat(is_bounded, sizes)
+        with quietly():
+            self._compile(n_refits)
+            self.n_terms = len(self.terms(self.start))
+            self._check_start()
+
+    def _check_variables(self) -> None:
+        model = self.model
+        if not (model.free_RVs and model.observed_RVs):
+            raise ValueError(
+                "sample needs a model with parameters and an observed variable, which has a term "
+                "for each row. A pm.Potential does not count: write it with pm.CustomDist."
+            )
+        if imputed := [rv.name for rv in model.free_RVs if rv.name.endswith("_unobserved")]:
+            raise refusal(
+                f"The model imputes missing values, {listing(imputed)}, which a mode would take as "
+                "known. Drop those rows."
+            )
+        if discrete := [model.values_to_rvs[own].name for own in model.discrete_value_vars]:
+            raise refusal(
+                f"The parameters {listing(discrete)} are discrete, and sample needs a gradient."
+            )
+        if self.bambi and self.bambi.group_terms:
+            raise hierarchical([term.name for term in self.bambi.group_terms])
+
+    def _initial_point(self, initvals: Mapping[Any, Any] | None) -> dict[str, Array]:
+        """By value variable, in the order of the free ones."""
+        model = self.model
+        if not isinstance(initvals, Mapping | None):
+            raise TypeError("initvals must be a dict of starting values by the variable's name.")
+        known = [own.name for own in (*model.free_RVs, *model.value_vars)]
+        for name in initvals or ():
+            if getattr(name, "name", name) not in known:
+                raise unknown_name("free variable", name, known[: len(model.free_RVs)])
+        with quietly(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+            point = make_initial_point_fn(model=model, overrides=dict(initvals or {}))(0)
+        return {own.name: point[own.name] for own in model.value_vars}
+
+    def _check_pooling(self) -> None:
+        free, pooled = self.model.free_RVs, []
+        for rv, value in zip(free, self._point.values(), strict=True):
+            has_parents = set(ancestors(rv.owner.inputs, blockers=free)) & set(free)
+            pooled += [rv.name] * bool(has_parents and value.size >= FEWEST_POOLED)
+        if pooled:
+            raise hierarchical(pooled)
+        if (count := sum(own.size for own in self._point.values())) > _MOST_PARAMETERS:
+            raise refusal(f"The model has {count:,} parameters; the limit is {_MOST_PARAMETERS:,}.")
+
+    def _compile(self, n_refits: int) -> None:
+        model = self.model
+        every = model.logp([*model.observed_RVs, *model.free_RVs, *model.potentials], sum=False)
+        every = [getattr(own, "values", own).ravel() for own in every]  # without named dimensions
+        every, theta = join_nonshared_inputs(self._point, every, model.value_vars)
+        count, weights = len(model.observed_RVs), pt.dvector("weights")
+        terms = pt.concatenate(every[:count])
+        total = rewrite_pregrad((weights * terms).sum() + sum(own.sum() for own in every[count:]))
+        try:
+            gradient = pt.grad(total, theta, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise refusal("The model is not smooth: PyTensor has no gradient for it.") from error
+        options = {"allow_input_downcast": True, "on_unused_input": "ignore"}
+        rows = sum(np.size(own) for own in find_observations(model).values())
+        calls = 200 + 20 * len(self.start) + 8 * n_refits
+        as_numpy = {"mode": Mode("py", _AS_NUMPY)} | options
+        with pytensor.config.change_flags(cxx=""):  # or each constant that is folded is compiled
+            self._terms = compile_graph([theta], terms, **as_numpy)
+            if calls * (rows + _CALL_ROWS) < _COMPILING_ROWS:
+                self._function = compile_graph([theta, weights], [total, gradient], **as_numpy)
+                return
+        self._function = compile_graph([theta, weights], [total, gradient], **options)
+
+    def _check_start(self) -> None:
+        evaluate = self.density(np.ones(self.n_terms)).evaluate
+        if not np.isfinite(value := evaluate(self.start)[0]):
+            raise ValueError(
+                "The model's log posterior is NaN or infinite at its initial point. Look for "
+                "missing or impossible values in the data with model.debug(), or give other initvals."
+            )
+        if evaluate(self.start)[0] != value:
+            raise refusal("The model's log posterior is random, as with pm.Minibatch.")
+        if not is_finite(*evaluate(self.start)):
+            raise refusal("The model has no gradient at its initial point. Give initvals.")
+
+    def terms(self, theta: Array) -> Array:
+        """(terms,): the log likelihood of each observed variable in turn, in C order."""
+        return np.array(self._terms(theta))
+
+    def density(self, weights: Array) -> Density:
+        """With these weights (terms,)."""
+
+        def evaluate(theta: Array) -> tuple[float, Array]:
+            try:
+                value, gradient = self._function(theta, weights)
+            except (ArithmeticError, np.linalg.LinAlgError):  # far from the mode
+                return -np.inf, np.full(len(theta), np.nan)
+            return float(value), np.array(gradient, float)
+
+        return Density(evaluate, np.where(self.is_bounded, _LONGEST_TRANSFORMED_STEP, np.inf))
+
+    @cached_property
+    def _saved(self) -> tuple[list[str], GraphFunction]:
+        """What `pm.sample` saves; or Bambi, which leaves out the fitted values."""
+        model, dims = self.model, self.model.named_vars_to_dims
+        kept = [x for x in model.deterministics if BAMBI_ROWS not in dims.get(x.name, ())]
+        variables = [*model.free_RVs, *(kept if self.bambi else model.deterministics)]
+        inputs = {own.name: own for own in model.value_vars}
+        outputs = model.replace_rvs_by_values(variables)
+        return [own.name for own in variables], GraphFunction(inputs, outputs)
+
+    def groups(self, thetas: Array) -> dict[str, xr.Dataset]:
+        """The posterior of draws (chains, draws, k), and the data, as a sampler gives them."""
+        edges = np.cumsum([own.size for own in self._point.values()])[:-1]
+        values = {
+            name: part.reshape(*thetas.shape[:2], *own.shape).astype(own.dtype)
+            for (name, own), part in zip(
+                self._point.items(), np.split(thetas, edges, 2), strict=True
+            )
+        }
+        names, function = self._saved
+        drawn = dict(zip(names, function.whole(values), strict=True))
+        groups = {
+            "posterior": self._labelled(drawn, SAMPLE_DIMS).assign_coords(
+                draw_coords(thetas.shape)
+            ),
+            "observed_data": self._labelled(find_observations(self.model)),
+            "constant_data": self._labelled(find_constants(self.model)),
+        }
+        groups = {name: own for name, own in groups.items() if own}
+        if not self.bambi:
+            return groups
+        with quietly():  # Bambi moves the intercept to the uncentred covariates
+            return groups_of(self.given.backend._clean_results(make_container(groups), True, False))
+
+    def _labelled(self, arrays: Mapping[str, Array], leading: tuple[str, ...] = ()) -> xr.Dataset:
+        variables, coords = {}, {}
+        for name, values in arrays.items():
+            if not isinstance(values, np.ndarray | np.generic):  # sparse data
+                continue
+            named, shape = self.model.named_vars_to_dims.get(name, ()), values.shape[len(leading) :]
+            dims = [(named[k:] or [None])[0] or f"{name}_dim_{k}" for k in range(len(shape))]
+            variables[name] = (*leading, *dims), values
+            for dim, size in zip(dims, shape, strict=True):
+                labels = list(self.model.coords.get(dim) or range(size))
+                coords[dim] = pd.Index(labels, tupleize_cols=False).to_numpy()
+        return xr.Dataset(variables, coords)
+
+
+def _in_context() -> pm.Model:
+    if (model := pm.Model.get_context(error_if_none=False)) is None:
+        raise TypeError("sample needs a model. Pass one, or call it inside `with model:`.")
+    return model
