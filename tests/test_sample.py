@@ -61,6 +61,7 @@ def assert_same(idata, mean, sd, which=slice(3)):
     np.testing.assert_allclose(table["jackknife_sd"][which], sd, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "is_clustered"),
     [(negative_binomial, False), (probit, True), (ordinal, False), (zero_inflated, True)],
@@ -85,6 +86,7 @@ def test_unscaled_covariates_give_the_poisson_fit():
     assert_same(sampled(model), closed(theirs), closed(theirs, "beta_sd"))
 
 
+@pytest.mark.slow
 def test_a_survey_gives_the_errors_of_fit_by_both_methods():
     design = {"cluster": ROWS["c"], "strata": ROWS["h"], "weights": ROWS["w"]}
     theirs = quiet_fit("y ~ a + b", ROWS, alpha=0, **design)
@@ -181,6 +183,7 @@ MEANS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", MEANS)
 def test_a_model_without_a_telling_mode_is_refused_by_cause(cause):
     with pm.Model() as model:

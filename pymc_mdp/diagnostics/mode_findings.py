@@ -50,7 +50,7 @@ def of_shape(shape: Shape, loads: Array, ratios: Array, labels: pd.Index) -> Ite
         yield Finding(
             "not normal",
             f"The posterior is not near normal in {listing(labels[order[is_off[order]]])}. Their "
-            f"means may be up to {shifts[is_off].max():.2f} sds from the mode, and their sds off by "
+            f"means may be up to {shifts[is_off].max():.2f} sds from the mode, and sds off by "
             f"{np.abs(stretches[is_off] - 1).max():.0%}.",
             f"If these matter, {USE_MCMC}",
         )

@@ -136,7 +136,7 @@ class LogPosterior:
         if not np.isfinite(value := evaluate(self.start)[0]):
             raise ValueError(
                 "The model's log posterior is NaN or infinite at its initial point. Look for "
-                "missing or impossible values in the data with model.debug(), or give other initvals."
+                "missing or impossible values in the data with model.debug(), or give initvals."
             )
         if evaluate(self.start)[0] != value:
             raise refusal("The model's log posterior is random, as with pm.Minibatch.")
