@@ -276,7 +276,7 @@ class Robustified:
     @property
     def findings(self) -> list[Finding]:
         """What `robustify` warned of."""
-        saved = self._list("findings", None)
+        saved = self._list("findings", "")
         if not all(isinstance(own, dict) and own.keys() >= FINDING_KEYS.keys() for own in saved):
             raise _damaged("findings")
         return [Finding(**{own: str(f[key]) for key, own in FINDING_KEYS.items()}) for f in saved]
@@ -289,7 +289,7 @@ class Robustified:
     def _texts(self, key: str) -> list[str]:
         return [str(own) for own in self._list(key, "[]")]
 
-    def _list(self, key: str, default: str | None) -> list[Any]:
+    def _list(self, key: str, default: str) -> list[Any]:
         try:
             saved = json.loads(self.attrs.get(key, default))
         except (TypeError, ValueError, RecursionError):

@@ -28,7 +28,10 @@ def blind_spots(
     """
     is_unseen = is_loose | np.isin(names, list(latents.hyperparameters))
     if latents.unweighted:
-        is_unseen |= found.calibration.least_variance < _LEAST_SEEN
+        # Many latents bring much Monte Carlo noise, which must not pass for something seen.
+        calibration, has_many = found.calibration, latents.loose or latents.own
+        seen = calibration.least_variance if has_many else calibration.raw_ratio**2
+        is_unseen |= seen < _LEAST_SEEN
         masks = latents.loose if latents.is_exact else latents.loose | latents.own
         open_columns = np.flatnonzero(~is_unseen & ~is_own)
         shares = np.zeros(len(open_columns))

@@ -22,7 +22,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, applys_between
-from pytensor.scalar import Mul
+from pytensor.scalar import Mul, TrueDiv
 from pytensor.tensor.random.op import RandomVariable
 
 from ..core.linalg import Array
@@ -157,7 +157,7 @@ class Densities:
         """The unbounded variables that other free ones multiply, as in a non-centred model."""
         found = set()
         for node in applys_between(self.model.free_RVs, self.model.basic_RVs + self._arguments):
-            is_product = isinstance(getattr(node.op, "scalar_op", None), Mul)
+            is_product = isinstance(getattr(node.op, "scalar_op", None), Mul | TrueDiv)
             if is_product or "dot" in str(node.op).lower() or "matmul" in str(node.op).lower():
                 factors = [own for own in map(self._sources, zip(node.inputs)) if own]
                 if len(set().union(*factors)) > 1 and len(factors) > 1:

@@ -77,7 +77,8 @@ class GraphFunction:
 
     def whole(self, draws: Mapping[str, Array]) -> list[Array]:
         """Each output as (chains, draws, ...)."""
-        shape, done, results = next(iter(draws.values())).shape[:2], 0, []
+        shape, done = next(iter(draws.values())).shape[:2], 0
+        results: list[Array] = []
         for parts in self.over(draws):
             results = results or [np.empty((np.prod(shape), *x.shape[1:]), x.dtype) for x in parts]
             for result, part in zip(results, parts, strict=True):

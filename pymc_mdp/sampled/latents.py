@@ -168,7 +168,7 @@ def _owners(links: _Links, targets: Array) -> tuple[Array, int, int]:
         for low, high, units in zip(lowest, highest, targets[:, positions], strict=True):
             np.minimum.at(low, keys[units != IDLE], units[units != IDLE])
             np.maximum.at(high, keys, units)
-    return _agreed(lowest, highest)[:, links.keys], np.count_nonzero(sizes), int(sizes.max())
+    return _agreed(lowest, highest)[:, links.keys], int((sizes > 0).sum()), int(sizes.max())
 
 
 def _agreed(lowest: Array, highest: Array) -> Array:

@@ -59,9 +59,7 @@ def serial_influence(
     first = likelihoods[0]
     if mean := fitted_mean(model, [first], _FEWEST_DRAWS):
         centred = mean.residuals - mean.residuals.mean()
-        residuals = np.full(
-            len(scores), centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300)
-        )
+        residuals = np.full(len(scores), centred[1:] @ centred[:-1] / (centred @ centred + 1e-300))
     else:
         spread = np.einsum("ik,ik->k", products, products)
         residuals = lagged / np.sqrt(count * np.where(spread > 0, spread, np.inf))

@@ -67,10 +67,10 @@ class RowValues:
             is_short = 0 < len(given) <= _MOST_NAMES and len(given) not in lengths
             are_names = 0 < len(given) <= _MOST_NAMES and all(map(self._is_name, given))
             return list(given) if not is_nested and (is_short or are_names) else [given]
-        shape = () if isinstance(given, xr.DataArray) else getattr(given, "shape", ())
+        shape = [] if isinstance(given, xr.DataArray) else list(getattr(given, "shape", ()))
         is_observed = self.likelihood.is_observed
         rows = self.likelihood.shape if is_observed is None else is_observed.shape
-        if len(shape) != 2 or shape[1] < 2 or shape == rows:
+        if len(shape) != 2 or shape[1] < 2 or shape == list(rows):
             return [given]
         if isinstance(given, pd.DataFrame):
             return [column for _, column in given.items()]

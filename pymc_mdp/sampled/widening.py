@@ -109,8 +109,8 @@ def widen_variables(
         draws = own | {name: stretches.apply(values) for name, values in wanted.items()}
         for name in free:  # parents first
             due = calibration.scale[:n_shown][names[:n_shown] == name]
-            is_latent = name in latents.own or name in latents.loose
-            least = None if is_latent or not len(due) else _least_widths(own[name], due)
+            follows = name in latents.own or name in latents.loose
+            least = None if follows or not len(due) else _least_widths(own[name], due)
             draws[name] = _within_support(draws[name], transforms[name], draws, least)
         if model and derived:
             draws |= zip(derived, model.derived_function(derived).whole(draws), strict=True)

@@ -92,6 +92,7 @@ TIED = {
     "random walk": lambda: pm.GaussianRandomWalk(
         "u", 0, tau(), init_dist=pm.Normal.dist(), shape=12
     )[SCHOOL],
+    "steps over a precision": lambda: (pm.Normal("u", shape=12) / tau()).cumsum()[SCHOOL],
     "summed steps": lambda: (pm.Normal("u", shape=12) * tau()).cumsum()[SCHOOL],
     "Gaussian process": lambda: pm.MvNormal("u", 0, chol=ROOT * tau(), shape=12)[SCHOOL],
     "rotated": lambda: ((ROOT * tau()) @ pm.Normal("u", shape=12))[SCHOOL],
