@@ -10,7 +10,7 @@ import pandas as pd
 from .core.data.rows import ArrayRows, Block
 from .core.dependence.kinds import dependence_of
 from .core.draws.resampling import LARGEST_ATOMIC_ALPHA, Resampler, RowWeights
-from .core.draws.statistics import OfWeights, quantiles_by_rank, streamed_means
+from .core.draws.statistics import OfWeights, means_of_many, quantiles_by_rank, streamed_means
 from .core.jackknife.calibration import is_varying
 from .core.linalg import Array
 from .core.random_weights import stream
@@ -34,6 +34,7 @@ from .support.progress import Advance, part_of, progress
 BootstrapMethod = Literal["dirichlet", "polya"]
 
 _FEW_UNITS = 10
+_MANY_ROWS = 20_000
 _PROBES = 8
 
 
@@ -211,10 +212,12 @@ def _draw(
     """(size, entries) for each group."""
     if isinstance(statistic, BuiltIn) and len(pool) == 1 and imaginary is None:
         block, values = resampler.rows.whole(), np.asarray(pool[0].values)
+        is_flat = resampler.chunk_counts is None and not resampler.dependence.is_declared
         if statistic.probabilities is None:
             resampler.rows = ArrayRows(replace(block, X=values))
+            if is_flat and block.total_weights is None and len(block) > _MANY_ROWS:
+                return [means_of_many(resampler.rows, size, resampler.seed, advance)]
             return [streamed_means(resampler, size, advance)]
-        is_flat = resampler.chunk_counts is None and not resampler.dependence.is_declared
         if is_flat and block.weights is None and values.shape[1] == 1:
             advance(1.0)
             taus, rng = statistic.probabilities, stream(resampler.seed)

@@ -47,6 +47,7 @@ def coverage(family: str, sizes: list[int], datasets: int) -> pd.DataFrame:
         for _ in range(datasets):
             rows = rng.integers(len(X), size=n)
             pm.set_data({"X": X[rows], "outcome": OUTCOMES[family][rows]}, model)
+            posterior.n_terms = n
             mode = find_mode(posterior.density(np.ones(n)), truth)
             influence = differences(posterior.terms, mode.theta, mode.root, STEP) @ mode.root.T
             influence -= influence.mean(axis=0)

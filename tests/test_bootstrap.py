@@ -34,11 +34,12 @@ def regression(d, w):
     return np.linalg.solve(X.T * w @ X, X.T * w @ d["y"].to_numpy())
 
 
-def test_a_means_sd_is_exact():
-    draws = pooled(mdp.bootstrap(Y, draws=20_000))
-    squares = (draws - Y.mean()) ** 2
-    assert abs(draws.mean() - Y.mean()) < 4 * stats.sem(draws)
-    assert abs(squares.mean() - Y.var() / 26) < 4 * stats.sem(squares)
+@pytest.mark.parametrize(("y", "count"), [(Y, 20_000), (1e9 + np.resize(Y, 20_001), 501)])
+def test_a_means_sd_is_exact(y, count):
+    draws = pooled(mdp.bootstrap(y, draws=count, progressbar=False))
+    squares = (draws - y.mean()) ** 2
+    assert abs(draws.mean() - y.mean()) < 4 * stats.sem(draws)
+    assert abs(squares.mean() - y.var() / (len(y) + 1)) < 4 * stats.sem(squares)
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": np.ones(25)}], ids=["ranks", "weights"])

@@ -6,6 +6,7 @@ Only f, its gradient and the terms are compiled: second derivatives take far lon
 to difference.
 """
 
+import time
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -39,8 +40,8 @@ from .refusals import hierarchical, refusal
 
 _MOST_PARAMETERS = 1000
 _LONGEST_TRANSFORMED_STEP = 2.0
-# A call as NumPy costs as much as this many rows, and compiling as much as this many in all.
-_CALL_ROWS, _COMPILING_ROWS = 2000, 3e7
+# The graph runs as NumPy calls, unless all of those would take longer than compiling it.
+_SECONDS_OF_COMPILING, _ROWS_ALWAYS_COMPILED = 10, 20_000
 _AS_NUMPY = RewriteDatabaseQuery(["fast_run"], exclude=["fusion", "inplace", "cxx_only", "BlasOpt"])
 
 
@@ -63,7 +64,6 @@ class LogPosterior:
         self.is_bounded = np.repeat(is_bounded, sizes)
         with quietly():
             self._compile(n_refits)
-            self.n_terms = len(self.terms(self.start))
             self._check_start()
 
     def _check_variables(self) -> None:
@@ -121,15 +121,16 @@ class LogPosterior:
         except (NotImplementedError, NullTypeGradError) as error:
             raise refusal("The model is not smooth: PyTensor has no gradient for it.") from error
         options = {"allow_input_downcast": True, "on_unused_input": "ignore"}
-        rows = sum(np.size(own) for own in find_observations(model).values())
-        calls = 200 + 20 * len(self.start) + 8 * n_refits
-        as_numpy = {"mode": Mode("py", _AS_NUMPY)} | options
-        with pytensor.config.change_flags(cxx=""):  # or each constant that is folded is compiled
-            self._terms = compile_graph([theta], terms, **as_numpy)
-            if calls * (rows + _CALL_ROWS) < _COMPILING_ROWS:
-                self._function = compile_graph([theta, weights], [total, gradient], **as_numpy)
+        self.n_terms = len(GraphFunction({"theta": theta}, [terms]).at({"theta": self.start})[0])
+        graph = [theta, weights], [total, gradient, terms]
+        if self.n_terms < _ROWS_ALWAYS_COMPILED:
+            with pytensor.config.change_flags(cxx=""):  # or each folded constant is compiled
+                self._function = compile_graph(*graph, mode=Mode("py", _AS_NUMPY), **options)
+            began, calls = time.process_time(), 100 + 15 * len(self.start) + 8 * n_refits
+            self.density(np.ones(self.n_terms)).evaluate(self.start)
+            if (time.process_time() - began) * calls < _SECONDS_OF_COMPILING:
                 return
-        self._function = compile_graph([theta, weights], [total, gradient], **options)
+        self._function = compile_graph(*graph, **options)
 
     def _check_start(self) -> None:
         evaluate = self.density(np.ones(self.n_terms)).evaluate
@@ -145,14 +146,14 @@ class LogPosterior:
 
     def terms(self, theta: Array) -> Array:
         """(terms,): the log likelihood of each observed variable in turn, in C order."""
-        return np.array(self._terms(theta))
+        return np.array(self._function(theta, np.ones(self.n_terms))[2])
 
     def density(self, weights: Array) -> Density:
         """With these weights (terms,)."""
 
         def evaluate(theta: Array) -> tuple[float, Array]:
             try:
-                value, gradient = self._function(theta, weights)
+                value, gradient, _ = self._function(theta, weights)
             except (ArithmeticError, np.linalg.LinAlgError):  # far from the mode
                 return -np.inf, np.full(len(theta), np.nan)
             return float(value), np.array(gradient, float)

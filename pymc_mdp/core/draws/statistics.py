@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...support.progress import Advance, part_of
-from ..data.rows import Block
+from ..data.rows import Block, Rows
 from ..linalg import Array, scaled
-from ..random_weights import CHUNK_ROWS, RealWeights
+from ..random_weights import CHUNK_ROWS, RealWeights, stream
 from .resampling import CACHED_DRAWS, Resampler
 
 # From weights (draws, n), of any positive total, to a statistic's entries (draws, m).
@@ -56,6 +56,32 @@ def streamed_means(resampler: Resampler, n_draws: int, advance: Advance) -> Arra
             return totals[:, :-1] / totals[:, -1:]
 
     return np.vstack([means(batch.real) for batch in resampler.batches(n_draws)])
+
+
+def means_of_many(rows: Rows, n_draws: int, seed: int, advance: Advance) -> Array:
+    """(draws, k): the same for independent, unweighted rows, several times as fast.
+
+    A weight is -log(u) for a 31-bit uniform u, in single precision. The values are centred and
+    scaled first, and the chunks are added in double precision, so rounding is far below the sd.
+    """
+    values = rows.whole().X
+    centre, scale = values.mean(axis=0), np.ptp(values, axis=0).clip(1e-300)
+
+    def sums(block: Block) -> Array:
+        columns = np.column_stack([(block.X - centre) / scale, np.ones(len(block))]).astype("f4")
+        bits, parts = stream(seed, block.start).bit_generator, []
+        for first in range(0, n_draws, CACHED_DRAWS):
+            size = min(CACHED_DRAWS, n_draws - first) * len(block)
+            words = bits.random_raw(-(-size // 2)).view(np.uint32)[:size]
+            words >>= 1  # signed integers convert faster
+            u = words.view(np.int32).astype("f4")
+            u += 0.5
+            u *= 2.0**-31
+            parts.append(np.log(u, out=u).reshape(-1, len(block)) @ columns)
+        return np.vstack(parts, dtype=float)
+
+    totals = rows.total(sums, CHUNK_ROWS, advance)
+    return centre + scale * totals[:, :-1] / totals[:, -1:]
 
 
 def quantiles_by_rank(
