@@ -1,5 +1,6 @@
 """`fit`: user input, design, moments, draws, container."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from .core.dependence.base import Dependence
 from .core.dependence.kinds import dependence_of
 from .core.draws.posterior import draw
 from .core.draws.resampling import check_resampling
-from .core.estimator import Separated, estimate
+from .core.estimator import Estimate, Separated, estimate
 from .core.prior.priors import PAPERS_BOUND, UniformPrior, as_prior, describe
 from .core.solve.identification import Spanned
 from .core.solve.regression import Regression, set_up_regression
@@ -36,7 +37,7 @@ from .results.container import InferenceData
 from .results.writing import write_result
 from .sampled.bambi_design import design_of_bambi_model
 from .sampled.bambi_model import is_bambi_model
-from .support.messages import warn
+from .support.messages import Finding, warn
 from .support.options import (
     CorrectionName,
     FamilyName,
@@ -181,16 +182,16 @@ def fit(
     """
     _check_options(method, correction, draws, chains, progressbar)
     check_baseline(baseline)
+    if lags is not None:
+        check_count("lags", lags, 0)
+    if family is not None:
+        check_choice("family", family, FamilyName)
     prior, rng, shape = as_prior(alpha), generator(random_seed), (int(chains), int(draws))
     if prior == "auto" and not is_default(baseline):  # the user means it to pull
         prior = as_prior(UniformPrior(PAPERS_BOUND))
     vectors = {"weights": weights, "counts": counts, "offset": offset}
     vectors |= {"cluster": cluster, "absorb": absorb, "trials": trials, "exposure": exposure}
     vectors |= {"time": time, "strata": strata}
-    if lags is not None:
-        check_count("lags", lags, 0)
-    if family is not None:
-        check_choice("family", family, FamilyName)
     if is_bambi_model(X):
         given = {"y": y, "data": data, "intercept": None if intercept else intercept}
         design = design_of_bambi_model(X, family, missing, given | vectors)
@@ -218,23 +219,14 @@ def fit(
             fitted = estimate(regression, dependence, imaginary, prior, applied, distinct)
         except Separated as error:
             raise infinite_estimate(error.separation, design.names, design.labels) from None
-        closed, reliability = fitted.sandwich, fitted.reliability
-        dof = closed.degrees_of_freedom()
-        found = misleading(
-            closed, reliability, method != "sandwich", bool(fitted.bound), design.labels
-        )
-        if "trials" in design.given and fitted.model.at is not None:
-            found += of_the_trials(dispersion_of_trials(regression, fitted.model.at), dependence)
-        found += of_dependence(closed, reliability, regression.rows, design.encoder.effect_labels)
-        if design.groupings.times is not None:
-            found += of_gaps(design.groupings.times)
-        for finding in found:
+        dof = fitted.sandwich.degrees_of_freedom()
+        for finding in _findings(design, fitted, method):
             warn(str(finding))
 
         with progress(f"Drawing ({method})", progressbar) as advance:
             drawn = draw(fitted, dof, method, shape, rng, advance)
     if method == "sandwich":
-        drawn.beta[..., reliability.no_spread] = np.nan
+        drawn.beta[..., fitted.reliability.no_spread] = np.nan
     if drawn.rank_deficient is not None and drawn.rank_deficient.any():
         warn(str(rank_deficient_draws(drawn.rank_deficient, method)))
     if drawn.converged is not None and not drawn.converged.all():
@@ -253,7 +245,7 @@ def fit(
 
 
 def _set_up(design: Design) -> tuple[Design, Regression]:
-    """The first pass, which shows the covariates that absorbed effects leave nothing of."""
+    """The first pass, which shows the columns that must go: absorbed ones, and references."""
 
     def first_pass(design: Design) -> Regression:
         rows, errors = design.rows, design.stored_errors
@@ -269,6 +261,17 @@ def _set_up(design: Design) -> tuple[Design, Regression]:
     if design.encoder.absorbed:
         design = replace(design, spanned=Spanned.of(whole, np.isin(whole.names, design.names)))
     return design, regression
+
+
+def _findings(design: Design, fitted: Estimate, method: Method) -> Iterator[Finding]:
+    closed, facts, regression = fitted.sandwich, fitted.reliability, fitted.regression
+    yield from misleading(closed, facts, method != "sandwich", bool(fitted.bound), design.labels)
+    if "trials" in design.given and fitted.model.at is not None:
+        dispersion = dispersion_of_trials(regression, fitted.model.at)
+        yield from of_the_trials(dispersion, closed.dependence)
+    yield from of_dependence(closed, facts, regression.rows, design.encoder.effect_labels)
+    if design.groupings.times is not None:
+        yield from of_gaps(design.groupings.times)
 
 
 def _check_memory(design: Design, dependence: Dependence) -> None:

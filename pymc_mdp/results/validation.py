@@ -20,7 +20,7 @@ from .writing import FORMAT_VERSION
 
 _LARGEST = float(np.finfo(float).max)
 _SMALLEST = float(np.finfo(float).smallest_subnormal)
-_INTEGER, _REAL, _TEXT, _LABEL = "i", "f", "U", "biufMmUO"  # NumPy's kinds
+_INTEGER, _REAL, _TEXT, _LABEL = "iu", "biuf", "U", "biufMmUOT"  # NumPy's kinds
 
 
 class Saved(NamedTuple):
@@ -107,7 +107,7 @@ _ROWS = {
     "X": Saved("rows P"),
     "y": Saved("rows"),
     "inputs": Saved("rows input"),
-    "input": Saved("input", "UO"),
+    "input": Saved("input", "UOT"),
     "offset": _finite("rows"),
     "weights": _finite("rows", 0),
     "counts": _finite("rows", 1),
@@ -245,11 +245,7 @@ def check_numbers(group: xr.Dataset, dims: Mapping[str, tuple[str, ...]]) -> Non
     """These variables are there, with these dimensions in any order."""
     for key, own in dims.items():
         array = group.variables.get(key)
-        if (
-            array is None
-            or array.dtype.kind != _REAL
-            or sorted(map(str, array.dims)) != sorted(own)
-        ):
+        if array is None or array.dtype.kind != "f" or sorted(map(str, array.dims)) != sorted(own):
             raise Damaged(key)
 
 

@@ -9,7 +9,6 @@ from scipy import special
 
 from ..core.data.rows import Block
 from ..core.linalg import Array, scaled
-from ..core.solve.scores import Scores
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.options import Seed, check_count, generator
@@ -120,13 +119,10 @@ def _treated_weight(result: Result, target: Treatment, values: Array) -> float:
             f"gamma_treated needs a treatment with two arms, and {target.name!r} has "
             f"{len(np.unique(values)):,} values. Leave it out, or fit a treatment of 0 and 1."
         )
-    problem, solution = result.problem, result.sandwich.solution
-    block, bread_root = problem.rows.whole(), solution.bread_root
-    scores = Scores.of(block, problem.centring, solution.centred_beta)
-    # The treatment's column of the bread turns the rows into a multiple of its residuals.
-    squared = scaled(
-        scores.projected(bread_root @ bread_root[target.position]) ** 2, block.total_weights
-    )
+    influence = result.sandwich.influence
+    rows = influence.whole()
+    # A row's load on the treatment's coefficient is a multiple of the treatment's residual.
+    squared = scaled((rows.loads @ influence.whitened()[target.position]) ** 2, rows.block.counts)
     return float(squared[is_treated].sum() / squared.sum())
 
 

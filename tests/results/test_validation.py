@@ -19,7 +19,7 @@ import xarray as xr
 
 import pymc_mdp as mdp
 from pymc_mdp.results.container import groups_of, make_container
-from tests.helpers import DATA, load, quiet
+from tests.helpers import DATA, load, quiet, quiet_fit, reloaded
 from tests.results.released import NEW
 
 FILES = [
@@ -241,3 +241,19 @@ if __name__ == "__main__":
             print(f"{trial} took {seconds:.0f} s")
         trial += 1
     print(f"{trial - first} damaged results")
+
+
+@pytest.mark.parametrize("dtype", ["bool", "uint8", "int32", "int64", "float32"])
+@pytest.mark.parametrize("is_copied", [True, False])
+def test_rows_of_any_numeric_type_are_sound(dtype, is_copied, monkeypatch, tmp_path):
+    if not is_copied:
+        monkeypatch.setattr("pymc_mdp.results.writing._LARGEST_COPIED_BYTES", 0)
+    X, y, offset = np.split(np.random.default_rng(0).integers(2, size=(90, 4)), [2, 3], axis=1)
+
+    def table(kind):
+        vectors = {"offset": offset, "weights": 1 + 0 * y, "counts": 1 + 0 * y}
+        vectors = {role: own[:, 0].astype(kind) for role, own in vectors.items()}
+        idata = quiet_fit(X.astype(kind), y[:, 0].astype(kind), draws=1, **vectors)
+        return mdp.summary(reloaded(idata, tmp_path))
+
+    np.testing.assert_allclose(table(dtype), table(float), 1e-5)
