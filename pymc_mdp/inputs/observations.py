@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from .reading import ColumnRoles, read_variables
 from .tables import Table, as_table, is_dask
 from .variables import MissingRows, Variables
 
-Values = Array | pd.Series | pd.DataFrame  # rows, as a statistic is given them
+Values: TypeAlias = Array | pd.Series | pd.DataFrame  # rows, as a statistic is given them
 Atoms = Callable[[np.random.Generator, tuple[int, ...]], Array]  # fresh values, of any shape
 
 # The readers speak of the arguments of `fit`. Groups are read as it reads absorbed effects.

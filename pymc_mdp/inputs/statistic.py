@@ -93,8 +93,8 @@ def read_statistic(statistic: Any) -> Statistic:
         return UsersFunction(statistic)
     if isinstance(statistic, str) and statistic in ("mean", "median"):
         return BuiltIn(statistic, np.array([0.5]) if statistic == "median" else None)
-    given = [statistic] if is_number(statistic) else statistic
-    if not (np.iterable(given) and len(given := list(given)) and all(map(is_number, given))):
+    given = list(statistic) if np.iterable(statistic) else [statistic]
+    if not (given and all(map(is_number, given))):
         raise (ValueError if isinstance(statistic, str) else TypeError)(
             "statistic must be 'mean', 'median', a list of quantiles such as [0.1, 0.9], or a "
             f"function of (data, weights), not {reprlib.repr(statistic)}."

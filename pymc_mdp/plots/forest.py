@@ -140,7 +140,7 @@ def _of_bootstraps(
     tables = {model: bootstrapped_table(result, prob) for model, result in results.items()}
     labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
     tables = {model: own[~own.index.duplicated()].reindex(labels) for model, own in tables.items()}
-    terms = {}
+    terms: dict[str, str] = {}
     for result in results.values():
         for term, columns in (result.by_group() or ([], {}))[1].items():
             terms |= dict.fromkeys(result.draws.columns[columns], term)

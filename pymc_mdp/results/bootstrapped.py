@@ -121,7 +121,7 @@ class Bootstrapped:
 
     def by_group(self) -> tuple[list[str], dict[str, Array]] | None:
         """The groups of `by`, and for each entry of the statistic their columns among the draws."""
-        dim, found, start = self.text("by"), {}, 0
+        dim, found, start = self.text("by"), dict[str, Array](), 0
         if dim not in self.posterior.dims:
             return None
         for array in self.posterior.values():
