@@ -51,15 +51,16 @@ def summary(
         By coefficient: `mean`, `sd`, `effect_size` (mean over sd), `lower`, `upper`, `dof`
         (infinite for a normal, NaN when resampled; with a finite one, `sd` is the scale of the
         t), and `ols` with its HC0 standard error `ols_se`. Those two use the fit's weights and
-        clusters, and are NaN where the data alone do not give them. Under a family they are the
-        maximum-likelihood fit's. A warning names the coefficients that rest on the prior alone.
+        dependence, with no adjustment for few clusters or periods, and are NaN where the data
+        alone do not give them. Under a family they are the maximum-likelihood fit's. A warning
+        names the coefficients that rest on the prior alone.
 
         For `robustify` and `sample`, by ArviZ's labels: `mean` and `model_sd`; `robust_sd`, the
         larger of that and the jackknife's sd; their `ratio`; the jackknife's `dof`; `lower` and
         `upper` of the widened draws, which allow for `dof` as a t does; and a `verdict`:
         "overconfident by" the ratio, "no sign of overconfidence", "too few draws to tell",
-        "cannot check" or "constant". Under ``method="dirichlet"``, `mean` and `robust_sd` are those
-        of the draws, and the verdict is the sandwich's.
+        "cannot check" (`diagnose` says why) or "constant". Under ``method="dirichlet"``, `mean` and
+        `robust_sd` are those of the draws, and the verdict is the sandwich's.
 
         For `bootstrap`, by ArviZ's labels: `mean`, `sd`, `effect_size`, `lower` and `upper` of the
         draws, and `estimate`, the statistic of the data as they are.

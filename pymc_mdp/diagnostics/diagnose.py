@@ -101,7 +101,8 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
             For a resampled fit, the draws against the closed form: `shift` in sds, `sd_ratio`,
             `skewness`, and the Kolmogorov `distance`.
 
-        For `robustify`, besides `findings`:
+        For `robustify` and `sample`, besides `findings`, and `checked`, which names the units' own
+        latents and the variables left out:
 
         `coefficients`
             By parameter: `model_sd`; `jackknife_sd`, which may be smaller; `ratio` with its Monte
@@ -110,7 +111,8 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
         `rows`
             By row or cluster, the most influential first: its `observations`; its largest
             `influence`, on `coefficient`; and of its importance weights, `pareto_k` (NaN where they
-            are nearly even) and the effective number of draws `weights_ess`.
+            are nearly even) and the effective number of draws `weights_ess`. Under several
+            clusterings, the labels are "name: label".
         `influence`
             Rows or clusters by parameters: how far each pulls each mean, in the model's sds.
 

@@ -64,7 +64,7 @@ def serial_signs(fit: Sandwich, rows: Rows) -> SerialSigns | None:
     # Even for independent errors, neighbours' residuals have the covariance -H[i, i + 1] (Durbin
     # and Watson 1950), which hides much in a short series or panel. So that is added back.
     corrected = scores + shared_pairs / np.maximum(squared, 1e-300) * rows.size / freedom
-    if not is_autocorrelated(residuals + shared / freedom, corrected.max(), rows.size):
+    if not is_autocorrelated(residuals + float(shared) / freedom, corrected.max(), rows.size):
         return None
     if is_sorted(*rows.total(lambda block: steps(block.y))):
         return None
