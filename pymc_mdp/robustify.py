@@ -10,6 +10,7 @@ import xarray as xr
 
 from .core.jackknife.calibration import UNSEEN, Influences
 from .diagnostics import model_findings as findings
+from .results.bootstrapped import is_bootstrapped
 from .results.container import InferenceData, groups_of
 from .results.result import is_ours
 from .results.robustified import Account, UnitFacts, entry_labels, is_robustified, write_robustified
@@ -162,6 +163,11 @@ def _sampled_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
         raise ValueError(
             "idata is already a result of robustify. Read it with summary or diagnose, or pass the "
             "model's own result."
+        )
+    if is_bootstrapped(groups):
+        raise ValueError(
+            "idata is a result of bootstrap, which has no model to criticise. Pass robustify a "
+            "result of pm.sample or Bambi."
         )
     if is_ours(groups):
         raise ValueError(

@@ -222,7 +222,7 @@ def test_every_function_works_or_refuses(function, tmp_path):
             np.testing.assert_array_equal(*map(READERS[function], results))
         return
     for idata in results:
-        with pytest.raises(ValueError, match=r"bootstrap|pymc_mdp\.fit|log_likelihood"):
+        with pytest.raises(ValueError, match="bootstrap"):
             READERS.get(function, mdp.robustify)(idata)
 
 

@@ -35,6 +35,7 @@ from ..inputs.groups import Grouping
 from ..inputs.new_rows import encode_new
 from ..support.messages import listing, unknown_name
 from . import state, validation
+from .bootstrapped import is_bootstrapped
 from .container import InferenceData, groups_of, require_dims
 from .robustified import is_robustified
 from .saved_encoder import encoder_from_json, evaluable_encoder
@@ -81,7 +82,12 @@ class Result:
             raise ValueError(
                 "idata is a result of robustify, and this needs one of pymc_mdp.fit. Read it with "
                 "summary, diagnose, plot_forest or plot_diagnostics. For a contrast or a "
-                "prediction, add it to the model's posterior and call robustify again."
+                "prediction, use its posterior's draws, which are widened jointly."
+            )
+        if is_bootstrapped(self.groups):
+            raise ValueError(
+                "idata is a result of bootstrap, and this needs one of pymc_mdp.fit. Read it with "
+                "summary, contrast, table or plot_forest."
             )
         if not is_ours(self.groups):
             raise ValueError(
