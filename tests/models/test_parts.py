@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_mdp as mdp
-from tests.helpers import closed, quiet_fit, regression, reloaded, with_ones
+from tests.helpers import closed, messages, quiet_fit, regression, reloaded, with_ones
 from tests.models.sampling import assert_mean_and_sd, sample, sampler_noise
 
 X, Y = regression(40, 2)
@@ -58,7 +58,9 @@ def test_coefficients_have_the_posteriors_distribution(shape, correction):
     sd = np.sqrt(weights @ closed(idata, "beta_cov") @ weights)
     margin = stats.t(min(closed(idata, "dof").min(), 1e9), weights @ closed(idata), sd)
     assert stats.kstest(draws @ weights, margin.cdf).pvalue > 1e-3
-    assert_allclose(sd, mdp.contrast(idata, weights)["sd"])
+    found, said = messages(mdp.contrast, idata, weights)
+    assert_allclose(sd, found["sd"])
+    assert any("rest on the prior" in own for own in said) == (shape[1] > shape[0])
 
 
 def test_refusals():
