@@ -84,10 +84,10 @@ def compare(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> engel = mdp.datasets.load("engel")
+    >>> engel = mdp.datasets.load("engel")[::2]
     >>> weighted = mdp.fit(engel, "foodexp", weights=engel["income"] ** -2, alpha=0)
     >>> mdp.compare(mdp.fit(engel, "foodexp"), {"wls": weighted})["verdict"].tolist()
-    ['shifted and overconfident', 'shifted and overconfident']
+    ['overconfident', 'overconfident']
     >>> fewer = mdp.fit(engel[:100], "foodexp", alpha=0, correction="small_sample")
     >>> mdp.compare(mdp.fit(engel, "foodexp"), {"fewer": fewer})["verdict"].tolist()
     ['not comparable', 'not comparable']

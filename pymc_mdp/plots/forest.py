@@ -89,7 +89,7 @@ def plot_forest(
     >>> import pymc_mdp as mdp
     >>> firms = mdp.datasets.load("grunfeld")
     >>> formula = "invest ~ value + firm"
-    >>> fits = {name: mdp.fit(formula, firms, correction=name) for name in ("hc0", "hc3")}
+    >>> fits = {f"{n} lags": mdp.fit(formula, firms, time="year", lags=n) for n in (1, 4)}
     >>> [ax.get_title() for ax in mdp.plot_forest(fits).axes]
     ['Intercept', 'value', 'firm']
     """

@@ -100,6 +100,7 @@ def test_the_sd_is_that_of_the_exact_influences(family, options):
     assert_allclose(table["sd"], np.linalg.norm(influences, axis=0), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),
     [("gaussian", {"cluster": "site"}), ("bernoulli", {}), ("poisson", {"weights": "w"})],

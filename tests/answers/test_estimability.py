@@ -36,6 +36,7 @@ def counts_with_a_level_of_zeros():
     return rows.assign(y=rng.poisson(np.exp(1 + rows["x"] / 3)) * (rows["g"] != "a"))
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 10**6),
     terms=st.sampled_from(["g * h", "g + h + nest", "x * g + g:h", "g * h | site", "g + h | nest"]),

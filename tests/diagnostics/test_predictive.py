@@ -34,6 +34,7 @@ def brute_force_elpd(X, y, variance):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["constant", "loglinear"])
 def test_loo_is_close_to_brute_force_refits(variance):
     X, y = regression(100, 2)

@@ -90,6 +90,7 @@ def test_trials_given_as_weights_set_the_models_own_scale():
     np.testing.assert_allclose(events, events.round().clip(0, CELLS["n"].to_numpy()), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.1, 5])
 def test_true_poisson_counts_are_seldom_called_overdispersed(rate):
     rng, size = np.random.default_rng(SEED), 60

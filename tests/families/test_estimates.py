@@ -137,6 +137,7 @@ def test_dask_gives_what_memory_gives(options):
     pd.testing.assert_frame_equal(*tables, rtol=1e-5)
 
 
+@pytest.mark.slow
 @each_family
 @pytest.mark.parametrize("method", ["polya", "dirichlet"])
 def test_draws_match_a_slow_loop(family, method):

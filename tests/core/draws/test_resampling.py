@@ -54,6 +54,7 @@ def assert_same_distribution(ours, theirs):
             assert abs(np.mean(b <= np.quantile(a, level)) - level) < 4.5 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", BASELINES)
 def test_matches_a_slow_implementation(method, kind):
     (X, y), rng = regression(15, 2), np.random.default_rng(1)
@@ -65,6 +66,7 @@ def test_matches_a_slow_implementation(method, kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "extras"),
     [

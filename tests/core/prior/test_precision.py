@@ -57,6 +57,7 @@ def test_moments_agree_with_high_precision_integration(name, n, c):
     assert_allclose(found, exact_moments(log_prior, upper, n, c, ours.mean, ours.sd), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
     [

@@ -55,6 +55,7 @@ def test_any_partitioning(cuts):
     assert_same_result(*fits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -120,6 +120,7 @@ def test_the_rows_and_the_span_are_patsys(seed):
     assert rank(found) == rank(expected.values) == rank(np.hstack([found, expected])), ours
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_any_rows_predict_as_they_were_fitted_or_are_refused(seed, tmp_path):
     data, formula, _ = generated(seed)

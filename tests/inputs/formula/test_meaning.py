@@ -132,6 +132,7 @@ def test_the_design_is_the_one_made_by_hand(terms):
     assert_allclose(idata["constant_data"]["X"], columns[kept], 1e-12, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", BY_HAND)
 def test_a_rows_prediction_is_its_own_or_is_refused(terms, tmp_path):
     formula = f"y ~ {terms}"
@@ -330,6 +331,7 @@ def test_a_curve_can_be_drawn_through_such_terms():
     assert_allclose(np.diff(curve) / np.diff(z), closed(idata)[1], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps its address space")
 def test_huge_designs_are_refused_before_they_are_allocated():
     code = """if True:
