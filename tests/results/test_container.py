@@ -36,7 +36,12 @@ def test_alpha_has_a_finite_rhat_at_a_million_rows():
     assert float(idata["fit"]["alpha_sd"]) == pytest.approx(3e-6, rel=1e-3)
 
 
-@pytest.mark.parametrize("case", CASES)
+def marks_of(case):
+    """`vibration` adjusts the clusters of these anew in each of thousands of regressions."""
+    return [pytest.mark.slow] * (case in ("formula", "panel"))
+
+
+@pytest.mark.parametrize("case", [pytest.param(case, marks=marks_of(case)) for case in CASES])
 def test_netcdf_round_trip_keeps_everything_and_analyses_change_nothing(case, tmp_path):
     fresh = CASES[case]()
     saved = reloaded(fresh, tmp_path)
@@ -48,7 +53,12 @@ def test_netcdf_round_trip_keeps_everything_and_analyses_change_nothing(case, tm
 
 @pytest.mark.parametrize("writer", ["arviz0", "arviz1"])
 @pytest.mark.parametrize(
-    ("version", "case"), [(v, case) for v, cases in CASES_BY_FORMAT.items() for case in cases]
+    ("version", "case"),
+    [
+        pytest.param(version, case, marks=marks_of(case))
+        for version, cases in CASES_BY_FORMAT.items()
+        for case in cases
+    ],
 )
 def test_each_released_format_still_opens(version, case, writer):
     idata = load(DATA / f"format_{version}" / f"{case}_{writer}.nc")

@@ -97,7 +97,7 @@ def use_in_every_way(idata, names=USES, allowed=ValueError):
 
 
 def test_every_function_that_reads_a_result_is_tried_and_works_unedited(idata, tmp_path):
-    makers = {"fit", "robustify", "homoscedastic", "heteroscedastic", "ddp"}
+    makers = {"fit", "robustify", "sample", "bootstrap", "homoscedastic", "heteroscedastic", "ddp"}
     public = {name: getattr(m, name) for m in (mdp, mdp.models) for name in m.__all__}
     functions = {name for name, member in public.items() if type(member) is type(mdp.fit)}
     assert functions - makers == USES.keys()

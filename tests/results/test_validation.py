@@ -218,7 +218,7 @@ def test_an_encoder_with_other_effects_is_refused():
 
 def test_lost_flags_of_the_draws_are_named():
     groups = copied("format_2/resampled_arviz1.nc")
-    groups["sample_stats"] = groups["sample_stats"].drop_vars("rank_deficient")
+    groups["sample_stats"] = groups["sample_stats"].rename(rank_deficient="other")
     with pytest.raises(ValueError, match="damaged: its 'rank_deficient'"):
         mdp.diagnose(make_container(groups))
 
