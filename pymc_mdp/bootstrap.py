@@ -130,13 +130,13 @@ def bootstrap(
     check_draws(size, estimates.size, "statistics")
 
     rng.integers(2**63)  # `fit` takes this seed for its closed form, and the next for its weights
-    drawn = []
+    drawn, shape = [], (size, estimates.shape[1])
     with progress("Drawing", progressbar) as advance:
         for block, pool in _pools(real, groups):
             rows, share = ArrayRows(block), part_of(advance, len(pool) / len(groups))
             dependence = dependence_of(rows, None, real.stratum_sizes)
             resampler = Resampler(dependence, rows, method == "polya", int(rng.integers(2**63)))
-            drawn += _draw(statistic, pool, resampler, alpha, imaginary, size, share)
+            drawn += _draw(statistic, pool, resampler, alpha, imaginary, shape, share)
     values, units = np.stack(drawn, axis=1), np.array([group.n_units for group in groups])
     values[:, units < 2] = np.nan
     if not is_built_in:
@@ -206,10 +206,11 @@ def _draw(
     resampler: Resampler,
     alpha: float,
     imaginary: Values | Atoms | None,
-    size: int,
+    shape: tuple[int, int],
     advance: Advance,
 ) -> list[Array]:
-    """(size, entries) for each group."""
+    """An array of `shape`, (draws, entries), for each group."""
+    size, n_entries = shape
     if isinstance(statistic, BuiltIn) and len(pool) == 1 and imaginary is None:
         block, values = resampler.rows.whole(), np.asarray(pool[0].values)
         is_flat = resampler.chunk_counts is None and not resampler.dependence.is_declared
@@ -222,7 +223,7 @@ def _draw(
             advance(1.0)
             taus, rng = statistic.probabilities, stream(resampler.seed)
             return [quantiles_by_rank(values[:, 0], block.counts, taus, size, rng)]
-    functions = [_Weighted(statistic, group, imaginary) for group in pool]
+    functions = [_Weighted(statistic, group, imaginary, n_entries) for group in pool]
     parts = []
     for weights in resampler.row_weights(size, alpha):
         parts.append([own(weights, part_of(advance, 1 / size / len(pool))) for own in functions])
@@ -233,13 +234,13 @@ class _Weighted:
     """A group's statistic, over its real rows and the baseline's."""
 
     def __init__(
-        self, statistic: Statistic, group: _Group, imaginary: Values | Atoms | None
+        self, statistic: Statistic, group: _Group, imaginary: Values | Atoms | None, n_entries: int
     ) -> None:
         self._statistic, self._group, self._imaginary = statistic, group, imaginary
         is_fixed = not (imaginary is None or callable(imaginary))
         values = joined(group.values, imaginary) if is_fixed else group.values
         self._of_weights = statistic.of(values, group.where)
-        self._n_entries = len(_estimate(statistic, group))
+        self._n_entries = n_entries
 
     def __call__(self, drawn: RowWeights, advance: Advance) -> Array:
         """(draws, entries): NaN where no row has weight. `advance` counts draws."""
