@@ -135,12 +135,16 @@ def cached_sample(model: Any, draws: int, path: Path | None) -> Any:
     return idata
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def read_arguments(description: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*", help="the cases to run; the default is all")
     parser.add_argument("--draws", type=int, default=1000, help="in each of four chains")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the draws between runs")
-    arguments, rows = parser.parse_args(), {}
+    return parser.parse_args()
+
+
+def main() -> None:
+    arguments, rows = read_arguments(__doc__), {}
     logging.disable(logging.WARNING)
     for case, parameter in CASES.items():
         name = case.__name__

@@ -1,10 +1,8 @@
 """Sample models with groups or time by NUTS, and set the jackknife's sd beside another route's."""
 
-import argparse
 import logging
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import bambi as bmb
@@ -118,11 +116,7 @@ CASES: list[Callable[[], Case]] = [cluster_trial, sleepstudy, crossed, meta_regr
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="the cases to run; the default is all")
-    parser.add_argument("--draws", type=int, default=1000, help="in each of four chains")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the draws between runs")
-    arguments, rows = parser.parse_args(), {}
+    arguments, rows = robustify_models.read_arguments(__doc__), {}
     logging.disable(logging.WARNING)
     for make in CASES:
         if arguments.names and make.__name__ not in arguments.names:
