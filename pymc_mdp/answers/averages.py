@@ -6,115 +6,22 @@ differ from their group's mean. The posterior of beta has the sum of b^2; the re
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from ..core.corrections import leverage_factor
-from ..core.data.rows import Block, add
+from ..core.data.rows import add
 from ..core.dependence.base import Partition, UnitScores
 from ..core.linalg import Array, root_scaled, sum_by_group
-from ..inputs.columns import read_labels
 from ..inputs.new_rows import Causes
-from ..inputs.tables import as_table
 from ..results.result import Result
-from ..results.writing import savable_labels
-from ..support.messages import listing, unknown_name
 from .changes import Change, Difference, Slope
+from .effect_groups import Groups
 from .estimability import SEPARATED, changed_covariate, undetermined
 from .intervals import Estimates
 from .variable_design import VariableDesign
-
-
-@dataclass(frozen=True)
-class Groups:
-    codes: Array  # of each fitted row
-    shares: Array  # each row's part of its group's weight, its count included
-    labels: pd.MultiIndex | None  # None for all rows together
-
-    def __len__(self) -> int:
-        return 1 if self.labels is None else len(self.labels)
-
-
-def groups_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> Groups:
-    block = variables.block
-    codes, labels = np.zeros(len(block), np.intp), None
-    if by is not None:
-        columns = _columns(by, variables, row_labels)
-        for name, column in columns.items():
-            if (missing := column.codes < 0).any():
-                raise ValueError(
-                    f"The grouping {name!r} is missing in the fitted rows "
-                    f"{listing(row_labels[missing])}. Give them a group of their own with fillna."
-                )
-        stacked = np.column_stack([column.codes for column in columns.values()])
-        cells, codes = np.unique(stacked, axis=0, return_inverse=True)
-        levels = [column.categories for column in columns.values()]
-        labels = pd.MultiIndex(levels, cells.T, names=list(columns))
-    weights = np.ones(len(block)) if block.total_weights is None else block.total_weights
-    return Groups(codes, weights / np.bincount(codes, weights)[codes], labels)
-
-
-def _columns(by: Any, variables: VariableDesign, rows: pd.Index) -> dict[str, pd.Categorical]:
-    if isinstance(by, str):
-        by = [by]
-    if not (hasattr(by, "__len__") and len(by)):
-        raise TypeError(f"by must be a name, a list of names, or a label for each row, not {by!r}.")
-    is_first = _starts_a_given_row(variables.block)
-    rows = rows[is_first]
-    is_list = isinstance(by, list | tuple) and len(by) != len(rows)
-    if is_list and all(isinstance(name, str) for name in by) and len(set(by)) == len(by):
-        return {name: _variable(name, variables) for name in by}
-    table = as_table(by, "by")
-    positions = _positions(table.index, table.length, rows)[is_first.cumsum() - 1]
-    columns = {name: read_labels("by", table.column(name).iloc[positions]) for name in table.names}
-    if len(columns) == 1 and not table.named:
-        return {str(getattr(by, "name", None) or "by"): columns[table.names[0]]}
-    return columns
-
-
-def _starts_a_given_row(block: Block) -> Array:
-    """(n,). With trials, a row of successes may be followed by that of the same row's failures."""
-    is_first = np.ones(len(block), bool)
-    if block.trials is not None and block.counts is not None:
-        is_first[1:] = ((block.y == 0) | (block.counts == block.trials))[:-1]
-    return is_first
-
-
-def _variable(name: str, variables: VariableDesign) -> pd.Categorical:
-    if name not in variables.values:
-        raise ValueError(
-            f"{unknown_name('variable of the fit', name, variables.values)} To group by another "
-            f"column, pass its values, as in by=data[{name!r}]."
-        )
-    values = pd.Series(variables.values[name])
-    if values.dtype.kind == "f" and (values.abs() < 2**53).all() and (values % 1 == 0).all():
-        values = values.astype(int)  # a result keeps all numbers as floats
-    return read_labels(name, values)
-
-
-def _positions(index: pd.Index | None, length: int, rows: pd.Index) -> Array:
-    """Where the fitted rows stand in `by`: by label if it has labels, as in `fit`."""
-    if index is None:
-        if length != len(rows):
-            raise ValueError(
-                f"by has {length:,} values, and the fit has {len(rows):,} rows. If rows were "
-                "dropped, pass a pandas Series, which is matched by its labels."
-            )
-        return np.arange(length)
-    given = pd.Index(savable_labels(index))
-    if given.equals(rows):
-        return np.arange(length)
-    remedy = "To match by position, pass one value for each fitted row, with .to_numpy()."
-    if not given.is_unique:
-        raise ValueError(f"by and the fit have different row labels, and some repeat. {remedy}")
-    positions = given.get_indexer(rows)
-    if (positions < 0).any():
-        raise ValueError(f"by lacks the fitted rows {listing(rows[positions < 0])}. {remedy}")
-    return positions
-
 
 _WORKING_VALUES = 2**21
 _CACHED_VALUES = 2**17

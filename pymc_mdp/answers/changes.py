@@ -97,6 +97,9 @@ def changes_of(variables: VariableDesign, name: str) -> list[Change]:
     _require_variation(name, len(distinct))
     if distinct.tolist() == [0, 1]:
         return [_difference(variables, name, 1, 0)]
+    if (chosen := variables.chosen.get(name)) is not None:  # a jump elsewhere does not matter
+        ends = min(float(distinct[0]), chosen), max(float(distinct[-1]), chosen)
+        return [Change(name, partial(_slope, variables, name, ends))]
     if np.isnan(values).any():
         raise NoEffect(
             f"{name!r} is missing in some fitted rows, where it has no slope. Drop those rows, or "
@@ -115,7 +118,7 @@ def _require_variation(name: str, n_values: int) -> None:
 
 def _design(variables: VariableDesign, name: str, rows: Array, values: Any) -> Array:
     try:
-        design = variables.design(rows, name, values)
+        design = variables.design(rows, {name: values})
     except ValueError as error:
         raise NoEffect(f"The formula cannot code the rows with {name!r} changed. {error}") from None
     return np.column_stack([np.ones(len(design)), design])
@@ -145,6 +148,8 @@ def _difference(variables: VariableDesign, name: str, level: Any, reference: Any
 
 def _slope(variables: VariableDesign, name: str, ends: tuple[float, float], rows: Array) -> Slope:
     x, design_at = variables.values[name][rows], partial(_design, variables, name)
+    if name in variables.chosen:
+        x = np.full(len(x), variables.chosen[name], float)
     if not variables.is_transformed(name):
         return Slope(design_at(rows, x), design_at(rows, 1.0) - design_at(rows, 0.0))
     change = derivative(design_at, rows, x, ends)

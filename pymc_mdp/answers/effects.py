@@ -13,8 +13,9 @@ from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import unknown_name, warn
 from ..support.options import check_probability, name_list
-from .averages import Averager, Averages, CovariateSpread, Groups, groups_by
+from .averages import Averager, Averages, CovariateSpread
 from .changes import NoEffect, changes_of
+from .effect_groups import Chosen, Groups, at_each, groups_by, split_by
 from .estimability import is_absorbed, undetermined
 from .intervals import Estimates, combination_estimates
 from .ties import warn_of_ties
@@ -43,9 +44,13 @@ def effects(
     variables : str or list of str, optional
         Columns of the data, such as ``"age"`` for the term ``bs(age, df=4)``. The default is all
         but those that are only in an offset.
-    by : str, list of str, array, pandas.Series or data frame, optional
+    by : str, list of str, dict, array, pandas.Series or data frame, optional
         Average within groups: those of variables of the fit, or of a label for each row. A Series
         is matched to the fitted rows by its index.
+
+        A dict chooses values: ``{"age": [30, 50]}`` averages over all the rows with age set to 30,
+        and then to 50, and their other variables as they are. Several variables give every
+        combination. An entry with a value for each row groups the rows instead.
     prob : float, default 0.95
         The probability of the interval.
     formula : str, optional
@@ -81,6 +86,11 @@ def effects(
     effect idp
     disea  0    0.123  0.013
            1    0.085  0.017
+    >>> mdp.effects(idata, "idp", by={"disea": [5, 25]})[["mean", "sd"]].round(3)
+                       mean     sd
+    effect     disea
+    idp[1 - 0] 5     -0.312  0.157
+               25    -1.240  0.464
     """
     check_probability(prob)
     result = Result(idata)
@@ -91,28 +101,38 @@ def effects(
             "exponentiate=True) for rate ratios, or write the effects as C() terms."
         )
     fitted = variable_design(result, formula)
-    names = _chosen(fitted, variables)
+    names = _asked(fitted, variables)
+    chosen, by = split_by(by, fitted, result.row_labels)
     groups, ols = groups_by(by, fitted, result.row_labels), result.ols()
     draws = result.draws().values.reshape(-1, len(result.names)) if result.is_resampled else None
-    average = Averager(result, fitted, groups, result.sandwich.beta, ols.beta, draws)
+    averagers = [
+        Averager(result, own, groups, result.sandwich.beta, ols.beta, draws)
+        for own in at_each(chosen, fitted)
+    ]
 
-    averages: dict[str, Averages] = {}
+    averages: dict[str, list[Averages]] = {}
     for name in names:
         try:
             _require_not_absorbed(name, fitted)
             _require_changeable(name, fitted)
-            averages |= {change.label: average(change) for change in changes_of(fitted, name)}
+            found = defaultdict(list)
+            for average in averagers:
+                for change in changes_of(average.variables, name):
+                    found[change.label].append(average(change))
+            averages |= found
         except NoEffect as reason:
             if variables is not None or len(names) == 1:
                 raise ValueError(str(reason)) from None
             warn(f"{name!r} is left out. {reason}")
     if not averages:
         raise ValueError("No variable of this fit has an average effect. The warnings say why.")
-    warn_of_ties(fitted, names, result.family.is_linear)
-    return _table(result, averages, groups, ols, prob).rename_axis(columns=result.event)
+    warn_of_ties(fitted, [*names, *chosen], result.family.is_linear)
+    index = _index(list(averages), chosen, groups)
+    lines = [own for each in averages.values() for own in each]
+    return _table(result, lines, index, groups, ols, prob).rename_axis(columns=result.event)
 
 
-def _chosen(fitted: VariableDesign, variables: Any) -> list[str]:
+def _asked(fitted: VariableDesign, variables: Any) -> list[str]:
     """In the formula's order, unless the user gave another."""
     if variables is None:
         covariates = set(fitted.encoder.covariates)
@@ -148,15 +168,13 @@ def _require_changeable(name: str, fitted: VariableDesign) -> None:
 
 
 def _table(
-    result: Result, averages: dict[str, Averages], groups: Groups, ols: Ols, prob: float
+    result: Result, averages: list[Averages], index: pd.Index, groups: Groups, ols: Ols, prob: float
 ) -> pd.DataFrame:
-    index = _index(list(averages), groups)
-
     def stacked(field: str) -> Any:
-        return np.concatenate([getattr(own, field) for own in averages.values()])
+        return np.concatenate([getattr(own, field) for own in averages])
 
     causes: Causes = defaultdict(lambda: np.zeros(len(index), bool))
-    for k, own in enumerate(averages.values()):
+    for k, own in enumerate(averages):
         for cause, shares in own.undetermined.items():
             if shares.any():
                 causes[cause][k * len(groups) : (k + 1) * len(groups)] = shares > 0
@@ -164,7 +182,7 @@ def _table(
         causes |= undetermined(result, stacked("gradient"))
     linearised = combination_estimates(result, stacked("gradient"), index, causes)
     spread, tables = CovariateSpread(result, groups), []
-    for k, own in enumerate(averages.values()):
+    for k, own in enumerate(averages):
         lines = slice(k * len(groups), (k + 1) * len(groups))
         fixed = Estimates(own.mean, linearised.sd[lines], linearised.dof[lines])
         if own.draws is not None:
@@ -179,10 +197,14 @@ def _table(
     return table
 
 
-def _index(labels: list[str], groups: Groups) -> pd.Index:
-    if (cells := groups.labels) is None:
+def _index(labels: list[str], chosen: Chosen, groups: Groups) -> pd.Index:
+    """By effect, then by each chosen value, then by group."""
+    if not chosen and groups.labels is None:
         return pd.Index(labels, name="effect")
+    levels, names = [labels, *chosen.values()], ["effect", *chosen]
+    *codes, group = np.indices([*map(len, levels), len(groups)]).reshape(len(levels) + 1, -1)
+    if (cells := groups.labels) is not None:
+        levels, names = [*levels, *cells.levels], [*names, *cells.names]
+        codes += [own[group] for own in cells.codes]
     # With the levels in their own order, pandas takes the index as sorted.
-    codes = [np.arange(len(labels)).repeat(len(cells))]
-    codes += [np.tile(own, len(labels)) for own in cells.codes]
-    return pd.MultiIndex([labels, *cells.levels], codes, names=["effect", *cells.names])
+    return pd.MultiIndex(levels, codes, names=names)

@@ -30,6 +30,10 @@ class VariableDesign:
     values: dict[str, Column]  # numbers or categories, in the formula's order
     # A formula's factors that cannot be evaluated for a row alone, and why. They stay as fitted.
     frozen: dict[Factor, str] = field(default_factory=dict)
+    chosen: dict[str, Any] = field(default_factory=dict)  # variables set to one value in all rows
+
+    def at(self, chosen: dict[str, Any]) -> "VariableDesign":
+        return replace(self, chosen=chosen)
 
     @cached_property
     def _frozen_terms(self) -> dict[str, str]:
@@ -71,23 +75,31 @@ class VariableDesign:
             return self.is_coded
         return any(f.column is None and name in formula.inputs_of([f]) for f in formula.factors)
 
-    def design(self, rows: Positions, name: str, values: Any) -> Array:
-        """Of these rows, with the variable set to one value or level, or to a number for each."""
+    def column(self, name: str, rows: Positions, values: Any) -> Column:
+        """The variable in these rows, set to one value or level, or to a number for each."""
         own = self.values[name][rows]
         if isinstance(own, pd.Categorical):
             codes = np.full(len(own), own.categories.get_loc(values))
-            changed: Column = pd.Categorical.from_codes(codes, dtype=own.dtype)
-        else:
-            changed = np.full(len(own), values, float)
-        if not self.is_coded:
-            return self._with_columns(rows, name, changed)
-        design = self._encoded(rows, {name: changed})
+            return pd.Categorical.from_codes(codes, dtype=own.dtype)
+        return np.full(len(own), values, float)
+
+    def design(self, rows: Positions, changes: dict[str, Any] | None = None) -> Array:
+        """Of these rows, with variables set to the chosen values and then as in `changes`."""
+        settings = self.chosen | (changes or {})
+        changed = {name: self.column(name, rows, own) for name, own in settings.items()}
+        if not (self.is_coded and changed):
+            return self._with_columns(rows, changed)
+        design = self._encoded(rows, changed)
         design[:, -1] += self._given_offset[rows]
-        if name == self.encoder.exposure_column:
-            design[:, -1] += np.log(np.asarray(changed, float) / np.asarray(own, float))
-        if name == self.encoder.offset_column:
-            design[:, -1] += np.asarray(changed, float) - np.asarray(own, float)
+        for name, new in changed.items():
+            if name == self.encoder.exposure_column:
+                design[:, -1] += np.log(np.asarray(new, float) / self._numbers(name, rows))
+            if name == self.encoder.offset_column:
+                design[:, -1] += np.asarray(new, float) - self._numbers(name, rows)
         return design
+
+    def _numbers(self, name: str, rows: Positions) -> Array:
+        return np.asarray(self.values[name][rows], float)
 
     def _encoded(self, rows: Positions, changed: dict[str, Column]) -> Array:
         frame = pd.DataFrame({name: own[rows] for name, own in self.values.items()} | changed)
@@ -127,18 +139,19 @@ class VariableDesign:
             return np.zeros(len(self.block))
         return self.block.offset - self._encoded(slice(None), {})[:, -1]
 
-    def _with_columns(self, rows: Positions, name: str, changed: Column) -> Array:
+    def _with_columns(self, rows: Positions, changed: dict[str, Column]) -> Array:
         """With no formula, a variable has columns of its own, and the rest can be copied."""
-        design = self._as_fitted(rows, len(changed))
+        design = self._as_fitted(rows, len(self.block.y[rows]))
         if self.block.offset is not None:
             design[:, -1] = self.block.offset[rows]
-        columns = self.encoder.terms[name]
-        first = self.encoder.columns.index(columns[0])
-        if isinstance(changed, pd.Categorical):
-            marked = np.arange(len(changed.categories))[-len(columns) :]
-            design[:, first : first + len(columns)] = changed.codes[:, None] == marked
-        else:
-            design[:, first] = changed
+        for name, new in changed.items():
+            columns = self.encoder.terms[name]
+            first = self.encoder.columns.index(columns[0])
+            if isinstance(new, pd.Categorical):
+                marked = np.arange(len(new.categories))[-len(columns) :]
+                design[:, first : first + len(columns)] = new.codes[:, None] == marked
+            else:
+                design[:, first] = new
         return design
 
     @cached_property

@@ -154,3 +154,48 @@ def test_refusals():
         effects("y ~ a", data=dd.from_pandas(DATA[["y", "a"]], 2))
     with pytest.raises(ValueError, match="prob must"):
         effects("y ~ a", prob=95)
+
+
+def test_chosen_values_are_averaged_predictions(tmp_path):
+    options = POISSON | {"alpha": 0, "offset": "log_years"}
+    idata = quiet_fit("mdvis ~ disea + g + idp", ROWS, **options)
+    level = ROWS["g"].iloc[0]
+    by = {"g": level, "disea": ROWS["disea"].quantile([0.25, 0.75])}
+    table = mdp.effects(idata, "idp", by=by)
+    for disea in by["disea"]:
+        rows = ROWS.assign(g=level, disea=disea)
+        each = (mdp.summary(mdp.predict(idata, rows.assign(idp=k))) for k in (0, 1))
+        low, high = (own["mean"].mean() for own in each)
+        assert_allclose(table.loc[("idp[1 - 0]", level, disea), "mean"], high - low, 1e-9)
+    options["offset"] = ROWS["log_years"]
+    plain = quiet_fit(ROWS[["disea", "g", "idp"]], ROWS["mdvis"], **options)
+    assert_frame_equal(mdp.effects(reloaded(plain, tmp_path), "idp", by=by), table)
+
+
+def test_a_slope_at_a_chosen_value_needs_no_slope_elsewhere():
+    idata = quiet_fit("y ~ k * I(k > 2.5)", DATA, alpha=0)
+    _, below, _, turn = mdp.summary(idata)["mean"]
+    assert_allclose(mdp.effects(idata, by={"k": [1, 9]})["mean"], [below, below + turn], 1e-7)
+    with pytest.raises(ValueError, match=r"no slope in 'k' at 2\.5"):
+        mdp.effects(idata, by={"k": 2.5})
+
+
+def test_a_dict_with_a_label_for_each_row_still_groups():
+    idata = quiet_fit("y ~ a * b + k", DATA)
+    assert_frame_equal(mdp.effects(idata, by={"k": DATA["k"]}), mdp.effects(idata, by="k"))
+
+
+def test_chosen_values_that_cannot_be_used():
+    idata = quiet_fit("y ~ bs(a, df=4) + np.log(k + 1) + g + I(b - b.mean())", DATA)
+    for by, message in [
+        ({"age": [30]}, "no variable of the fit 'age'"),
+        ({"g": ["u", "z"]}, "never saw: 'z'"),
+        ({"k": ["old", np.nan]}, "finite numbers, not 'old', nan"),
+        ({"k": []}, "one or more different values"),
+        ({"k": DATA["k"].to_numpy()[1:]}, "or else a label for each"),
+        ({"k": -3}, "no value at k = -3"),
+        ({"a": 99}, "at a = 99"),
+        ({"b": 0}, "cannot set 'b'.*depends on the other rows"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mdp.effects(idata, "g", by=by)

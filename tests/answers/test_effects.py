@@ -212,3 +212,36 @@ def test_blocks_of_rows_add_up(monkeypatch):
     whole = mdp.effects(idata, by="g")
     monkeypatch.setattr("pymc_mdp.answers.averages._WORKING_VALUES", 1200)
     assert_allclose(mdp.effects(idata, by="g"), whole, 1e-7)
+
+
+@pytest.mark.parametrize("family", MEANS)
+def test_chosen_values_equal_brute_force(family):
+    data, chosen = study(family, 60), {"z": [0.5, -2.0], "x": [0.3]}
+    y, w, half = data["y"].to_numpy(), data["w"].to_numpy(), data["half"].to_numpy()
+    mean, slope = MEANS[family], SLOPES[family]
+
+    def design(**changed):
+        x, t, z = data.assign(**changed)[["x", "t", "z"]].to_numpy().T
+        return np.column_stack([z**0, x, x**2, t, z, t * z])
+
+    X = design()
+    # For each effect and value of z: the two designs to compare, and their distance.
+    pairs = [(design(z=z, x=0.3 + 1e-4), design(z=z, x=0.3 - 1e-4), 2e-4) for z in chosen["z"]]
+    pairs += [(design(z=z, x=0.3, t=1), design(z=z, x=0.3, t=0), 1) for z in chosen["z"]]
+
+    def effects(w):
+        b = np.linalg.lstsq(X, np.log1p(y * (family == "poisson")))[0]
+        for _ in range(12):
+            mu = mean(X @ b)
+            b = b + np.linalg.solve((X.T * (w * slope(mu))) @ X, (w * (y - mu)) @ X)
+        own = [(mean(high @ b) - mean(low @ b)) / step for high, low, step in pairs]
+        return np.array([np.average(e[g], weights=w[g]) for e in own for g in (~half, half)])
+
+    options = {"family": family, "alpha": 0, "weights": "w", "correction": "hc0"}
+    idata = quiet_fit("y ~ x + I(x**2) + t * z", data, **options)
+    table = mdp.effects(idata, ["x", "t"], by={**chosen, "half": half})
+    assert table.index.names == ["effect", "z", "x", "half"]
+    assert table.index[3] == ("x", -2.0, 0.3, True)
+    influences = [(effects(w * (1 + h)) - effects(w * (1 - h))) / 2e-4 for h in 1e-4 * np.eye(60)]
+    assert_allclose(table["mean"], effects(w), 1e-6)
+    assert_allclose(table["sd"], np.linalg.norm(influences, axis=0), 1e-5)
