@@ -20,6 +20,7 @@ from .diagnostics.diagnose import diagnose
 from .diagnostics.predictive import add_predictive
 from .fit import fit
 from .inputs.baselines import ImaginaryData, NormalBaseline, RidgeBaseline
+from .reporting.report import report
 from .robustify import robustify
 from .sample import sample
 from .sensitivity.hidden_bias import hidden_bias
@@ -66,6 +67,7 @@ __all__ = [
     "plot_hidden_bias",
     "plot_vibration",
     "predict",
+    "report",
     "robustify",
     "robustness",
     "sample",

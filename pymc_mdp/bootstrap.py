@@ -1,5 +1,6 @@
 """`bootstrap`: any statistic, under the Dirichlet process's random weights on the units."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -147,8 +148,11 @@ def bootstrap(
     idata = write_bootstrapped(
         values.reshape(chains, draws, *estimates.shape), estimates, layout, attrs
     )
-    _warn_of_units(units, real.groups, dependence.unit_name)
-    _warn_of_draws(Bootstrapped(idata).draws, int((units < 2).sum()) * estimates.shape[1])
+    found = [*_of_units(units, real.groups, dependence.unit_name)]
+    found += _of_draws(Bootstrapped(idata).draws, int((units < 2).sum()) * estimates.shape[1])
+    for finding in found:
+        warn(finding)
+    idata["bootstrap"].attrs["findings"] = json.dumps(found)
     return idata
 
 
@@ -309,7 +313,7 @@ def _vary(draws: Array) -> bool:
     return bool(is_varying(np.nan_to_num(draws, posinf=0, neginf=0).reshape(len(draws), -1)).any())
 
 
-def _warn_of_units(units: Array, groups: pd.Index | None, kind: str) -> None:
+def _of_units(units: Array, groups: pd.Index | None, kind: str) -> Iterator[str]:
     """`units` (groups,) counts each group's independent units."""
 
     def subject(chosen: Array) -> str:
@@ -319,26 +323,26 @@ def _warn_of_units(units: Array, groups: pd.Index | None, kind: str) -> None:
         cause = f"{subject(is_single)} a single {kind[:-1]}, which shows no spread"
         if is_single.all():
             raise ValueError(f"{cause}. bootstrap needs several independent {kind} in a group.")
-        warn(f"{cause}, so their draws are NaN. Merge them with other groups.")
+        yield f"{cause}, so their draws are NaN. Merge them with other groups."
     if (is_few := ~is_single & (units < _FEW_UNITS)).any():
-        warn(
+        yield (
             f"{subject(is_few)} fewer than {_FEW_UNITS} {kind}, so the intervals are much too "
             "narrow. For a mean, use fit with correction='small_sample'."
         )
 
 
-def _warn_of_draws(draws: pd.DataFrame, n_explained: int) -> None:
+def _of_draws(draws: pd.DataFrame, n_explained: int) -> Iterator[str]:
     """`n_explained` entries are NaN for a reason that was given."""
     values = draws.to_numpy()
     is_finite = np.isfinite(values).all(axis=0)
     if (~is_finite).sum() > n_explained:
-        warn(
+        yield (
             f"Some draws of {listing(draws.columns[~is_finite])} are NaN or infinite: the "
             "statistic does not exist under their weights, or their group got none. They are kept."
         )
     is_constant = is_finite & ~is_varying(np.where(is_finite, values, 0))
     if len(values) > 1 and is_constant.any():
-        warn(
+        yield (
             f"All draws of {listing(draws.columns[is_constant])} are the same: the values are "
             "tied, or the weights are not used. An sd of zero does not show that they are certain."
         )

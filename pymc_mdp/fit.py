@@ -211,7 +211,7 @@ def fit(
         _check_memory(design, dependence)
         if method != "sandwich":
             check_resampling(regression, dependence, method)
-        for finding in of_the_outcome(regression):
+        for finding in (of_outcome := list(of_the_outcome(regression))):
             warn(str(finding))
         imaginary = imaginary_rows(baseline, design, regression)
         distinct, is_estimate = design.distinct or (count_distinct(design.rows), False)
@@ -220,7 +220,7 @@ def fit(
         except Separated as error:
             raise infinite_estimate(error.separation, design.names, design.labels) from None
         dof = fitted.sandwich.degrees_of_freedom()
-        for finding in _findings(design, fitted, method):
+        for finding in (found := list(_findings(design, fitted, method))):
             warn(str(finding))
 
         with progress(f"Drawing ({method})", progressbar) as advance:
@@ -241,7 +241,7 @@ def fit(
         **({} if lags is None else {"lags": int(lags)}),
         **_described(design, baseline),
     }
-    return write_result(design, fitted, dof, drawn, attrs)
+    return write_result(design, fitted, dof, drawn, attrs, [*of_outcome, *found])
 
 
 def _set_up(design: Design) -> tuple[Design, Regression]:
@@ -319,6 +319,8 @@ def _described(design: Design, baseline: Baseline) -> dict[str, Any]:
     formula, levels = design.encoder.formula, design.encoder.outcome_levels
     return {
         "n": design.rows.n,
+        "n_missing": design.n_missing,
+        "n_weightless": design.n_weightless,
         "n_clusters": design.rows.n_clusters,
         "intercept": int(design.intercept),
         "outcome": design.outcome,

@@ -151,10 +151,20 @@ def widened_result(
     for finding in found:
         warn(str(finding))
     checked = findings.what_was_checked(reading, calibration, labels)
-    account = Account(units.dependence.description, found, checked, chosen.left_out)
+    about = _about(reading), reading.facts.references
+    account = Account(units.dependence.description, found, checked, chosen.left_out, *about)
     return write_robustified(
         chosen.kept, widened.draws, calibration, influence, clusterings, account, reading.groups
     )
+
+
+def _about(reading: Reading) -> dict[str, str]:
+    names, model = [own.name for own in reading.likelihoods], reading.facts
+    about = {
+        "outcome": ", ".join(names),
+        "family": "; ".join(model.families[name] for name in names if name in model.families),
+    }
+    return about | ({"dropped": f"{model.rows.n_dropped:,}"} if model.rows else {})
 
 
 def _sampled_groups(idata: InferenceData) -> dict[str, xr.Dataset]:

@@ -178,6 +178,8 @@ def sample(
         f"({reading.units.dependence.description}); convergence; other modes, from "
         f"{_RANDOM_STARTS + 2} more starts; and how near to normal the posterior is."
     )
+    if weights is not None:
+        widened["robustify"].attrs["weights"] = weights if isinstance(weights, str) else "given"
     return write_from_mode(widened, found, checked, refits)
 
 

@@ -43,6 +43,7 @@ FUNCTIONS = {
     "plot_hidden_bias": lambda i: drawn(mdp.plot_hidden_bias(i, "idp", draws=2, random_seed=1)),
     "plot_vibration": lambda i: drawn(mdp.plot_vibration(i, "idp")),
     "predict": lambda i: mdp.summary(mdp.predict(i, ROWS[:3])),
+    "report": lambda i: str(mdp.report(i)),
     "robustness": lambda i: repr(mdp.robustness(i, "idp")),
     "summary": mdp.summary,
     "table": lambda i: mdp.table({"m": i}),

@@ -15,8 +15,8 @@ import pymc_mdp as mdp
 PACKAGE = Path(mdp.__file__).parent
 # Each package's parts, lowest first. A part may import only those before it.
 ORDER = {
-    "": "support datasets core inputs results sampled answers diagnostics comparison sensitivity "
-    "curves models plots fit robustify sample bootstrap",
+    "": "support datasets core inputs results sampled answers diagnostics reporting comparison "
+    "sensitivity curves models plots fit robustify sample bootstrap",
     "core": "linalg student data prior solve corrections closed_form random_weights influence "
     "dependence meat sandwich checks refits jackknife estimator draws",
 }

@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..core.linalg import Array
 from ..core.refits.ols import Ols
-from ..core.solve.families import POISSON
 from ..inputs.limits import within_memory
 from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import InferenceData, groups_of
@@ -19,11 +18,10 @@ from ..support.options import check_flag, check_probability
 from .bootstrap_table import bootstrapped_contrasts, bootstrapped_table
 from .contrasts import contrast_matrix
 from .estimability import warn_of_prior_only
-from .intervals import coefficient_table, combination_estimates, transformed
+from .intervals import coefficient_table, combination_estimates
 from .mode_table import model_table
 from .predict import prediction_table
-
-_ONLY_COEFFICIENTS = "exponentiate is only for the coefficients of a fit. Leave it out."
+from .ratios import ONLY_COEFFICIENTS, exponentiated, require_ratios
 
 
 @within_memory
@@ -88,7 +86,7 @@ def summary(
         warn_of_prior_only(result, table.index)
         return _as_asked(table, result, exponentiate)
     if exponentiate:
-        raise ValueError(_ONLY_COEFFICIENTS)
+        raise ValueError(ONLY_COEFFICIENTS)
     return table
 
 
@@ -133,7 +131,7 @@ def contrast(
     check_flag("exponentiate", exponentiate)
     if is_bootstrapped(groups_of(idata)):
         if exponentiate:
-            raise ValueError(_ONLY_COEFFICIENTS)
+            raise ValueError(ONLY_COEFFICIENTS)
         return bootstrapped_contrasts(Bootstrapped(idata), spec, prob)
     result = Result(idata)
     contrasts, offsets, labels = contrast_matrix(spec, result.encoder)
@@ -147,12 +145,8 @@ def contrast(
 def _as_asked(table: pd.DataFrame, result: Result, exponentiate: bool) -> pd.DataFrame:
     """On the scale asked for, and headed by the level that counts as 1."""
     if exponentiate:
-        if result.family.is_linear:
-            raise ValueError(
-                "exponentiate gives odds or rate ratios, and has no meaning with "
-                "family='gaussian'. Leave it out."
-            )
-        table = transformed(table, POISSON)  # whose mean is the exponential
+        require_ratios(result)
+        table = exponentiated(table)
     return table.rename_axis(columns=result.event)
 
 

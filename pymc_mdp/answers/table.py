@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, get_args
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -15,20 +14,23 @@ from ..results.result import Result, is_ours
 from ..results.robustified import Robustified, is_robustified
 from ..sampled.posterior_variables import is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level, split_term
-from ..support.options import CorrectionName, check_count, check_probability
+from ..support.messages import listing
+from ..support.options import CorrectionName, check_count, check_flag, check_probability
 from .bootstrap_table import bootstrapped_table
 from .estimability import warn_of_prior_only
 from .intervals import coefficient_table
 from .mode_table import model_table
+from .ratios import RATIOS, exponentiated
+from .rounded import decimals_for, figure
 from .text_table import TextTable
 
 _FACTS = [
-    "Outcome", "Family", "Trials", "Exposure", "Offset", "Weights", "Counts", "Absorbed",
+    "Outcome", "Family", "Estimates", "Trials", "Exposure", "Offset", "Weights", "Counts",
+    "Absorbed",
     "Observations", "Clusters", "Clustered by", "Periods", "Strata", "Errors", "Method", "Prior",
 ]  # fmt: skip
 _PRIOR_ONLY = "[prior]"
 _MOST_DIGITS = 17  # a double has no more
-_MOST_DECIMALS, _LARGEST_PLAIN = 8, 1e12
 
 
 class _Column(NamedTuple):
@@ -38,7 +40,11 @@ class _Column(NamedTuple):
 
 
 def table(
-    models: Mapping[str, InferenceData], *, digits: int = 2, prob: float | None = None
+    models: Mapping[str, InferenceData],
+    *,
+    digits: int = 2,
+    prob: float | None = None,
+    exponentiate: bool = False,
 ) -> pd.DataFrame:
     """Set fits and robustified models side by side, for a paper or a report.
 
@@ -52,6 +58,9 @@ def table(
     prob : float, optional
         Show intervals of this probability instead of sds. Prefer that under "small_sample" and
         for few clusters, where an interval is wider than two sds.
+    exponentiate : bool, default False
+        Give odds ratios for logistic fits and rate ratios for count fits, and head them so. The
+        sds follow by the delta method, so prefer `prob`. Every model must be such a fit.
 
     Returns
     -------
@@ -85,7 +94,10 @@ def table(
         raise ValueError(f"digits must be at most {_MOST_DIGITS}, as no figure has more.")
     if prob is not None:
         check_probability(prob)
-    columns = _with_one_spelling(_columns(models, prob or 0.95))
+    check_flag("exponentiate", exponentiate)
+    columns, estimate = _with_one_spelling(_columns(models, prob or 0.95)), "mean"
+    if exponentiate:
+        columns, estimate = _as_ratios(columns)
     labels = list(dict.fromkeys(k for column in columns.values() for k in column.estimates.index))
     facts = [fact for fact in _FACTS if any(c.facts.get(fact) for c in columns.values())]
     if len({column.facts.get("Prior") for column in columns.values()} - {None}) == 1:
@@ -98,7 +110,7 @@ def table(
         texts |= {label: f"{texts[label]} {_PRIOR_ONLY}" for label in column.prior_only}
         cells[model] = [texts.get(label, "") for label in labels]
         cells[model] += [column.facts.get(fact, "") for fact in facts]
-    title = "mean (sd)" if prob is None else f"mean [{100 * prob:g}% interval]"
+    title = f"{estimate} (sd)" if prob is None else f"{estimate} [{100 * prob:g}% interval]"
     return TextTable(cells, [*labels, *facts]).rename_axis(columns=title)
 
 
@@ -121,6 +133,22 @@ def _columns(models: Mapping[str, InferenceData], prob: float) -> dict[str, _Col
         model: fits[model] if model in fits else _robustified_column(Robustified(i), known, prob)
         for model, i in models.items()
     }
+
+
+def _as_ratios(columns: dict[str, _Column]) -> tuple[dict[str, _Column], str]:
+    """And what they are called. If the models differ in that, a line says which has which."""
+    names = {model: RATIOS.get(own.facts.get("Family", "")) for model, own in columns.items()}
+    if others := [model for model, name in names.items() if name is None]:
+        raise ValueError(
+            "exponentiate gives odds or rate ratios, so needs results of fit with "
+            f"family='bernoulli' or 'poisson'. Leave it out, or table {listing(others)} apart."
+        )
+    kinds = sorted({str(name) for name in names.values()})
+    ratios = {}
+    for model, (estimates, facts, prior_only) in columns.items():
+        own = {"Estimates": f"{names[model]}s"} if len(kinds) > 1 else {}
+        ratios[model] = _Column(exponentiated(estimates), facts | own, prior_only)
+    return ratios, kinds[0] if len(kinds) == 1 else "ratio"
 
 
 def _fit_column(result: Result, model: str, prob: float) -> _Column:
@@ -213,22 +241,8 @@ def _our_labels(result: Robustified, known: list[str]) -> dict[str, str]:
 
 def _cell(row: pd.Series, digits: int, as_interval: bool) -> str:
     mean, sd = float(row["mean"]), float(row["sd"])
-    unit = next((size for size in (sd, abs(mean)) if 0 < size < np.inf), 1.0)
-    decimals = digits - 1 - _exponent(float(f"{unit:.{digits - 1}e}"))
+    decimals = decimals_for(mean, sd, digits)
     if as_interval:
-        lower, upper = (_figure(float(row[end]), decimals) for end in ("lower", "upper"))
-        return f"{_figure(mean, decimals)} [{lower}, {upper}]"
-    return f"{_figure(mean, decimals)} ({_figure(sd, decimals)})"
-
-
-def _exponent(value: float) -> int:
-    return int(f"{value:.15e}".partition("e")[2])
-
-
-def _figure(value: float, decimals: int) -> str:
-    """To a given decimal place; whole numbers are never rounded."""
-    if not np.isfinite(value):
-        return "NaN" if np.isnan(value) else str(value)
-    if decimals > _MOST_DECIMALS or abs(value) >= _LARGEST_PLAIN:
-        return f"{value:.{np.clip(_exponent(value) + decimals, 0, 12) if value else 0}e}"
-    return f"{value:z.{max(decimals, 0)}f}"
+        lower, upper = (figure(float(row[end]), decimals) for end in ("lower", "upper"))
+        return f"{figure(mean, decimals)} [{lower}, {upper}]"
+    return f"{figure(mean, decimals)} ({figure(sd, decimals)})"

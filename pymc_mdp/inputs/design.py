@@ -60,6 +60,8 @@ class Design:
     given: dict[str, str] = field(default_factory=dict)  # what the user calls each vector, by role
     stratum_sizes: Array | None = None  # the primary units in each, fitted or not
     spanned: Spanned | None = None  # gives the columns that were left out for being spanned
+    n_missing: int = 0  # the rows dropped for missing values
+    n_weightless: int = 0  # and those of weight, count, trials or exposure zero
 
     @property
     def names(self) -> list[str]:
@@ -80,6 +82,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
     reading = read_variables(arguments, table, roles)
     variables, units = reading.variables.present(), survey_units(arguments, reading.variables)
     check_size(variables.length, " with a weight above zero")
+    n_weightless = table.length - variables.length
 
     empty = [name for name, n in variables.missing_counts().items() if n == variables.length]
     variables, missing_rows = variables.complete(empty)
@@ -133,6 +136,8 @@ def design_in_memory(arguments: DataArguments) -> Design:
         stored_errors=stored_errors(encoder, block.X, inputs),
         given=variables.labels,
         stratum_sizes=stratum_sizes(arguments, groupings, units),
+        n_missing=missing_rows.n_rows,
+        n_weightless=n_weightless,
     )
 
 

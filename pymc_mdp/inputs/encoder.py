@@ -47,6 +47,7 @@ class Encoder:
     effects: list[list[str]] = field(default_factory=list)  # the columns of each absorbed effect
     absorbed: list[str] = field(default_factory=list)  # the columns that the effects span
     term_columns: dict[str, list[str]] = field(default_factory=dict)  # of a Bambi model's own terms
+    term_references: dict[str, str] = field(default_factory=dict)  # and their reference levels
     has_exposure_argument: bool = False
     exposure_column: str | None = None  # the column that the argument named
 

@@ -83,6 +83,8 @@ def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> O
     kept, missing = read.present().complete([])
     _report(missing, kept.length, len(names) > 1)
     kept.refuse_infinite()
+    n_weightless = read.length - kept.length - missing.n_rows
+    dropped = {"n_missing": missing.n_rows, "n_weightless": n_weightless}
 
     groupings = find_groupings(arguments, kept.vectors)
     strata, codes = (
@@ -108,7 +110,7 @@ def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> O
         stratum_sizes(arguments, groupings, survey_units(arguments, read)),
         *_groups(groupings, read, kept),
         np.zeros(kept.length, int) if codes is None else codes[:, 0],
-        _facts(block, groupings, labels, names * table.named),
+        _facts(block, groupings, labels, names * table.named) | dropped,
     )
 
 

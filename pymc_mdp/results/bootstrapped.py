@@ -4,6 +4,7 @@ posterior   the draws of each variable of the statistic; the groups of `by` are 
 bootstrap   the same variables for the data as they are, and as attributes what was done
 """
 
+import json
 import re
 from functools import cached_property
 from math import prod
@@ -108,6 +109,15 @@ class Bootstrapped:
 
     def text(self, key: str) -> str:
         return str(self.attrs.get(key, ""))
+
+    @property
+    def warnings(self) -> list[str] | None:
+        """Those of `bootstrap` about its answer; None if they were not kept."""
+        try:
+            saved = json.loads(self.attrs.get("findings", "null"))
+            return None if saved is None else [str(text) for text in saved]
+        except (TypeError, ValueError, RecursionError):
+            raise _damaged("findings") from None
 
     @cached_property
     def draws(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Read a result, fresh or from a file, back into the core's objects."""
 
+import json
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.checks.classical import Classical, classical_errors
 from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm
 from ..core.corrections import Correction, correction_named
@@ -449,6 +451,24 @@ class Result:
         return ordinary_least_squares(
             self.unpenalised_model.problem, self.dependence, self.unpenalised
         )
+
+    def classical(self) -> tuple[Classical, Array]:
+        """The textbook model of the errors, and its sds (K,) of the fit with no prior."""
+        if self._came_from_dask and "classical" in self.state:
+            model, plain = Classical(*self.state["classical"].values), self.ols().plain
+        else:
+            problem, plain = self.unpenalised_model.problem, self.unpenalised
+            model = classical_errors(self.regression, problem, plain, self.mean_weight)
+        return model, model.sd(plain, self.closed_form.centring)
+
+    @property
+    def warnings(self) -> list[str] | None:
+        """Those of `fit` about its answer, which only a result from Dask input may keep."""
+        try:
+            saved = json.loads(self.state.attrs.get("findings", "null"))
+            return None if saved is None else [str(text) for text in saved]
+        except (TypeError, ValueError, RecursionError):
+            raise validation.Damaged("findings") from None
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         if not self.correction.is_student:

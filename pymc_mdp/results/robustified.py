@@ -49,7 +49,8 @@ UNIT_ARRAYS = {"observations": "sizes"}
 WEIGHT_ARRAYS = {"pareto_k": "pareto_k", "weights_ess": "ess"}
 # The attributes of `robustify` are format_version, `unit` (the kind) and `findings`; and since
 # format 3 `errors`, `checked`, `uncalibrated` and `clusterings`, the names that the array
-# `clustering` numbers. Lists are saved as JSON.
+# `clustering` numbers. Lists are saved as JSON. Those that only `report` reads may be absent:
+# `outcome`, `family`, `dropped`, `weights` and `references`.
 FINDING_KEYS = {"topic": "topic", "finding": "finding", "advice": "advice"}
 # What says how the variables are named, copied from the model's posterior.
 _INHERITED = ("modeling_interface", "modeling_interface_version")
@@ -75,6 +76,8 @@ class Account:
     findings: list[Finding]
     checked: list[str]  # what was looked at, and what was not
     uncalibrated: list[str]  # the variables that were left out, or kept only for predictions
+    about: dict[str, str]  # the outcome, and what else the model tells of itself
+    references: dict[str, str]  # the reference level of each variable that is a Bambi factor
 
 
 def is_robustified(groups: dict[str, xr.Dataset]) -> bool:
@@ -115,7 +118,8 @@ def write_robustified(
     saved = [{key: getattr(f, own) for key, own in FINDING_KEYS.items()} for f in account.findings]
     lists = {"findings": saved, "checked": account.checked, "uncalibrated": account.uncalibrated}
     about = {key: json.dumps(own) for key, own in (lists | {"clusterings": [*clusterings]}).items()}
-    about |= {"unit": units.kind, "errors": account.errors}
+    about |= {"unit": units.kind, "errors": account.errors} | account.about
+    about["references"] = json.dumps([*account.references.items()])
     counts = [len(own.labels) for own in clusterings.values()]
     by_unit = {key: (UNIT, getattr(units, field)) for key, field in UNIT_ARRAYS.items()}
     by_unit |= {key: (UNIT, getattr(units.weights, field)) for key, field in WEIGHT_ARRAYS.items()}
@@ -285,6 +289,14 @@ class Robustified:
     def checked(self) -> list[str]:
         """What was looked at, and what was not. Format 2 did not say."""
         return self._texts("checked")
+
+    @property
+    def references(self) -> dict[str, str]:
+        """By variable; known only where a Bambi model was given."""
+        pairs = self._list("references", "[]")
+        if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
+            raise _damaged("references")
+        return {str(name): str(level) for name, level in pairs}
 
     def _texts(self, key: str) -> list[str]:
         return [str(own) for own in self._list(key, "[]")]

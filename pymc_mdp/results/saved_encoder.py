@@ -44,6 +44,7 @@ _ENCODER_KEYS = {
     "effects": "effects",
     "absorbed": "absorbed",
     "term_columns": "term_columns",
+    "term_references": "term_references",
     "has_exposure_argument": "has_exposure_argument",
     "exposure_column": "exposure_column",
 }

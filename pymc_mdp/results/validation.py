@@ -44,12 +44,13 @@ _WORDS = Saved("", _TEXT)
 _FIT_ATTRS = {
     **dict.fromkeys(("n", "n_distinct", "n_periods", "n_strata"), _whole(least=1)),
     **dict.fromkeys(("n_clusters", "lags", "n_levels", "n_singletons", "n_separated"), _whole()),
+    **dict.fromkeys(("n_missing", "n_weightless"), _whole()),
     **dict.fromkeys(("method", "alpha_prior", "correction", "baseline", "outcome"), _WORDS),
     **dict.fromkeys(("family", "errors", "success", "clustered_by", "absorbed"), _WORDS),
     "alpha": _finite(least=0),
 }
 _STATE_ATTRS = {
-    **dict.fromkeys(("encoder", "bound_reason"), _WORDS),
+    **dict.fromkeys(("encoder", "bound_reason", "findings"), _WORDS),
     **dict.fromkeys(("seed", "chains", "draws", "most_restrictions"), _whole()),
     **dict.fromkeys(("divisor", "mean_weight", "common_dof"), _finite(least=_SMALLEST)),
     "shrinkage": _finite(least=0),
@@ -92,6 +93,7 @@ _STATE = {
     "effect_lost": _whole("P+1", most=1),
     "times": _finite("periods"),
     "stratum_sizes": _whole("strata", 1, 2**53),
+    "classical": Saved("2"),
     "ols_beta": Saved("K"),
     "ols_gamma": Saved("K"),
     "ols_root": Saved("K *"),

@@ -1,5 +1,6 @@
 """Lay out a fit as the groups of a result."""
 
+import json
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -8,12 +9,14 @@ import numpy as np
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from ..core.checks.classical import classical_errors
 from ..core.draws.posterior import Draws
 from ..core.estimator import Estimate
 from ..core.linalg import Array
 from ..core.refits.ols import ordinary_least_squares
 from ..inputs.design import Design
 from ..inputs.formula.frozen import probe_rows
+from ..support.messages import Finding
 from . import state
 from .container import InferenceData, coordinates, index_of, make_container, savable_labels
 from .saved_encoder import encoder_to_json, live_encoder
@@ -40,6 +43,7 @@ def write_result(
     dof: Array,
     draws: Draws,
     attrs: dict[str, Any],
+    findings: list[Finding],
 ) -> InferenceData:
     coef = index_of("coef", np.array(design.names, dtype=object))
     posterior: dict[str, Any] = {"beta": (("chain", "draw", "coef"), draws.beta)}
@@ -50,7 +54,7 @@ def write_result(
     groups = {
         "posterior": xr.Dataset(posterior, coordinates(*sample, coef), _library()),
         "fit": _fit_group(estimate, dof, coef, attrs),
-        "fit_state": _state_group(design, estimate, draws, data_arrays(data)),
+        "fit_state": _state_group(design, estimate, draws, data_arrays(data), findings),
     }
     if draws.rank_deficient is not None:
         flags = {"rank_deficient": (("chain", "draw"), draws.rank_deficient)}
@@ -93,7 +97,11 @@ def _fit_group(
 
 
 def _state_group(
-    design: Design, estimate: Estimate, draws: Draws, data: dict[str, Array]
+    design: Design,
+    estimate: Estimate,
+    draws: Draws,
+    data: dict[str, Array],
+    findings: list[Finding],
 ) -> xr.Dataset:
     fit, reliability = estimate.sandwich, estimate.reliability
     arrays = state.closed_form_arrays(fit.posterior) | state.imaginary_arrays(estimate.imaginary)
@@ -114,11 +122,10 @@ def _state_group(
     if not estimate.regression.family.is_linear:
         arrays["working_fingerprint"] = fit.problem.fingerprint()
     if not design.rows.in_memory:  # what is otherwise recomputed from the rows on demand
-        arrays |= state.ols_arrays(
-            ordinary_least_squares(
-                estimate.unpenalised_model.problem, fit.dependence, reliability.least_squares
-            )
-        )
+        problem, plain = estimate.unpenalised_model.problem, reliability.least_squares
+        arrays |= state.ols_arrays(ordinary_least_squares(problem, fit.dependence, plain))
+        classical = classical_errors(estimate.regression, problem, plain, design.mean_weight)
+        arrays["classical"] = np.array([classical.variance, classical.dof])
         if fit.correction.is_student and (table := fit.dependence.dof_table(fit.influence)):
             arrays |= state.part_arrays(state.DOF_TABLE, table)
             arrays["whitener"] = fit.solution.bread_root
@@ -131,6 +138,8 @@ def _state_group(
         "chains": draws.beta.shape[0],
         "draws": draws.beta.shape[1],
     }
+    if not design.rows.in_memory:
+        attrs["findings"] = json.dumps([str(finding) for finding in findings])
     if fit.dependence.is_declared:
         attrs["most_restrictions"] = fit.dependence.rank
     if fit.dependence.common_dof is not None:

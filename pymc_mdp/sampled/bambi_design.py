@@ -81,12 +81,14 @@ def design_of_bambi_model(
         exposure_column=str(exposure) if is_name(exposure) else None,
         outcome_levels=_outcome_levels(rows.fitted, vectors["y"]),
         term_columns={term.name: _labels(term) for term in _terms_with_columns(common)},
+        term_references=model.references,
         bambi_formula=bambi_model.formula.main,
         bambi_coding=BambiCoding(
             _with_factors(common, variables.iloc[kept]), partial(_new_columns, common)
         ),
     )
-    return replace(design, encoder=encoder, labels=rows.labels[kept])
+    n_missing = design.n_missing + rows.n_dropped
+    return replace(design, encoder=encoder, labels=rows.labels[kept], n_missing=n_missing)
 
 
 def _family(model: BambiModel) -> Family:

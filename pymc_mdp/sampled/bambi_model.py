@@ -52,6 +52,19 @@ class BambiModel:
         parts = (getattr(own, "group_specific_terms", {}) for own in self.parameters.values())
         return [term for terms in parts for term in terms.values()]
 
+    @property
+    def references(self) -> dict[str, str]:
+        """The reference level of each term that is one factor in the treatment coding."""
+        common = getattr(getattr(self.parameters[self.parent], "design", None), "common", None)
+        found = {}
+        for term in () if common is None else common.terms.values():
+            if term.kind == "categoric":
+                (factor,) = term.components
+                matrix = factor.contrast_matrix.matrix  # (levels, columns)
+                if len(uncoded := np.flatnonzero(~matrix.any(axis=1))) == 1:
+                    found[term.name] = str(factor.levels[uncoded[0]])
+        return found
+
     @cached_property
     def rows(self) -> "BambiRows":
         main, *others = (design.data for design in self.designs)
@@ -72,6 +85,13 @@ class BambiRows:
     @property
     def labels(self) -> pd.Index:
         return self.fitted.index
+
+    @property
+    def n_dropped(self) -> int:
+        """By dropna=True. The frame may have changed since, so only its incomplete rows count."""
+        if len(self.frame) <= len(self.fitted):
+            return 0
+        return len(self.frame) - len(self._complete_rows())
 
     @cached_property
     def positions(self) -> Array | None:

@@ -168,7 +168,15 @@ class SampledModel:
             rows=self.bambi.rows if self.bambi else None,
             is_given=True,
             unreadable=self.unreadable,
+            families={rv.name: self._family(rv) for rv in self.pymc.observed_RVs},
+            references=self.bambi.references if self.bambi else {},
         )
+
+    def _family(self, observed: Variable) -> str:
+        if self.bambi:
+            return f"{self.bambi.family}, {self.bambi.link} link"
+        op = observed.owner.op
+        return str(getattr(op, "_print_name", [type(op).__name__])[0])
 
     def group_effects(self) -> GroupEffects | None:
         """None if the graph cannot be evaluated at these draws, so that they must be guessed."""

@@ -1,7 +1,7 @@
 """What a PyMC or Bambi model can tell that its draws do not, free of either library."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..core.linalg import Array
 from .bambi_model import BambiRows
@@ -29,3 +29,5 @@ class ModelFacts:
     rows: BambiRows | None = None
     is_given: bool = False
     unreadable: str = ""  # why the model cannot be evaluated at the draws, and the remedy
+    families: dict[str, str] = field(default_factory=dict)  # of each observed variable, in words
+    references: dict[str, str] = field(default_factory=dict)  # a Bambi factor's reference level

@@ -95,6 +95,25 @@ def family_likelihood(family: Family, block: Block, mean_weight: float) -> Famil
     return FamilyLikelihood(family, (y * trials).round(), trials, mean_weight)
 
 
+def trials_per_weight(regression: Regression, mean_weight: float) -> float | None:
+    """That of `family_likelihood`, in one pass over rows that need not be in memory."""
+    family = regression.family
+
+    def statistic(block: Block) -> tuple[int, int, int]:
+        """Whether it has weights, fractions in y, and fractions in the events or their trials."""
+        y = np.asarray(block.y, float)
+        trials = np.ones(len(y)) if block.weights is None else block.weights * mean_weight
+        are_events = _is_whole(y * trials) and (family is not BERNOULLI or _is_whole(trials))
+        return int(block.weights is not None), int(not _is_whole(y)), int(not are_events)
+
+    if family.is_linear:
+        return None
+    is_weighted, has_fractions, lacks_events = regression.rows.total(statistic)
+    if not has_fractions:
+        return None if is_weighted else 1.0
+    return None if lacks_events else mean_weight
+
+
 def dispersion_of_trials(regression: Regression, at: Array) -> tuple[float, float]:
     """Of the rows that the user gave with `trials`; NaN if they leave no freedom."""
 

@@ -95,7 +95,7 @@ def design_on_dask(arguments: DataArguments) -> Design:
     check_effects(arguments)
     _refuse_terms_that_need_all_rows(roles)
     parts = partitions(arguments, roles, table)
-    encoder, pruning, units = _first_pass(parts, arguments, roles, table)
+    encoder, pruning, profile = _first_pass(parts, arguments, roles, table)
 
     # The clusters come after the strata, whose labels they hold too.
     grouped = (*arguments.strata, *arguments.clusterings, *arguments.effects)
@@ -133,7 +133,9 @@ def design_on_dask(arguments: DataArguments) -> Design:
         groupings=groupings,
         dropped=pruning.dropped if pruning else DroppedRows(),
         stored_errors=stored_errors(encoder, encoder.varying(np.vstack(survey.samples)), {}),
-        stratum_sizes=stratum_sizes(arguments, groupings, units),
+        stratum_sizes=stratum_sizes(arguments, groupings, profile.units),
+        n_missing=profile.missing_rows.n_rows,
+        n_weightless=profile.n_read - profile.n_present,
         given={role: str(own) if is_name(own) else role for role, own in arguments.vectors.items()},
     )
 
@@ -152,6 +154,7 @@ def _refuse_terms_that_need_all_rows(roles: ColumnRoles) -> None:
 class _Profile(NamedTuple):
     """What the first pass learns. Those of the partitions add up, field by field."""
 
+    n_read: int
     n_present: int
     n_complete: int
     missing_counts: Counter[str]
@@ -176,7 +179,7 @@ class _First:
 
 def _first_pass(
     parts: list[Any], arguments: DataArguments, roles: ColumnRoles, table: Table
-) -> tuple[Encoder, Pruning | None, LabelCounts | None]:
+) -> tuple[Encoder, Pruning | None, _Profile]:
     profile = total_of(each(partial(_profile, roles=roles, empty=[]), parts))
     check_size(profile.n_present)
     empty = [name for name, count in profile.missing_counts.items() if count == profile.n_present]
@@ -200,7 +203,7 @@ def _first_pass(
     outcome_levels = two_levels(roles.outcome, used.pop(_OUTCOME)) if _OUTCOME in used else []
     levels = choose_all_levels(used, profile.n_complete, reading.formula, table)
     encoder = freeze_encoder(reading, roles, levels, arguments, table.named, empty)
-    return replace(encoder, outcome_levels=outcome_levels), pruning, profile.units
+    return replace(encoder, outcome_levels=outcome_levels), pruning, profile
 
 
 def _profile(
@@ -211,7 +214,8 @@ def _profile(
     variables, missing_rows = present.complete(empty)
     variables.refuse_infinite()
     variables = pruning(variables) if pruning else variables
-    counted = present.length, variables.length, present.missing_counts(), missing_rows, units
+    lengths = reading.variables.length, present.length, variables.length
+    counted = *lengths, present.missing_counts(), missing_rows, units
     if not variables.length:
         return _Profile(*counted, [], Counter(), [], None)
     labels = {name: _label_counts(column) for name, column in categorical(variables).items()}

@@ -1,0 +1,1 @@
+"""Private: a result on one page, for reading."""
