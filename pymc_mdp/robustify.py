@@ -14,10 +14,8 @@ from .results.bootstrapped import is_bootstrapped
 from .results.container import InferenceData, groups_of
 from .results.result import is_ours
 from .results.robustified import Account, UnitFacts, entry_labels, is_robustified, write_robustified
-from .sampled.approximation import is_mean_field
-from .sampled.influences import by_reweighting
-from .sampled.parameters import checked_posterior
-from .sampled.sampled_result import Reading, read_sampled
+from .sampled.posterior_variables import checked_posterior
+from .sampled.sampled_result import Reading, by_reweighting, read_sampled
 from .sampled.widening import widen_variables
 from .support.messages import Finding, warn
 from .support.progress import progress
@@ -109,22 +107,24 @@ def robustify(
         var_names=var_names,
         observed=observed,
     )
-    doubts = [findings.mean_field()] if is_mean_field(reading) else []
+    checked, doubts = findings.what_was_checked(reading), [*findings.of_approximation(reading)]
     with progress("Reweighting") as advance:
-        return widened_result(reading, by_reweighting(reading, advance), doubts)
+        return widened_result(reading, by_reweighting(reading, advance), checked, doubts)
 
 
 def widened_result(
-    reading: Reading, influences: Influences, doubts: Sequence[Finding] = ()
+    reading: Reading,
+    influences: Influences,
+    checked: str,
+    doubts: Sequence[Finding],
+    notes: Sequence[Finding] = (),
 ) -> InferenceData:
     """Calibrate the draws by these influences, widen them, warn, and write the result.
 
-    `doubts` are findings after which no parameter can be passed.
+    `checked` says what the caller looked at. After its `doubts`, no parameter can be passed.
     """
-    chosen, units, densities = reading.chosen, reading.units, reading.densities
-    variables = {*map(str, chosen.kept), *(densities.free if densities else ())}
-    transforms = reading.model.transforms(variables) if reading.model else {}
-    widened = widen_variables(reading, influences, transforms)
+    chosen, units = reading.chosen, reading.units
+    widened = widen_variables(reading, influences)
     calibration = widened.calibration
     labels = pd.Index([label for name in chosen.shown for label in entry_labels(chosen.kept[name])])
 
@@ -140,31 +140,28 @@ def widened_result(
     found = [*doubts, *findings.of_rows(reading), *units.findings]
     found += units.dependence.sampled_findings()
     found += findings.of_blind_spots(reading, calibration, labels)
-    found += findings.of_draws(
-        calibration, labels, reading.groups.get("sample_stats", xr.Dataset())
-    )
+    found += findings.of_draws(reading, calibration, labels)
     for name, facts in clusterings.items():
         found += findings.of_units(facts, name if len(clusterings) > 1 else "")
-    found += findings.of_model(reading, widened, transforms)
+    found += [*findings.of_model(reading, widened), *notes]
     if doubts or (reading.latents.left_out and not units.dependence.is_declared):
         calibration = replace(calibration, blind=np.maximum(calibration.blind, UNSEEN))
     for finding in found:
         warn(str(finding))
-    checked = findings.what_was_checked(reading, calibration, labels)
-    about = _about(reading), reading.facts.references
-    account = Account(units.dependence.description, found, checked, chosen.left_out, *about)
+    lines = [checked, *findings.limits(reading, calibration, labels)]
+    bambi, source = reading.model and reading.model.bambi, reading.terms.groups
+    about = _about(reading), bambi.references if bambi else {}
+    account = Account(units.dependence.description, found, lines, chosen.left_out, *about)
     return write_robustified(
-        chosen.kept, widened.draws, calibration, influence, clusterings, account, reading.groups
+        chosen.kept, widened.draws, calibration, influence, clusterings, account, source
     )
 
 
 def _about(reading: Reading) -> dict[str, str]:
-    names, model = [own.name for own in reading.likelihoods], reading.facts
-    about = {
-        "outcome": ", ".join(names),
-        "family": "; ".join(model.families[name] for name in names if name in model.families),
-    }
-    return about | ({"dropped": f"{model.rows.n_dropped:,}"} if model.rows else {})
+    names, rows = [own.name for own in reading.terms.likelihoods], reading.terms.rows
+    families = reading.model.families(names) if reading.model else []
+    about = {"outcome": ", ".join(names), "family": "; ".join(families)}
+    return about | ({"dropped": f"{rows.n_dropped:,}"} if rows else {})
 
 
 def _sampled_groups(idata: InferenceData) -> dict[str, xr.Dataset]:

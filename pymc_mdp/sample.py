@@ -24,20 +24,17 @@ from .core.solve.mode import (
     shape_around,
     standard_normals,
 )
-from .diagnostics import mode_findings as findings
-from .inputs.columns import read_labels, read_numbers
+from .inputs.columns import read_numbers
 from .inputs.limits import check_draws, within_memory
 from .results.bootstrapped import entries_of
 from .results.container import InferenceData
-from .results.from_mode import write_from_mode
-from .results.robustified import SAMPLE_DIMS
+from .results.robustified import SAMPLE_DIMS, as_sampled
 from .robustify import widened_result
+from .sampled import mode_findings as findings
 from .sampled.group_effects import FEWEST_POOLED
-from .sampled.influences import from_gradients
-from .sampled.refusals import hierarchical, no_mode
-from .sampled.row_values import RowValues
-from .sampled.sampled_result import Reading, read_sampled
-from .support.messages import Finding, warn
+from .sampled.sampled_result import Reading, from_gradients, read_sampled
+from .sampled.units import Units
+from .support.messages import Finding
 from .support.options import Seed, check_choice, check_count, check_flag, generator
 from .support.progress import Advance, progress
 
@@ -141,7 +138,7 @@ def sample(
             uninformed = _uninformed(posterior, mode, fixed)
             shape = shape_around(density, mode)
         except NoMode as failure:
-            raise no_mode(failure, posterior.names) from None
+            raise findings.no_mode(failure, posterior.names) from None
         scores = fixed[:, None] * differences(posterior.terms, mode.theta, mode.root, STEP)
     normals = standard_normals(rng, size, len(mode.theta))
     groups = posterior.groups((mode.theta + normals @ mode.root.T).reshape(chains, draws, -1))
@@ -158,7 +155,7 @@ def sample(
 
     refits, units = None, reading.units.partitions[0]
     if is_refitted:
-        weightings = _dirichlet_weights(reading, strata, size, rng)
+        weightings = _dirichlet_weights(reading.units, size, rng)
         with progress("Drawing (dirichlet)", progressbar) as advance, np.errstate(all="ignore"):
             thetas, converged = _refit(
                 posterior, mode, (fixed * w for w in weightings), size, advance
@@ -169,18 +166,17 @@ def sample(
         drawn = posterior.groups(thetas.reshape(chains, draws, -1))["posterior"]
         refits = drawn, converged.reshape(chains, draws)
 
-    # In whitened coordinates H is the identity, so the influences H^-1 g are the scores.
-    widened = widened_result(reading, from_gradients(reading.units, normals, [scores]), doubts)
-    for finding in found:
-        warn(str(finding))
     checked = (
         f"Checked: each sd against the spread of the mode over {units.n_units:,} {units.kind}s "
         f"({reading.units.dependence.description}); convergence; other modes, from "
         f"{_RANDOM_STARTS + 2} more starts; and how near to normal the posterior is."
     )
+    # In whitened coordinates H is the identity, so the influences H^-1 g are the scores.
+    influences = from_gradients(reading.units, normals, scores)
+    widened = widened_result(reading, influences, checked, doubts, found)
     if weights is not None:
         widened["robustify"].attrs["weights"] = weights if isinstance(weights, str) else "given"
-    return write_from_mode(widened, found, checked, refits)
+    return as_sampled(widened, refits)
 
 
 def _check_options(method: str, time: Any, draws: int, chains: int, progressbar: bool) -> None:
@@ -201,15 +197,6 @@ def _check_size(size: int, n_parameters: int) -> None:
         raise ValueError(f"This model needs at least {least} draws over all chains. Raise draws.")
 
 
-def _by_term(argument: str, given: Any, reading: Reading) -> pd.Series:
-    """A value for each term of the log likelihood."""
-    source = reading.groups, reading.facts
-    parts = [RowValues(argument, own, *source).columns(given) for own in reading.likelihoods]
-    if any(len(own) > 1 for own in parts):
-        raise ValueError(f"{argument} must be one column.")
-    return pd.concat([own[0][1] for own in parts], ignore_index=True)
-
-
 def _survey_weights(posterior: "LogPosterior", weights: Any) -> Array:
     """(terms,), with mean one over the positive ones, so that the prior keeps its strength."""
     if weights is None:
@@ -217,7 +204,7 @@ def _survey_weights(posterior: "LogPosterior", weights: Any) -> Array:
     # Any draws will do for learning the rows' labels.
     nearby = posterior.start + np.linspace(0, 1e-9, 4)[None, :, None]
     reading = read_sampled(posterior.groups(nearby), posterior.given)
-    values = read_numbers("weights", _by_term("weights", weights, reading), "weights")
+    values = read_numbers("weights", reading.terms.column("weights", weights)[1], "weights")
     if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
         raise ValueError(
             "weights must be finite and not negative, with none missing and some above zero. Give "
@@ -260,7 +247,7 @@ def _uninformed(posterior: "LogPosterior", mode: Mode, weights: Array) -> Array:
     mask = np.linalg.norm(null, axis=1) > 0.1 * np.linalg.norm(mode.root, axis=1)
     effects, sizes = np.unique(names[mask & ~posterior.is_bounded], return_counts=True)
     if (mask & posterior.is_bounded).any() and (sizes >= FEWEST_POOLED).any():
-        raise hierarchical(effects[sizes >= FEWEST_POOLED].tolist())
+        raise findings.hierarchical(effects[sizes >= FEWEST_POOLED].tolist())
     return mask
 
 
@@ -272,19 +259,14 @@ def _loads(reading: Reading, normals: Array) -> tuple[pd.Index, Array]:
     return entries.columns, slopes / np.where(lengths > 0, lengths, 1)
 
 
-def _dirichlet_weights(
-    reading: Reading, strata: Any, size: int, rng: np.random.Generator
-) -> Iterator[Array]:
+def _dirichlet_weights(units: Units, size: int, rng: np.random.Generator) -> Iterator[Array]:
     """For each draw, the weights (terms,) of the terms' units, which have mean one."""
-    units, *others = reading.units.partitions
+    first, *others = units.partitions
     if others:
-        reading.units.dependence.check_resampling("dirichlet")
-    codes, layers, sizes = np.concatenate(units.codes), None, None
-    if strata is not None:
-        of_term = pd.factorize(read_labels("strata", _by_term("strata", strata, reading)).codes)[0]
-        layers = of_term[np.unique(codes, return_index=True)[1]]
-        sizes = np.bincount(layers)
-    rows = ArrayRows(Block(np.empty((units.n_units, 0)), np.zeros(units.n_units), strata=layers))
+        units.dependence.check_resampling("dirichlet")
+    codes, layers = np.concatenate(first.codes), units.strata
+    sizes = None if layers is None else np.bincount(layers)
+    rows = ArrayRows(Block(np.empty((first.n_units, 0)), np.zeros(first.n_units), strata=layers))
     resampler = Resampler(dependence_of(rows, None, sizes), rows, False, int(rng.integers(2**63)))
     return ((own / own.mean())[codes] for part in resampler.row_weights(size) for own in part.real)
 

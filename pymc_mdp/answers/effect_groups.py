@@ -14,7 +14,7 @@ from ..inputs.columns import read_labels
 from ..inputs.formula.frozen import probe_rows
 from ..inputs.levels import label_positions
 from ..inputs.tables import as_table
-from ..results.writing import savable_labels
+from ..results.container import savable_labels
 from ..support.messages import listing, unknown_name
 from ..support.options import is_number
 from .variable_design import VariableDesign

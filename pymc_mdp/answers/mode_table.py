@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..results.from_mode import sample_method
-from ..results.robustified import Robustified
+from ..results.robustified import Robustified, sample_method
 from .jackknife_table import robustified_table
 
 

@@ -16,10 +16,15 @@ from ..inputs.new_rows import (
     refuse_uncoded,
     whole_offset,
 )
-from ..results.container import InferenceData, make_container, require_dims, savable_labels
+from ..results.container import (
+    FORMAT_VERSION,
+    InferenceData,
+    make_container,
+    require_dims,
+    savable_labels,
+)
 from ..results.result import Result
 from ..results.validation import check_prediction
-from ..results.writing import FORMAT_VERSION
 from ..support.messages import warn
 from ..support.options import Scale, check_choice
 from .estimability import beyond_the_effects, undetermined, warn_of_nan

@@ -9,9 +9,8 @@ import xarray as xr
 
 from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import InferenceData, groups_of
-from ..results.from_mode import sample_method
 from ..results.result import Result, is_ours
-from ..results.robustified import Robustified, is_robustified
+from ..results.robustified import Robustified, is_robustified, sample_method
 from ..sampled.posterior_variables import is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level, split_term
 from ..support.messages import listing

@@ -12,8 +12,8 @@ from ..core.data.rows import Block
 from ..core.linalg import Array
 from ..inputs.columns import Column
 from ..inputs.encoder import Encoder
-from ..inputs.formula.factors import Factor
 from ..inputs.formula.frozen import probe_rows, same_values
+from ..inputs.formula.parsing import Factor
 from ..inputs.new_rows import bambi_coding, encode_new
 from ..results.result import Result
 from ..support.messages import listing

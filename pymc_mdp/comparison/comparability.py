@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..answers.estimability import prior_only
-from ..core.jackknife.calibration import is_varying
-from ..core.jackknife.convergence import convergence
+from ..core.jackknife.calibration import convergence, is_varying
 from ..results.result import Result
 from ..sampled.mean import LinearMean, UnreadableMean, mean_of_bambi
 from ..sampled.term_labels import Part, factors_of, parts_of, variables_in
@@ -182,7 +181,7 @@ def _mean_of(model: Candidate, found: CoefficientDraws, names: list[str]) -> Lin
     if model.graph and entries:
         from ..sampled.graph_mean import GraphMean  # loads PyMC
 
-        return GraphMean(model.graph.pymc, model.groups).linear_in(entries)
+        return GraphMean(model.graph).linear_in(entries)
     return None
 
 

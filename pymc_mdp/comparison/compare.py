@@ -9,10 +9,9 @@ import xarray as xr
 from ..answers.estimability import prior_only
 from ..answers.intervals import coefficient_table
 from ..answers.jackknife_table import verdicts as robustified_verdicts
-from ..results.container import InferenceData, make_container
+from ..results.container import InferenceData, draw_coords, make_container
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
-from ..results.writing import draw_coords
 from ..support.options import check_probability
 from .comparability import Comparability, checked_against, checked_against_each_other
 from .matching import Matched, Models, Names, match_models

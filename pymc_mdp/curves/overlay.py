@@ -115,7 +115,7 @@ def _of_pymc(
 
     assert model.graph is not None
     ours, variables = Reference(result), FittedVariables(result, result.evaluable_encoder(None))
-    y, trials, means = GraphMean(model.graph.pymc, model.groups).at_draws(_MOST_DRAWS)
+    y, trials, means = GraphMean(model.graph).at_draws(_MOST_DRAWS)
     _require_same_outcomes(name, ours.result, [Outcomes.from_values(y)])
     _require_same_event(name, ours.result, y)
     theirs, first = LinearMean("", y, {"row": np.arange(len(y))}, None, trials), next(means)

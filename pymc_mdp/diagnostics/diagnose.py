@@ -45,7 +45,7 @@ from .findings import (
     stated,
     unconverged_draws,
 )
-from .model_diagnosis import diagnose_robustified
+from .model_findings import diagnose_robustified
 
 _INFLUENTIAL_SDS = 0.5
 _GAUSSIAN_DISTANCE = 0.03

@@ -1,28 +1,44 @@
-"""Where the widened posterior may mislead, and what to do: `robustify` warns of these."""
+"""Where a widened posterior may mislead: what `robustify` warns of, and `diagnose` adds."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from dataclasses import asdict, fields
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..answers.jackknife_table import verdicts
+from ..core.checks.serial import is_autocorrelated, is_sorted, steps
 from ..core.jackknife.calibration import LARGEST_R_HAT, LEAST_ESS, OWN_LATENT, UNSEEN, Calibration
+from ..core.jackknife.mean_field import (
+    are_uncorrelated,
+    breaks_stein_identity,
+    has_excess_curvature,
+    standardised,
+)
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array
-from ..results.robustified import UnitFacts
-from ..sampled.parameters import has_unnamed_dims
-from ..sampled.posterior_variables import Variable
-from ..sampled.row_order import serial_influence
-from ..sampled.sampled_result import Reading
+from ..results.robustified import Robustified, UnitFacts, pooled
+from ..sampled.posterior_variables import (
+    Variable,
+    has_unnamed_dims,
+    is_per_observation,
+    variables_of,
+)
+from ..sampled.sampled_result import FEWEST_MEAN_DRAWS, Reading, fitted_mean, log_densities
 from ..sampled.widening import Widened
 from ..support.messages import Finding, listing
+from ..support.progress import ignore_progress
+from .diagnosis import InfluenceDiagnosis
 
 _FEW_UNITS = 10
+_INFLUENTIAL_SDS = 1.0
 _DIVERGENT_SHARE = 0.01
 _MOSTLY_NOISE = 0.5  # a ratio below which a parameter's influences may be
 _SKEWED = 0.4
+_OF_A_SAMPLER = {"diverging", "accept", "accepted", "nstep_in"}
 _POSITIVE = re.compile(
     r"(.*[_|])?(sigma|sds?|stds?|scale|tau|var|kappa|nu|phi|lam|lambda|rate)\d*(_.*)?",
     re.IGNORECASE,
@@ -33,7 +49,7 @@ _PROBABILITY = re.compile(r"(.*_)?(p|pi|psi|probs?|w|weights?|rho|corr)\d*(_.*)?
 def of_rows(reading: Reading) -> Iterator[Finding]:
     """Signs that the units are not independent."""
     dependence, latents = reading.units.dependence, reading.latents
-    n_rows = max(own.size for own in reading.likelihoods)
+    n_rows = max(own.size for own in reading.terms.likelihoods)
     if 0 < dependence.n_clusters < n_rows and latents.left_out:
         unless = "" if latents.is_exact else ", unless each of those groups lies within one cluster"
         yield Finding(
@@ -54,7 +70,7 @@ def of_rows(reading: Reading) -> Iterator[Finding]:
             "far too narrow" + ", and robustify cannot check them" * bool(latents.left_out) + ".",
             "Pass the groups as cluster=; if rows are independent, give each a cluster of its own.",
         )
-    for first, second in combinations(reading.likelihoods, 2):
+    for first, second in combinations(reading.terms.likelihoods, 2):
         is_unclear = has_unnamed_dims(first.array) or has_unnamed_dims(second.array)
         if is_unclear and first.dims != second.dims and first.shape == second.shape:
             yield Finding(
@@ -88,9 +104,7 @@ def of_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
         )
 
 
-def of_draws(
-    calibration: Calibration, labels: pd.Index, sample_stats: xr.Dataset
-) -> Iterator[Finding]:
+def of_draws(reading: Reading, calibration: Calibration, labels: pd.Index) -> Iterator[Finding]:
     is_apart = calibration.r_hat > LARGEST_R_HAT
     if is_apart.any():
         yield Finding(
@@ -108,6 +122,7 @@ def of_draws(
             f"sample size is under {LEAST_ESS}, or Monte Carlo error could hide overconfidence.",
             "Sample more draws before relying on their intervals.",
         )
+    sample_stats = reading.terms.groups.get("sample_stats", xr.Dataset())
     share = float(sample_stats["diverging"].mean()) if "diverging" in sample_stats else 0.0
     if share > _DIVERGENT_SHARE:
         yield Finding(
@@ -121,7 +136,7 @@ def of_blind_spots(
     reading: Reading, calibration: Calibration, labels: pd.Index
 ) -> Iterator[Finding]:
     """A unit's own latent is expected to go unchecked, so is not warned of."""
-    latents, model = reading.latents, reading.facts
+    latents = reading.latents
     unseen = labels[calibration.cannot_check & (calibration.blind == UNSEEN)]
     is_said = latents.left_out and not (latents.tied or reading.units.dependence.is_declared)
     if not len(unseen) or is_said:
@@ -129,7 +144,7 @@ def of_blind_spots(
     effects = listing(latents.tied or latents.left_out or latents.unweighted)
     if not latents.is_exact:
         reason = "only the model can tell which unit each of those belongs to"
-        remedy = model.unreadable or "Pass the model, as in robustify(idata, ..., model=model)."
+        remedy = reading.unreadable or "Pass the model, as in robustify(idata, ..., model=model)."
     elif latents.tied:
         reason = "those tie the units together, so no unit can be weighted alone"
         remedy = (
@@ -154,14 +169,13 @@ def of_row_order(
     reading: Reading, calibration: Calibration, influence: Array, labels: pd.Index
 ) -> Iterator[Finding]:
     """From the rows' influences (n, parameters). Those on a scale follow the noise's size."""
-    if not can_check_order(reading):
+    if not _can_check_order(reading):
         return
     variables = [Variable(name, reading.chosen.kept[name]) for name in reading.chosen.shown]
     is_scale = [own.is_scale or own.is_shape or own.is_noise for own in variables]
     is_open = ~np.repeat(is_scale, [own.size for own in variables])
     is_open &= (calibration.blind != OWN_LATENT) & (calibration.raw_ratio > _MOSTLY_NOISE)
-    source = reading.densities, reading.likelihoods, reading.groups
-    if found := serial_influence(influence[:, is_open], *source):
+    if found := _serial_influence(influence[:, is_open], reading):
         yield Finding(
             "serial correlation",
             "The rows look dependent in the order given: the autocorrelation of their influence on "
@@ -171,34 +185,92 @@ def of_row_order(
         )
 
 
-def can_check_order(reading: Reading) -> bool:
+def _serial_influence(influence: Array, reading: Reading) -> tuple[int, float] | None:
+    """The column of the rows' influences (n, m) that is most autocorrelated, and by how much.
+
+    None if the rows do not look like a series. Without the model there are no residuals, and the
+    influences' own z statistic takes the place of theirs.
+    """
+    count, products = len(influence), influence[1:] * influence[:-1]
+    lagged, total = products.sum(axis=0), np.einsum("ik,ik->k", influence, influence)
+    scores = lagged / np.where(total > 0, total, np.inf)
+    if not len(scores) or not is_autocorrelated(1.0, scores.max(), count):
+        return None
+    model, first = reading.densities, reading.terms.likelihoods[0]
+    if mean := fitted_mean(model, [first], FEWEST_MEAN_DRAWS):
+        centred = mean.residuals - mean.residuals.mean()
+        residuals = np.full(len(scores), centred[1:] @ centred[:-1] / (centred @ centred + 1e-300))
+    else:
+        spread = np.einsum("ik,ik->k", products, products)
+        residuals = lagged / np.sqrt(count * np.where(spread > 0, spread, np.inf))
+    fired = [k for k in np.argsort(-scores) if is_autocorrelated(residuals[k], scores[k], count)]
+    saved = reading.terms.groups.get("observed_data", xr.Dataset()).get(first.name)
+    outcome = model.outcome(first.name) if model else None if saved is None else saved.values
+    if not fired or (outcome is not None and is_sorted(*steps(np.ravel(outcome)))):
+        return None
+    return int(fired[0]), float(scores[fired[0]])
+
+
+def _can_check_order(reading: Reading) -> bool:
     return not (reading.units.dependence.is_declared or reading.latents.left_out)
 
 
-def mean_field() -> Finding:
-    return Finding(
-        "not a posterior",
-        "The draws are not the posterior's: the parameters are independent in them, though the "
-        "model ties them, as under mean-field ADVI. That understates both the model's sds and the "
-        "jackknife's, so robustify cannot check them.",
-        "Sample with NUTS, or use a full-rank approximation.",
+def of_approximation(reading: Reading) -> Iterator[Finding]:
+    if _is_mean_field(reading):
+        yield Finding(
+            "not a posterior",
+            "The draws are not the posterior's: the parameters are independent in them, though the "
+            "model ties them, as under mean-field ADVI. That understates both the model's sds and "
+            "the jackknife's, so robustify cannot check them.",
+            "Sample with NUTS, or use a full-rank approximation.",
+        )
+
+
+def _is_mean_field(reading: Reading) -> bool:
+    """By the model's gradients if it has them, and otherwise by the likelihood's curvature."""
+    if _OF_A_SAMPLER & {*reading.terms.groups.get("sample_stats", xr.Dataset())}:
+        return False
+    if model := reading.densities:
+        from ..sampled.graph_function import GRAPH_ERRORS  # loads PyTensor
+
+        try:
+            with np.errstate(all="ignore"):
+                standard, sd = standardised(model.unconstrained_draws())
+                if not are_uncorrelated(standard):
+                    return False
+                return breaks_stein_identity(standard, model.gradients() * sd)
+        except GRAPH_ERRORS:
+            pass  # there is no gradient
+    terms = xr.Dataset({own.name: own.array for own in reading.terms.likelihoods})
+    arrays = [
+        pooled(own.array)
+        for own in variables_of(reading.terms.groups["posterior"])
+        if own.size and own.array.dtype.kind == "f" and not is_per_observation(own.array, terms)
+    ]
+    arrays = [own.astype(float) for own in arrays if np.isfinite(own).all()]
+    if not arrays or not are_uncorrelated(standard := standardised(np.hstack(arrays))[0]):
+        return False
+    total = sum(block.sum(axis=1) for block in log_densities(reading, 0, ignore_progress))
+    return has_excess_curvature(standard, np.asarray(total))
+
+
+def what_was_checked(reading: Reading) -> str:
+    """What `robustify` looks at. The report is silent only on that."""
+    named = [own for own in reading.units.partitions if own.labels is not None]
+    counts = " and ".join(f"{own.n_units:,} {own.kind}s" for own in named)
+    return (
+        f"Checked: each posterior sd against the spread of its mean over {counts} "
+        f"({reading.units.dependence.description}); the importance weights; convergence"
+        + "; and serial correlation in the rows' order" * _can_check_order(reading)
+        + "."
     )
 
 
-def what_was_checked(reading: Reading, calibration: Calibration, labels: pd.Index) -> list[str]:
-    """For the report, which is silent only on what was looked at."""
+def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list[str]:
     latents, chosen = reading.latents, reading.chosen
-    named = [own for own in reading.units.partitions if own.labels is not None]
-    counts = " and ".join(f"{own.n_units:,} {own.kind}s" for own in named)
-    lines = [
-        f"Checked: each posterior sd against the spread of its mean over {counts} "
-        f"({reading.units.dependence.description}); the importance weights; convergence"
-        + "; and serial correlation in the rows' order" * can_check_order(reading)
-        + ".",
-        "Not checked: bias, a wrong mean, and any other dependence between the units.",
-    ]
-    if reading.facts.unreadable:
-        lines.append(f"The model was used only for its constraints. {reading.facts.unreadable}")
+    lines = ["Not checked: bias, a wrong mean, and any other dependence between the units."]
+    if reading.unreadable:
+        lines.append(f"The model was used only for its constraints. {reading.unreadable}")
     if latents.owners:
         lines.append(f"Weighted with its unit: the prior of each of {listing(latents.owners)}.")
     if (is_own := calibration.cannot_check & (calibration.blind == OWN_LATENT)).any():
@@ -215,29 +287,31 @@ def what_was_checked(reading: Reading, calibration: Calibration, labels: pd.Inde
     return lines
 
 
-def of_model(reading: Reading, widened: Widened, constrained: Collection[str]) -> Iterator[Finding]:
-    model, draws = reading.facts, reading.chosen.kept
-    if model.potentials:
+def of_model(reading: Reading, widened: Widened) -> Iterator[Finding]:
+    model, draws = reading.model and reading.model.pymc, reading.chosen.kept
+    if model and model.potentials:
         yield Finding(
             "potentials",
-            f"The potentials {listing(model.potentials)} are not in the log likelihood, so they "
-            "were taken as part of the prior.",
+            f"The potentials {listing(own.name for own in model.potentials)} are not in the log "
+            "likelihood, so they were taken as part of the prior.",
             "If they hold data, that data's influence is missed: write them as observed variables, "
             "with pm.Censored or pm.CustomDist.",
         )
+    free = {rv.name for rv in model.free_RVs} if model else set()
+    unconstrained = free - {*widened.constrained}
     outside = [
         name
         for name, values in widened.draws.items()
         if name in reading.chosen.shown
-        and name not in (*widened.transformed, *model.unconstrained)
-        and _leaves_support(name, draws[name].values, values, name in constrained)
+        and name not in (*widened.transformed, *unconstrained)
+        and _leaves_support(name, draws[name].values, values, name in widened.constrained)
     ]
     if outside:
         yield Finding(
             "outside the support",
             f"The widened draws of {listing(outside)} pass 0 or 1, which the model's never do.",
             "If that is a bound, add the variable's log or logit to the posterior and read that."
-            if model.is_given
+            if model
             else "If that is a bound, pass model= to widen on the unconstrained scale.",
         )
 
@@ -252,3 +326,71 @@ def _leaves_support(name: str, own: Array, widened: Array, is_constrained: bool)
     low = (own.min(axes) >= 0) & (widened.min(axes) < 0) & (is_positive | (third > limit))
     high = (np.abs(own).max(axes) <= 1) & (np.abs(widened).max(axes) > 1)
     return bool((low | (high & (is_share | (third < -limit)))).any())
+
+
+def diagnose_robustified(result: Robustified) -> InfluenceDiagnosis:
+    calibration = result.calibration
+    in_sds = result.influence() / np.where(calibration.is_constant, np.inf, calibration.model_sd)
+    influence = pd.DataFrame(in_sds, result.all_units.labels, result.labels, copy=False)
+    coefficients = _coefficients(result, influence)
+    findings = result.findings
+    findings += _advisories(result, influence)
+    table = pd.DataFrame(map(asdict, findings), columns=[field.name for field in fields(Finding)])
+    return InfluenceDiagnosis(
+        table, coefficients, _rows(result, influence), influence, result.checked
+    )
+
+
+def _coefficients(result: Robustified, influence: pd.DataFrame) -> pd.DataFrame:
+    calibration, squares = result.calibration, influence.to_numpy() ** 2
+    ratio, total = np.maximum(1, calibration.raw_ratio), squares.sum(axis=0)
+    strongest = influence.index[squares.argmax(axis=0)].to_numpy(object)
+    columns = {
+        "model_sd": calibration.model_sd,
+        "jackknife_sd": calibration.jackknife_sd,
+        "ratio": ratio,
+        "ratio_mcse": calibration.variance_mcse / (2 * ratio),
+        "dof": calibration.dof,
+        "ess": calibration.ess,
+        "r_hat": calibration.r_hat,
+        "moved_by": np.where(calibration.is_constant, None, strongest),
+        "share": squares.max(axis=0) / np.where(total > 0, total, np.nan),
+        "verdict": verdicts(calibration),
+    }
+    return pd.DataFrame(columns, result.labels)
+
+
+def _rows(result: Robustified, influence: pd.DataFrame) -> pd.DataFrame:
+    sizes = np.abs(influence.to_numpy())
+    columns = {
+        "observations": result.all_units.sizes,
+        "influence": sizes.max(axis=1),
+        "coefficient": result.labels[sizes.argmax(axis=1)].to_numpy(),
+        "pareto_k": result.all_units.weights.pareto_k,
+        "weights_ess": result.all_units.weights.ess,
+    }
+    table = pd.DataFrame(columns, influence.index)
+    return table.sort_values("influence", ascending=False, kind="stable")
+
+
+def _advisories(result: Robustified, influence: pd.DataFrame) -> Iterator[Finding]:
+    calibration, kind = result.calibration, result.all_units.kind
+    order = np.argsort(-calibration.raw_ratio, kind="stable")
+    worst = order[calibration.is_overconfident[order]]
+    if len(worst):
+        yield Finding(
+            "overconfident",
+            f"The model is overconfident of {listing(result.labels[worst])}: the sd should be up "
+            f"to {calibration.raw_ratio[worst[0]]:.1f} times as large.",
+            "Report the widened intervals, or mend the likelihood (its variance, its tails or its "
+            "group effects) and check again.",
+        )
+    shared = influence.loc[:, calibration.blind != OWN_LATENT]  # a unit rightly moves its own
+    largest = shared.abs().max(axis=1).sort_values(ascending=False, kind="stable")
+    if len(influential := largest.index[largest > _INFLUENTIAL_SDS]):
+        yield Finding(
+            f"influential {kind}s",
+            f"Single {kind}s move a parameter by over one of the model's sds: "
+            f"{listing(influential)}.",
+            "Check them for errors, and report the fit with and without them.",
+        )

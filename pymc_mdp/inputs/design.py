@@ -19,9 +19,9 @@ from ..core.solve.identification import Spanned
 from ..support.messages import listing, warn
 from .arguments import DataArguments, is_name
 from .encoder import INTERCEPT, Encoder, plain_terms
-from .formula.factors import Factor
 from .formula.frozen import FrozenFormula
 from .formula.library import Coding
+from .formula.parsing import Factor
 from .groups import (
     DroppedRows,
     Groupings,

@@ -14,8 +14,8 @@ from .arguments import DataArguments, is_name, with_groupings
 from .columns import Column, is_missing, read_labels, read_numbers
 from .encoder import BambiCoding, Encoder
 from .formula.column_types import ColumnType
-from .formula.factors import Factor
 from .formula.frozen import FactorValues
+from .formula.parsing import Factor
 from .groups import Grouping
 from .levels import label_positions
 from .reading import formula_offset, read_vector

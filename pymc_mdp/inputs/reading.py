@@ -17,11 +17,9 @@ from .columns import Column, is_missing, read_column, read_labels, read_numbers
 from .encoder import Encoder
 from .formula.column_types import as_numbers
 from .formula.evaluator import LearningRows
-from .formula.factors import Factor
-from .formula.freezing import Evaluated, freeze
-from .formula.frozen import FactorValues, FrozenFormula, callers_scope
+from .formula.frozen import Evaluated, FactorValues, FrozenFormula, callers_scope, freeze
 from .formula.library import Coding, variables_of
-from .formula.parsing import Term, parse_effects, parse_outcome, parse_right_side, tokenise
+from .formula.parsing import Factor, Term, parse_effects, parse_outcome, parse_right_side, tokenise
 from .formula.spelling import check_spelling
 from .groups import check_family_with_effects
 from .limits import check_columns

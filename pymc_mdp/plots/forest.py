@@ -18,9 +18,8 @@ from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Names, match_models
 from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import groups_of, make_container
-from ..results.from_mode import sample_method
 from ..results.result import Result
-from ..results.robustified import Robustified, is_robustified
+from ..results.robustified import Robustified, is_robustified, sample_method
 from ..support.messages import listing, unknown_name, warn
 from ..support.options import check_probability, name_list
 from .forest_page import (

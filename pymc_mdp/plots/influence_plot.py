@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..core.jackknife.calibration import OWN_LATENT
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array
-from ..diagnostics.model_diagnosis import diagnose_robustified
+from ..diagnostics.model_findings import diagnose_robustified
 from ..results.robustified import Robustified
 from .style import ACCENT, INK, MUTED, literal, points, wrapped
 

@@ -6,9 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from ..answers.mode_table import model_table
-from ..diagnostics.model_diagnosis import diagnose_robustified
-from ..results.from_mode import sample_method
-from ..results.robustified import Robustified, entry_labels
+from ..diagnostics.model_findings import diagnose_robustified
+from ..results.robustified import Robustified, entry_labels, sample_method
 from .lines import counted, figures, of_cuts, percent, sentences, within_a_page
 from .page import Line, Report
 

@@ -17,9 +17,16 @@ import xarray as xr
 from ..core.linalg import Array
 from ..inputs.statistic import Layout
 from ..support.messages import listing
-from .container import InferenceData, groups_of, make_container, require_dims, savable_labels
+from .container import (
+    FORMAT_VERSION,
+    InferenceData,
+    SavedDraws,
+    draw_coords,
+    library,
+    make_container,
+    savable_labels,
+)
 from .robustified import SAMPLE_DIMS, entry_labels
-from .writing import FORMAT_VERSION, _library, draw_coords
 
 _SAVABLE_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
 
@@ -60,10 +67,10 @@ def write_bootstrapped(
 ) -> InferenceData:
     """From draws (chains, draws, groups, entries) and estimates (groups, entries)."""
     posterior = as_dataset(draws, layout, draw_coords(draws.shape))
-    attrs = attrs | _library() | {"format_version": FORMAT_VERSION}
+    attrs = attrs | library() | {"format_version": FORMAT_VERSION}
     return make_container(
         {
-            "posterior": posterior.assign_attrs(_library(), bootstrapped=1),
+            "posterior": posterior.assign_attrs(library(), bootstrapped=1),
             "bootstrap": as_dataset(estimates, layout, {}).assign_attrs(attrs),
         }
     )
@@ -78,33 +85,21 @@ def entries_of(group: xr.Dataset, *leading: str) -> pd.DataFrame:
     return pd.DataFrame(np.hstack([np.empty((size, 0)), *columns]), columns=labels)
 
 
-class Bootstrapped:
+class Bootstrapped(SavedDraws):
     """The entries are those now in the posterior, with any that the user has added."""
 
     def __init__(self, idata: InferenceData) -> None:
-        groups = groups_of(idata)
-        if lost := [name for name in ("posterior", "bootstrap") if name not in groups]:
-            raise ValueError(
-                f"This result of bootstrap has lost its groups {listing(lost)}. Pass the whole "
-                "result; to narrow one, use .sel or .isel."
-            )
-        self.attrs, posterior = groups["bootstrap"].attrs, groups["posterior"]
-        if (version := self.number("format_version")) > FORMAT_VERSION:
-            raise ValueError(
-                f"This result has format_version {version}, and this pymc_mdp reads up to "
-                f"{FORMAT_VERSION}. Upgrade pymc_mdp."
-            )
-        require_dims(posterior, *SAMPLE_DIMS)
-        self.posterior = _numbers(posterior, {*SAMPLE_DIMS})
-        self.plain = _numbers(groups["bootstrap"], set())
+        super().__init__(idata, "bootstrap", ("posterior", "bootstrap"))
+        self.posterior = _numbers(self.groups["posterior"], {*SAMPLE_DIMS})
+        self.plain = _numbers(self.groups["bootstrap"], set())
         if not self.posterior:
-            raise _damaged("posterior")
+            raise self.damaged("posterior")
 
     def number(self, key: str) -> float:
         """Zero if it does not apply."""
         value = self.attrs.get(key, 0)
         if not isinstance(value, int | float | np.integer | np.floating):
-            raise _damaged(key)
+            raise self.damaged(key)
         return float(value) if key == "alpha" or not np.isfinite(value) else int(value)
 
     def text(self, key: str) -> str:
@@ -117,7 +112,7 @@ class Bootstrapped:
             saved = json.loads(self.attrs.get("findings", "null"))
             return None if saved is None else [str(text) for text in saved]
         except (TypeError, ValueError, RecursionError):
-            raise _damaged("findings") from None
+            raise self.damaged("findings") from None
 
     @cached_property
     def draws(self) -> pd.DataFrame:
@@ -150,10 +145,3 @@ def _numbers(group: xr.Dataset, sampled: set[str]) -> xr.Dataset:
         for name, x in group.items()
     }
     return group[[name for name in group if is_kept[name]]]
-
-
-def _damaged(part: str) -> ValueError:
-    return ValueError(
-        f"This result of bootstrap is damaged: its {part!r} was lost or changed. Call bootstrap "
-        "again, or open the file as it was saved."
-    )

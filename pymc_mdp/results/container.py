@@ -1,4 +1,4 @@
-"""The two ArviZ generations: InferenceData in 0.x, DataTree in 1.x."""
+"""What every result has: ArviZ's container, InferenceData in 0.x or DataTree in 1.x; a format."""
 
 import threading
 import warnings
@@ -11,7 +11,11 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from ..support.messages import listing
+
 InferenceData = Any  # whichever of the two `pm.sample` returns here
+
+FORMAT_VERSION = 3
 
 _IMPORTING = threading.Lock()  # threads in catch_warnings at once leave its filter behind
 
@@ -35,6 +39,15 @@ def make_container(groups: dict[str, xr.Dataset]) -> InferenceData:
     return tree
 
 
+@cache
+def library() -> dict[str, str]:
+    return {"inference_library": "pymc_mdp", "inference_library_version": version("pymc-mdp")}
+
+
+def draw_coords(shape: tuple[int, ...]) -> dict[str, Any]:
+    return {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+
+
 def index_of(dim: str, labels: Any) -> PandasIndex:
     return PandasIndex(labels, dim, labels.dtype)
 
@@ -55,6 +68,37 @@ def groups_of(idata: InferenceData, argument: str = "idata") -> dict[str, xr.Dat
         f"{argument} must be a result, as pymc_mdp.fit, pm.sample or az.from_netcdf return, not "
         f"{type(idata).__name__}."
     )
+
+
+def check_format(number: int) -> None:
+    if number > FORMAT_VERSION:
+        raise ValueError(
+            f"This result has format_version {number}, and this pymc_mdp reads up to "
+            f"{FORMAT_VERSION}. Upgrade pymc_mdp."
+        )
+
+
+class SavedDraws:
+    """A result of `function`: a posterior, and the attributes of the last of its groups."""
+
+    def __init__(self, idata: InferenceData, function: str, names: tuple[str, ...]) -> None:
+        self.groups, self.function = groups_of(idata), function
+        if lost := [name for name in names if name not in self.groups]:
+            raise ValueError(
+                f"This result of {function} has lost its groups {listing(lost)}. Pass the whole "
+                "result; to narrow one, use .sel or .isel."
+            )
+        self.attrs = self.groups[names[-1]].attrs
+        if not isinstance(number := self.attrs.get("format_version"), int | np.integer):
+            raise self.damaged("format_version")
+        check_format(int(number))
+        require_dims(self.groups["posterior"], "chain", "draw")
+
+    def damaged(self, part: str) -> ValueError:
+        return ValueError(
+            f"This result of {self.function} is damaged: its {part!r} was lost or changed. Call "
+            f"{self.function} again, or open the file as it was saved."
+        )
 
 
 def require_dims(group: xr.Dataset, *dims: str) -> None:

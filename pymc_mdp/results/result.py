@@ -41,7 +41,6 @@ from .bootstrapped import is_bootstrapped
 from .container import InferenceData, groups_of, require_dims
 from .robustified import is_robustified
 from .saved_encoder import encoder_from_json, evaluable_encoder
-from .state import SavedPrior, read_prior
 from .writing import data_arrays
 
 # The saved names of a block's arrays, which are those of its fields.
@@ -181,9 +180,9 @@ class Result:
         )
 
     @property
-    def prior(self) -> SavedPrior | None:
+    def prior(self) -> state.SavedPrior | None:
         """Alpha's prior; None if alpha is fixed, and then it is `alpha_moments.prior_strength`."""
-        return read_prior(self.state)
+        return state.read_prior(self.state)
 
     @property
     def bound(self) -> Bound | None:
@@ -412,11 +411,9 @@ class Result:
     @cached_property
     def unpenalised_model(self) -> WorkingModel:
         at = state.optional_array(self.state, "unpenalised_at")
-        return (
-            WorkingModel(self.regression.problem)
-            if at is None
-            else self.regression.working_model(at)
-        )
+        if at is None:
+            return WorkingModel(self.regression.problem)
+        return self.regression.working_model(at)
 
     @cached_property
     def unpenalised(self) -> Unpenalised:

@@ -8,6 +8,10 @@ robustify         `UNIT_ARRAYS` and `WEIGHT_ARRAYS` by unit, and what was found
 `DATA_GROUPS`     the model's own, if it has them, by which `compare` checks the outcomes
 
 Every group keeps the model's dimensions, so a selection by label acts on all of them alike.
+
+In a result of `sample`, `robustify` has the attribute `sample`, the method. Under "dirichlet" the
+posterior holds the refitted modes, `sample_stats` marks those that converged, and the rest is the
+sandwich's.
 """
 
 import json
@@ -25,8 +29,17 @@ from ..core.jackknife.calibration import BLIND_CODES, CHECKED, Calibration
 from ..core.jackknife.reweighting import WeightChecks
 from ..core.linalg import Array
 from ..support.messages import Finding, listing
-from .container import InferenceData, groups_of, make_container, require_dims, savable_labels
-from .writing import FORMAT_VERSION, _library
+from .container import (
+    FORMAT_VERSION,
+    InferenceData,
+    SavedDraws,
+    draw_coords,
+    groups_of,
+    library,
+    make_container,
+    require_dims,
+    savable_labels,
+)
 
 SAMPLE_DIMS = ("chain", "draw")
 BAMBI_ROWS = "__obs__"  # its labels are positions, whatever the data's index
@@ -89,6 +102,16 @@ def own_dims(array: xr.DataArray) -> list[Any]:
     return [dim for dim in array.dims if dim not in (*SAMPLE_DIMS, UNIT, STATISTIC)]
 
 
+def by_draw(array: xr.DataArray) -> Array:
+    """As (chains, draws, ...)."""
+    return array.transpose(*SAMPLE_DIMS, ...).values
+
+
+def pooled(array: xr.DataArray) -> Array:
+    """As (draws, entries)."""
+    return by_draw(array).reshape(array.sizes["chain"] * array.sizes["draw"], -1)
+
+
 def entry_labels(array: xr.DataArray) -> list[str]:
     """ArviZ's label of each scalar, such as `b[x, 2]`, in C order."""
     levels = [array.get_index(dim).map(str) for dim in own_dims(array)]
@@ -109,7 +132,7 @@ def write_robustified(
 
     `influence` (units, parameters) has the units of each clustering in turn.
     """
-    attrs = {key: str(model.attrs[key]) for key in _INHERITED if key in model.attrs} | _library()
+    attrs = {key: str(model.attrs[key]) for key in _INHERITED if key in model.attrs} | library()
     model = model.drop_encoding().drop_attrs()
     shown = model[[name for name in model if name not in account.uncalibrated]]
     statistics = np.array([getattr(calibration, field) for field in STATISTICS.values()])
@@ -132,7 +155,7 @@ def write_robustified(
         ),
         "influence": _by_variable(shown, influence, labels),
         "robustify": xr.Dataset(
-            by_unit, labels, about | {"format_version": FORMAT_VERSION} | _library()
+            by_unit, labels, about | {"format_version": FORMAT_VERSION} | library()
         ),
     }
     return make_container(
@@ -169,26 +192,11 @@ def _by_variable(model: xr.Dataset, table: Array, rows: dict[str, Any]) -> xr.Da
     return xr.Dataset(variables, coords | rows)
 
 
-class Robustified:
+class Robustified(SavedDraws):
     """The parameters are those that are still in the posterior, in its order."""
 
     def __init__(self, idata: InferenceData) -> None:
-        self.groups = groups_of(idata)
-        if lost := [name for name in GROUPS if name not in self.groups]:
-            raise ValueError(
-                f"This result of robustify has lost its groups {listing(lost)}. Pass the whole "
-                "result; to narrow one, use .sel or .isel."
-            )
-        self.attrs = self.groups["robustify"].attrs
-        version = self.attrs.get("format_version")
-        if not isinstance(version, int | np.integer):
-            raise _damaged("format_version")
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"This result has format_version {version}, and this "
-                f"pymc_mdp reads up to {FORMAT_VERSION}. Upgrade pymc_mdp."
-            )
-        require_dims(self.groups["posterior"], *SAMPLE_DIMS)
+        super().__init__(idata, "robustify", GROUPS)
         self.posterior = self.groups["posterior"].drop_vars(self._not_parameters())
 
     def _not_parameters(self) -> list[Hashable]:
@@ -229,7 +237,7 @@ class Robustified:
         found = Calibration(**{field: rows[key] for key, field in STATISTICS.items()})
         sds = np.array([found.model_sd, found.jackknife_sd])
         if not (np.isfinite(sds) & (sds >= 0)).all() or not np.isin(found.blind, BLIND_CODES).all():
-            raise _damaged("calibration")
+            raise self.damaged("calibration")
         return found
 
     def influence(self) -> Array:
@@ -237,7 +245,7 @@ class Robustified:
         table = self._table("influence", UNIT)
         is_same = self.groups["influence"].get_index(UNIT).equals(self.all_units.labels)
         if not (is_same and np.isfinite(table).all()):
-            raise _damaged("influence")
+            raise self.damaged("influence")
         return table
 
     @cached_property
@@ -246,7 +254,7 @@ class Robustified:
         group, kind = self.groups["robustify"], self.attrs.get("unit")
         require_dims(group, UNIT)
         if not isinstance(kind, str):
-            raise _damaged("unit")
+            raise self.damaged("unit")
         facts = {field: self._by_unit(key) for key, field in UNIT_ARRAYS.items()}
         weights = WeightChecks(
             **{field: self._by_unit(key) for key, field in WEIGHT_ARRAYS.items()}
@@ -266,9 +274,9 @@ class Robustified:
     def _by_unit(self, key: str) -> Array:
         array = self.groups["robustify"].get(key)
         if array is None or array.dims != (UNIT,) or array.dtype.kind not in "iuf":
-            raise _damaged(key)
+            raise self.damaged(key)
         if key not in WEIGHT_ARRAYS and not np.isfinite(array.values).all():
-            raise _damaged(key)
+            raise self.damaged(key)
         return array.values
 
     @property
@@ -282,7 +290,7 @@ class Robustified:
         """What `robustify` warned of."""
         saved = self._list("findings", "")
         if not all(isinstance(own, dict) and own.keys() >= FINDING_KEYS.keys() for own in saved):
-            raise _damaged("findings")
+            raise self.damaged("findings")
         return [Finding(**{own: str(f[key]) for key, own in FINDING_KEYS.items()}) for f in saved]
 
     @property
@@ -295,7 +303,7 @@ class Robustified:
         """By variable; known only where a Bambi model was given."""
         pairs = self._list("references", "[]")
         if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
-            raise _damaged("references")
+            raise self.damaged("references")
         return {str(name): str(level) for name, level in pairs}
 
     def _texts(self, key: str) -> list[str]:
@@ -305,9 +313,9 @@ class Robustified:
         try:
             saved = json.loads(self.attrs.get(key, default))
         except (TypeError, ValueError, RecursionError):
-            raise _damaged(key) from None
+            raise self.damaged(key) from None
         if not isinstance(saved, list):
-            raise _damaged(key)
+            raise self.damaged(key)
         return saved
 
     def _table(self, group: str, *leading: str) -> Array:
@@ -318,11 +326,11 @@ class Robustified:
         for array in self.posterior.values():
             found, dims = self._matched(saved, array), [*leading, *own_dims(array)]
             if {*found.dims} != {*dims} or found.dtype.kind not in "iuf":
-                raise _damaged(group)
+                raise self.damaged(group)
             columns.append(found.transpose(*dims).values.reshape(size, found.size // size))
         table = np.hstack([np.empty((size, 0), np.float32), *columns])
         if table.shape[1] != len(self.labels):
-            raise _damaged(group)
+            raise self.damaged(group)
         return table
 
     @staticmethod
@@ -341,8 +349,18 @@ class Robustified:
             ) from None
 
 
-def _damaged(part: str) -> ValueError:
-    return ValueError(
-        f"This result of robustify is damaged: its {part!r} was lost or changed. Call robustify "
-        "again, or open the file as it was saved."
-    )
+def sample_method(result: Robustified) -> str:
+    """Empty for a result of `robustify` itself."""
+    return str(result.attrs.get("sample", ""))
+
+
+def as_sampled(widened: InferenceData, refits: tuple[xr.Dataset, Array] | None) -> InferenceData:
+    """`refits` has the Dirichlet draws, and which (chains, draws) converged."""
+    groups, method = groups_of(widened), "dirichlet" if refits else "sandwich"
+    groups["robustify"] = groups["robustify"].assign_attrs(sample=method)
+    if refits:
+        draws, converged = refits
+        groups["posterior"] = draws.drop_attrs().assign_attrs(groups["posterior"].attrs)
+        flags = {"converged": (SAMPLE_DIMS, converged)}
+        groups["sample_stats"] = xr.Dataset(flags, draw_coords(converged.shape))
+    return make_container(groups)

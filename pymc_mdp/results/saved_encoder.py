@@ -26,6 +26,7 @@ _hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
 _UNSAVED = '{"$": "unsaved"}'
 _LONGEST_FORMULA = 500_000
 _MOST_PADDED_LETTERS = 20_000_000  # NumPy pads each text of an array to the longest
+_MALFORMED = ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError
 
 # The saved name of each field. Fields may be renamed; saved names never.
 _ENCODER_KEYS = {
@@ -83,14 +84,7 @@ def encoder_from_json(text: str) -> Encoder:
     try:
         encoder = _read(json.loads(text, object_hook=_untag))
         _check_consistency(encoder)
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
+    except _MALFORMED as error:
         raise ValueError(
             f"This result's record of its columns is damaged ({error!r:.200}). Fit again."
         ) from None

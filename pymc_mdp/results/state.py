@@ -14,7 +14,6 @@ from ..core.closed_form import ClosedForm, LowRankRoot
 from ..core.data.absorbed import Projection
 from ..core.data.problem import Centring
 from ..core.dependence.independent import DofTable
-from ..core.estimator import Estimate
 from ..core.linalg import Array
 from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
 from ..core.prior.precision import Precision
@@ -152,12 +151,6 @@ def read_imaginary(state: xr.Dataset) -> Imaginary:
 
 def optional_array(group: xr.Dataset, key: str) -> Array | None:
     return group[key].values if key in group else None
-
-
-def family_arrays(estimate: Estimate) -> Arrays:
-    """Where the two iterations stopped, so that no reader needs to iterate."""
-    arrays = {"working_at": estimate.model.at, "unpenalised_at": estimate.unpenalised_model.at}
-    return {key: array for key, array in arrays.items() if array is not None}
 
 
 def estimability_arrays(estimability: Estimability) -> Arrays:

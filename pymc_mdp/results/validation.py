@@ -16,7 +16,7 @@ from ..core.linalg import Array
 from ..inputs.encoder import Encoder
 from ..inputs.limits import MOST_COEFFICIENTS
 from ..support.options import Method
-from .writing import FORMAT_VERSION
+from .container import check_format
 
 _LARGEST = float(np.finfo(float).max)
 _SMALLEST = float(np.finfo(float).smallest_subnormal)
@@ -166,11 +166,7 @@ class Damaged(ValueError):
 def check_version(attrs: Mapping[Any, Any]) -> None:
     _check_attrs(attrs, {"format_version": _whole(least=1)})
     _require(attrs, "format_version")
-    if attrs["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"This result has format_version {attrs['format_version']}, and this "
-            f"pymc_mdp reads up to {FORMAT_VERSION}. Upgrade pymc_mdp."
-        )
+    check_format(attrs["format_version"])
 
 
 def check_attributes(fit: xr.Dataset, state: xr.Dataset) -> None:

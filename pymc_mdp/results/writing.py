@@ -1,8 +1,6 @@
 """Lay out a fit as the groups of a result."""
 
 import json
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -18,23 +16,20 @@ from ..inputs.design import Design
 from ..inputs.formula.frozen import probe_rows
 from ..support.messages import Finding
 from . import state
-from .container import InferenceData, coordinates, index_of, make_container, savable_labels
+from .container import (
+    FORMAT_VERSION,
+    InferenceData,
+    coordinates,
+    draw_coords,
+    index_of,
+    library,
+    make_container,
+    savable_labels,
+)
 from .saved_encoder import encoder_to_json, live_encoder
-from .state import prior_state
-
-FORMAT_VERSION = 3
 
 # Larger data are referred to, not copied: a copy would cost more than the fit.
 _LARGEST_COPIED_BYTES = 2**25
-
-
-@cache
-def _library() -> dict[str, str]:
-    return {"inference_library": "pymc_mdp", "inference_library_version": version("pymc-mdp")}
-
-
-def draw_coords(shape: tuple[int, ...]) -> dict[str, Any]:
-    return {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
 
 
 def write_result(
@@ -52,7 +47,7 @@ def write_result(
     sample = [index_of(*labelled) for labelled in draw_coords(draws.beta.shape).items()]
     data = {} if design.labels is None else _data_groups(design, savable_labels(design.labels))
     groups = {
-        "posterior": xr.Dataset(posterior, coordinates(*sample, coef), _library()),
+        "posterior": xr.Dataset(posterior, coordinates(*sample, coef), library()),
         "fit": _fit_group(estimate, dof, coef, attrs),
         "fit_state": _state_group(design, estimate, draws, data_arrays(data), findings),
     }
@@ -92,7 +87,7 @@ def _fit_group(
         indexes.append(index_of("alpha_grid", alpha.grid.copy()))
     else:
         attrs = attrs | {"alpha": fit.alpha_moments.prior_strength}
-    attrs = attrs | _library() | {"format_version": FORMAT_VERSION}
+    attrs = attrs | library() | {"format_version": FORMAT_VERSION}
     return xr.Dataset(variables, coordinates(*indexes), attrs)
 
 
@@ -106,9 +101,11 @@ def _state_group(
     fit, reliability = estimate.sandwich, estimate.reliability
     arrays = state.closed_form_arrays(fit.posterior) | state.imaginary_arrays(estimate.imaginary)
     arrays |= state.part_arrays(state.ISOLATION, reliability.isolation)
-    arrays |= state.family_arrays(estimate) | state.part_arrays(state.SPANNED, design.spanned)
+    arrays |= state.part_arrays(state.SPANNED, design.spanned)
     arrays |= state.estimability_arrays(reliability.least_squares.estimability)
     optional = {"stored_errors": design.stored_errors, "stratum_sizes": design.stratum_sizes}
+    # Where a family's two iterations stopped, so that no reader needs to iterate.
+    optional |= {"working_at": estimate.model.at, "unpenalised_at": estimate.unpenalised_model.at}
     optional["times"] = design.groupings.times if design.rows.in_memory else None
     arrays |= {key: own for key, own in optional.items() if own is not None}
     for j, clusters in enumerate(design.groupings.clusterings.values()):
@@ -148,7 +145,7 @@ def _state_group(
         attrs["has_excess"] = 1
     if estimate.bound:
         attrs["bound_reason"] = estimate.bound.reason
-    prior_arrays, prior_attrs = prior_state(estimate.precision)
+    prior_arrays, prior_attrs = state.prior_state(estimate.precision)
     group = state.state_dataset(arrays | prior_arrays, attrs | prior_attrs)
     if live := live_encoder(str(attrs["encoder"]), design.encoder):
         group["gamma"].encoding["live_encoder"] = live

@@ -19,9 +19,7 @@ from ..inputs.tables import Table, as_table
 from ..inputs.variables import MissingRows
 from ..support.messages import listing, warn
 from ..support.options import FamilyName, Missing
-from .bambi_model import BambiModel, BambiRows, is_bambi_model
-
-__all__ = ["design_of_bambi_model", "is_bambi_model", "outcome_and_second_column"]
+from .bambi_model import BambiModel, BambiRows
 
 # Bambi's families in which the linear predictor gives the mean of y, by their link.
 _FAMILIES = {
@@ -112,18 +110,6 @@ def _design_matrices(model: BambiModel) -> Any:
     return parameter.design
 
 
-def outcome_and_second_column(model: BambiModel) -> tuple[Array, Array | None]:
-    """The second has the trials of `p(y, n)`, or the weights of `weighted(y, w)`."""
-    try:
-        values = np.array(model.response.data, float)
-    except AttributeError as error:  # as for C(y); the model's own fit fails alike
-        raise ValueError(
-            f"Bambi cannot code the outcome {model.response.name!r}. Make it a column of the data."
-        ) from error
-    values = values.reshape(len(values), -1)
-    return values[:, 0], values[:, 1] if values.shape[1] > 1 else None
-
-
 def _outcome_vectors(model: BambiModel, has_counts: bool) -> dict[str, Any]:
     """y, with its weights or its trials.
 
@@ -136,7 +122,7 @@ def _outcome_vectors(model: BambiModel, has_counts: bool) -> dict[str, Any]:
             f"The outcome {response.name!r} is categorical, and the model's family is "
             f"{model.family!r}. For two levels, build the model with family='bernoulli'."
         )
-    y, second = outcome_and_second_column(model)
+    y, second = model.outcome_and_second_column()
     if second is None:
         return {"y": y}
     if getattr(response, "is_weighted", False):

@@ -46,6 +46,18 @@ class BambiModel:
         kinds = "censored", "truncated", "constrained"
         return next((kind for kind in kinds if getattr(self.response, f"is_{kind}", False)), None)
 
+    def outcome_and_second_column(self) -> tuple[Array, Array | None]:
+        """The second has the trials of `p(y, n)`, or the weights of `weighted(y, w)`."""
+        try:
+            values = np.array(self.response.data, float)
+        except AttributeError as error:  # as for C(y); the model's own fit fails alike
+            raise ValueError(
+                f"Bambi cannot code the outcome {self.response.name!r}. Make it a column of the "
+                "data."
+            ) from error
+        values = values.reshape(len(values), -1)
+        return values[:, 0], values[:, 1] if values.shape[1] > 1 else None
+
     @property
     def group_terms(self) -> list[Any]:
         """Terms such as `1|g`, of every parameter."""

@@ -1,6 +1,12 @@
-"""A user's PyMC or Bambi model beside its draws, read from its graph. This loads PyMC."""
+"""A user's PyMC or Bambi model beside its draws, read from its graph. This loads PyMC.
 
-from collections.abc import Collection, Mapping
+The saved draws are not always the model's free variables. Bambi reorders dimensions, moves its
+intercept to the uncentred covariates, and saves a group effect in place of its `_offset`. Each free
+variable is therefore first written in terms of what was saved. The model is never changed.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -9,45 +15,85 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.moments.means import mean as expected_value
+from pymc.exceptions import UndefinedMomentException
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, applys_between
-from pytensor.scalar import Mul
+from pytensor.scalar import Mul, TrueDiv
+from pytensor.tensor.random.op import RandomVariable
 
 from ..core.linalg import Array
-from ..results.robustified import SAMPLE_DIMS
+from ..results.robustified import SAMPLE_DIMS, by_draw, own_dims
 from ..support.messages import listing
 from .bambi_model import BambiModel, is_bambi_model
-from .densities import Centring, Densities, saved_name
 from .graph_function import GRAPH_ERRORS, GraphFunction, quietly
 from .group_effects import GroupEffects, RowReader, effects_of_bambi, effects_of_graph
 from .likelihood import NOT_POINTWISE, Likelihood
-from .model_facts import DrawMap, ModelFacts, Transform
 from .posterior_variables import is_bambi
 
 _SAMPLED_MODEL = "Pass the model that was sampled"
-_SOURCE = ""  # no variable of a model has this name
+_RANDOM = RandomVariable, SymbolicRandomVariable
+
+Centring = tuple[str, list[str], Array]  # an intercept, its slopes, and their columns' means
 
 
-def held_model(model: Any) -> Any:
-    """A PyMC or Bambi model; or the one in `.model`, where pymc-marketing and CausalPy keep it."""
-    for candidate in (model, getattr(model, "model", None)):
-        if is_bambi_model(candidate) or isinstance(candidate, pm.Model):
-            return candidate
+def built(given: Any) -> tuple[pm.Model, BambiModel | None]:
+    """From a PyMC or Bambi model, or the one in `.model`, as pymc-marketing and CausalPy have."""
+    for model in (given, getattr(given, "model", given)):
+        if isinstance(model, pm.Model):
+            return model, None
+        if is_bambi_model(model):
+            if not model.built:
+                model.build()
+            return model.backend.model, BambiModel(model)
     raise TypeError(
-        f"model must be a PyMC or Bambi model, not {type(model).__name__}; or an object that holds "
+        f"model must be a PyMC or Bambi model, not {type(given).__name__}; or an object that holds "
         "one, already built, in .model."
     )
+
+
+def sources(model: pm.Model, variables: Sequence[Variable]) -> list[Variable]:
+    """The free variables that they are made from, parents first."""
+    found = set(ancestors(variables, blockers=model.basic_RVs))
+    return [rv for rv in model.free_RVs if rv in found]
+
+
+def is_bounded(model: pm.Model, rv: Variable) -> bool:
+    transform = model.rvs_to_transforms[rv]
+    return transform is not None and getattr(transform, "name", "") != "zerosum"
+
+
+def value_of(data: Variable) -> Array:
+    if hasattr(data, "get_value"):
+        return np.asarray(data.get_value())
+    return np.asarray(data.data if hasattr(data, "data") else data.eval(mode="FAST_COMPILE"))
+
+
+def labelled(model: pm.Model, arrays: Mapping[str, Array], *leading: str) -> xr.Dataset:
+    """With the dimensions and labels that PyMC would give them, after the `leading` ones."""
+    variables, coords = {}, {}
+    for name, values in arrays.items():
+        if not isinstance(values, np.ndarray | np.generic):  # sparse data
+            continue
+        named, shape = model.named_vars_to_dims.get(name, ()), values.shape[len(leading) :]
+        dims = [(named[k:] or [None])[0] or f"{name}_dim_{k}" for k in range(len(shape))]
+        variables[name] = (*leading, *dims), values
+        for dim, size in zip(dims, shape, strict=True):
+            labels = pd.Index(list(model.coords.get(dim) or ()), tupleize_cols=False)
+            coords[dim] = labels.to_numpy() if len(labels) == size else np.arange(size)
+    return xr.Dataset(variables, coords)
 
 
 class SampledModel:
     """A PyMC model, and the Bambi model that built it if there is one."""
 
     def __init__(self, model: Any, groups: dict[str, xr.Dataset]) -> None:
-        model = held_model(model)
-        self.bambi = BambiModel(model) if is_bambi_model(model) else None
-        if self.bambi and not model.built:
-            model.build()
-        self.pymc: pm.Model = model.backend.model if self.bambi else model
+        self.pymc, self.bambi = built(model)
         self.groups, self.posterior = groups, groups["posterior"]
         self.unreadable = ""
         if not any(rv.name in self.posterior for rv in self.pymc.free_RVs):
@@ -74,27 +120,17 @@ class SampledModel:
                 "The model has no observed variable, so its likelihood is not pointwise: a "
                 f"pm.Potential does not count. {NOT_POINTWISE}."
             )
-        terms, coords = self.densities.terms_at(self.densities.point()), self.pymc.coords
-        sizes, arrays = [self.posterior.sizes[dim] for dim in SAMPLE_DIMS], {}
-        for name in self.observed:
-            shape, named = terms[name].shape, self.pymc.named_vars_to_dims.get(name, ())
-            dims = [
-                named[k] if k < len(named) and named[k] else f"{name}_dim_{k}"
-                for k in range(len(shape))
-            ]
-            labels = {dim: self.posterior.get_index(dim) for dim in SAMPLE_DIMS}
-            for dim, size in zip(dims, shape, strict=True):
-                if len(coords.get(dim) or ()) == size:
-                    labels[dim] = pd.Index(list(coords[dim]), tupleize_cols=False)
-            blank = np.broadcast_to(0.0, (*sizes, *shape))
-            arrays[name] = xr.DataArray(blank, labels, (*SAMPLE_DIMS, *dims))
-        return xr.Dataset(arrays)
+        terms = self.densities.terms_at(self.densities.point())
+        draws = {dim: self.posterior.get_index(dim) for dim in SAMPLE_DIMS}
+        sizes = tuple(map(len, draws.values()))
+        blanks = {name: np.broadcast_to(0.0, sizes + terms[name].shape) for name in self.observed}
+        return labelled(self.pymc, blanks, *SAMPLE_DIMS).assign_coords(draws)
 
     @cached_property
-    def densities(self) -> Densities:
+    def densities(self) -> "Densities":
         """Or a ValueError, if the model cannot be evaluated at the draws."""
         self._check_data()
-        names = [saved_name(rv, self.posterior, bool(self.bambi)) for rv in self.pymc.free_RVs]
+        names = [_saved_name(rv, self.posterior, bool(self.bambi)) for rv in self.pymc.free_RVs]
         if lost := [name for name in names if name not in self.posterior]:
             raise ValueError(
                 f"The log likelihood needs the draws of {listing(lost)}, which the posterior "
@@ -112,7 +148,7 @@ class SampledModel:
             ) from error
         return found
 
-    def densities_for(self, likelihoods: list[Likelihood]) -> Densities | None:
+    def densities_for(self, likelihoods: list[Likelihood]) -> "Densities | None":
         """None if they do not give these terms; `unreadable` then says why."""
         try:
             terms = self.densities.terms_at(self.densities.point())
@@ -147,36 +183,29 @@ class SampledModel:
             if own.design_matrix_without_intercept is not None
         ]
 
-    def _check_data(self) -> None:
+    def changed_data(self) -> str | None:
         """After `pm.set_data`, the model's likelihood is no longer the posterior's."""
         held = {variable.name: variable for variable in self.pymc.data_vars}
         held |= {rv.name: self.pymc.rvs_to_values[rv] for rv in self.pymc.observed_RVs}
         for group in ("constant_data", "observed_data"):
             for name, saved in self.groups.get(group, xr.Dataset()).items():
-                if name in held and not _is_same(_value(held[name]), saved.values):
-                    raise ValueError(
-                        f"The model's data {name!r} are not those in idata. {_SAMPLED_MODEL}; "
-                        "after pm.set_data, set the fitted data again."
-                    )
+                if name in held and not _is_same(value_of(held[name]), saved.values):
+                    return str(name)
+        return None
 
-    def facts(self) -> ModelFacts:
-        """All but the transforms, which are compiled only for the variables that need them."""
-        free = [rv.name for rv in self.pymc.free_RVs if self.pymc.rvs_to_transforms[rv] is None]
-        return ModelFacts(
-            unconstrained=frozenset(free),
-            potentials=tuple(potential.name for potential in self.pymc.potentials),
-            rows=self.bambi.rows if self.bambi else None,
-            is_given=True,
-            unreadable=self.unreadable,
-            families={rv.name: self._family(rv) for rv in self.pymc.observed_RVs},
-            references=self.bambi.references if self.bambi else {},
-        )
+    def _check_data(self) -> None:
+        if name := self.changed_data():
+            raise ValueError(
+                f"The model's data {name!r} are not those in idata. {_SAMPLED_MODEL}; after "
+                "pm.set_data, set the fitted data again."
+            )
 
-    def _family(self, observed: Variable) -> str:
+    def families(self, names: list[str]) -> list[str]:
+        """Of those that are observed variables, in words."""
+        ops = [self.pymc[name].owner.op for name in names if name in self.observed]
         if self.bambi:
-            return f"{self.bambi.family}, {self.bambi.link} link"
-        op = observed.owner.op
-        return str(getattr(op, "_print_name", [type(op).__name__])[0])
+            return [f"{self.bambi.family}, {self.bambi.link} link"] * len(ops)
+        return [str(getattr(op, "_print_name", [type(op).__name__])[0]) for op in ops]
 
     def group_effects(self) -> GroupEffects | None:
         """None if the graph cannot be evaluated at these draws, so that they must be guessed."""
@@ -202,86 +231,249 @@ class SampledModel:
 
     def _scales_of(self, rv: pt.TensorVariable) -> set[str]:
         """The free variables in its prior, or the constrained ones that multiply it."""
-        free = self.pymc.free_RVs
-
-        def sources(variables: list[pt.TensorVariable]) -> set[pt.TensorVariable]:
-            return set(ancestors(variables, blockers=free)) & set(free)
-
-        found = sources(rv.owner.inputs)
-        for node in applys_between(free, self.pymc.observed_RVs):
+        model = self.pymc
+        found = set(sources(model, rv.owner.inputs))
+        for node in applys_between(model.free_RVs, model.observed_RVs):
             is_product = isinstance(getattr(node.op, "scalar_op", None), Mul)
             if is_product or "dot" in str(node.op).lower():
-                factors = [sources([factor]) for factor in node.inputs]
-                if {rv} in factors:
+                factors = [sources(model, [factor]) for factor in node.inputs]
+                if [rv] in factors:
                     others = set().union(*factors) - {rv}
-                    found |= {x for x in others if self.pymc.rvs_to_transforms[x] is not None}
+                    found |= {x for x in others if model.rvs_to_transforms[x] is not None}
         return {parent.name for parent in found}
 
-    def transforms(self, names: Collection[str]) -> dict[str, Transform]:
+    def transforms(self, names: Collection[str]) -> dict[str, "Transform"]:
         """Of the constrained free variables among these, parents first."""
         with quietly():
             return {
-                rv.name: self._transform(rv)
+                rv.name: Transform(self.pymc, rv, self.posterior)
                 for rv in self.pymc.free_RVs
                 if rv.name in names and self.pymc.rvs_to_transforms[rv] is not None
             }
 
-    def _transform(self, rv: Variable) -> Transform:
-        transform, inputs = self.pymc.rvs_to_transforms[rv], rv.owner.inputs
-        is_elementwise = not rv.ndim or getattr(transform, "ndim_supp", 1) == 0
-        if not is_elementwise:
-            self._check_shape(rv)
+
+class Transform:
+    """Takes a variable's draws (chains, draws, ...) to its unconstrained scale, and back."""
+
+    def __init__(self, model: pm.Model, rv: Variable, posterior: xr.Dataset) -> None:
+        transform, inputs, self._name = model.rvs_to_transforms[rv], rv.owner.inputs, rv.name
+        self.is_elementwise = not rv.ndim or getattr(transform, "ndim_supp", 1) == 0
+        if not self.is_elementwise:
+            _check_shape(model, rv, by_draw(posterior[rv.name]).shape[2:])
         is_plain = isinstance(rv.type, pt.TensorType)
         value = pt.tensor(dtype=rv.dtype, shape=[None] * rv.ndim) if is_plain else rv.type()
         forward = transform.forward(value, *inputs)
         free = forward.type()
         backward = transform.backward(free, *inputs)
-        needed = set(ancestors([forward, backward], blockers=self.pymc.free_RVs))
-        parents = [parent for parent in self.pymc.free_RVs if parent in needed]
-        if lost := [parent.name for parent in parents if parent.name not in self.posterior]:
+        needed = set(ancestors([forward, backward], blockers=model.free_RVs))
+        parents = {own.name: own for own in model.free_RVs if own in needed}
+        if lost := [name for name in parents if name not in posterior]:
             raise ValueError(
                 f"The bounds of {rv.name!r} depend on {listing(lost)}, which the posterior lacks. "
                 "Pass all of its draws."
             )
-        return Transform(
-            _over_draws(value, forward, parents),
-            _over_draws(free, backward, parents),
-            {p.name: self.posterior[p.name].transpose(*SAMPLE_DIMS, ...).values for p in parents},
-            is_elementwise,
+        self._parents = {name: by_draw(posterior[name]) for name in parents}
+        self._forward = GraphFunction(parents | {rv.name: value}, [forward])
+        self._backward = GraphFunction(parents | {rv.name: free}, [backward])
+
+    def forward(self, draws: Array) -> Array:
+        return self._forward.whole(self._parents | {self._name: draws})[0]
+
+    def backward(self, free: Array, others: dict[str, Array]) -> Array:
+        """`others` may have new draws of the variables that its bounds depend on."""
+        return self._backward.whole(self._parents | others | {self._name: free})[0]
+
+
+def _check_shape(model: pm.Model, rv: Variable, saved: tuple[int, ...]) -> None:
+    """A transform that mixes the entries needs them all."""
+    dims = model.named_vars_to_dims.get(rv.name, [None] * rv.ndim)
+    shape = tuple(
+        static or len(model.coords.get(dim) or ()) or length
+        for static, dim, length in zip(rv.type.shape, dims, saved, strict=False)
+    )
+    if shape != saved or len(saved) != rv.ndim:
+        raise ValueError(
+            f"{rv.name!r} has another shape in the model than {saved}, as in the posterior. "
+            f"{_SAMPLED_MODEL}, and select from the result instead of from idata."
         )
-
-    def _check_shape(self, rv: Variable) -> None:
-        """A transform that mixes the entries needs them all."""
-        saved = self.posterior[rv.name].transpose(*SAMPLE_DIMS, ...).shape[2:]
-        dims = self.pymc.named_vars_to_dims.get(rv.name, [None] * rv.ndim)
-        shape = tuple(
-            static or len(self.pymc.coords.get(dim) or ()) or length
-            for static, dim, length in zip(rv.type.shape, dims, saved, strict=False)
-        )
-        if shape != saved or len(saved) != rv.ndim:
-            raise ValueError(
-                f"{rv.name!r} has another shape in the model than {saved}, as in the posterior. "
-                f"{_SAMPLED_MODEL}, and select from the result instead of from idata."
-            )
-
-
-def _over_draws(source: Variable, result: Variable, parents: list[Variable]) -> DrawMap:
-    function = GraphFunction({_SOURCE: source} | {own.name: own for own in parents}, [result])
-
-    def apply(draws: Array, given: Mapping[str, Array]) -> Array:
-        return function.whole({_SOURCE: draws, **given})[0]
-
-    return apply
-
-
-def _value(variable: Any) -> Array:
-    if hasattr(variable, "get_value"):
-        return variable.get_value()
-    if hasattr(variable, "data"):
-        return variable.data
-    return variable.eval(mode="FAST_COMPILE")
 
 
 def _is_same(held: Array, saved: Array) -> bool:
     held, saved = np.ravel(held), np.ravel(saved)
     return held.shape == saved.shape and np.allclose(held, saved, 1e-6, 0, equal_nan=True)
+
+
+def _saved_name(rv: Variable, posterior: xr.Dataset, is_bambi: bool) -> str:
+    """The variable whose draws stand for this free one."""
+    is_dropped = is_bambi and rv.name not in posterior
+    return rv.name.removesuffix("_offset") if is_dropped else rv.name
+
+
+class Densities:
+    """Variables go by their saved names, and have the posterior's order of dimensions."""
+
+    def __init__(
+        self, model: pm.Model, posterior: xr.Dataset, centrings: Sequence[Centring] | None = None
+    ) -> None:
+        """`centrings` is None unless Bambi built the model."""
+        self.model, self.posterior = model, posterior
+        self.free = {_saved_name(rv, posterior, centrings is not None): rv for rv in model.free_RVs}
+        self.draws = {name: by_draw(posterior[name]) for name in self.free}
+        self.inputs: dict[str, Variable] = {}
+        self.values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        for name, rv in self.free.items():
+            order = self._order(name)
+            if order is None:
+                value = self.inputs[name] = rv.type(name)
+            else:
+                self.inputs[name] = pt.tensor(name, dtype=rv.dtype, shape=[None] * rv.ndim)
+                value = pt.specify_shape(
+                    self.inputs[name].transpose(np.argsort(order).tolist()), rv.type.shape
+                )
+            if name != rv.name:  # the effect is its offset times a scale
+                ones = {**self.values, rv: pt.ones_like(value)}
+                value = value / replace_rvs_by_values([model[name]], rvs_to_values=ones)[0]
+            self.values[rv] = value
+        for intercept, slopes, means in centrings or ():
+            rv = model[intercept]
+            shape = (-1, *(self.values[rv].shape[axis] for axis in range(rv.ndim)))
+            stacked = [self.values[model[name]].reshape(shape) for name in slopes]
+            shift = pt.tensordot(means, pt.concatenate(stacked), 1)
+            self.values[rv] = (self.values[rv] + shift).astype(rv.dtype)
+
+    def _order(self, name: str) -> list[int] | None:
+        """The model's axes in the posterior's order, if that differs."""
+        dims = list(self.model.named_vars_to_dims.get(name, ()))
+        saved = own_dims(self.posterior[name])
+        is_moved = dims != saved and len(dims) == len(saved) and {*dims} == {*saved}
+        return [dims.index(dim) for dim in saved] if is_moved else None
+
+    def _as_saved(self, name: str, graph: Variable) -> Variable:
+        order = self._order(name)
+        return graph.transpose(order) if order and graph.ndim == len(order) else graph
+
+    def _of_draws(self, graphs: Sequence[Variable]) -> list[Variable]:
+        return replace_rvs_by_values(graphs, rvs_to_values=self.values)
+
+    def function(self, outputs: Sequence[Variable]) -> GraphFunction:
+        return GraphFunction(self.inputs, outputs)
+
+    def point(self, chain: int = 0, draw: int = 0) -> dict[str, Array]:
+        return {name: values[chain, draw] for name, values in self.draws.items()}
+
+    @cached_property
+    def terms(self) -> dict[str, Variable]:
+        """The log density of each free variable, observed variable and potential, term by term."""
+        named = self.free | {rv.name: rv for rv in self.model.observed_RVs}
+        blanks = {rv: rv.type() for rv in self.free.values()}
+        with quietly():
+            terms = transformed_conditional_logp(
+                list(named.values()), rvs_to_values=self.values | blanks, rvs_to_transforms={}
+            )
+        filled = {blank: self.values[rv] for rv, blank in blanks.items()}
+        found = dict(zip(named, graph_replace(terms, filled, strict=False), strict=True))
+        found |= {name: self._as_saved(name, found[name]) for name in self.free}
+        return found | {own.name: self._of_draws([own])[0] for own in self.model.potentials}
+
+    @cached_property
+    def _all_terms(self) -> GraphFunction:
+        return self.function(list(self.terms.values()))
+
+    def terms_at(self, point: Mapping[str, Array]) -> dict[str, Array]:
+        return dict(zip(self.terms, self._all_terms.at(point), strict=True))
+
+    def terms_over_draws(self, names: Sequence[str]) -> Iterator[list[Array]]:
+        """Those of these variables, each as (draws, ...), for consecutive runs of draws."""
+        return self.function([self.terms[name] for name in names]).over(self.draws)
+
+    @cached_property
+    def derived(self) -> dict[str, Variable]:
+        """The saved Deterministics that follow from the free variables."""
+        chosen = [
+            own
+            for own in self.model.deterministics
+            if own.name in self.posterior and own.name not in self.free
+        ]
+        graphs = self._of_draws(chosen) if chosen else []
+        return {
+            own.name: self._as_saved(own.name, graph)
+            for own, graph in zip(chosen, graphs, strict=True)
+        }
+
+    def derived_function(self, names: Sequence[str]) -> GraphFunction:
+        return self.function([self.derived[name] for name in names])
+
+    def _sources(self, variables: Sequence[Variable]) -> set[str]:
+        found = sources(self.model, variables)
+        return {name for name, rv in self.free.items() if rv in found}
+
+    @cached_property
+    def in_potentials(self) -> set[str]:
+        return self._sources(self.model.potentials)
+
+    def parents(self, name: str) -> set[str]:
+        """The free variables in its prior."""
+        rv = self.free[name]
+        return self._sources(rv.owner.inputs if rv.name == name else [self.model[name]]) - {name}
+
+    @cached_property
+    def scaled(self) -> set[str]:
+        """The unbounded variables that other free ones multiply, as in a non-centred model."""
+        found = set()
+        arguments = [own for rv in self.model.basic_RVs for own in rv.owner.inputs]
+        for node in applys_between(self.model.free_RVs, self.model.basic_RVs + arguments):
+            is_product = isinstance(getattr(node.op, "scalar_op", None), Mul | TrueDiv)
+            if is_product or "dot" in str(node.op).lower() or "matmul" in str(node.op).lower():
+                factors = [own for own in map(self._sources, zip(node.inputs)) if own]
+                if len(set().union(*factors)) > 1 and len(factors) > 1:
+                    found |= {name for own in factors if len(own) == 1 for name in own}
+        return {name for name in found if not is_bounded(self.model, self.free[name])}
+
+    def mean_function(self, names: Sequence[str]) -> GraphFunction | None:
+        """E y of these observed variables, or else a central value of a continuous one."""
+        means = [self._mean(self.model[name]) for name in names]
+        return None if any(own is None for own in means) else self.function(means)
+
+    def _mean(self, rv: Variable) -> Variable | None:
+        others = {key: value for key, value in self.values.items() if key is not rv}
+        whole = inner = replace_rvs_by_values([rv], rvs_to_values=others)[0]
+        if not isinstance(rv.type, pt.TensorType):  # named dimensions wrap a plain distribution
+            with quietly():
+                whole = rewrite_graph(clone_replace(whole.values), ("lower_xtensor",))
+            drawn = (x for x in ancestors([whole]) if x.owner and isinstance(x.owner.op, _RANDOM))
+            inner = next(drawn, whole)
+        for centre in (expected_value, support_point)[: 1 + rv.dtype.startswith("float")]:
+            with suppress(*GRAPH_ERRORS, AttributeError, UndefinedMomentException):
+                mean = centre(inner)
+                if inner is whole:
+                    return mean
+                return vectorize_graph(whole, {inner: mean})  # which allows another dtype
+        return None
+
+    def outcome(self, name: str) -> Array:
+        return self.function([self.values[self.model[name]] * 1.0]).at({})[0]
+
+    @cached_property
+    def _unconstrained(self) -> dict[Variable, Variable]:
+        """What a sampler moves, by the model's own value variables."""
+        found = {}
+        for rv in self.free.values():
+            transform = self.model.rvs_to_transforms[rv]
+            free = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            found[self.model.rvs_to_values[rv]] = self._of_draws([free])[0]
+        return found
+
+    def unconstrained_draws(self) -> Array:
+        """(S, k)."""
+        return _table(self.function(list(self._unconstrained.values())).whole(self.draws))
+
+    def gradients(self) -> Array:
+        """(S, k): of the log posterior, on that same scale."""
+        with quietly():
+            gradients = pt.grad(self.model.logp(), list(self._unconstrained))
+        outputs = graph_replace(gradients, self._unconstrained, strict=False)
+        return _table(self.function(outputs).whole(self.draws))
+
+
+def _table(arrays: list[Array]) -> Array:
+    return np.hstack([own.reshape(own.shape[0] * own.shape[1], -1) for own in arrays])

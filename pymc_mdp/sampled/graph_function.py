@@ -64,10 +64,8 @@ class GraphFunction:
                 found = evaluate(*(own[start : start + size] for own in flat))
                 is_slow = (time.process_time() - began) * count / size > _SECONDS_WORTH_COMPILING
                 if start == 1 and is_slow and not self._is_compiled:
-                    self._stacked, self._is_compiled = (
-                        _in_turn(self._function(get_default_mode())),
-                        True,
-                    )
+                    self._stacked = _in_turn(self._function(get_default_mode()))
+                    self._is_compiled = True
             shapes = [
                 x.shape[x.ndim - own.ndim :] for x, own in zip(found, self.outputs, strict=True)
             ]

@@ -16,17 +16,18 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.moments.means import mean as expected_value
-from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors
 
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS
 from ..support.messages import listing
+from .graph import SampledModel, is_bounded, sources, value_of
 from .mean import LINKS, LinearMean, UnreadableMean, linked
 from .posterior_variables import Entry, Variable
 
 Point = dict[str, Array]  # a value of each free variable
+Function = Callable[[Point], list[Array]]
 
 _NO_EXPECTATION = AttributeError, NotImplementedError, TypeError, ValueError
 _LINEAR = 1e-6  # the largest error in a move, as a share of it
@@ -38,29 +39,15 @@ _JOINT_MOVES = 3
 class GraphMean:
     """E y of the observed variables, as a function of the free ones."""
 
-    def __init__(self, model: pm.Model, groups: dict[str, xr.Dataset]) -> None:
-        self.model, self.posterior = model, groups["posterior"]
-        self._require_the_sampled_data(groups)
-        if not model.observed_RVs:
+    def __init__(self, sampled: SampledModel) -> None:
+        self.model, self.posterior = sampled.pymc, sampled.posterior
+        self._sources = partial(sources, self.model)
+        if name := sampled.changed_data():
+            raise UnreadableMean(f"its data {name!r} are no longer those sampled")
+        if not self.model.observed_RVs:
             raise UnreadableMean("it has no observed variable")
 
-    def _require_the_sampled_data(self, groups: dict[str, xr.Dataset]) -> None:
-        held = {variable.name: variable for variable in self.model.data_vars}
-        held |= {rv.name: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        for group in ("constant_data", "observed_data"):
-            for name, saved in groups.get(group, xr.Dataset()).items():
-                if name in held:
-                    now, then = np.ravel(_evaluated(held[name])), np.ravel(saved)
-                    if len(now) != len(then) or not np.allclose(now, then, 1e-6, 0, equal_nan=True):
-                        raise UnreadableMean(f"its data {name!r} are no longer those sampled")
-
-    def _sources(self, variables: Sequence[pt.TensorVariable]) -> list[pt.TensorVariable]:
-        """The free variables that they are made from, parents first."""
-        blockers = [*self.model.free_RVs, *self.model.observed_RVs]
-        found = set(ancestors(variables, blockers=blockers))
-        return [rv for rv in self.model.free_RVs if rv in found]
-
-    def _compiled(self, outputs: list[pt.TensorVariable]) -> Callable[[Point], list[Array]]:
+    def _compiled(self, outputs: list[pt.TensorVariable]) -> Function:
         """Run in Python, as there are too few calls to pay for C."""
         inputs = self._sources(outputs)
         if lost := [rv.name for rv in inputs if rv.name not in self.posterior]:
@@ -80,7 +67,7 @@ class GraphMean:
             means = [expected_value(rv) for rv in observed]
         except _NO_EXPECTATION as error:
             raise UnreadableMean("PyMC cannot give the mean of its likelihood") from error
-        values = [_evaluated(self.model.rvs_to_values[rv]) for rv in observed]
+        values = [value_of(self.model.rvs_to_values[rv]) for rv in observed]
         has_trials = [isinstance(rv.owner.op, pm.Binomial | pm.BetaBinomial) for rv in observed]
         counts = [
             rv.owner.op.dist_params(rv.owner)[0] if has else pt.constant(1)
@@ -118,9 +105,9 @@ class GraphMean:
         if foreign := [name for name in names if name not in self.model.named_vars]:
             raise UnreadableMean(f"it has no variable {listing(foreign)}")
         variables = [self.model[name] for name in names]
-        sources = self._sources(variables)
-        followers = self._followers(sources)
-        informed = {*sources, *(rv for rv in self.model.free_RVs if rv.name in followers)}
+        free = self._sources(variables)
+        followers = self._followers(free)
+        informed = {*free, *(rv for rv in self.model.free_RVs if rv.name in followers)}
         observed = [
             rv for rv in self.model.observed_RVs if informed & {*self._sources(rv.owner.inputs)}
         ]
@@ -134,31 +121,22 @@ class GraphMean:
             return np.concatenate([np.ravel(part) for part in evaluate(point)])[chosen]
 
         probe = _Probe(self._draw(0), self.posterior, followers, mean, coefficients)
+        bounded = {rv.name for rv in self.model.free_RVs if is_bounded(self.model, rv)}
         try:
             link, columns = probe.columns([entry.label for entry in entries])
-            offset = probe.offset(link, [columns[e.label] for e in entries], self._constrained())
+            offset = probe.offset(link, [columns[e.label] for e in entries], bounded)
         except (AssertionError, IndexError) as error:
             raise UnreadableMean("its variables do not have the shapes of the draws") from error
         return LinearMean(link, y, columns, offset, trials, indirect=frozenset(probe.further))
 
-    def _followers(self, sources: list[pt.TensorVariable]) -> dict[str, Callable[[Point], Array]]:
+    def _followers(self, free: list[pt.TensorVariable]) -> dict[str, Function]:
         """The prior means of effects such as a ~ Normal(mu_a, ...), through which mu_a acts."""
-        followers: dict[str, Callable[[Point], Array]] = {}
+        followers = {}
         for rv in self.model.free_RVs:
-            if rv not in sources and rv.name in self.posterior and self._sources(rv.owner.inputs):
+            if rv not in free and rv.name in self.posterior and self._sources(rv.owner.inputs):
                 with suppress(*_NO_EXPECTATION):
-                    evaluate = self._compiled([expected_value(rv)])
-                    followers[rv.name] = partial(_first, evaluate)
+                    followers[rv.name] = self._compiled([expected_value(rv)])
         return followers
-
-    def _constrained(self) -> set[str]:
-        """The variables that cannot be zero throughout."""
-        transforms = self.model.rvs_to_transforms
-        return {
-            rv.name
-            for rv in self.model.free_RVs
-            if transforms[rv] is not None and not isinstance(transforms[rv], ZeroSumTransform)
-        }
 
 
 class _Probe:
@@ -168,7 +146,7 @@ class _Probe:
         self,
         start: Point,
         posterior: xr.Dataset,
-        followers: Mapping[str, Callable[[Point], Array]],
+        followers: Mapping[str, Function],
         mean: Callable[[Point], Array],
         coefficients: Callable[[Point], Array],
     ) -> None:
@@ -198,7 +176,7 @@ class _Probe:
     def _moved(self, move: Point) -> Point:
         point = self.start | {name: self.start[name] + step for name, step in move.items()}
         for name, prior_mean in self.followers.items():
-            point[name] = point[name] + (prior_mean(point) - prior_mean(self.start))
+            point[name] = point[name] + (prior_mean(point)[0] - prior_mean(self.start)[0])
         return point
 
     def _moves_a_coefficient(self, move: Point) -> bool:
@@ -257,7 +235,7 @@ class _Probe:
                 if value.dtype.kind == "f":
                     rest = share * value if name in constrained else 0 * value
                     if name in self.followers and name not in constrained:
-                        rest = rest + self.followers[name](point)
+                        rest = rest + self.followers[name](point)[0]
                     point[name] = np.where(is_own[name], value, rest)
             eta = linked(link, self.mean(point))
             rests.append(eta - self.coefficients(point) @ np.array(columns))
@@ -266,15 +244,3 @@ class _Probe:
             return None
         tolerance = _LINEAR * np.abs(eta[usable]).max()
         return rests[0] if (np.abs(rests[0] - rests[1])[usable] <= tolerance).all() else None
-
-
-def _first(evaluate: Callable[[Point], list[Array]], point: Point) -> Array:
-    return evaluate(point)[0]
-
-
-def _evaluated(variable: pt.TensorVariable) -> Array:
-    if hasattr(variable, "get_value"):
-        return np.asarray(variable.get_value())
-    return np.asarray(
-        variable.data if hasattr(variable, "data") else variable.eval(mode="FAST_COMPILE")
-    )

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from ..core.jackknife.mean_field import standardised
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS
 from .bambi_model import BambiModel
@@ -189,20 +190,14 @@ def _probe(likelihood: Likelihood) -> Array:
     """The standardised log likelihood of some rows, as draws x rows."""
     values = likelihood.read(next(likelihood.slabs())[1])
     values = values[:, :: -(-values.shape[1] // _PROBED_ROWS)]
-    return _standardised(np.where(np.isfinite(values), values, 0))  # others are refused later
+    return standardised(np.where(np.isfinite(values), values, 0))[0]  # others are refused later
 
 
 def _is_local(array: xr.DataArray, dim: str, rows: Array) -> bool:
     """Whether a typical row's likelihood follows one entry along `dim` far more than any other."""
     values = array.transpose(*SAMPLE_DIMS, dim, ...).values
-    draws = _standardised(values.reshape(len(rows), -1))
+    draws = standardised(values.reshape(len(rows), -1))[0]
     correlations = (rows.T @ draws).reshape(rows.shape[1], array.sizes[dim], -1)
     excess = np.abs(correlations - np.median(correlations, axis=1, keepdims=True))
     second, first = np.sort(excess, axis=1)[:, -2:].transpose(1, 0, 2)
     return bool(((first > _STANDING_OUT * second).mean(axis=0) > 0.5).any())
-
-
-def _standardised(columns: Array) -> Array:
-    centred = columns - columns.mean(axis=0)
-    sd = centred.std(axis=0)
-    return centred / np.where(sd > 0, sd, np.inf)

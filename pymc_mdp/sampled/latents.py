@@ -14,15 +14,14 @@ import numpy as np
 import xarray as xr
 
 from ..core.linalg import Array
-from ..results.robustified import SAMPLE_DIMS, own_dims
+from ..results.robustified import SAMPLE_DIMS, own_dims, pooled
 from .group_effects import FEWEST_POOLED, FEWEST_UNPOOLED, entry_of_each_row, guess_group_effects
 from .likelihood import Likelihood
-from .parameters import is_per_observation
-from .posterior_variables import Variable, variables_of
+from .posterior_variables import Variable, is_per_observation, variables_of
 from .units import Units
 
 if TYPE_CHECKING:
-    from .densities import Densities
+    from .graph import Densities
 
 SHARED, IDLE = -1, -2  # in place of a unit: it bears on several, or on no data at all
 
@@ -245,7 +244,7 @@ def _varies_by_itself(variable: Variable, shared: list[Variable]) -> bool:
     count = variable.array.sizes["chain"] * variable.array.sizes["draw"]
 
     def columns(array: xr.DataArray) -> Array:
-        values = array.transpose(*SAMPLE_DIMS, ...).values.reshape(count, -1)
+        values = pooled(array)
         return values - values.mean(axis=0)
 
     longest = max(own_dims(variable.array), key=variable.sizes.__getitem__)

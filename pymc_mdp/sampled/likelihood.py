@@ -15,6 +15,7 @@ from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS, own_dims
 from ..support.messages import listing, unknown_name
 from ..support.progress import Advance, ignore_progress
+from .posterior_variables import is_bambi
 
 _SLAB_VALUES = 2**23  # read at once
 _SUMMED_VALUES = 2**24  # draws x units, added up at once
@@ -80,12 +81,9 @@ class Likelihood:
 
 
 def missing_log_likelihood(posterior: xr.Dataset) -> ValueError:
-    is_bambi = posterior.attrs.get("modeling_interface") == "bambi"
-    line = (
-        "model.compute_log_likelihood(idata)"
-        if is_bambi
-        else "pm.compute_log_likelihood(idata, model=model)"
-    )
+    line = "pm.compute_log_likelihood(idata, model=model)"
+    if is_bambi(posterior):
+        line = "model.compute_log_likelihood(idata)"
     return ValueError(
         f"idata has no log_likelihood group. Run {line} first, or pass the model, as in "
         "robustify(idata, model=model)."
@@ -193,10 +191,8 @@ def summed_over_runs(
 
     Terms with a negative code are no unit's. If the blocks are several, they wait in a file.
     """
-    bins, step = (
-        [np.where(own < 0, n_units, own) for own in codes],
-        _units_at_once(n_units, n_draws),
-    )
+    bins = [np.where(own < 0, n_units, own) for own in codes]
+    step = _units_at_once(n_units, n_draws)
 
     def sums() -> Iterator[tuple[int, Array]]:
         done = 0

@@ -9,10 +9,10 @@ to difference.
 import time
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -24,19 +24,16 @@ from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.traversal import ancestors
 
 from ..core.linalg import Array
 from ..core.solve.mode import Density, is_finite
-from ..results.container import groups_of, make_container
+from ..results.container import draw_coords, groups_of, make_container
 from ..results.robustified import BAMBI_ROWS, SAMPLE_DIMS
-from ..results.writing import draw_coords
 from ..support.messages import listing, unknown_name
-from .bambi_model import BambiModel, is_bambi_model
-from .graph import held_model
+from .graph import built, is_bounded, labelled, sources
 from .graph_function import GraphFunction, quietly
 from .group_effects import FEWEST_POOLED
-from .refusals import hierarchical, refusal
+from .mode_findings import hierarchical, refusal
 
 _MOST_PARAMETERS = 1000
 _LONGEST_TRANSFORMED_STEP = 2.0
@@ -48,20 +45,15 @@ _AS_NUMPY = RewriteDatabaseQuery(["fast_run"], exclude=["fusion", "inplace", "cx
 class LogPosterior:
     def __init__(self, model: Any, initvals: Mapping[Any, Any] | None, n_refits: int) -> None:
         """`n_refits` is how many more modes will be asked for, which may make compiling pay."""
-        self.given = held_model(_in_context() if model is None else model)
-        self.bambi = BambiModel(self.given) if is_bambi_model(self.given) else None
-        if self.bambi and not self.given.built:
-            self.given.build()
-        self.model: pm.Model = self.given.backend.model if self.bambi else self.given
+        self.given = _in_context() if model is None else model
+        self.model, self.bambi = built(self.given)
         self._check_variables()
         self._point = self._initial_point(initvals)
         self._check_pooling()
         sizes, free = [own.size for own in self._point.values()], self.model.free_RVs
         self.start = np.concatenate([np.ravel(own) for own in self._point.values()], dtype=float)
         self.names = np.repeat([rv.name for rv in free], sizes)  # (k,): each entry's variable
-        transforms = [self.model.rvs_to_transforms[rv] for rv in free]
-        is_bounded = [t is not None and getattr(t, "name", "") != "zerosum" for t in transforms]
-        self.is_bounded = np.repeat(is_bounded, sizes)
+        self.is_bounded = np.repeat([is_bounded(self.model, rv) for rv in free], sizes)
         with quietly():
             self._compile(n_refits)
             self._check_start()
@@ -99,11 +91,10 @@ class LogPosterior:
         return {own.name: point[own.name] for own in model.value_vars}
 
     def _check_pooling(self) -> None:
-        free, pooled = self.model.free_RVs, []
-        for rv, value in zip(free, self._point.values(), strict=True):
-            has_parents = set(ancestors(rv.owner.inputs, blockers=free)) & set(free)
-            pooled += [rv.name] * bool(has_parents and value.size >= FEWEST_POOLED)
-        if pooled:
+        large = compress(
+            self.model.free_RVs, [x.size >= FEWEST_POOLED for x in self._point.values()]
+        )
+        if pooled := [rv.name for rv in large if sources(self.model, rv.owner.inputs)]:
             raise hierarchical(pooled)
         if (count := sum(own.size for own in self._point.values())) > _MOST_PARAMETERS:
             raise refusal(f"The model has {count:,} parameters; the limit is {_MOST_PARAMETERS:,}.")
@@ -181,31 +172,19 @@ class LogPosterior:
         }
         names, function = self._saved
         drawn = dict(zip(names, function.whole(values), strict=True))
+        posterior = labelled(self.model, drawn, *SAMPLE_DIMS)
         groups = {
-            "posterior": self._labelled(drawn, SAMPLE_DIMS).assign_coords(
-                draw_coords(thetas.shape)
-            ),
-            "observed_data": self._labelled(find_observations(self.model)),
-            "constant_data": self._labelled(find_constants(self.model)),
+            "posterior": posterior.assign_coords(draw_coords(thetas.shape)),
+            "observed_data": labelled(self.model, find_observations(self.model)),
+            "constant_data": labelled(self.model, find_constants(self.model)),
         }
         groups = {name: own for name, own in groups.items() if own}
         if not self.bambi:
             return groups
         with quietly():  # Bambi moves the intercept to the uncentred covariates
-            return groups_of(self.given.backend._clean_results(make_container(groups), True, False))
-
-    def _labelled(self, arrays: Mapping[str, Array], leading: tuple[str, ...] = ()) -> xr.Dataset:
-        variables, coords = {}, {}
-        for name, values in arrays.items():
-            if not isinstance(values, np.ndarray | np.generic):  # sparse data
-                continue
-            named, shape = self.model.named_vars_to_dims.get(name, ()), values.shape[len(leading) :]
-            dims = [(named[k:] or [None])[0] or f"{name}_dim_{k}" for k in range(len(shape))]
-            variables[name] = (*leading, *dims), values
-            for dim, size in zip(dims, shape, strict=True):
-                labels = list(self.model.coords.get(dim) or range(size))
-                coords[dim] = pd.Index(labels, tupleize_cols=False).to_numpy()
-        return xr.Dataset(variables, coords)
+            return groups_of(
+                self.bambi.model.backend._clean_results(make_container(groups), True, False)
+            )
 
 
 def _in_context() -> pm.Model:

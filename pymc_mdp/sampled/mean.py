@@ -11,7 +11,6 @@ import numpy as np
 from scipy import special
 
 from ..core.linalg import Array
-from .bambi_design import outcome_and_second_column
 from .bambi_model import BambiModel
 
 
@@ -97,7 +96,7 @@ def mean_of_bambi(model: BambiModel) -> LinearMean:
     parameter = model.parameters[model.parent]
     if not hasattr(parameter, "design"):
         raise UnreadableMean("its mean is not a linear predictor")
-    y, second = outcome_and_second_column(model)
+    y, second = model.outcome_and_second_column()
     columns = {}
     if intercept := parameter.intercept_term:
         columns[intercept.alias or intercept.name] = np.ones(len(y))

@@ -1,14 +1,22 @@
-"""The variables of a PyMC or Bambi posterior, and the roles that their names and shapes suggest."""
+"""The variables of a PyMC or Bambi posterior: the roles that their names and shapes suggest.
+
+By default those are calibrated that are continuous, and not per observation.
+"""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from math import prod
 
 import numpy as np
 import xarray as xr
 
+from ..core.jackknife.calibration import FEWEST_DRAWS, is_varying
 from ..core.linalg import Array
+from ..results.robustified import SAMPLE_DIMS, own_dims, pooled
+from ..support.messages import listing, unknown_name, warn
 from .term_labels import words_in
 
 _SCALE_WORDS = {"sigma", "sigmas", "sd", "sds", "std", "stds", "tau", "chol", "σ", "τ"}  # noqa: RUF001
@@ -18,6 +26,10 @@ _NOISE = re.compile(
     r"(_(y|e|obs|noise|within|resid\w*|err\w*|eps\w*))?",
     re.IGNORECASE,
 )
+_UNNAMED = re.compile(r".*_dim_\d+")
+_COINCIDENCE = 30  # two named dimensions this long are hardly as long as each other by chance
+_FEW_ENTRIES = 12  # so few rows are arms or groups, whose fitted values are what is asked for
+_MOST_INFLUENCES = 2**24
 
 
 @dataclass(frozen=True)
@@ -107,3 +119,124 @@ def is_bambi(posterior: xr.Dataset) -> bool:
 
 def has_our_layout(posterior: xr.Dataset) -> bool:
     return "beta" in posterior and set(posterior["beta"].dims) == {"chain", "draw", "coef"}
+
+
+def checked_posterior(groups: dict[str, xr.Dataset]) -> xr.Dataset:
+    if "posterior" not in groups:
+        raise ValueError("idata has no posterior group. Pass what pm.sample or model.fit returned.")
+    posterior = groups["posterior"]
+    if lost := [dim for dim in SAMPLE_DIMS if dim not in posterior.dims]:
+        raise ValueError(
+            f"The posterior has no dimension {lost[0]!r}. Select with a list, as in "
+            f".isel({lost[0]}=[0]), or pass all of idata."
+        )
+    if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < FEWEST_DRAWS:
+        raise ValueError(f"The posterior has too few draws: {count}. Sample a thousand or more.")
+    return posterior
+
+
+@dataclass(frozen=True)
+class Chosen:
+    kept: xr.Dataset  # a copy in memory, with chain and draw first
+    shown: list[str]  # those that are calibrated; the others are there for predictions
+    left_out: list[str]  # by default, rather than by the user
+
+
+def choose_variables(
+    posterior: xr.Dataset,
+    var_names: list[str] | None,
+    log_likelihood: xr.Dataset,
+    needed: list[str],
+    n_units: int,
+) -> Chosen:
+    """By default the `needed` ones are kept, as a prediction would draw them from their priors."""
+    sampled = [str(name) for name, x in posterior.items() if {*SAMPLE_DIMS} <= {*x.dims} and x.size]
+
+    def is_shown(name: str) -> bool:
+        array = posterior[name]
+        if is_per_observation(array, log_likelihood):
+            size = prod(array.sizes[dim] for dim in own_dims(array))
+            is_wanted = name in needed or size <= _FEW_ENTRIES
+            if not is_wanted or size * n_units > _MOST_INFLUENCES or _is_imputed(name, sampled):
+                return False
+        return _is_usable(array)
+
+    names = _named(var_names or [], sampled)
+    if var_names is None or (var_names and not names):
+        open_names = [name for name in sampled if f"~{name}" not in (var_names or [])]
+        shown = [name for name in open_names if is_shown(name)]
+        names = [name for name in open_names if name in shown or name in needed]
+        left_out = [name for name in open_names if name not in shown]
+    else:
+        shown, left_out = names, []
+        for name in names:
+            _check_usable(posterior[name])
+    if not shown:
+        raise ValueError(
+            "There is no variable to calibrate: the default is the continuous ones that are not "
+            f"per observation. Name some in var_names, from {listing(sampled)}."
+        )
+    kept = posterior[names].transpose(*SAMPLE_DIMS, ...).compute().copy(deep=True)
+    return Chosen(kept, shown, left_out)
+
+
+def _is_imputed(name: str, sampled: list[str]) -> bool:
+    return name.endswith("_unobserved") or f"{name}_unobserved" in sampled
+
+
+def _named(var_names: list[str], sampled: list[str]) -> list[str]:
+    """As in ArviZ, "~name" leaves a variable out."""
+    for name in var_names:
+        if name not in sampled and not (name[:1] == "~" and name[1:] in sampled):
+            raise unknown_name("posterior variable", name, sampled)
+    return [n for n in dict.fromkeys(var_names) if n in sampled and f"~{n}" not in var_names]
+
+
+def has_unnamed_dims(array: xr.DataArray) -> bool:
+    return any(_UNNAMED.fullmatch(str(dim)) for dim in own_dims(array))
+
+
+def is_per_observation(array: xr.DataArray, log_likelihood: xr.Dataset) -> bool:
+    """It has a likelihood's dimensions; or, where their names cannot tell, their lengths."""
+    lengths = Counter(array.sizes[dim] for dim in own_dims(array))
+    for name, terms in log_likelihood.items():
+        dims = own_dims(terms)
+        imputed = str(name).removesuffix("_observed")  # PyMC splits an outcome that has gaps
+        if imputed != name and array.name in (imputed, f"{imputed}_unobserved"):
+            return True
+        if dims and {*dims} <= {*array.dims}:
+            return True
+        shape = [terms.sizes[dim] for dim in dims]
+        is_telling = has_unnamed_dims(array) or prod(shape) >= _COINCIDENCE
+        is_telling |= has_unnamed_dims(terms)
+        if dims and is_telling and Counter(shape) <= lengths:
+            return True
+    return False
+
+
+def _is_discrete(array: xr.DataArray) -> bool:
+    """Whole numbers count even when stored as floats, unless they are constants."""
+    if array.dtype.kind != "f":
+        return True
+    flat = pooled(array)
+    is_whole = (flat == flat.round()).all() and np.abs(flat).max() < 2**23
+    return bool(is_whole and is_varying(flat).any())
+
+
+def _is_usable(array: xr.DataArray) -> bool:
+    if _is_discrete(array):
+        return False
+    if not np.isfinite(array.values).all():
+        warn(f"{array.name!r} is left out, as it has NaN or infinite draws. Mend or drop it.")
+        return False
+    return True
+
+
+def _check_usable(array: xr.DataArray) -> None:
+    if _is_discrete(array):
+        raise ValueError(
+            f"{array.name!r} is discrete, and widened draws would fall between its values. Leave "
+            "it out of var_names, or name a continuous variable such as its probability."
+        )
+    if not np.isfinite(array.values).all():
+        raise ValueError(f"{array.name!r} has NaN or infinite draws. Leave it out of var_names.")

@@ -1,36 +1,54 @@
-"""A user's draws, model and arguments, read once into what the jackknife needs."""
+"""A user's draws, model and arguments, read once; and each unit's influence on the means."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
+from ..core.dependence.base import FittedMean
+from ..core.jackknife.calibration import Influences
+from ..core.jackknife.reweighting import UnitInfluences, exact_influences, jackknife
+from ..core.linalg import Array, sum_by_group
 from ..support.options import name_list
+from ..support.progress import Advance
 from .latents import Latents, find_latents, guess_latents
-from .likelihood import Likelihood, choose_likelihoods, missing_log_likelihood
-from .model_facts import ModelFacts
-from .parameters import Chosen, choose_variables
-from .row_order import fitted_mean
-from .units import Units, find_units
+from .likelihood import (
+    Likelihood,
+    checked_runs,
+    choose_likelihoods,
+    missing_log_likelihood,
+    summed_by_unit,
+    summed_over_runs,
+)
+from .posterior_variables import Chosen, choose_variables
+from .units import Terms, Units, find_units
 
 if TYPE_CHECKING:
-    from .densities import Densities
-    from .graph import SampledModel
+    from .graph import Densities, SampledModel
+
+
+_MOST_DRAWS, FEWEST_MEAN_DRAWS = 1000, 100  # at which the mean is evaluated
+_MOST_VALUES = 2**24
 
 
 @dataclass(frozen=True)
 class Reading:
-    groups: dict[str, xr.Dataset]
     model: "SampledModel | None"
     densities: "Densities | None"  # None too if the model cannot be evaluated at the draws
-    facts: ModelFacts
-    likelihoods: list[Likelihood]
+    terms: Terms
     is_computed: bool  # the likelihoods then have only shapes and labels, and the model the values
     units: Units
     latents: Latents
     chosen: Chosen
+
+    @property
+    def unreadable(self) -> str:
+        """Why the model cannot be evaluated at the draws, and the remedy."""
+        return self.model.unreadable if self.model else ""
 
 
 def read_sampled(
@@ -55,11 +73,8 @@ def read_sampled(
         raise missing_log_likelihood(groups["posterior"])
     likelihoods = choose_likelihoods(log_likelihood, groups, outcomes)
     densities = sampled.densities_for(likelihoods) if sampled else None
-    facts = sampled.facts() if sampled else ModelFacts()
-    mean = partial(fitted_mean, densities, likelihoods)
-    units = find_units(
-        likelihoods, groups, facts, cluster=cluster, time=time, strata=strata, mean=mean
-    )
+    terms = Terms(likelihoods, groups, sampled.bambi.rows if sampled and sampled.bambi else None)
+    units = find_units(terms, cluster, time, strata, partial(fitted_mean, densities, likelihoods))
     if densities:
         latents = find_latents(densities, likelihoods, units)
     else:
@@ -67,12 +82,98 @@ def read_sampled(
     needed = [*densities.free] if densities else [*latents.own]
     n_units = sum(own.n_units for own in units.partitions)
     chosen = choose_variables(groups["posterior"], names, log_likelihood, needed, n_units)
-    return Reading(
-        groups, sampled, densities, facts, likelihoods, is_computed, units, latents, chosen
-    )
+    return Reading(sampled, densities, terms, is_computed, units, latents, chosen)
 
 
 def _read_model(model: Any, groups: dict[str, xr.Dataset]) -> "SampledModel":
     from .graph import SampledModel  # loads PyMC
 
     return SampledModel(model, groups)
+
+
+def fitted_mean(
+    model: "Densities | None", likelihoods: list[Likelihood], most_draws: int = _MOST_DRAWS
+) -> FittedMean | None:
+    """For each term, at evenly spaced draws. None if the model has no mean for each."""
+    names, n_terms = [own.name for own in likelihoods], sum(own.size for own in likelihoods)
+    if model is None or (function := model.mean_function(names)) is None:
+        return None
+    count = likelihoods[0].n_draws
+    wanted = min(most_draws, max(FEWEST_MEAN_DRAWS, _MOST_VALUES // n_terms))
+    positions = np.arange(0, count, -(-count // wanted))
+    draws = {k: x.reshape(count, *x.shape[2:])[None, positions] for k, x in model.draws.items()}
+    means, outcomes = function.whole(draws), [model.outcome(name) for name in names]
+    if any(y.shape != own.shape for y, own in zip(outcomes, likelihoods, strict=True)):
+        return None
+    pairs = zip(means, outcomes, strict=True)
+    full = [np.broadcast_to(np.moveaxis(x[0], 0, -1), (*y.shape, len(positions))) for x, y in pairs]
+    table = np.vstack([own.reshape(-1, len(positions)) for own in full]).T
+    if not np.isfinite(table).all():
+        return None
+    centre = table.mean(axis=0)
+    return FittedMean(positions, table - centre, np.concatenate(outcomes, axis=None) - centre)
+
+
+def by_reweighting(reading: Reading, advance: Advance) -> Influences:
+    """Halve each unit's weight in turn: its rows' likelihood, and the prior of its own latents."""
+    partitions = reading.units.partitions
+
+    def influences(standard: Array, joint: Array) -> list[UnitInfluences]:
+        return [
+            jackknife(
+                standard,
+                log_densities(reading, k, lambda share: advance(share / len(partitions))),
+                own.partition,
+                joint,
+                reading.latents.counts(k, own.n_units),
+            )
+            for k, own in enumerate(partitions)
+        ]
+
+    return influences
+
+
+def log_densities(reading: Reading, position: int, advance: Advance) -> Iterator[Array]:
+    """Consecutive blocks (S, units) for one of the partitions."""
+    likelihoods, units = reading.terms.likelihoods, reading.units.partitions[position]
+    model, n_draws = reading.densities, likelihoods[0].n_draws
+    owners = {name: own[position].ravel() for name, own in reading.latents.owners.items()}
+    if reading.is_computed:
+        assert model is not None
+        runs = model.terms_over_draws([*(own.name for own in likelihoods), *owners])
+        codes = list(chain(units.codes, owners.values()))
+        yield from summed_over_runs(
+            checked_runs(runs, likelihoods), codes, units.n_units, n_draws, advance
+        )
+        return
+    blocks = summed_by_unit(likelihoods, units.codes, units.n_units, advance)
+    if not (model and owners):
+        yield from blocks
+        return
+    runs = model.terms_over_draws(list(owners))
+    priors = summed_over_runs(runs, list(owners.values()), units.n_units, n_draws)
+    for block, prior in zip(blocks, priors, strict=True):
+        yield np.add(block, prior, out=block)
+
+
+def from_gradients(units: Units, draws: Array, by_term: Array) -> Influences:
+    """Where each term's influence on k parameters is known, such as H^-1 g for a mode.
+
+    `draws` (S, k) are of those parameters, and `by_term` (terms, k) their influences. Any other
+    column's influence is that of its regression on them.
+    """
+    centred = draws - draws.mean(axis=0)
+    sd = centred.std(axis=0)
+
+    def influences(standard: Array, joint: Array) -> list[UnitInfluences]:
+        slopes = np.linalg.lstsq(centred / sd, standard)[0] / sd[:, None]
+        return [
+            exact_influences(
+                sum_by_group(np.concatenate(own.codes), by_term, own.n_units) @ slopes,
+                own.partition,
+                joint,
+            )
+            for own in units.partitions
+        ]
+
+    return influences

@@ -1,7 +1,8 @@
-"""The units that the user's arguments make of a log likelihood's terms, and how they depend."""
+"""The units that `cluster`, `time` and `strata`, in any form, make of a likelihood's terms."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,15 @@ from ..core.dependence.base import Dependence, FittedMean, Partition
 from ..core.dependence.kinds import dependence_of
 from ..core.linalg import Array
 from ..inputs.columns import read_labels
+from ..inputs.tables import as_table
 from ..inputs.times import of_gaps, read_time
-from ..results.robustified import BAMBI_ROWS
-from ..support.messages import Finding, listing
+from ..results.robustified import BAMBI_ROWS, DATA_GROUPS, SAMPLE_DIMS
+from ..support.messages import Finding, listing, unknown_name
+from .bambi_model import BambiRows
 from .likelihood import Likelihood
-from .model_facts import ModelFacts
-from .row_values import RowValues, positions_in
 
 _CELLS = "cluster", "", None  # in which clusterings meet
+_MOST_NAMES = 4  # a longer list is of labels
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class PartitionUnits:
 class Units:
     dependence: Dependence
     partitions: list[PartitionUnits]
+    strata: Array | None  # (units,): of the first partition
     findings: list[Finding]  # on the arguments themselves
 
 
@@ -56,28 +59,70 @@ class _Column(NamedTuple):
     codes: Array  # (terms,)
 
 
+@dataclass(frozen=True)
+class Terms:
+    """Those of all the likelihoods in turn, and where their labels and data are found."""
+
+    likelihoods: list[Likelihood]
+    groups: dict[str, xr.Dataset]
+    rows: BambiRows | None
+
+    def split(self, values: Array) -> list[Array]:
+        """(terms,) by likelihood."""
+        return np.split(values, np.cumsum([own.size for own in self.likelihoods])[:-1])
+
+    def labels(self, likelihood: Likelihood) -> pd.Index:
+        is_bambis = likelihood.dims == [BAMBI_ROWS]
+        return self.rows.labels if self.rows and is_bambis else likelihood.labels
+
+    def columns(self, argument: str, given: Any) -> list[tuple[str, pd.Series]]:
+        """Each column's name, and its value for every term."""
+        source = self.groups, self.rows
+        found = [_RowValues(argument, own, *source).columns(given) for own in self.likelihoods]
+        if len({len(own) for own in found}) > 1:
+            raise ValueError(f"{argument} must have as many columns for each observed variable.")
+        return [
+            (
+                parts[0][0] or argument + f" {k + 1}" * (len(found[0]) > 1),
+                pd.concat([values for _, values in parts], ignore_index=True),
+            )
+            for k, parts in enumerate(zip(*found, strict=True))
+        ]
+
+    def column(self, argument: str, given: Any) -> tuple[str, pd.Series]:
+        first, *others = self.columns(argument, given)
+        if others:
+            cells = " For the cells of two columns, write 'a^b'." * (argument == "strata")
+            raise ValueError(f"{argument} is one column, not {1 + len(others)}.{cells}")
+        return first
+
+    def require_all(self, argument: str, is_missing: Array) -> None:
+        for likelihood, own in zip(self.likelihoods, self.split(is_missing), strict=True):
+            if own.any():
+                remedy = "a cluster, even if one of its own" if argument == "cluster" else "a value"
+                raise ValueError(
+                    f"{argument} is missing in the rows {listing(self.labels(likelihood)[own])}. "
+                    f"The model used them, so each needs {remedy}."
+                )
+
+    def grouping(self, argument: str, name: str, values: pd.Series) -> _Column:
+        labels = read_labels(argument, values)
+        self.require_all(argument, labels.codes < 0)
+        codes, present = pd.factorize(labels.codes)  # in order of appearance, so read in one pass
+        return _Column(argument, name, labels.categories[present], codes)
+
+
 def find_units(
-    likelihoods: list[Likelihood],
-    groups: dict[str, xr.Dataset],
-    model: ModelFacts,
-    *,
-    cluster: Any = None,
-    time: Any = None,
-    strata: Any = None,
-    mean: Callable[[], FittedMean | None] = lambda: None,
+    terms: Terms, cluster: Any, time: Any, strata: Any, mean: Callable[[], FittedMean | None]
 ) -> Units:
     """The arguments are those of `robustify`. `mean` is called only for time."""
-    for likelihood in likelihoods:
-        _check_rows(likelihood, model)
-    source = likelihoods, groups, model
-    layers = None if strata is None else _strata(strata, *source)
-    ways = [] if cluster is None else _clusterings(cluster, *source)
+    _check_rows(terms)
+    layers = None if strata is None else terms.grouping("strata", *terms.column("strata", strata))
+    ways = [] if cluster is None else _clusterings(cluster, terms)
     if layers:
         ways = [_within(own, layers) for own in ways]
-    periods, found = (None, []) if time is None else _periods(time, *source)
-    named = (
-        [periods, *ways] if periods else ways or [_Column("row", "row", *_rows(likelihoods, model))]
-    )
+    periods, found = (None, []) if time is None else _periods(time, terms)
+    named = [periods, *ways] if periods else ways or [_rows(terms)]
 
     # The dependence's rows are the terms, except that the outcomes of one row stay together.
     of_term = named[0].codes if named[0].kind == "row" else np.arange(len(named[0].codes))
@@ -89,52 +134,24 @@ def find_units(
         periods=periods.codes if periods else None,
         strata=layers.codes[first_terms] if layers else None,
     )
-    sizes = None
-    if layers:
-        sizes = np.bincount(layers.codes[np.unique(named[0].codes, return_index=True)[1]])
+    of_unit = layers.codes[np.unique(named[0].codes, return_index=True)[1]] if layers else None
+    sizes = None if of_unit is None else np.bincount(of_unit)
     dependence = dependence_of(ArrayRows(block), stratum_sizes=sizes).for_draws(block, mean)
 
-    edges, partitions = np.cumsum([own.size for own in likelihoods])[:-1], []
+    partitions = []
     for k, (_, partition) in enumerate(dependence.terms):  # the named ones come first, in turn
-        codes = np.split(partition.codes(block)[of_term], edges)
-        partitions.append(
-            PartitionUnits(partition, codes, *(named[k][:3] if k < len(named) else _CELLS))
-        )
-    return Units(dependence, partitions, found)
+        about = named[k][:3] if k < len(named) else _CELLS
+        codes = terms.split(partition.codes(block)[of_term])
+        partitions.append(PartitionUnits(partition, codes, *about))
+    return Units(dependence, partitions, of_unit, found)
 
 
-def _one_column(
-    argument: str,
-    given: Any,
-    likelihoods: list[Likelihood],
-    groups: dict[str, xr.Dataset],
-    model: ModelFacts,
-) -> tuple[str, pd.Series]:
-    first, *others = _columns(argument, given, likelihoods, groups, model)
-    if others:
-        cells = " For the cells of two columns, write 'a^b'." * (argument == "strata")
-        raise ValueError(f"{argument} is one column, not {1 + len(others)}.{cells}")
-    return first
-
-
-def _periods(
-    time: Any, likelihoods: list[Likelihood], groups: dict[str, xr.Dataset], model: ModelFacts
-) -> tuple[_Column, list[Finding]]:
-    name, values = _one_column("time", time, likelihoods, groups, model)
+def _periods(time: Any, terms: Terms) -> tuple[_Column, list[Finding]]:
+    name, values = terms.column("time", time)
     times = read_time(name, values)
-    _require_all("time", np.isnan(times), likelihoods, model)
+    terms.require_all("time", np.isnan(times))
     distinct, first, codes = np.unique(times, return_index=True, return_inverse=True)
     return _Column("period", name, pd.Index(values.iloc[first]), codes), list(of_gaps(distinct))
-
-
-def _strata(
-    strata: Any, likelihoods: list[Likelihood], groups: dict[str, xr.Dataset], model: ModelFacts
-) -> _Column:
-    name, values = _one_column("strata", strata, likelihoods, groups, model)
-    labels = read_labels("strata", values)
-    _require_all("strata", labels.codes < 0, likelihoods, model)
-    codes, present = pd.factorize(labels.codes)
-    return _Column("stratum", name, labels.categories[present], codes)
 
 
 def _within(clusters: _Column, strata: _Column) -> _Column:
@@ -147,87 +164,286 @@ def _within(clusters: _Column, strata: _Column) -> _Column:
     return clusters._replace(labels=pd.Index([f"{h}, {g}" for h, g in pairs]), codes=codes)
 
 
-def _columns(
-    argument: str,
-    given: Any,
-    likelihoods: list[Likelihood],
-    groups: dict[str, xr.Dataset],
-    model: ModelFacts,
-) -> list[tuple[str, pd.Series]]:
-    """Each column's name, and its value for every term."""
-    found = [RowValues(argument, own, groups, model).columns(given) for own in likelihoods]
-    if len({len(own) for own in found}) > 1:
-        raise ValueError(f"{argument} must have as many columns for each observed variable.")
-    return [
-        (
-            parts[0][0] or argument + f" {k + 1}" * (len(found[0]) > 1),
-            pd.concat([values for _, values in parts], ignore_index=True),
-        )
-        for k, parts in enumerate(zip(*found, strict=True))
-    ]
-
-
-def _require_all(
-    argument: str, is_missing: Array, likelihoods: list[Likelihood], model: ModelFacts
-) -> None:
-    edges = np.cumsum([own.size for own in likelihoods])[:-1]
-    for likelihood, own in zip(likelihoods, np.split(is_missing, edges), strict=True):
-        if own.any():
-            remedy = "a cluster, even if one of its own" if argument == "cluster" else "a value"
-            raise ValueError(
-                f"{argument} is missing in the rows {listing(_labels(likelihood, model)[own])}. "
-                f"The model used them, so each needs {remedy}."
-            )
-
-
-def _clusterings(
-    cluster: Any, likelihoods: list[Likelihood], groups: dict[str, xr.Dataset], model: ModelFacts
-) -> list[_Column]:
+def _clusterings(cluster: Any, terms: Terms) -> list[_Column]:
     found: list[_Column] = []
-    for name, values in (columns := _columns("cluster", cluster, likelihoods, groups, model)):
-        labels = read_labels("cluster", values)
-        _require_all("cluster", labels.codes < 0, likelihoods, model)
-        codes, present = pd.factorize(labels.codes)  # in order of appearance, so read in one pass
-        if len(present) < 2:
+    for name, values in (columns := terms.columns("cluster", cluster)):
+        way = terms.grouping("cluster", name, values)
+        if len(way.labels) < 2:
             which = f" {name!r}" * (len(columns) > 1)
             raise ValueError(
                 f"cluster{which} has only one value. Give many clusters, or none to go by row."
             )
-        if not any(np.array_equal(codes, own.codes) for own in found):
+        if not any(np.array_equal(way.codes, own.codes) for own in found):
             name += f" {len(found) + 1}" * any(name == own.name for own in found)
-            found.append(_Column("cluster", name, labels.categories[present], codes))
+            found.append(way._replace(name=name))
     return found
 
 
-def _check_rows(likelihood: Likelihood, model: ModelFacts) -> None:
-    if model.rows and BAMBI_ROWS in likelihood.dims:
-        rows = likelihood.array.get_index(BAMBI_ROWS)
-        if not rows.equals(pd.RangeIndex(len(model.rows.labels))):
-            raise ValueError(
-                f"The model has {len(model.rows.labels):,} rows, and the {len(rows):,} of the log "
-                "likelihood are not those. Pass the model that was sampled, and all of idata."
-            )
+def _check_rows(terms: Terms) -> None:
+    for likelihood in terms.likelihoods:
+        if terms.rows and BAMBI_ROWS in likelihood.dims:
+            rows, count = likelihood.array.get_index(BAMBI_ROWS), len(terms.rows.labels)
+            if not rows.equals(pd.RangeIndex(count)):
+                raise ValueError(
+                    f"The model has {count:,} rows, and the {len(rows):,} of the log likelihood "
+                    "are not those. Pass the model that was sampled, and all of idata."
+                )
 
 
-def _labels(likelihood: Likelihood, model: ModelFacts) -> pd.Index:
-    if model.rows and likelihood.dims == [BAMBI_ROWS]:
-        return model.rows.labels
-    return likelihood.labels
-
-
-def _rows(likelihoods: list[Likelihood], model: ModelFacts) -> tuple[pd.Index, Array]:
-    """Their labels, and each term's row. Likelihoods on the same dimensions share their rows."""
+def _rows(terms: Terms) -> _Column:
+    """Likelihoods on the same dimensions share their rows."""
     starts: dict[str, int] = {}
     labels: list[pd.Index] = []
     codes = []
-    for likelihood in likelihoods:
-        sharing = [x for x in likelihoods if x.dims and {*x.dims} <= {*likelihood.dims}]
+    for likelihood in terms.likelihoods:
+        sharing = [x for x in terms.likelihoods if x.dims and {*x.dims} <= {*likelihood.dims}]
         owner = min(sharing, key=lambda other: len(other.dims), default=likelihood)
         if owner.name not in starts:
             starts[owner.name] = sum(map(len, labels))
-            labels.append(_labels(owner, model))
-        codes.append(starts[owner.name] + positions_in(owner.dims, likelihood))
+            labels.append(terms.labels(owner))
+        codes.append(starts[owner.name] + _positions_in(owner.dims, likelihood))
     if len(labels) > 1:
         pairs = zip(starts, labels, strict=True)
         labels = [pd.Index([f"{name}[{row}]" for name, rows in pairs for row in rows])]
-    return labels[0], np.concatenate(codes)
+    return _Column("row", "row", labels[0], np.concatenate(codes))
+
+
+def _positions_in(dims: list[Any], likelihood: Likelihood) -> Array:
+    """For each term, its position in an array that has only these of its dimensions."""
+    sizes = dict(zip(likelihood.dims, likelihood.shape, strict=True))
+    shape = [sizes[dim] for dim in dims]
+    positions = xr.Variable(dims, np.arange(np.prod(shape, dtype=int)).reshape(shape))
+    return positions.set_dims(sizes).values.ravel()
+
+
+@dataclass(frozen=True)
+class _RowValues:
+    """Reads one argument, such as `cluster`, for one likelihood."""
+
+    argument: str
+    likelihood: Likelihood
+    groups: dict[str, xr.Dataset]
+    rows: BambiRows | None
+
+    def columns(self, given: Any) -> list[tuple[str | None, pd.Series]]:
+        """Each column that is given: its name if it has one, and its value for each term."""
+        if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+            given = self._entry(given)
+        return [(_name_of(own), self._of_terms(own)) for own in self._several(given)]
+
+    def _entry(self, given: Mapping[str, Any]) -> Any:
+        name = self.likelihood.name
+        if self.likelihood.is_observed is not None and name not in given:
+            name = name.removesuffix("_observed")
+        if given.get(name) is None:
+            raise ValueError(
+                f"{self.argument} is a dict with no entry for the observed variable {name!r}. Give "
+                "an entry for each, or choose among them with observed=. For several clusterings, "
+                "give a list."
+            )
+        return given[name]
+
+    def _several(self, given: Any) -> list[Any]:
+        """A list is of columns, unless it could be a value for each row or has the rows' shape."""
+        lengths = {self.likelihood.size, *self.likelihood.shape}
+        if isinstance(given, list | tuple):
+            is_nested = any(
+                not pd.api.types.is_scalar(own) and own is not None for own in given[:9]
+            )
+            if is_nested and not (len(self.likelihood.dims) > 1 and self._has_shape(given)):
+                return list(given) if len(given) not in lengths or len(given) < 4 else [given]
+            is_short = 0 < len(given) <= _MOST_NAMES and len(given) not in lengths
+            are_names = 0 < len(given) <= _MOST_NAMES and all(map(self._is_name, given))
+            return list(given) if not is_nested and (is_short or are_names) else [given]
+        shape = [] if isinstance(given, xr.DataArray) else list(getattr(given, "shape", ()))
+        is_observed = self.likelihood.is_observed
+        rows = self.likelihood.shape if is_observed is None else is_observed.shape
+        if len(shape) != 2 or shape[1] < 2 or shape == list(rows):
+            return [given]
+        if isinstance(given, pd.DataFrame):
+            return [column for _, column in given.items()]
+        table = as_table(given, self.argument)
+        return [table.column(name).array for name in table.names]
+
+    def _has_shape(self, given: Sequence[Any]) -> bool:
+        rest = self.likelihood.shape[1:]
+        return len(given) == self.likelihood.shape[0] and all(np.shape(x) == rest for x in given)
+
+    def _is_name(self, name: Any) -> bool:
+        if not isinstance(name, str):
+            return False
+        return bool(self.rows and self.rows.table.has(name)) or self._stored(name) is not None
+
+    def _of_terms(self, given: Any) -> pd.Series:
+        """With an imputed outcome, the values may be those of all rows or of the observed ones."""
+        likelihood, is_observed = self.likelihood, self.likelihood.is_observed
+        if is_observed is None or (np.ndim(given) == 1 and len(given) == likelihood.size):
+            return self._read(given)
+        whole = replace(self, likelihood=Likelihood(likelihood.name, is_observed, {}))
+        return whole._read(given).iloc[np.flatnonzero(is_observed.values)]
+
+    def _read(self, given: Any) -> pd.Series:
+        likelihood, rows = self.likelihood, self.rows
+        if isinstance(given, str | int):
+            name = str(given)
+            if rows and rows.table.has(name):
+                column = rows.table.column(name)
+                if BAMBI_ROWS in likelihood.dims:
+                    return column.iloc[_positions_in([BAMBI_ROWS], likelihood)]
+                given = column.array
+            elif (given := self._stored(name)) is None:
+                if "^" not in name or self.argument == "time":
+                    raise self._unknown(name)
+                return self._cells([part.strip() for part in name.split("^")])
+        if isinstance(given, xr.DataArray):
+            if given.dims and {*given.dims} <= {*likelihood.dims}:
+                values = pd.Series(self._aligned(given).values.ravel())
+                return values.iloc[_positions_in(list(given.dims), likelihood)]
+            given = given.values
+        if len(likelihood.dims) > 1 and np.shape(given) == likelihood.shape:
+            if isinstance(given, pd.DataFrame):
+                return self._read(xr.DataArray(given, dims=likelihood.dims))
+            given = np.ravel(given)
+        table = as_table(given, self.argument)
+        if len(table.names) != 1:
+            raise ValueError(
+                f"{self.argument} has {len(table.names)} columns where one is needed. Give a "
+                "value for each row."
+            )
+        values = table.column(table.names[0])
+        dims = self._spanned_dims(len(values))
+        return self._in_row_order(values, table.index, dims).iloc[_positions_in(dims, likelihood)]
+
+    @property
+    def _data_groups(self) -> list[xr.Dataset]:
+        return [self.groups[key] for key in DATA_GROUPS[::-1] if key in self.groups]
+
+    def _stored(self, name: str) -> xr.DataArray | None:
+        if name in self.likelihood.dims or name in self.likelihood.array.coords:
+            return self.likelihood.array[name]
+        for source in self._data_groups:
+            if name in source.data_vars or (name in source.coords and name not in source.dims):
+                return source[name]
+        return None
+
+    def _unknown(self, name: str) -> ValueError:
+        rows, known = self.rows, [*self.likelihood.dims, *self.likelihood.array.coords]
+        known += [stored for source in self._data_groups for stored in source.data_vars]
+        known += [*rows.table.names, *rows.table.index_levels] if rows else []
+        names = dict.fromkeys(str(n) for n in known if n not in SAMPLE_DIMS)
+        return ValueError(
+            f"{unknown_name('coordinate, constant or column of the rows named', name, names)} "
+            f"Otherwise give {self.argument} as a vector with a value for each row, or pass a "
+            "Bambi model as model= to name one of its columns."
+        )
+
+    def _cells(self, names: list[str]) -> pd.Series:
+        """The clusters of `a^b`: for each term, the labels that it has in all of them."""
+        columns = [read_labels(n, self._read(n)) for n in names]
+        is_known = np.all([column.codes >= 0 for column in columns], axis=0)
+        codes, cells = pd.MultiIndex.from_arrays(columns).factorize()
+        labels = [", ".join(map(str, cell)) for cell in cells]
+        if len(set(labels)) < len(labels):  # a label has a comma of its own
+            labels = [repr(cell) for cell in cells]
+        return pd.Series(np.array(labels, object)[codes]).where(is_known)
+
+    def _aligned(self, given: xr.DataArray) -> xr.DataArray:
+        likelihood = self.likelihood
+        array = given.copy(data=given.values)  # xarray cannot index every pandas array
+        for dim in array.dims:
+            wanted, own = likelihood.array.get_index(dim), array.get_index(dim)
+            if own.equals(wanted) or (dim not in array.indexes and len(own) == len(wanted)):
+                continue
+            if not (dim in array.indexes and own.is_unique and wanted.isin(own).all()):
+                raise ValueError(
+                    f"{self.argument} does not line up with the log likelihood of "
+                    f"{likelihood.name!r}: their labels on {dim!r} differ. Give it the same ones."
+                )
+            array = array.isel({dim: own.get_indexer(wanted)})
+        return array
+
+    def _spanned_dims(self, length: int) -> list[Any]:
+        """The dimensions that a vector runs along: one, or all of them in C order."""
+        likelihood = self.likelihood
+        if len(likelihood.dims) < 2 or length == likelihood.size:
+            return likelihood.dims
+        matching = [dim for dim in likelihood.dims if likelihood.array.sizes[dim] == length]
+        if len(matching) != 1:
+            raise ValueError(
+                f"{self.argument} has {length:,} values, which does not tell where they belong in "
+                f"the log likelihood of {likelihood.name!r}, of shape {likelihood.shape}. Give an "
+                f"array of that shape, or a DataArray on one of {listing(likelihood.dims)}, or "
+                "such a name."
+            )
+        return matching
+
+    def _in_row_order(
+        self, values: pd.Series, index: pd.Index | None, dims: list[Any]
+    ) -> pd.Series:
+        """A value for each entry of these dimensions: by label if both have them, else in turn."""
+        likelihood = self.likelihood
+        size = prod(likelihood.array.sizes[dim] for dim in dims)
+        in_turn = np.arange(size) if len(values) == size else None
+        if (rows := self.rows) and dims == [BAMBI_ROWS]:
+            rows.require_known_order(self.argument, index)
+            labels, are_real = rows.labels, True
+            if len(values) == len(rows.frame):
+                in_turn = rows.positions
+                index = None if index is None or index.equals(rows.frame.index) else index
+        else:
+            indexes = [likelihood.array.get_index(dim) for dim in dims] or [pd.RangeIndex(1)]
+            labels = indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes)
+            are_real = not _is_counting(labels)
+        positions = (
+            in_turn if index is None else self._by_label(values, index, labels, are_real, in_turn)
+        )
+        if positions is None:
+            raise ValueError(
+                f"{self.argument} has {len(values):,} values, and the log likelihood of "
+                f"{likelihood.name!r} has {size:,} rows. Give one for each. If rows were dropped, "
+                f"drop them from {self.argument} too, or pass a Bambi model as model=; for several "
+                "observed variables, give a dict."
+            )
+        return values.iloc[positions]
+
+    def _by_label(
+        self,
+        values: pd.Series,
+        index: pd.Index,
+        labels: pd.Index,
+        are_real: bool,
+        in_turn: Array | None,
+    ) -> Array | None:
+        """`are_real` is false for labels that may be no more than a count of the rows."""
+        remedy = f"If it is in the order of the model's rows, pass {self.argument}.to_numpy()"
+        if index.equals(labels):
+            return np.arange(len(labels))
+        is_known = labels.isin(index) if index.nlevels == labels.nlevels else np.zeros(1, bool)
+        if not (is_known.all() and index.is_unique):
+            if in_turn is not None and are_real and is_known.any() and not _is_counting(index):
+                raise ValueError(
+                    f"{self.argument} does not line up with the model's rows: its index lacks some "
+                    f"of their labels, or repeats them in another order. {remedy}."
+                )
+            return in_turn
+        by_label = index.get_indexer(labels)
+        if in_turn is None:
+            return by_label if are_real else None
+        if are_real and not _is_counting(index):
+            return by_label
+        if np.array_equal(*(pd.factorize(values.iloc[rows])[0] for rows in (by_label, in_turn))):
+            return in_turn
+        raise ValueError(
+            f"The index of {self.argument} has the labels of the likelihood's rows in another "
+            "order, and one of the two only counts rows, so either order could be meant. "
+            f"{remedy}; to go by label, put it in that order first, with .sort_index() or .loc."
+        )
+
+
+def _name_of(column: Any) -> str | None:
+    name = column if isinstance(column, str) else getattr(column, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
+def _is_counting(labels: pd.Index) -> bool:
+    return any(labels.equals(pd.RangeIndex(first, first + len(labels))) for first in (0, 1))

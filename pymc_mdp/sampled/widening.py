@@ -8,22 +8,31 @@ import numpy as np
 import xarray as xr
 
 from ..core.dependence.base import Dependence
-from ..core.jackknife.calibration import Calibrated, Calibration, Influences, calibrate
+from ..core.jackknife.calibration import (
+    CHECKED,
+    OWN_LATENT,
+    UNSEEN,
+    Calibrated,
+    Calibration,
+    Influences,
+    calibrate,
+)
 from ..core.jackknife.joint import Stretches, principal_stretches, with_margins
 from ..core.jackknife.reweighting import UnitInfluences
 from ..core.linalg import Array
-from .blind_spots import blind_spots
+from .latents import Latents
 from .likelihood import NOT_POINTWISE
-from .model_facts import Transform
 from .sampled_result import Reading
 
 if TYPE_CHECKING:
-    from .densities import Densities
+    from .graph import Densities, Transform
 
 _MOST_JOINT = 1000
 _ENOUGH_WIDENING = 0.9  # of the scale that a margin is due
 _FURTHER_GAINS = 0, 0.02, 0.05, 0.1, 0.2, 0.5, 1
 _MOSTLY_LINEAR = 0.5  # the share of a derived margin's variance that the stretched ones explain
+_LEAST_SEEN = 0.5  # of a parameter's posterior variance, that the jackknife must account for
+_MOST_SHARED = 0.25  # of it, that it may share with latents whose prior is not weighted
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,7 @@ class Widened:
     calibration: Calibration  # on the shown variables' own scales
     terms: list[UnitInfluences]  # the shown variables' columns come first
     transformed: list[str]  # the variables that were kept in their support
+    constrained: list[str]  # those that the model says have one
 
 
 @dataclass(frozen=True)
@@ -52,9 +62,7 @@ class _Part:
         return mask.ravel() if mask.size == self.size else np.full(self.size, mask.any())
 
 
-def widen_variables(
-    reading: Reading, influences: Influences, transforms: dict[str, Transform]
-) -> Widened:
+def widen_variables(reading: Reading, influences: Influences) -> Widened:
     """All the kept variables are widened, and the shown ones are calibrated, in one pass.
 
     Latent effects are not stretched themselves: they follow the shared parameters by regression.
@@ -63,6 +71,7 @@ def widen_variables(
     kept, shown, latents = reading.chosen.kept, reading.chosen.shown, reading.latents
     model, dependence = reading.densities, reading.units.dependence
     own = dict(model.draws if model else {}) | {str(name): x.values for name, x in kept.items()}
+    transforms = reading.model.transforms(own) if reading.model else {}
     derived = _reproduced(model, kept) if model else []
     free = _unconstrained(own, transforms)
     moved = {n: free.get(n, x) for n, x in own.items() if n not in derived and x.dtype.kind == "f"}
@@ -96,7 +105,7 @@ def widen_variables(
     _check_units_differ(found)
 
     names = np.repeat([part.name for part in parts], sizes)
-    blind = blind_spots(found, names, is_own, is_loose, latents, own)
+    blind = _blind_spots(found, names, is_own, is_loose, latents, own)
     calibration, terms = replace(found.calibration, blind=blind), found.terms
     is_margin = np.repeat([part.is_margin for part in parts], sizes) & (calibration.scale > 1)
     is_margin &= ~is_own & (~is_loose | calibration.is_overconfident)
@@ -115,7 +124,7 @@ def widen_variables(
         if model and derived:
             draws |= zip(derived, model.derived_function(derived).whole(draws), strict=True)
     draws = {str(name): draws[str(name)].astype(x.dtype, copy=False) for name, x in kept.items()}
-    return Widened(draws, calibration.take(slice(n_shown)), terms, [*free, *derived])
+    return Widened(draws, calibration.take(slice(n_shown)), terms, [*free, *derived], [*transforms])
 
 
 def _reproduced(model: "Densities", kept: xr.Dataset) -> list[str]:
@@ -130,9 +139,9 @@ def _reproduced(model: "Densities", kept: xr.Dataset) -> list[str]:
     ]
 
 
-def _unconstrained(own: dict[str, Array], transforms: dict[str, Transform]) -> dict[str, Array]:
+def _unconstrained(own: dict[str, Array], transforms: dict[str, "Transform"]) -> dict[str, Array]:
     """A draw on the very edge of its support has no such value; its variable is left as it is."""
-    free = {name: t.forward(own[name].astype(float), t.parents) for name, t in transforms.items()}
+    free = {name: t.forward(own[name].astype(float)) for name, t in transforms.items()}
     return {name: values for name, values in free.items() if np.isfinite(values).all()}
 
 
@@ -145,12 +154,12 @@ def _widths(draws: Array) -> Array:
 
 
 def _within_support(
-    free: Array, transform: Transform, others: dict[str, Array], least: Array | None
+    free: Array, transform: "Transform", others: dict[str, Array], least: Array | None
 ) -> Array:
     """Where a transform mixes entries, widening some can narrow others: all then go further."""
     centred = free - free.mean(axis=(0, 1))
     for gain in _FURTHER_GAINS:
-        draws = transform.backward(free + gain * centred, transform.parents | others)
+        draws = transform.backward(free + gain * centred, others)
         if transform.is_elementwise or least is None or (_widths(draws) >= least).all():
             break
     return draws
@@ -176,3 +185,43 @@ def _check_units_differ(found: Calibrated) -> None:
             "The log likelihood is not pointwise: it changes over the draws in the same way for "
             f"every unit, or not at all, as when a total is repeated. {NOT_POINTWISE}."
         )
+
+
+def _blind_spots(
+    found: Calibrated,
+    names: Array,
+    is_own: Array,
+    is_loose: Array,
+    latents: Latents,
+    draws: Mapping[str, Array],
+) -> Array:
+    """(m,): whether the units' weights reach each column, whose variable and role are given (m,).
+
+    Where latents' priors are not weighted, what the data say through them is missed. That is all
+    there is for their hyperparameters. It is much of it for a parameter that moves with them, or
+    whose spread the jackknife does not find.
+    """
+    is_unseen = is_loose | np.isin(names, list(latents.hyperparameters))
+    if latents.unweighted:
+        # Many latents bring much Monte Carlo noise, which must not pass for something seen.
+        calibration, has_many = found.calibration, latents.loose or latents.own
+        seen = calibration.least_variance if has_many else calibration.raw_ratio**2
+        is_unseen |= seen < _LEAST_SEEN
+        masks = latents.loose if latents.is_exact else latents.loose | latents.own
+        open_columns = np.flatnonzero(~is_unseen & ~is_own)
+        shares = np.zeros(len(open_columns))
+        for name in masks.keys() & draws.keys():
+            effects = draws[name].reshape(len(found.standard), -1)[:, masks[name].ravel()]
+            shares = np.maximum(shares, _shared_variance(found.standard[:, open_columns], effects))
+        is_unseen[open_columns] = shares > _MOST_SHARED
+    return np.select([is_own, is_unseen], [OWN_LATENT, UNSEEN], CHECKED)
+
+
+def _shared_variance(standard: Array, effects: Array) -> Array:
+    """(m,): the sum of the squared correlations of each column of (S, m) with the effects (S, k).
+
+    The product of two halves' correlations is free of Monte Carlo noise.
+    """
+    centred, sd, half = effects - effects.mean(axis=0), effects.std(axis=0), len(effects) // 2
+    first, second = (standard[k].T @ centred[k] / half for k in (slice(half), slice(-half, None)))
+    return (first * second) @ np.divide(1, sd**2, out=np.zeros(len(sd)), where=sd > 0)

@@ -110,10 +110,8 @@ def robustness(
             "bounds do not exist. Drop collinear columns, or use hidden_bias."
         )
     others = [k for k in range(len(result.names)) if k != target.position]
-    rss, treatment_rss = (
-        _rss(root, -1, [*others, target.position]),
-        _rss(root, target.position, others),
-    )
+    rss = _rss(root, -1, [*others, target.position])
+    treatment_rss = _rss(root, target.position, others)
     partial_r2 = max(1 - rss / _rss(root, -1, others), 0.0)
     value = 2 * partial_r2**0.5 / (partial_r2**0.5 + (4 - 3 * partial_r2) ** 0.5)
 

@@ -153,10 +153,8 @@ def _integrate(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
     probabilities /= total
     alpha, distances = peak.mode * np.exp(offsets), peak.mode * np.expm1(offsets)
     mean_distance = np.sum(probabilities * distances)
-    mean, sd = (
-        peak.mode + mean_distance,
-        np.sqrt(np.sum(probabilities * (distances - mean_distance) ** 2)),
-    )
+    mean = peak.mode + mean_distance
+    sd = np.sqrt(np.sum(probabilities * (distances - mean_distance) ** 2))
 
     # The range was cut, so what lies beyond it must be negligible.
     at_low, at_high = np.exp(peak.log_density(np.log(np.array([low, high]) / peak.mode))) / total

@@ -56,10 +56,8 @@ def _travel_to_tie(level: Array, correlation: Array, rate: Array | None) -> Arra
     """How far the active correlation falls before each column's, of either sign, equals it."""
     if rate is None:
         return level - np.abs(correlation)
-    margins, closing = (
-        np.stack([level - correlation, level + correlation]),
-        np.stack([1 - rate, 1 + rate]),
-    )
+    margins = np.stack([level - correlation, level + correlation])
+    closing = np.stack([1 - rate, 1 + rate])
     travel = np.where(closing > _TIE, margins.clip(0) / closing.clip(_TIE), np.inf)
     return np.minimum(travel.min(axis=0), level)
 

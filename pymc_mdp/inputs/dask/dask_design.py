@@ -31,7 +31,7 @@ from ..design import (
 )
 from ..encoder import Encoder
 from ..formula.column_types import ColumnType
-from ..formula.freezing import learns
+from ..formula.frozen import learns
 from ..groups import (
     DroppedRows,
     Grouping,

@@ -19,9 +19,9 @@ from ..limits import MOST_COEFFICIENTS
 from ..tables import Table
 from . import library, operations, safety
 from .column_types import ColumnType, as_dates, as_numbers, as_type, type_of
-from .factors import Factor, declares_category, name_of
 from .library import Values
 from .operations import columns_in, map_arguments, missing_in, numeric, on_rows
+from .parsing import Factor, declares_category, name_of
 
 _MOST_REPEATED_ROWS = 20_000_000
 _MOST_DIGITS = 400  # no float has more, and NumPy takes a step for each
@@ -394,10 +394,8 @@ def _prepared(name: str, args: list[Any]) -> list[Any]:
     first = args[0] if args else None
     is_category = isinstance(first, pd.Series) and isinstance(first.dtype, pd.CategoricalDtype)
     if name in _ON_LABELS and isinstance(first, pd.Series):
-        first, others = (
-            first.astype(object) if is_category else first,
-            [*map(operations.cleaned, args[1:])],
-        )
+        first = first.astype(object) if is_category else first
+        others = [*map(operations.cleaned, args[1:])]
         is_lookup = others and not callable(others[0]) and name != "replace"
         return [operations.spelled_as(others[0], first) if is_lookup else first, *others]
     if name == "fillna" and is_category and len(args) == 2 and np.isscalar(args[1]):

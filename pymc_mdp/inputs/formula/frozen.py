@@ -4,31 +4,32 @@ Each factor is evaluated on the user's own columns and on all rows. Rows are dro
 for what is missing in the factors; knots and centres are learned on the rows that are left.
 """
 
+import ast
 import builtins
 import copy
 import inspect
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...core.linalg import Array
-from ...support.messages import caller, listing
-from ..columns import Column, read_column, read_labels, read_numbers
+from ...support.messages import caller, listing, warn
+from ..columns import Column, is_missing, read_column, read_labels, read_numbers
 from ..levels import plain_label
 from ..limits import MOST_COEFFICIENTS, check_design
 from ..tables import Table, as_table
+from ..variables import finite_columns
 from . import library, safety
 from .column_types import ColumnType
-from .evaluator import Evaluator
-from .factors import Factor
+from .evaluator import Evaluator, LearningRows
 from .library import Coding, Values, variables_of
 from .operations import is_text, missing_in, numeric, on_rows
-from .parsing import RightSide, parse_right_side
+from .parsing import Factor, RightSide, parse_right_side
 
 _LONGEST_CONSTANT = 200
 _PROBE_ROWS = 1000
@@ -142,14 +143,14 @@ class FrozenFormula:
         """The factors on new rows. `categorical` has those that the fit gave levels."""
         evaluator, evaluated, width = self.evaluator(table), {}, 0
         for factor in factors:
-            value = factor_value(evaluator, factor)
+            value = _factor_value(evaluator, factor)
             if not self.is_trusted:  # a file may name any number of factors
                 check_design(table.length, width := width + math.prod(value.shape[1:]))
             if self.needs_complete_inputs or (
                 self.is_opaque(factor) and factor.label not in self.imputing
             ):
-                value = masked(value, self.missing_inputs(evaluator, factor))
-            evaluated[factor.label] = read_factor(factor, value, factor.label in categorical)
+                value = _masked(value, self.missing_inputs(evaluator, factor))
+            evaluated[factor.label] = _read_factor(factor, value, factor.label in categorical)
         return evaluated
 
     def is_opaque(self, factor: Factor) -> bool:
@@ -182,19 +183,19 @@ def callers_scope() -> dict[str, Any]:
     return {**frame.f_globals, **frame.f_locals}
 
 
-def factor_value(evaluator: Evaluator, factor: Factor) -> Values:
+def _factor_value(evaluator: Evaluator, factor: Factor) -> Values:
     """A column that is a factor by itself is taken as it stands."""
     return evaluator(factor) if factor.column is None else evaluator.raw_column(factor.column)
 
 
-def masked(value: Values, missing: Array) -> Values:
+def _masked(value: Values, missing: Array) -> Values:
     """With missing values in the rows of the mask `missing` (n,)."""
     return (
         on_rows(lambda kept: kept, ~missing, value.index, [value], {}) if missing.any() else value
     )
 
 
-def read_factor(factor: Factor, value: Values, is_categorical: bool | None = None) -> FactorValues:
+def _read_factor(factor: Factor, value: Values, is_categorical: bool | None = None) -> FactorValues:
     """As numbers or as categories; None lets the values decide."""
     label, coding = factor.label, value.attrs.get("coding")
     coding = coding if isinstance(coding, Coding) else None
@@ -242,3 +243,167 @@ def _is_plain(value: object) -> bool:
     if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1) > 0:
         return len(value) <= _LONGEST_CONSTANT and all(map(_is_plain, value))
     return value is None or isinstance(value, str | int | float | np.integer | np.floating)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    formula: FrozenFormula
+    factors: dict[str, FactorValues]  # in all rows
+    evaluator: Evaluator  # has the columns as the terms saw them
+
+
+def freeze(
+    formula: FrozenFormula, outcome: Iterable[Factor], table: Table, rows: LearningRows
+) -> Evaluated:
+    """`rows` are those that the weights, counts and clusters leave."""
+    _refuse_row_data(formula, table.length)
+    evaluator, imputing = formula.evaluator(table), dict[str, int]()
+
+    def evaluate(factors: Iterable[Factor], is_used: Array) -> dict[str, FactorValues]:
+        evaluator.learning = replace(rows, is_used=is_used)
+        return {factor.label: _evaluate(formula, evaluator, factor, imputing) for factor in factors}
+
+    factors = list(dict.fromkeys([*formula.factors, *outcome]))
+    stateful = [factor for factor in factors if learns(formula, factor)]
+    values = _plain_numbers(factors, table)
+    rest = [factor for factor in factors if factor.label not in values and factor not in stateful]
+    values |= evaluate(rest, rows.is_used)
+    candidates = _complete(values, rows.is_used)
+    values |= evaluate(stateful, candidates)
+    fitted = _complete(values, candidates)
+    if (fitted != candidates).any():
+        states, again = dict(evaluator.states), evaluate(stateful, fitted)
+        if (_complete(again, candidates) == fitted).all():
+            values |= again
+        else:  # as in log(center(x)), where the centre itself decides which rows are missing
+            evaluator.states = states
+
+    _warn_of_own_functions(evaluator.overflowed, imputing)
+    formula = replace(
+        formula,
+        types=evaluator.types,
+        states=evaluator.states,
+        imputing=[*imputing],
+        codings={label: factor.coding for label, factor in values.items()},
+    )
+    if fitted.any() and formula.unvetted():
+        formula = _probed(formula, evaluator, values, np.flatnonzero(fitted))
+    return Evaluated(formula, values, evaluator)
+
+
+def _plain_numbers(factors: list[Factor], table: Table) -> dict[str, FactorValues]:
+    """Columns of NumPy's numbers need no evaluation, and are checked all at once."""
+    columns = {}
+    for factor in factors:
+        if factor.column is not None:
+            values = table.column(factor.column)
+            if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf":
+                columns[factor.label] = np.asarray(values.to_numpy(), float)
+    return {
+        label: FactorValues(values, is_finite=is_finite)
+        for (label, values), is_finite in zip(
+            columns.items(), finite_columns([*columns.values()]), strict=True
+        )
+    }
+
+
+def learns(formula: FrozenFormula, factor: Factor) -> bool:
+    """Whether it calls a transform that has a state."""
+    functions = library.FUNCTIONS | formula.objects if factor.calls else {}
+    for call in factor.calls:
+        name, *path = ast.unparse(call.func).split(".")
+        function = reduce(
+            lambda owner, member: getattr(owner, member, None), path, functions.get(name)
+        )
+        if library.is_stateful(function):
+            return True
+    return False
+
+
+def _refuse_row_data(formula: FrozenFormula, n_rows: int) -> None:
+    for name, value in (formula.constants | formula.objects).items():
+        if isinstance(value, Mapping | str) or callable(value) or not hasattr(value, "__len__"):
+            continue
+        if getattr(value, "ndim", 1) > 0 and len(value) == n_rows:
+            raise ValueError(
+                f"The formula uses {name!r}, which is not a column of data. Add it to data, so "
+                "that its rows stay with the others."
+            )
+
+
+def _evaluate(
+    formula: FrozenFormula, evaluator: Evaluator, factor: Factor, imputing: dict[str, int]
+) -> FactorValues:
+    """Notes in `imputing` how many missing values a function of the user's has filled."""
+    value = _factor_value(evaluator, factor)
+    evaluated = _read_factor(factor, value)
+    if not formula.is_opaque(factor):
+        return evaluated
+    missing = formula.missing_inputs(evaluator, factor)
+    if not (filled := missing & ~is_missing(evaluated.values)).any():
+        return evaluated
+    if evaluated.coding.is_boolean and len(np.unique(evaluated.values == missing)) > 1:
+        return _read_factor(factor, _masked(value, missing))  # a comparison took NaN for False
+    imputing[factor.label] = int(filled.sum())
+    return evaluated
+
+
+def _complete(values: dict[str, FactorValues], rows: Array) -> Array:
+    """A factor with no value at all is left out of the fit, so spoils none of `rows` (n,)."""
+    complete = rows.copy()
+    for factor in values.values():
+        if factor.is_finite:
+            continue
+        known = ~is_missing(factor.values)
+        if (known & rows).any():
+            complete &= known
+    return complete
+
+
+def _warn_of_own_functions(overflowed: set[str], imputing: dict[str, int]) -> None:
+    if overflowed:
+        warn(
+            f"{listing(sorted(overflowed))} gives other values on integers or booleans than on "
+            "floats, as when integers overflow. Floats were used; to say so yourself, pass "
+            "x.astype(float)."
+        )
+    for label, count in imputing.items():
+        warn(
+            f"{label!r} has a value in {count:,} rows where a column that it reads is missing, so "
+            "those rows are kept. If that is not intended, drop them first; to fill them on "
+            "purpose, use .fillna() in the formula."
+        )
+
+
+def _probed(
+    formula: FrozenFormula, evaluator: Evaluator, values: dict[str, FactorValues], fitted: Array
+) -> FrozenFormula:
+    """Find out whether the unvetted factors act row by row; x - x.mean() cannot predict."""
+    factors = [factor for factor in formula.factors if not formula.is_vetted(factor)]
+    if any(safety.reads_other_rows(factor, formula.objects) for factor in factors):
+        return replace(formula, is_rowwise=False)
+    columns = {name: evaluator.raw_column(name) for name in formula.inputs_of(factors)}
+    frame = pd.DataFrame(columns, evaluator.index)
+
+    def probe(rows: Array) -> Probe:
+        return Probe(frame.iloc[rows], {f.label: values[f.label].values[rows] for f in factors})
+
+    subsets = [np.array([row]) for row in _telling_rows(frame, fitted)]
+    subsets.append(fitted[:: -max(2, len(fitted) // 50)])
+    try:
+        is_rowwise = all(formula.gives(probe(rows)) for rows in subsets)
+    except (TypeError, ValueError):
+        is_rowwise = False
+    kept = probe(fitted[probe_rows(len(fitted))]) if formula.objects else None
+    return replace(formula, is_rowwise=is_rowwise, probe=kept)
+
+
+def _telling_rows(frame: pd.DataFrame, fitted: Array) -> set[int]:
+    """The first, the last, and for each column its extremes and a missing value."""
+    positions = {0, len(fitted) - 1}
+    for _, column in frame.iloc[fitted, :10].items():
+        column = column.reset_index(drop=True)
+        positions.add(int(column.isna().argmax()))
+        if column.dtype.kind in "biuf" and column.count():
+            positions |= {int(column.argmin()), int(column.argmax())}
+    return {int(fitted[position]) for position in positions}

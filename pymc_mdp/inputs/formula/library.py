@@ -20,7 +20,7 @@ from ...support.messages import listing
 from ..columns import read_labels
 from ..levels import Label, label_positions, level_codes
 from ..limits import check_design
-from .factors import Factor, declares_category, name_of
+from .parsing import Factor, declares_category, name_of
 
 Values: TypeAlias = pd.Series | pd.DataFrame  # of a column, or of a basis
 

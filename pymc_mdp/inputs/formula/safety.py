@@ -15,7 +15,7 @@ from enum import Flag, auto
 import numpy as np
 
 from . import library, operations
-from .factors import Factor, name_of
+from .parsing import Factor, name_of
 
 
 class _Type(Flag):

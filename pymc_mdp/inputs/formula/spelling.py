@@ -7,8 +7,7 @@ from contextlib import suppress
 
 import pandas as pd
 
-from .factors import Factor, name_of
-from .parsing import end_of_code
+from .parsing import Factor, end_of_code, name_of
 
 _FUNCTIONS = {
     "ns": "cr(x, df=4, constraints='center') for a natural spline",

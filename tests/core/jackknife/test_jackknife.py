@@ -6,7 +6,7 @@ from scipy import signal, special, stats
 
 from pymc_mdp.core.dependence.independent import Independent, SingleRows
 from pymc_mdp.core.jackknife import calibration
-from pymc_mdp.core.jackknife.convergence import convergence
+from pymc_mdp.core.jackknife.calibration import convergence
 from pymc_mdp.core.jackknife.reweighting import jackknife, pareto_k, tail_length
 
 

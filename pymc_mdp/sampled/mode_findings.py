@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.linalg import Array
-from ..core.solve.mode import Mode, Shape
-from ..sampled.refusals import USE_MCMC
+from ..core.solve.mode import Mode, NoMode, Shape
 from ..support.messages import Finding, listing
 
 _LARGEST_SHIFT = 0.15  # of a mean, in sds
@@ -15,6 +14,34 @@ _LARGEST_STRETCH = 1.1  # of an sd
 _NEGLIGIBLE_MASS = 0.01
 _LARGEST_PRIOR_SHARE = 0.2  # of a variance, whose loss narrows an interval by a tenth
 _FEW_UNITS = 30
+
+_USE_MCMC = "use pm.sample (for Bambi, model.fit), and then robustify."
+
+_CAUSES = {
+    "flat": "The model is not identified: its posterior is flat along a combination of {}. Remove "
+    "what is redundant or give it a proper prior.",
+    "rough": "The posterior is not smooth in {}, or is far from normal: it has kinks, jumps or an "
+    "edge near its mode, as with a Laplace density, a switch point or a hard bound.",
+    "unbounded": "The search for a mode did not converge in {}. The posterior may have none, as "
+    "when a covariate separates the outcomes under a flat prior, or may not be smooth. Try proper "
+    "priors or other initvals.",
+}
+
+
+def no_mode(failure: NoMode, names: Array) -> ValueError:
+    """`names` (k,) has each parameter's variable."""
+    return refusal(_CAUSES[failure.cause].format(listing(dict.fromkeys(names[failure.mask]))))
+
+
+def refusal(cause: str) -> ValueError:
+    return ValueError(f"{cause} For the model as it is, {_USE_MCMC}")
+
+
+def hierarchical(names: list[str]) -> ValueError:
+    return refusal(
+        f"The model is hierarchical: the spread or the centre of {listing(names)} is itself a "
+        "parameter. The mode of such a posterior is far from its mass, so sample does not apply."
+    )
 
 
 def of_other_modes(mode: Mode, others: list[Mode], names: Array) -> Iterator[Finding]:
@@ -26,7 +53,7 @@ def of_other_modes(mode: Mode, others: list[Mode], names: Array) -> Iterator[Fin
             f"The posterior is multimodal: other starts found {len(rivals)} more large modes, "
             f"which differ in {listing(dict.fromkeys(names[sds >= sds.max() / 2]))}. The draws "
             "describe only the largest.",
-            f"If they only swap a mixture's labels, order its components. Otherwise {USE_MCMC}",
+            f"If they only swap a mixture's labels, order its components. Otherwise {_USE_MCMC}",
         )
 
 
@@ -35,7 +62,7 @@ def unidentified(names: Array) -> Finding:
         "not identified",
         f"The data do not identify a combination of {listing(dict.fromkeys(names))}: the "
         "likelihood is flat along it, so only the prior holds it, and its width cannot be checked.",
-        f"Remove what is redundant, or read only what the data determine. Otherwise {USE_MCMC}",
+        f"Remove what is redundant, or read only what the data determine. Otherwise {_USE_MCMC}",
     )
 
 
@@ -52,7 +79,7 @@ def of_shape(shape: Shape, loads: Array, ratios: Array, labels: pd.Index) -> Ite
             f"The posterior is not near normal in {listing(labels[order[is_off[order]]])}. Their "
             f"means may be up to {shifts[is_off].max():.2f} sds from the mode, and sds off by "
             f"{np.abs(stretches[is_off] - 1).max():.0%}.",
-            f"If these matter, {USE_MCMC}",
+            f"If these matter, {_USE_MCMC}",
         )
 
 
