@@ -129,7 +129,9 @@ def effects(
     warn_of_ties(fitted, [*names, *chosen], result.family.is_linear)
     index = _index(list(averages), chosen, groups)
     lines = [own for each in averages.values() for own in each]
-    return _table(result, lines, index, groups, ols, prob).rename_axis(columns=result.event)
+    table = _table(result, lines, index, groups, ols, prob).rename_axis(columns=result.event)
+    table.attrs["prob"] = float(prob)  # for plot_forest
+    return table
 
 
 def _asked(fitted: VariableDesign, variables: Any) -> list[str]:

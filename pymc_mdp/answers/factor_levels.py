@@ -3,13 +3,18 @@
 They are read from the columns' names, since a saved result does not hold the factors' codings.
 """
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from ..results.result import Result
+from ..sampled.term_labels import split_term
 
 _ROUNDING = 1e-6
+_DECLARED = re.compile(r"(?:C|T|factor)\(\s*(`[^`]+`|[\w.]+)\s*(,.*)?\)")
+# In these codings a column is not a level, so the label must go on saying so.
+_OTHER_CODING = re.compile(r"Sum|Helmert|Diff|Poly|contr\.(?!treatment)|^, *(\[|\{|contrasts)")
 
 
 class FactorTerm(NamedTuple):
@@ -43,6 +48,15 @@ def reference_levels(result: Result) -> dict[str, str]:
         if names and len(uncoded) == 1:
             found[factor] = str(uncoded[0])
     return found
+
+
+def plain_term(term: str) -> str:
+    """For reading: C(year, 2009):treated becomes year, a times sign, and treated."""
+    names = []
+    for factor in split_term(term):
+        match = _DECLARED.fullmatch(factor)
+        names.append(match[1] if match and not _OTHER_CODING.search(match[2] or "") else factor)
+    return " \N{MULTIPLICATION SIGN} ".join(re.sub("^`(.*)`$", r"\1", name) for name in names)
 
 
 def _levels_by_column(columns: list[str], factor: str, labels: list[object]) -> dict[str, str]:

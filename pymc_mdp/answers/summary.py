@@ -18,10 +18,13 @@ from ..support.options import check_flag, check_probability
 from .bootstrap_table import bootstrapped_contrasts, bootstrapped_table
 from .contrasts import contrast_matrix
 from .estimability import warn_of_prior_only
+from .factor_levels import factor_terms
 from .intervals import coefficient_table, combination_estimates
 from .mode_table import model_table
 from .predict import prediction_table
-from .ratios import ONLY_COEFFICIENTS, exponentiated, require_ratios
+from .ratios import ONLY_COEFFICIENTS, RATIOS, exponentiated, require_ratios
+
+_MOST_LEVELS = 120
 
 
 @within_memory
@@ -84,10 +87,10 @@ def summary(
         result = Result(idata, needs_coefficients=False)
         table = coefficient_table(result, prob).join(_ols(result, result.names, Ols.coefficients))
         warn_of_prior_only(result, table.index)
-        return _as_asked(table, result, exponentiate)
+        return _with_attrs(_as_asked(table, result, prob, exponentiate), factors=_factors(result))
     if exponentiate:
         raise ValueError(ONLY_COEFFICIENTS)
-    return table
+    return _with_attrs(table, prob=float(prob))
 
 
 @within_memory
@@ -132,22 +135,36 @@ def contrast(
     if is_bootstrapped(groups_of(idata)):
         if exponentiate:
             raise ValueError(ONLY_COEFFICIENTS)
-        return bootstrapped_contrasts(Bootstrapped(idata), spec, prob)
+        return _with_attrs(
+            bootstrapped_contrasts(Bootstrapped(idata), spec, prob), prob=float(prob)
+        )
     result = Result(idata)
     contrasts, offsets, labels = contrast_matrix(spec, result.encoder)
     index = pd.Index(labels, name="contrast")
     table = combination_estimates(result, contrasts, index).shifted(offsets).table(index, prob)
     ols = _ols(result, labels, lambda fit: fit.combinations(contrasts))
     table = table.assign(ols=ols["ols"].to_numpy() + offsets, ols_se=ols["ols_se"].to_numpy())
-    return _as_asked(table, result, exponentiate)
+    return _as_asked(table, result, prob, exponentiate)
 
 
-def _as_asked(table: pd.DataFrame, result: Result, exponentiate: bool) -> pd.DataFrame:
+def _as_asked(table: pd.DataFrame, result: Result, prob: float, exponentiate: bool) -> pd.DataFrame:
     """On the scale asked for, and headed by the level that counts as 1."""
     if exponentiate:
         require_ratios(result)
-        table = exponentiated(table)
-    return table.rename_axis(columns=result.event)
+        table = _with_attrs(exponentiated(table), ratio=RATIOS[result.family.name])
+    return _with_attrs(table.rename_axis(columns=result.event), prob=float(prob))
+
+
+def _factors(result: Result) -> dict[str, list[Any]]:
+    """As plain lists, which any file can hold. pandas copies them at each step, so none is long."""
+    terms = factor_terms(result).items()
+    return {term: [*own] for term, own in terms if len(own.levels) <= _MOST_LEVELS}
+
+
+def _with_attrs(table: pd.DataFrame, **attrs: Any) -> pd.DataFrame:
+    """What `plot_forest` cannot tell from the figures."""
+    table.attrs |= attrs
+    return table
 
 
 def _ols(

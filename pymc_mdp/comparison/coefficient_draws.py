@@ -73,11 +73,15 @@ def coefficient_draws(
         left_out = []
     if not entries:
         raise _nothing_matches(model, left_out, variables, known)
-    if left_out:
-        warn(
-            f"Left out of {model!r}: {listing(left_out)}. {_remedy(model)}, or to None to confirm."
-        )
     return CoefficientDraws(entries, left_out, effects, _noise_sd(rest))
+
+
+def warn_of_left_out(model: str, found: CoefficientDraws) -> None:
+    if found.left_out:
+        warn(
+            f"Left out of {model!r}: {listing(found.left_out)}. "
+            f"{_remedy(model)}, or to None to confirm."
+        )
 
 
 def _candidates(groups: dict[str, xr.Dataset], mapping: Mapping[str, Any]) -> list[Variable]:

@@ -18,7 +18,7 @@ from ..sampled.bambi_model import BambiModel, is_bambi_model
 from ..sampled.group_effects import GroupEffects, effects_of_bambi
 from ..sampled.posterior_variables import Entry, has_our_layout, is_bambi
 from ..support.messages import listing, unknown_name, warn
-from .coefficient_draws import CoefficientDraws, coefficient_draws
+from .coefficient_draws import CoefficientDraws, coefficient_draws, warn_of_left_out
 
 if TYPE_CHECKING:
     from ..sampled.graph import SampledModel
@@ -98,18 +98,31 @@ class Matched:
 
 def match_models(given: Models, names: Names, first: Result | None = None) -> Matched:
     """Match the models to each other, and to the coefficients of `first`, which lead."""
+    matched = match_quietly(given, names, first)
+    warn_of_unmatched(matched)
+    return matched
+
+
+def match_quietly(given: Models, names: Names, first: Result | None = None) -> Matched:
     mappings = _checked_names(given, names)
     models = {name: Candidate(name, model) for name, model in given.items()}
     own = None if first or mappings else _by_own_labels(models)
     labels, found = own or _by_coefficient(models, mappings, first)
-    for model in models:
-        if absent := [label for label in labels if label not in found[model].entries]:
+    renamed = {model for model, mapping in mappings.items() if mapping}
+    return Matched(models, labels, {model: found[model] for model in models}, renamed)
+
+
+def warn_of_unmatched(matched: Matched, chosen: list[str] | None = None) -> None:
+    """If only some coefficients are wanted, a model that has them all draws no warning."""
+    for model, found in matched.found.items():
+        absent = [label for label in chosen or matched.labels if label not in found.entries]
+        if absent or chosen is None:
+            warn_of_left_out(model, found)
+        if absent:
             warn(
                 f"{model!r} has no {listing(absent)}, so shows NaN there. If it has them under "
                 "other names, pass names=."
             )
-    renamed = {model for model, mapping in mappings.items() if mapping}
-    return Matched(models, labels, {model: found[model] for model in models}, renamed)
 
 
 def _checked_names(models: object, names: Names) -> Mapping[str, Mapping[str, Any]]:

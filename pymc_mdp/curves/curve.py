@@ -1,12 +1,13 @@
 """The fitted mean along one variable, with the others held at typical values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..answers.estimability import undetermined
+from ..answers.factor_levels import factor_terms, plain_term
 from ..answers.fitted_values import linear_predictor
 from ..answers.intervals import combination_estimates
 from ..core.linalg import Array
@@ -24,6 +25,7 @@ from .curve_points import (
 
 _GRID_POINTS = 200
 _MOST_LEVELS = 60
+_LEAST_INTERVAL_SHARE = 0.5  # of the axis, for a factor's rows to be drawn beside them
 _MOST_SINGLE_COUNTS = 300  # among more, the largest would leave the curve flat along the axis
 
 
@@ -36,7 +38,7 @@ class Curve:
     band: pd.DataFrame  # indexed by the place along the axis
     x: Array
     y: Array  # moved to the typical values of the other variables, if there are any
-    rows: Array  # how many each point stands for
+    rows: Array  # how many each point stands for; for single rows, their weights
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class FittedCurves:
     is_adjusted: bool
     is_binned: bool
     reference: Any = None  # under absorbed effects, the value from which the change is drawn
+    term: str | None = None  # if the curve is that term's coefficients, and has no points
 
 
 def fitted_curves(
@@ -58,6 +61,8 @@ def fitted_curves(
 ) -> FittedCurves:
     """`may_average` is false if other models must be drawn at the same values."""
     result, columns = variables.result, variables.columns
+    if isinstance(x, str) and by is None and (study := _event_study(variables, x, prob)):
+        return study
     x = _choose(variables, x, by)
     groups = groups_by(variables, by, x)
     others = [name for name in columns if name != x and name not in groups[0].setting]
@@ -73,17 +78,63 @@ def fitted_curves(
     # What does not bend the curve cancels from a change.
     held = [name for name in others if name not in averaged] if start is None else interacting
     tracer = _Tracer(variables, axis, typical, averaged, is_adjusted, start)
+    curves, is_binned = [tracer.curve(group, prob) for group in groups], tracer.is_binned
+    if axis.levels is not None and not is_binned and _are_swamped(curves):
+        curves, is_binned = [_without_rows(curve, len(curves) > 1) for curve in curves], True
     return FittedCurves(
         variable=x,
         levels=axis.levels,
-        curves=[tracer.curve(group, prob) for group in groups],
+        curves=curves,
         held={name: typical[name] for name in held},
         averaged=averaged if start is None else [],
         offset=variables.given_offset if start is None else None,
         interacting=interacting,
         is_adjusted=is_adjusted,
-        is_binned=tracer.is_binned,
+        is_binned=is_binned,
         reference=None if start is None else axis.values_at(start)[0],
+    )
+
+
+def _are_swamped(curves: list[Curve]) -> bool:
+    """Whether an axis that holds every row would leave the intervals little room."""
+    ends = pd.concat([curve.band for curve in curves]).stack()
+    rows = pd.Series(np.concatenate([curve.y for curve in curves]))
+    return bool(ends.max() - ends.min() < _LEAST_INTERVAL_SHARE * (rows.max() - rows.min()))
+
+
+def _without_rows(curve: Curve, has_means: bool) -> Curve:
+    """A lone curve passes through its levels' means, so they would only repeat it."""
+    if not (has_means and len(curve.x)):
+        return replace(curve, x=np.empty(0), y=np.empty(0), rows=np.empty(0))
+    x, y, rows = binned_means(curve.x, curve.y, curve.rows, by_value=True)
+    return replace(curve, x=x, y=y, rows=rows)
+
+
+def _event_study(variables: FittedVariables, x: str, prob: float) -> FittedCurves | None:
+    """The periods' own effects are absorbed, but not those of C(period, reference):treated."""
+    result, inputs = variables.result, variables.encoder.term_variables()
+    if x not in variables.encoder.effect_labels:
+        return None
+    terms = {
+        term: own
+        for term, own in factor_terms(result).items()
+        if x in inputs[term] and plain_term(own.factor) == x and own.factor != term
+    }
+    if len(terms) != 1:
+        return None
+    ((term, (_, levels, reference)),) = terms.items()
+    if reference is None or len(levels) > _MOST_LEVELS:
+        return None
+    is_fitted = np.isin([*levels], result.names)
+    labels = pd.Index([*levels])[is_fitted]
+    contrasts = (labels.to_numpy()[:, None] == np.array(result.names, object)).astype(float)
+    band = combination_estimates(result, contrasts, labels).table(labels, prob)
+    band = band[["mean", "lower", "upper"]].reindex([*levels])
+    band.loc[reference] = 0.0
+    band = band.reset_index(drop=True).apply(result.family.mean, raw=True)
+    curve = Curve({}, pd.DataFrame(), band, *np.empty((3, 0)))
+    return FittedCurves(
+        x, [*levels.values()], [curve], {}, [], None, [], False, False, levels[reference], term
     )
 
 
@@ -117,7 +168,11 @@ class _Axis:
     def of(cls, variables: FittedVariables, name: str) -> "_Axis":
         column = variables.columns[name]
         if not isinstance(column, pd.Categorical):
-            return cls(name, None, np.asarray(column, float))
+            values = np.asarray(column, float)
+            ends = [np.nanmin(values), np.nanmax(values)]
+            if not np.isin(values[~np.isnan(values)], ends).all():
+                return cls(name, None, values)
+            column = pd.Categorical(values)  # yes or no: there is nothing between to draw
         column = column.remove_unused_categories()
         if (count := len(column.categories)) > _MOST_LEVELS:
             raise ValueError(
@@ -210,7 +265,7 @@ class _Tracer:
                 y, weights = y * np.exp(there - here), weights * np.exp(here - there)
             else:
                 y = y + family.mean(there) - family.mean(here)
-        sizes = np.ones(len(x))
+        sizes = weights
         if self.is_binned and len(x):
             x, y, sizes = binned_means(x, y, weights, by_value=self.axis.levels is not None)
         return x, y if family.is_linear else y.clip(family.lowest, family.highest), sizes

@@ -1,6 +1,5 @@
 """`plot_diagnostics`: residuals, leverage, and exact draws against the Gaussian."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,7 +15,7 @@ from ..results.container import InferenceData, groups_of
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
 from .influence_plot import plot_influence
-from .style import ACCENT, INK, MUTED, dots, literal, points, wrapped
+from .style import ACCENT, INK, MUTED, dots, literal, new_figure, points, wrapped
 
 _LABELLED_ROWS = 3
 _MOST_LAGS = 30
@@ -53,7 +52,7 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
     rows, count = row_influence(result.sandwich), 2 + result.is_resampled
     in_order = _residuals_in_order(result)
     size = 4.2 * count, 3.8 + 3.0 * (in_order is not None)
-    figure = plt.figure(figsize=size, layout="constrained")
+    figure = new_figure(size)
     grid = figure.add_gridspec(1 + (in_order is not None), count)
     axes = [figure.add_subplot(grid[0, k]) for k in range(count)]
     if in_order is not None:

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ..answers.factor_levels import plain_term
 from ..curves.curve import Curve, FittedCurves, fitted_curves
 from ..curves.curve_points import FittedVariables
 from ..curves.overlay import Overlay, overlays
@@ -53,7 +54,9 @@ def plot_fit(
     their means, and an offset at its median; a note says so. The points are moved
     to those values too (partial residuals). An outcome of 0 and 1, or of over 300 counts, is shown
     as means in bins. With absorbed effects each curve is the change from the median of `x`, or from
-    its reference level, since the effects hold the outcome's level.
+    its reference level, since the effects hold the outcome's level; so it draws an event study.
+    A factor, or a number with two values, has an interval for each level. Its rows are drawn only
+    if they leave the intervals half of the axis.
 
     Parameters
     ----------
@@ -61,7 +64,8 @@ def plot_fit(
         A result of `fit` on data in memory.
     x : str, optional
         A covariate, or a formula's variable: numeric, or a factor of up to 60 levels. The default
-        is the first numeric one.
+        is the first numeric one. If the effects absorb it, as they do the year of
+        ``C(year, 2009):treated | state + year``, that term's coefficients are drawn.
     by : str or dict, optional
         A second one, with a curve for each of its levels, over the range that the level's rows
         span. One with over five numbers is taken at its 10th, 50th and 90th percentiles, and each
@@ -101,11 +105,13 @@ def plot_fit(
         bands = [curve.band, *(overlay.bands[k] for overlay in overlaid.values())]
         _draw_group(ax, fitted, k, bands, prob)
     if fitted.levels is not None:
-        _label_levels(ax, fitted.levels)
+        _label_levels(ax, fitted.levels, fitted.reference)
     label_axes(ax, fitted.variable, _outcome(result, fitted))
     _add_legend(ax, fitted, list(overlaid), is_users)
     notes = [_note(fitted, overlaid, most) for most in _NAMED_VALUES]
     add_note(ax, [f"{notes[0]} {_key(fitted, prob)}", *notes], is_users)
+    if fitted.reference is not None:
+        _mark_reference(ax, fitted, result.family.mean(0.0))
     return ax
 
 
@@ -117,6 +123,15 @@ def _outcome(result: Result, fitted: FittedCurves) -> str:
     return f"{outcome}: {relation} {fitted.variable} = {written(fitted.reference)}"
 
 
+def _mark_reference(ax: Axes, fitted: FittedCurves, no_change: float) -> None:
+    ax.axhline(no_change, color="black", lw=0.8, zorder=1)
+    place = fitted.reference if fitted.levels is None else fitted.levels.index(fitted.reference)
+    ax.axvline(place, color=MUTED, lw=1, ls="--", zorder=1)
+    beside: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "va": "bottom"}
+    style: dict[str, Any] = {"rotation": 90, "size": "small", "color": "0.3"}
+    ax.annotate("reference", (place, 0), (-2, 4), ("data", "axes fraction"), **beside, **style)
+
+
 def _draw_group(
     ax: Axes, fitted: FittedCurves, k: int, bands: list[pd.DataFrame], prob: float
 ) -> None:
@@ -124,7 +139,7 @@ def _draw_group(
     curve, share = fitted.curves[k], _LEVEL_WIDTH / len(fitted.curves)
     centre = share * (k - (len(fitted.curves) - 1) / 2)
     own_place = centre + share * (0.5 / len(bands) - 0.5)
-    _draw_points(ax, fitted, k, own_place if fitted.is_binned else centre, share)
+    _draw_points(ax, fitted, k, own_place, share / len(bands))
     for model, band in enumerate(bands):
         colour, dashes = COLOURS[k if curve.setting else model], DASHES[model]
         if fitted.levels is not None:
@@ -153,9 +168,9 @@ def _draw_group(
 def _draw_points(ax: Axes, fitted: FittedCurves, k: int, centre: float, share: float) -> None:
     curve, style = fitted.curves[k], dots(sum(len(curve.x) for curve in fitted.curves))
     x = curve.x
-    if fitted.levels is not None:  # single rows in a cloud, and a mean beside its interval
-        spread = -0.15 if fitted.is_binned else (np.arange(len(x)) * _GOLDEN_RATIO) % 1 - 0.5
-        x = x + centre + 0.8 * share * spread
+    if fitted.levels is not None:  # a mean, or a narrow cloud of rows, beside its interval
+        spread = 0.6 if fitted.is_binned else (np.arange(len(x)) * _GOLDEN_RATIO) % 1
+        x = x + centre - share * (0.12 + 0.25 * spread)
     if fitted.is_binned:
         style["s"] = 8 + 32 * curve.rows / max(each.rows.max(initial=1) for each in fitted.curves)
     elif curve.setting:
@@ -164,8 +179,8 @@ def _draw_points(ax: Axes, fitted: FittedCurves, k: int, centre: float, share: f
     ax.scatter(x, curve.y, color=colour, marker=MARKERS[k], **style)
 
 
-def _label_levels(ax: Axes, levels: list[Any]) -> None:
-    """Across if their words fit between the ticks, and otherwise turned on end."""
+def _label_levels(ax: Axes, levels: list[Any], reference: Any) -> None:
+    """Across if their words fit. Otherwise periods are thinned out, and names turned on end."""
     (width, height), names = size_of(ax), [written(level) for level in levels]
     room = 0.95 * width / (len(levels) + 0.2)
     words = [word for name in names for word in name.replace("_", "_ ").split()]
@@ -174,12 +189,22 @@ def _label_levels(ax: Axes, levels: list[Any]) -> None:
     is_across = size >= _SMALLEST_FONT
     if is_across:
         labels = [wrapped(name, room, size, 5) for name in names]
+    elif _are_consecutive(names):
+        size, is_across = points("small"), True
+        step = int(np.ceil(1.4 * widest * size / room))
+        first = 0 if reference is None else levels.index(reference)
+        labels = [name * ((k - first) % step == 0) for k, name in enumerate(names)]
     else:
         size = min(points("small"), room / height_of("one line", 1))
         lines = int(room / height_of("one line", size) + 1e-9)
         labels = [wrapped(name, 0.35 * height, size, lines) for name in names]
     ax.set_xticks(range(len(labels)), labels, size=size, rotation=0 if is_across else 90)
     ax.set_xlim(-0.6, len(levels) - 0.4)
+
+
+def _are_consecutive(names: list[str]) -> bool:
+    numbers = pd.to_numeric(pd.Series(names), errors="coerce")
+    return bool((numbers.diff()[1:] == 1).all())
 
 
 def _add_legend(ax: Axes, fitted: FittedCurves, others: list[str], is_inside: bool) -> None:
@@ -220,6 +245,9 @@ def _value_of(curve: Curve) -> str:
 def _note(fitted: FittedCurves, overlaid: dict[str, Overlay], most: int) -> str:
     """For whom the curves are, with at most this many names in each list."""
     sentences = [] if fitted.reference is None else ["Within the absorbed effects."]
+    sentences += (
+        [f"These are the coefficients of {plain_term(fitted.term)}."] if fitted.term else []
+    )
     # Those that bend the curve come first, as the list may be cut short.
     held = {name: fitted.held[name] for name in fitted.interacting} | fitted.held
     if values := _settings(held, fitted.offset, most):
@@ -239,10 +267,13 @@ def _note(fitted: FittedCurves, overlaid: dict[str, Overlay], most: int) -> str:
 
 def _key(fitted: FittedCurves, prob: float) -> str:
     """What the marks are."""
+    intervals = f"Intervals are {100 * prob:g}%, for the {_estimand(fitted)}."
+    if not any(len(curve.x) for curve in fitted.curves):
+        return intervals
     kind = "partial residuals" if fitted.is_adjusted else "the data"
     if fitted.is_binned:
         kind += ", as means in bins" if fitted.levels is None else ", as means by level"
-    return f"Points are {kind}. Intervals are {100 * prob:g}%, for the {_estimand(fitted)}."
+    return f"Points are {kind}. {intervals}"
 
 
 def _estimand(fitted: FittedCurves) -> str:

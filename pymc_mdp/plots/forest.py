@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,8 +14,9 @@ from matplotlib.lines import Line2D
 
 from ..answers.bootstrap_table import bootstrapped_table
 from ..answers.estimability import warn_of_prior_only
+from ..answers.factor_levels import FactorTerm, factor_terms, plain_term
 from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
-from ..comparison.matching import Names, match_models
+from ..comparison.matching import Matched, Names, match_quietly, warn_of_unmatched
 from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import groups_of, make_container
 from ..results.result import Result
@@ -32,13 +33,27 @@ from .forest_page import (
     axis_limits,
     lay_out,
     panels_of,
+    with_levels,
 )
-from .style import ACCENT, COLOURS, MARKERS, MUTED, height_of, space_ticks, width_of, wrapped
+from .forest_tables import caption_of, factors_of, figures_of, ratio_of, rows_of, table_panels
+from .style import (
+    ACCENT,
+    COLOURS,
+    MARKERS,
+    MUTED,
+    height_of,
+    new_figure,
+    space_ratio_ticks,
+    space_ticks,
+    width_of,
+    wrapped,
+)
 
 _MOST_PANELS = 48
 _MOST_COEFFICIENTS = 120
 _MOST_UNASKED = 48  # of a robustified model, whose group effects are seldom wanted
 _MOST_PANELS_WITH_NAMES = 8  # with more, a legend names the models
+_USUAL_PROB = 0.95
 _BACKGROUND = "#f7f8fa"
 _SCALES = {"bernoulli": " (log odds)", "poisson": " (log rate)"}
 
@@ -52,18 +67,21 @@ def plot_forest(
 ) -> Figure:
     """Draw each model's means and intervals on one page, with the verdicts against them.
 
-    Each term has its own scale, which its levels share. Zero is at the same place on every axis,
-    unless it is so far off that the models could not be told apart; an arrow then points to it.
+    Each term has its own scale, which fits its intervals and which its levels share, the reference
+    among them. If zero is far off, an arrow points to it.
     The first model's interval is shaded behind the others. The verdicts are those of `compare`
     against the first result of `fit`, or, if there is none, those of `robustify`.
 
     Parameters
     ----------
-    models : dict, InferenceData or DataTree
+    models : dict, InferenceData, DataTree or pandas.DataFrame
         Results of `fit`, `robustify`, `pm.sample` or Bambi by name, or one result. One of
         `robustify` alone is drawn beside its model. A pair ``(model, its result)`` in place of a
         result is checked exactly, as in `compare`. Results of `sample` are drawn as those of
         `robustify` are, and those of `bootstrap` by the labels of their `summary`.
+
+        Or a table from `effects`, `contrast` or `summary`, or a dict of such tables. Odds and rate
+        ratios are drawn on a log scale, with the line at one.
     names : dict, optional
         As in `align`.
     coefs : str or sequence of str, optional
@@ -71,7 +89,7 @@ def plot_forest(
         for all its entries. The default is all, except those variables of a result of `robustify`
         that would bring it over 48.
     prob : float, default 0.95
-        The probability of the equal-tailed intervals.
+        The probability of the equal-tailed intervals. A table has its own.
 
     Returns
     -------
@@ -91,20 +109,29 @@ def plot_forest(
     >>> fits = {f"{n} lags": mdp.fit(formula, firms, time="year", lags=n) for n in (1, 4)}
     >>> [ax.get_title() for ax in mdp.plot_forest(fits).axes]
     ['Intercept', 'value', 'firm']
+    >>> slopes = mdp.effects(mdp.fit("invest ~ value * capital", firms, time="year"))
+    >>> [ax.get_title() for ax in mdp.plot_forest(slopes).axes]
+    ['value', 'capital']
     """
     check_probability(prob)
-    models = {name: _without_fitted_values(own) for name, own in _by_name(models).items()}
+    models = _by_name(models)
+    if any(isinstance(own, pd.DataFrame) for own in models.values()):
+        return _of_tables(models, names, coefs, prob)
+    models = {name: _without_fitted_values(own) for name, own in models.items()}
     if models and all(is_bootstrapped(_groups_if_any(own)) for own in models.values()):
         return _of_bootstraps(models, names, coefs, prob)
-    matched = match_models(models, names)
+    matched, is_chosen = match_quietly(models, names), coefs is not None
     if coefs is None and any(is_robustified(x.groups) for x in matched.models.values()):
         coefs = _smallest_variables(matched.labels)
     fits = [Result(model.idata) for model in matched.models.values() if model.is_fit]
     terms = _known_terms(fits)
     chosen = _chosen(coefs, matched.labels, terms)
+    warn_of_unmatched(matched, chosen if is_chosen else None)
     tables = {model: matched.interval_table(model, prob) for model in matched.models}
-    panels = _panels(tables, chosen, terms)
-    verdicts = verdicts_of(matched, tables)
+    factors = _known_factors(matched, fits)
+    terms |= {column: term for term, own in factors.items() for column in own.levels}
+    panels = [with_levels(panel, factors) for panel in _panels(tables, chosen, terms)]
+    verdicts = verdicts_of(replace(matched, labels=chosen) if is_chosen else matched, tables)
     for name, model in matched.models.items():
         if model.is_fit:
             warn_of_prior_only(Result(model.idata), chosen, name if len(tables) > 1 else "")
@@ -139,12 +166,38 @@ def _of_bootstraps(
     tables = {model: bootstrapped_table(result, prob) for model, result in results.items()}
     labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
     tables = {model: own[~own.index.duplicated()].reindex(labels) for model, own in tables.items()}
-    terms: dict[str, str] = {}
+    factors = {}
     for result in results.values():
-        for term, columns in (result.by_group() or ([], {}))[1].items():
-            terms |= dict.fromkeys(result.draws.columns[columns], term)
+        groups, entries = result.by_group() or ([], {})
+        for term, columns in entries.items():
+            levels = dict(zip(result.draws.columns[columns], groups, strict=True))
+            factors[term] = FactorTerm(term, levels, None)
+    terms = {column: term for term, own in factors.items() for column in own.levels}
     panels = _panels(tables, _chosen(coefs, labels, terms), terms)
+    panels = [with_levels(panel, factors) for panel in panels]
     return _forest(panels, tables, {}, f"Statistic: posterior mean and {100 * prob:g}% interval.")
+
+
+def _of_tables(
+    given: dict[str, Any], names: Names, coefs: str | Sequence[str] | None, prob: float
+) -> Figure:
+    if not all(isinstance(own, pd.DataFrame) for own in given.values()):
+        raise TypeError("Pass only tables, or only results. For a result's table, call summary.")
+    if names is not None:
+        raise ValueError("names does not work with tables. Rename their rows instead.")
+    rows = list({row.key: row for own in given.values() for row in rows_of(own)}.values())
+    caption = caption_of(given, None if prob == _USUAL_PROB else prob)
+    terms = {column: term for term, own in factors_of(given).items() for column in own.levels}
+    chosen = _chosen(coefs, list(dict.fromkeys(row.name for row in rows)), terms)
+    if coefs is not None:
+        rows = [row for name in chosen for row in rows if row.name == name]
+    if not 0 < len(rows) <= _MOST_COEFFICIENTS:
+        raise _no_room(len(rows), "rows", _MOST_COEFFICIENTS)
+    tables = {model: figures_of(table, rows) for model, table in given.items()}
+    intervals, is_ratio = pd.concat(tables.values(), keys=range(len(tables))), bool(ratio_of(given))
+    with np.errstate(divide="ignore", invalid="ignore"):  # ratios are laid out on the log scale
+        panels = table_panels(given, rows, intervals.apply(np.log) if is_ratio else intervals)
+    return _forest(panels, tables, {}, caption, is_ratio)
 
 
 def _panels(
@@ -152,12 +205,9 @@ def _panels(
 ) -> list[Panel]:
     if not 0 < len(chosen) <= _MOST_COEFFICIENTS:
         raise _no_room(len(chosen), "coefficients", _MOST_COEFFICIENTS)
-    panels = panels_of(
+    return panels_of(
         pd.concat([t.loc[chosen] for t in tables.values()], keys=range(len(tables))), terms
     )
-    if len(panels) > _MOST_PANELS:
-        raise _no_room(len(panels), "panels", _MOST_PANELS)
-    return panels
 
 
 def _forest(
@@ -165,24 +215,26 @@ def _forest(
     tables: dict[str, pd.DataFrame],
     marks: dict[tuple[str, str], str],
     caption: str,
+    is_ratio: bool = False,
 ) -> Figure:
-    has_levels = len(panels) < sum(len(panel.levels) for panel in panels)
+    if len(panels) > _MOST_PANELS:
+        raise _no_room(len(panels), "panels", _MOST_PANELS)
+    has_levels = any(any(panel.levels.values()) for panel in panels)
     are_named = len(tables) > 1 and not has_levels and len(panels) <= _MOST_PANELS_WITH_NAMES
     right = max((width_of(mark, VERDICT_SIZE) for mark in marks.values()), default=0.0)
     page = lay_out(panels, list(tables), are_named, right)
     in_legend = [] if are_named or len(tables) == 1 else list(tables)
     figure, axes = _new_page(page, in_legend, caption)
-    limits = axis_limits([placed.panel for placed in page.placed], len(tables))
-    for ax, placed, ends in zip(axes, page.placed, limits, strict=True):
-        _draw_panel(ax, placed, tables, marks, are_named)
-        _draw_scale(ax, ends, placed.width)
+    for ax, placed in zip(axes, page.placed, strict=True):
+        _draw_panel(ax, placed, tables, marks, are_named, is_ratio)
+        _draw_scale(ax, axis_limits(placed.panel), placed.width, is_ratio)
     return figure
 
 
 def _by_name(models: Any) -> dict[str, Any]:
     if isinstance(models, dict):
         return models
-    if isinstance(models, tuple):
+    if isinstance(models, tuple | pd.DataFrame):
         return {"model": models}
     if is_robustified(groups_of(models, "'MDP'")):
         return {"model": Robustified(models).unwidened(), "robust": models}
@@ -207,6 +259,7 @@ def _chosen(
     chosen = []
     for name in labels if coefs is None else name_list("coefs", coefs):
         members = [x for x in labels if x.startswith(f"{name}[") or terms.get(x) == name]
+        members = members or [x for x in labels if plain_term(terms.get(x, x)) == plain_term(name)]
         entries = [name] if name in labels else members
         if not entries:
             raise unknown_name("coefficient", name, labels)
@@ -224,6 +277,17 @@ def _known_terms(fits: list[Result]) -> dict[str, str]:
         ).items()
         for column in columns
     }
+
+
+def _known_factors(matched: Matched, fits: list[Result]) -> dict[str, FactorTerm]:
+    """By term. A level is shown as the reference only if no model has an estimate for it."""
+    factors = {term: own for fit in reversed(fits) for term, own in factor_terms(fit).items()}
+    for model in () if fits else matched.models.values():
+        references = Robustified(model.idata).references if is_robustified(model.groups) else {}
+        for term, level in references.items():
+            labels = [f"{term}[{level}]", *(k for k in matched.labels if k.startswith(f"{term}["))]
+            factors[term] = FactorTerm(term, {k: k[len(term) + 1 : -1] for k in labels}, labels[0])
+    return {term: own for term, own in factors.items() if own.reference not in matched.labels}
 
 
 def _no_room(count: int, what: str, most: int) -> ValueError:
@@ -244,7 +308,7 @@ def _caption(
     families = {result.family.name for result in fits}
     scale = _SCALES.get(families.pop(), "") if len(families) == 1 else ""
     caption = f"Coefficient{scale}: mean and {100 * prob:g}% interval."
-    if any("[T." in label for panel in panels if len(panel.levels) > 1 for label in panel.levels):
+    if any(panel.reference or "[T." in "".join(panel.levels) for panel in panels):
         caption += " A factor's levels are differences from its reference level."
     if marks and verdicts.reference is not None:
         caption += f" Verdicts are against “{verdicts.reference}”."
@@ -266,7 +330,7 @@ def _new_page(page: Page, models: list[str], caption: str) -> tuple[Figure, list
     caption = wrapped(caption, page.width - 0.5, TITLE_SIZE)
     height = head + page.height + height_of(caption, TITLE_SIZE) + 0.12
 
-    figure = plt.figure(figsize=(page.width, height), layout="none")
+    figure = new_figure((page.width, height), "none")
     inch = np.array([page.width, height] * 2)
     boxes = [(p.left, height - head - p.bottom, p.width, sum(p.heights)) for p in page.placed]
     axes = [figure.add_axes(tuple(box / inch)) for box in boxes]
@@ -290,6 +354,7 @@ def _draw_panel(
     tables: dict[str, pd.DataFrame],
     marks: dict[tuple[str, str], str],
     are_named: bool,
+    is_ratio: bool,
 ) -> None:
     """The vertical unit is the inch, downwards."""
     edges, count = np.cumsum([0, *placed.heights]), len(tables)
@@ -297,6 +362,9 @@ def _draw_panel(
     step = (min(placed.heights) - 0.07) / count
     dodges = step * (np.arange(count) - (count - 1) / 2)
     for label, centre in zip(placed.panel.levels, centres, strict=True):
+        if label == placed.panel.reference:
+            ax.scatter(int(is_ratio), centre, s=18, color="black", marker="s", zorder=3)
+            continue
         for k, (model, table) in enumerate(tables.items()):
             row = table.loc[label]
             if k == 0 and count > 1 and np.isfinite(row["upper"] - row["lower"]):
@@ -322,19 +390,24 @@ def _draw_interval(ax: Axes, row: pd.Series, height: float, k: int, mark: str | 
     text["size"] = VERDICT_SIZE
     if np.isnan(row["mean"]):  # in the middle, clear of an arrow to zero
         cover = {"fc": _BACKGROUND, "lw": 0, "pad": 0.5}
-        ax.text(0.5, height, "not in this model", ha="center", style="italic", bbox=cover, **text)
-    elif np.isnan(row["sd"]):
+        words = "not determined by the data" if row.get("is_held") == 1 else "not in this model"
+        ax.text(0.5, height, words, ha="center", style="italic", bbox=cover, **text)
+    elif np.isnan(row["lower"]):
         place, side = (0.99, "right") if row["mean"] < 0 else (0.01, "left")  # away from the mean
-        ax.text(place, height, "no estimable spread", ha=side, style="italic", **text)
+        ax.text(place, height, "no standard error", ha=side, style="italic", **text)
     elif mark:
         ax.text(1.01, height, mark, color=ACCENT, **text)
 
 
-def _draw_scale(ax: Axes, ends: tuple[float, float], width: float) -> None:
-    low, high = ax.set_xlim(ends)
-    if low < 0 < high:
-        ax.axvline(0, color="black", lw=0.8, ls=":")
+def _draw_scale(ax: Axes, ends: tuple[float, float], width: float, is_ratio: bool) -> None:
+    """`ends` are those of the logarithm, for a ratio."""
+    (low, high), null = ends, int(is_ratio)
+    if is_ratio:
+        ax.set_xscale("log")
+    ax.set_xlim(np.exp(np.clip(ends, -700, 700)) if is_ratio else ends)
+    if low <= 0 <= high:
+        ax.axvline(null, color="black", lw=0.8, ls=":", clip_on=False)
     else:
-        x, side, arrow = (0.005, "left", "← 0") if low >= 0 else (0.995, "right", "0 →")
+        x, side, arrow = (0.005, "left", f"← {null}") if low > 0 else (0.995, "right", f"{null} →")
         ax.text(x, 0.5, arrow, ha=side, va="center", size=LABEL_SIZE, transform=ax.transAxes)
-    space_ticks(ax, width, LABEL_SIZE)
+    (space_ratio_ticks if is_ratio else space_ticks)(ax, width, LABEL_SIZE)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..answers.factor_levels import FactorTerm, plain_term
 from ..sampled.term_labels import level_of, parts_of
 from .style import height_of, width_of, wrapped
 
@@ -18,7 +19,7 @@ _NAMED_MODEL_HEIGHT = 0.2
 _TICKS_HEIGHT = 0.32
 _GAP = 0.22
 _MOST_WIDTH_RATIO = 10  # of intervals on one axis, unless they are known to be one term's
-_LEAST_DATA_SHARE = 0.12  # of an axis that reaches zero, if models are to be told apart
+_LEAST_DATA_SHARE = 1 / 3  # of an axis that is stretched to reach zero
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Panel:
     levels: dict[str, str]  # each coefficient's label on the axis; empty if the title names it
     low: float  # the ends of the term's intervals
     high: float
+    reference: str | None = None  # among the levels, the one that is zero by definition
 
 
 @dataclass(frozen=True)
@@ -63,23 +65,52 @@ class Page:
 
 def panels_of(intervals: pd.DataFrame, terms: Mapping[str, str]) -> list[Panel]:
     """`intervals` is by (model, coefficient). `terms` has those coefficients' that are known."""
-    ends = intervals[["lower", "mean", "upper"]].replace([np.inf, -np.inf], np.nan)
-    by_coefficient = {"level": 1, "sort": False}
-    low = ends.min(axis=1).groupby(**by_coefficient).min()
-    high = ends.max(axis=1).groupby(**by_coefficient).max()
+    low, high = ends_of(intervals)
     members: dict[str, list[str]] = {}
     for label in low.index:
         members.setdefault(terms.get(label) or _term_of(label), []).append(label)
     panels = []
     for term, labels in members.items():
-        widths = (high - low)[labels].loc[lambda width: width > 0]
-        # An array's entries may be in different units, and one axis would shrink some to dots.
-        is_alike = labels[0] in terms or not widths.max() > _MOST_WIDTH_RATIO * widths.min()
-        if len(labels) > 1 and is_alike:
-            panels.append(Panel(term, _levels(labels), low[labels].min(), high[labels].max()))
+        if len(labels) > 1 and (labels[0] in terms or are_alike((high - low)[labels])):
+            ends = low[labels].min(), high[labels].max()
+            panels.append(Panel(plain_term(term), _levels(labels), *ends))
         else:
-            panels += [Panel(label, {label: ""}, low[label], high[label]) for label in labels]
+            panels += [Panel(_title(k), {k: ""}, low[k], high[k]) for k in labels]
     return panels
+
+
+def ends_of(intervals: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Each coefficient's lowest and highest finite value, over the models."""
+    ends = intervals[["lower", "mean", "upper"]].replace([np.inf, -np.inf], np.nan)
+    low = ends.min(axis=1).groupby(level=1, sort=False).min()
+    return low, ends.max(axis=1).groupby(level=1, sort=False).max()
+
+
+def are_alike(widths: pd.Series) -> bool:
+    """An array's entries may be in different units, and one axis would shrink some to dots."""
+    widths = widths[widths > 0]
+    return not widths.max() > _MOST_WIDTH_RATIO * widths.min()
+
+
+def with_levels(panel: Panel, factors: Mapping[str, FactorTerm]) -> Panel:
+    """If it shows a factor: with the levels in their order, and the reference among them."""
+    for term, (_, levels, reference) in factors.items():
+        if panel.levels.keys() <= levels.keys() - {reference}:
+            shown = {k: level for k, level in levels.items() if k in (*panel.levels, reference)}
+            if reference is None:
+                return replace(panel, title=plain_term(term), levels=shown)
+            shown[reference] += " (reference)"
+            ends = np.fmin(panel.low, 0), np.fmax(panel.high, 0)
+            return Panel(plain_term(term), shown, *ends, reference)
+    return panel
+
+
+def _title(label: str) -> str:
+    """A lone level of a factor, as in g[T.v]:x, says which it is."""
+    if "[T." not in label:
+        return label if level_of(label) else plain_term(label)
+    parts = [(plain_term(part.factor), part.level) for part in parts_of(label)]
+    return plain_term(":".join(f"{name} = {level}" if level else name for name, level in parts))
 
 
 def _term_of(label: str) -> str:
@@ -93,18 +124,18 @@ def _levels(labels: list[str]) -> dict[str, str]:
     return dict(zip(labels, levels if is_clear else labels, strict=True))
 
 
-def axis_limits(panels: list[Panel], n_models: int) -> list[tuple[float, float]]:
-    """Each panel's own scale, with zero at the same place in all that can show it."""
-    low, high = np.nan_to_num([[panel.low, panel.high] for panel in panels]).T
-    reach = np.maximum(np.abs(low), np.abs(high))
-    reach[reach == 0] = 1.0
-    is_far = (n_models > 1) & (high > low) & (high - low < _LEAST_DATA_SHARE * reach)
-    left = np.min(low / reach, where=~is_far, initial=0) - 0.06
-    right = np.max(high / reach, where=~is_far, initial=0) + 0.06
-    margin = 0.3 * (high - low)  # with room to say where zero is
-    lefts = np.where(is_far, low - margin, left * reach)
-    rights = np.where(is_far, high + margin, right * reach)
-    return list(zip(lefts.tolist(), rights.tolist(), strict=True))
+def axis_limits(panel: Panel) -> tuple[float, float]:
+    """Around the intervals, and out to zero if that is near; past zero only if they pass it."""
+    low, high = np.nan_to_num([panel.low, panel.high]).tolist()
+    reach = max(abs(low), abs(high))
+    if 0 < high - low < _LEAST_DATA_SHARE * reach:
+        margin = 0.15 * (high - low)  # with room to say where zero is
+        return low - margin, high + margin
+    left, right = min(low, 0), max(high, 0)
+    margin = 0.05 * (right - left or 1.0)
+    if panel.reference is not None or not reach:  # a marker stands at zero
+        return left - margin, right + margin
+    return left - margin * (left < 0), right + margin * (right > 0)
 
 
 def lay_out(panels: list[Panel], models: list[str], are_named: bool, right: float) -> Page:

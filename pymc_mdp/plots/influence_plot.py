@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,7 +12,7 @@ from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array
 from ..diagnostics.model_findings import diagnose_robustified
 from ..results.robustified import Robustified
-from .style import ACCENT, INK, MUTED, literal, points, wrapped
+from .style import ACCENT, INK, MUTED, literal, new_figure, points, wrapped
 
 _MOST_PARAMETERS = 12
 _MOST_UNITS = 10
@@ -32,9 +31,8 @@ def plot_influence(result: Robustified) -> Figure:
     influence = report.influence.iloc[:, shown]
     units = np.argsort(-influence.abs().max(axis=1).to_numpy(), kind="stable")[:_MOST_UNITS]
     size = 11, 2.6 + 0.36 * max(len(shown), 3)
-    figure, (left, right) = plt.subplots(
-        1, 2, figsize=size, sharey=True, width_ratios=(2, 3), layout="constrained"
-    )
+    figure = new_figure(size)
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=(2, 3))
     _influences(right, influence.iloc[units], result.all_units.weights.have_failed[units])
     _ratios(left, report.coefficients.iloc[shown])
     if len(shown) < len(result.labels):

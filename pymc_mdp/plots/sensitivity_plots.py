@@ -22,6 +22,7 @@ from .style import (
     dots,
     height_of,
     label_axes,
+    new_figure,
     points,
     size_of,
     space_ticks,
@@ -34,15 +35,26 @@ _MOST_MARKED_SUBSETS = len(MARKERS)
 _MOST_SHOWN_COVARIATES = 30
 _MOST_STRIPS = 400
 _LABEL_SIZE = 8
+_ACROSS = {
+    "gic": "Information criterion, GIC (smaller is better)",
+    "alpha": "alpha: the weight of the prior",
+}
+_MARKERS = "Each shape is one subset: find it in the middle panel, and read its covariates below."
+_MEDIANS = "The middle panel has each subset's median over alpha."
+_CRITERION = (
+    "GIC is the share of the outcome's variance that a regression leaves unexplained, plus 2/n for "
+    "each covariate. It rewards prediction, and does not tell which subset is free of confounding."
+)
 
 
 def plot_vibration(source: Any, treatment: str | None = None, **options: Any) -> Figure:
     """Draw the treatment's z-score against GIC and alpha, and which covariates give which.
 
-    The z-score is the table's `effect_size`: the estimate over its sd. Up to nine subsets are
-    told apart by marker. With one alpha, its panel is left out. The dashed lines are where a 95%
-    interval reaches zero; with ``correction="small_sample"``, on the degrees of freedom of the
-    full fit, from which a subset's own may differ.
+    The z-score is the table's `effect_size`: the estimate over its sd. GIC is an information
+    criterion, which the caption explains. Up to nine subsets are told apart by marker. With one
+    alpha, its panel is left out. The dashed lines are where a 95% interval reaches zero; with
+    ``correction="small_sample"``, on the degrees of freedom of the full fit, from which a subset's
+    own may differ.
 
     Parameters
     ----------
@@ -75,16 +87,13 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     labels = [wrapped(name, 3.0, _LABEL_SIZE, most_lines=2) for name in shown]
     heights = [3.2, 1.6, 0.5 + len(shown) * (0.04 + max(height_of(x, _LABEL_SIZE) for x in labels))]
     layout: Any = [across, ["ranked"] * len(across), ["members"] * len(across)]
-    figure, axes = plt.subplot_mosaic(
-        layout,
-        figsize=(8 + max(width_of(label, _LABEL_SIZE) for label in labels), sum(heights) + 1),
-        height_ratios=heights,
-        layout="constrained",
-    )
+    width = 8 + max(width_of(label, _LABEL_SIZE) for label in labels)
+    figure = new_figure((width, sum(heights) + 1.7))
+    axes = figure.subplot_mosaic(layout, height_ratios=heights)
     is_few = len(subsets) <= _MOST_MARKED_SUBSETS
     for x in across:
         _cloud(axes[x], table, x, subsets.index if is_few else None)
-        axes[x].set_xlabel("GIC (smaller is better)" if x == "gic" else "alpha")
+        axes[x].set_xlabel(_ACROSS[x])
     _ranked(axes["ranked"], subsets, is_few)
     _members(axes["members"], subsets, shown)
     axes["members"].set_yticks(range(len(shown)), labels, fontsize=_LABEL_SIZE)
@@ -92,7 +101,8 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
         axes["members"].set_ylabel(f"{len(shown)} of the {len(usage):,} covariates")
     dof = table.attrs.get("dof", np.inf)
     critical = float(critical_value(dof, 0.95))
-    meaning = f"±{critical:.2f}" + (f" (t, {dof:.3g} dof)" if np.isfinite(dof) else "")
+    meaning = f"95% interval reaches zero: ±{critical:.2f}"
+    meaning += f" (t, {dof:.3g} dof)" if np.isfinite(dof) else ""
     for name in (*across, "ranked"):
         for level, label in ((-critical, meaning), (critical, "")):
             axes[name].axhline(level, color=ACCENT, ls="--", lw=1, label=label)
@@ -103,14 +113,18 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
         )
     axes["ranked"].sharex(axes["members"])
     axes["ranked"].tick_params(labelbottom=False)
-    axes["gic"].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    figure.legend(
+        *axes["gic"].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    notes = [_MARKERS * is_few, _MEDIANS * (len(across) > 1), _CRITERION]
+    caption = wrapped(" ".join(notes), width - 0.5, points("small"), 6)
+    figure.supxlabel(caption, size="small", color="0.3")
     return figure
 
 
 def _cloud(ax: Axes, table: pd.DataFrame, x: str, subsets: pd.Index | None) -> None:
-    ax.scatter(
-        table[x], table["effect_size"], color=INK if subsets is None else MUTED, **dots(len(table))
-    )
+    style = dots(len(table)) | {"color": INK if subsets is None else MUTED}
+    ax.scatter(table[x], table["effect_size"], label="one regression", **style)
     for subset, marker in zip([] if subsets is None else subsets, MARKERS, strict=False):
         rows = table[[members == subset for members in table["covariates"]]]
         rows = rows.iloc[
@@ -118,7 +132,9 @@ def _cloud(ax: Axes, table: pd.DataFrame, x: str, subsets: pd.Index | None) -> N
         ]
         ax.plot(rows[x], rows["effect_size"], marker, color=INK, mfc="white")
     best = table.iloc[int(np.argmin(table["gic"]))]
-    ax.plot(best[x], best["effect_size"], "*", ms=13, color=ACCENT, mec="black", label="best GIC")
+    ax.plot(
+        best[x], best["effect_size"], "*", ms=13, color=ACCENT, mec="black", label="smallest GIC"
+    )
     ax.locator_params(axis="x", nbins=5)
 
 
@@ -181,7 +197,8 @@ def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) 
     if "gamma_treated" in table:  # or the points would not lie on their own contours
         step = fit["treated_weight"] * (table["gamma_treated"] - table["gamma"])
         table, gamma = table.assign(gamma=table["gamma"] + step), f"{gamma}, averaged over the arms"
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
+    figure = new_figure((10, 4.6))
+    left, right = figure.subplots(1, 2)
     sides = np.sign(fit["lower"] - table["bias"]) + np.sign(fit["upper"] - table["bias"])
     holds = sides == np.sign(fit["lower"]) + np.sign(fit["upper"])
     for rows, label, marker, colour in (

@@ -10,9 +10,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 _POINTS_PER_INCH = 72
 _LONGEST = 2000  # characters
@@ -108,9 +109,23 @@ DASHES = "-", "--", "-.", ":"
 _MOST_VECTOR_POINTS = 2000
 
 
+class NotebookFigure(Figure):
+    """A notebook shows a cell's last value, and then every open figure: so this one twice."""
+
+    def _repr_mimebundle_(self, **_: Any) -> None:
+        """Once shown, it is no longer open. IPython's own formatters make the picture."""
+        if "inline" in plt.get_backend():
+            plt.close(self)
+
+
+def new_figure(size: tuple[float, float], layout: str = "constrained") -> Figure:
+    """An empty one, of this size in inches."""
+    return plt.figure(figsize=size, layout=layout, FigureClass=NotebookFigure)  # type: ignore[arg-type]
+
+
 def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     """The user's axes, or new ones."""
-    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    return new_figure(size).subplots() if ax is None else ax
 
 
 def size_of(ax: Axes) -> tuple[float, float]:
@@ -137,6 +152,18 @@ def space_ticks(ax: Axes, width: float, size: float) -> None:
         if width * (ticks[1] - ticks[0]) / (high - low) > widest + 0.1:
             break
     ax.xaxis.set_major_locator(locator)
+
+
+def space_ratio_ticks(ax: Axes, width: float, size: float) -> None:
+    """Likewise on a log scale, in plain numbers."""
+    low, high = ax.get_xlim()
+    ax.xaxis.set_minor_locator(NullLocator())
+    if high < 4 * low:  # so short a stretch is nearly linear
+        space_ticks(ax, 0.6 * width, size)
+        return
+    steps = (1.0, 2.0, 5.0) if high < 1000 * low else (1.0,)
+    ax.xaxis.set_major_locator(LogLocator(subs=steps, numticks=6))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
 def add_note(ax: Axes, versions: Sequence[str], is_inside: bool) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..answers.estimability import prior_only
-from ..answers.factor_levels import FactorTerm, factor_terms, reference_levels
+from ..answers.factor_levels import FactorTerm, factor_terms, plain_term, reference_levels
 from ..answers.intervals import coefficient_table
 from ..answers.ratios import RATIOS, exponentiated, require_ratios
 from ..core.student import critical_value
@@ -213,7 +213,7 @@ def _terms(
         if term not in factors or not texts.keys() & columns:
             yield [line(name, name) for name in columns if name in texts]
             continue
-        lines, (_, levels, reference) = [Line(term)], factors[term]
+        lines, (_, levels, reference) = [Line(plain_term(term))], factors[term]
         for name, level in levels.items():
             if name == reference:
                 lines.append(Line(f"{level} (reference)", (zero,), True))

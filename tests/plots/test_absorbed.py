@@ -47,7 +47,7 @@ def test_each_curve_is_the_change_from_the_median(family, tmp_path):
     ax = mdp.plot_fit(reloaded(ours, tmp_path), by="size")
     assert f"a = {MEDIAN:.4g}" in ax.get_ylabel().replace("\n", " ")
     for size, line, points, band in zip(
-        ("large", "small"), ax.lines, ax.collections[::2], ax.collections[1::2], strict=True
+        ("large", "small"), ax.lines[:2], ax.collections[::2], ax.collections[1::2], strict=True
     ):
         mean, lower, _ = change(dummies, "a", line.get_xdata(), MEDIAN, size=size)
         assert_allclose([line.get_ydata(), band.get_paths()[0].vertices[1:201, 1]], [mean, lower])
@@ -64,6 +64,20 @@ def test_a_factor_changes_from_its_reference_level():
     ends = np.array(ax.collections[1].get_segments())[..., 1]
     assert_allclose(ends, [table.iloc[0], [0, 0], table.iloc[1]])
     assert ax.get_ylabel() == "y: change from g = v"
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("x", "term"), [("year", "C(year, 4):treated"), ("event", "C(event, 4)")])
+def test_an_event_study_has_its_reference_period_and_its_line_of_no_change(family, x, term):
+    rows = ROWS.assign(treated=ROWS["firm"] % 2, event=ROWS["year"].where(ROWS["firm"] % 2 == 1, 4))
+    formula = f"{FAMILIES[family][0]} ~ {term} | firm + year"
+    idata, null = quiet_fit(formula, rows, family=family, draws=2), int(family == "poisson")
+    ax, table = mdp.plot_fit(idata, x), mdp.summary(idata, exponentiate=bool(null))
+    ends = np.array(ax.collections[1].get_segments())[..., 1]
+    assert_allclose(ends, np.insert(table[["lower", "upper"]].to_numpy(), 4, null, axis=0))
+    assert (ax.lines[-2].get_ydata()[0], ax.lines[-1].get_xdata()[0]) == (null, 4)
+    assert ax.texts[-1].get_text() == "reference"
+    assert mdp.plot_forest(idata).axes[0].get_yticklabels()[4].get_text() == "4 (reference)"
 
 
 def test_a_design_with_an_absorbed_column_has_the_formulas_curve():

@@ -115,6 +115,31 @@ def test_a_factor_on_the_axis_has_each_levels_prediction(outcome, options):
         assert_allclose(ax.collections[0].get_offsets()[:, 1], means)
 
 
+def test_a_yes_or_no_covariate_has_two_intervals():
+    idata = quiet_fit("mdvis ~ idp", PEOPLE)
+    ax = mdp.plot_fit(idata)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "1"]
+    ends = np.array(ax.collections[1].get_segments())[..., 1]
+    assert_allclose(ends, predicted(idata, idp=[0, 1])[["lower", "upper"]])
+
+
+def test_a_factors_rows_are_drawn_only_if_they_leave_the_intervals_room():
+    for shift, n_points in ((0, 0), (20, len(ROWS))):
+        rows = ROWS.assign(y=ROWS["y"] + shift * (ROWS["g"] == "w"))
+        ax = mdp.plot_fit(quiet_fit("y ~ g", rows, alpha=0))
+        assert len(ax.collections[0].get_offsets()) == n_points
+        ends = np.array(ax.collections[1].get_segments())[..., 1]
+        assert np.ptp(ends) > 0.45 * np.ptp(ax.get_ylim())
+    weights = 1 + ROWS["year"] % 3
+    ax = mdp.plot_fit(quiet_fit("y ~ g + flag", ROWS, weights=weights), "g", by="flag")
+    sums = (
+        pd.DataFrame({"y": ROWS["y"] * weights, "w": weights})[ROWS["flag"]]
+        .groupby(ROWS["g"])
+        .sum()
+    )
+    assert_allclose(ax.collections[2].get_offsets()[:, 1], sums["y"] / sums["w"])
+
+
 def test_an_empty_cell_is_not_drawn():
     rows = ROWS[(ROWS["g"] != "v") | ~ROWS["flag"]]
     ax = mdp.plot_fit(quiet_fit("y ~ g * flag", rows), "g", by="flag")

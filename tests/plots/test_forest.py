@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import pymc_mdp as mdp
 from pymc_mdp.plots.forest_page import panels_of
 from pymc_mdp.plots.style import width_of, wrapped
-from tests.helpers import frame, quiet_fit
+from tests.helpers import frame, messages, quiet_fit
 from tests.plots.looks import LONG, SCHOOL, WAGES, assert_legible, unwrapped
 
 
@@ -15,33 +15,38 @@ def intervals(ax):
     return [line.get_xdata() for line in ax.lines[:-1:2]]
 
 
+def labels(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
 def test_a_terms_levels_share_an_axis_and_have_the_summarys_intervals():
     idata = mdp.fit("y ~ a + b * g", frame(), correction="small_sample")
     table = mdp.summary(idata)[["lower", "upper"]]
     axes = mdp.plot_forest(idata, coefs=["g", "a", "b:g"]).axes
-    assert [ax.get_title() for ax in axes] == ["g", "a", "b:g"]
-    assert [label.get_text() for label in axes[2].get_yticklabels()] == ["v", "w"]
+    assert [ax.get_title() for ax in axes] == ["g", "a", "b \N{MULTIPLICATION SIGN} g"]
+    assert labels(axes[2]) == ["u (reference)", "v", "w"]
     rows = ["g[T.v]", "g[T.w]", "a", "b:g[T.v]", "b:g[T.w]"]
     assert_allclose([ends for ax in axes for ends in intervals(ax)], table.loc[rows])
     with pytest.raises(ValueError, match="no coefficient 'aa'"):
         mdp.plot_forest(idata, coefs="aa")
 
 
-def test_34_long_names_keep_to_a_page_with_zero_in_line_and_the_verdicts_of_compare():
+def test_34_long_names_keep_to_a_page_with_the_verdicts_of_compare():
     robust, other = quiet_fit(LONG, WAGES), quiet_fit(LONG, WAGES, weights=WAGES[SCHOOL] ** -3.0)
     figure = mdp.plot_forest({"robust": robust, "weighted": other})
     assert_legible(figure)
     assert (figure.get_size_inches() <= (14, 10)).all()
-    assert f"{SCHOOL}:occupation" in [unwrapped(ax.get_title()) for ax in figure.axes]
-    zeros = [low / (low - high) for low, high in (ax.get_xlim() for ax in figure.axes)]
-    assert 0 < zeros[0] < 1
-    assert_allclose(zeros, zeros[0])
+    assert f"{SCHOOL}\N{MULTIPLICATION SIGN}occupation" in [
+        unwrapped(ax.get_title()) for ax in figure.axes
+    ]
+    for ax in figure.axes:
+        assert np.ptp(intervals(ax)) > 0.3 * np.ptp(ax.get_xlim())
 
     verdicts = mdp.compare(robust, {"weighted": other})["verdict"]["weighted"]
     lower, marked = mdp.summary(other)["lower"], {}
     for ax in figure.axes:
         starts = {line.get_ydata()[0]: line.get_xdata()[0] for line in ax.lines[:-1:2]}
-        for text in ax.texts:
+        for text in (text for text in ax.texts if "0" not in text.get_text()):
             marked[(lower - starts[text.get_position()[1]]).abs().idxmin()] = text.get_text()
     assert len(marked) > 2
     assert marked == verdicts[verdicts != "agrees"].str.replace(" and", ",").to_dict()
@@ -69,6 +74,70 @@ def test_a_model_that_lacks_a_coefficient_says_so():
     fits = {"small": mdp.fit("y ~ a", frame()), "large": mdp.fit("y ~ a + b", frame())}
     with pytest.warns(mdp.MDPWarning, match="'small' has no 'b'"):
         assert mdp.plot_forest(fits).axes[2].texts[0].get_text() == "not in this model"
+
+
+def test_chosen_coefficients_draw_no_warning_about_the_others():
+    moved = frame().assign(b=lambda rows: 1000 * rows["b"])
+    fits = {"small": mdp.fit("y ~ a + b", moved), "large": mdp.fit("y ~ a + b + g", frame())}
+    assert len(messages(mdp.plot_forest, fits)[1]) == 2
+    assert messages(mdp.plot_forest, fits, coefs="a")[1] == []
+    (said,) = messages(mdp.plot_forest, fits, coefs=["a", "g[T.v]"])[1]
+    assert "has no 'g[T.v]'," in said
+
+
+def test_an_axis_does_not_pass_a_zero_that_no_interval_passes():
+    table = pd.DataFrame({"mean": [1, -1, 0.1], "lower": [0.1, -2, -1], "upper": [2, -0.1, 1]})
+    table.index = pd.Index(["sigma", "a", "b"], name="parameter")
+    limits = [ax.get_xlim() for ax in mdp.plot_forest(table).axes]
+    assert_allclose(limits, [(0, 2.1), (-2.1, 0), (-1.1, 1.1)])
+
+
+def test_models_with_different_references_show_none():
+    other = frame().astype({"g": pd.CategoricalDtype(["w", "v", "u"])})
+    fits = {"one": mdp.fit("y ~ g", frame()), "other": mdp.fit("y ~ g", other)}
+    figure = messages(mdp.plot_forest, fits, coefs="g")[0]
+    assert sorted(labels(figure.axes[0])) == ["u", "v", "w"]
+
+
+def test_tables_of_effects_and_contrasts_are_drawn_as_they_are():
+    idata = mdp.fit("y ~ a * g", frame())
+    table = mdp.effects(idata, ["a", "g"], by=frame()["b"].gt(1).rename("high"), prob=0.8)
+    figure = mdp.plot_forest(table)
+    assert [ax.get_title()[:4] for ax in figure.axes] == ["a", "g: v", "g: w"]
+    assert labels(figure.axes[0]) == ["high = False", "high = True"]
+    drawn = [ends for ax in figure.axes for ends in intervals(ax)]
+    assert_allclose(drawn, table[["lower", "upper"]])
+    assert figure.get_supxlabel() == "Average effect, with its 80% interval."
+    assert_legible(figure)
+    assert len(mdp.plot_forest(table, coefs="g").axes) == 2
+
+    table = mdp.contrast(idata, ["a", "g[T.v] - g[T.w]"])
+    (ax,) = mdp.plot_forest({"all": table, "one": table[:1]}).axes
+    assert labels(ax) == table.index.tolist()
+    assert_allclose(intervals(ax)[::2], table[["lower", "upper"]])
+    assert ax.texts[0].get_text() == "not in this model"
+
+
+def test_ratios_are_drawn_on_a_log_scale_around_one():
+    idata = mdp.fit("I(y > 1) ~ a + C(g, 'v')", frame(), family="bernoulli")
+    table = mdp.summary(idata, exponentiate=True)
+    (ax,) = (figure := mdp.plot_forest(table, coefs="g")).axes
+    assert (ax.get_xscale(), ax.lines[-1].get_xdata()[0]) == ("log", 1)
+    assert labels(ax) == ["u", "v (reference)", "w"]
+    assert_allclose(intervals(ax), table[["lower", "upper"]][2:])
+    assert figure.get_supxlabel().startswith("Odds ratio")
+    assert_legible(figure)
+    for models, options, message in (
+        ({"a": table, "b": mdp.summary(idata)}, {}, "Only some"),
+        ({"a": table, "b": mdp.summary(idata, 0.5, exponentiate=True)}, {}, "different prob"),
+        ({"a": table, "b": idata}, {}, "only tables"),
+        (table, {"prob": 0.5}, "Give prob to effects"),
+        (table, {"names": {}}, "names does not work"),
+        (table[["mean"]], {}, "no column 'lower', 'upper'"),
+        (table[:0], {}, "0 rows"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            mdp.plot_forest(models, **options)
 
 
 def test_brackets_in_a_columns_name_make_no_term():

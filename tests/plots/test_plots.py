@@ -38,6 +38,33 @@ def test_plots_of_a_reloaded_result_keep_text_as_text(name, tmp_path, monkeypatc
     assert any(r"_\$\oops\$" in text for text in texts)
 
 
+@pytest.mark.slow
+def test_each_plot_shows_once_in_a_notebook():
+    import nbclient
+    from nbformat import v4
+
+    start = "%matplotlib inline\nimport pymc_mdp as mdp\n"
+    start += "i = mdp.fit(mdp.datasets.load('engel'), 'foodexp')"
+    calls = [f"mdp.plot_{name}(i)" for name in ("forest", "fit", "alpha", "diagnostics")]
+    calls += [f"mdp.plot_{name}(i, 'income')" for name in ("vibration", "hidden_bias")]
+    calls += ["mdp.plot_forest(i);", "f = mdp.plot_forest(i)", "f", "display(mdp.plot_forest(i))"]
+    notebook = v4.new_notebook(cells=[v4.new_code_cell(code) for code in (start, *calls)])
+    nbclient.NotebookClient(notebook, timeout=600).execute()
+    shown = [sum("image/png" in o.get("data", {}) for o in c.outputs) for c in notebook.cells[1:]]
+    assert shown == [1] * len(calls)
+
+
+def test_the_vibration_plot_explains_itself():
+    figure = mdp.plot_vibration(mdp.fit(frame(), "y"), "a")
+    assert figure.get_supxlabel().startswith("Each shape is one subset")
+    assert "GIC is the share" in figure.get_supxlabel().replace("\n", " ")
+    assert [text.get_text() for text in figure.legends[0].texts][:2] == [
+        "one regression",
+        "smallest GIC",
+    ]
+    assert_legible(figure)
+
+
 def test_the_tipping_contour_is_where_the_interval_reaches_zero():
     idata = mdp.fit(frame(), "y")
     ax = mdp.plot_hidden_bias(idata, "g[T.v]", random_seed=0).axes[1]
