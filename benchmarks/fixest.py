@@ -1,4 +1,4 @@
-"""Eight kinds of model beside R's fixest. Run `python -m benchmarks.fixest` for this table alone."""
+"""Panels and other large fits beside R's fixest. Run `python -m benchmarks.fixest`."""
 
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ class Case(NamedTuple):
     terms: str | None  # what follows the panel's five covariates; None for 20 and no panel
     family: str = "gaussian"
     clusters: tuple[str, ...] = ("worker",)
+    moving: float = 1.0  # the share of years in which a worker changes firm
 
 
 CASES = {
@@ -32,6 +33,10 @@ CASES = {
     "two absorbed effects, two-way clusters": Case("| worker + year", clusters=("worker", "firm")),
     "Poisson, two effects": Case("| worker + year", "poisson"),
     "Poisson, three effects": Case("| worker + year + firm", "poisson"),
+    "three effects, a move in five years": Case("| worker + year + firm", moving=0.2),
+    "Poisson, three effects, a move in five years": Case(
+        "| worker + year + firm", "poisson", moving=0.2
+    ),
 }
 
 
@@ -41,7 +46,7 @@ def model(case: Case, rows: int) -> tuple[str, pd.DataFrame, dict[str, Any]]:
     if case.terms is None:
         X, y = families.simulated("bernoulli", rows, 20)
         return *as_formula(X, y if case.family == "bernoulli" else y + X.mean(axis=1)), options
-    data, rng = panels.simulated(rows, is_chain=False), np.random.default_rng(1)
+    data, rng = panels.simulated(rows, False, case.moving), np.random.default_rng(1)
     data["region"] = rng.integers(50, size=rows)
     if case.family == "poisson":
         data["y"] = rng.poisson(np.exp(data["y"] / 4))

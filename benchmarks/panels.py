@@ -19,10 +19,10 @@ CASES = {
 }
 
 
-def simulated(rows: int, is_chain: bool) -> pd.DataFrame:
-    """A worker moves in a fifth of the years: to any firm, or in a chain only to the next."""
+def simulated(rows: int, is_chain: bool, moving: float = 0.2) -> pd.DataFrame:
+    """A worker moves in a share of the years: to any firm, or in a chain only to the next."""
     rng, shape, firms = np.random.default_rng(0), (rows // YEARS, YEARS), rows // ROWS_PER_FIRM
-    moves = rng.random(shape) < 0.2
+    moves = rng.random(shape) < moving
     home = rng.integers(firms, size=(shape[0], 1))
     steps = moves.cumsum(axis=1) % 2 if is_chain else (moves * rng.integers(firms, size=shape))
     firm = np.minimum(home + steps, firms - 1) if is_chain else (home + steps.cumsum(1)) % firms

@@ -214,7 +214,7 @@ def fit(
         for finding in (of_outcome := list(of_the_outcome(regression))):
             warn(str(finding))
         imaginary = imaginary_rows(baseline, design, regression)
-        distinct, is_estimate = design.distinct or (count_distinct(design.rows), False)
+        distinct, is_estimate = design.distinct or (_count_distinct(regression), False)
         try:
             fitted = estimate(regression, dependence, imaginary, prior, applied, distinct)
         except Separated as error:
@@ -261,6 +261,13 @@ def _set_up(design: Design) -> tuple[Design, Regression]:
     if design.encoder.absorbed:
         design = replace(design, spanned=Spanned.of(whole, np.isin(whole.names, design.names)))
     return design, regression
+
+
+def _count_distinct(regression: Regression) -> int:
+    rows, absorbed = regression.rows, regression.problem.absorbed
+    if absorbed and absorbed.crosstab.most_cells == rows.size:  # as with a row a worker and year
+        return rows.size
+    return count_distinct(rows)
 
 
 def _findings(design: Design, fitted: Estimate, method: Method) -> Iterator[Finding]:

@@ -1,7 +1,7 @@
 """Array arithmetic that the core shares: Gram matrices, their roots, and sums within groups."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse import csgraph
 
 from ..support.threads import blas_architectures, single_threaded_blas
+from . import kernels
 
 Array = NDArray[Any]
 
@@ -18,8 +20,9 @@ EPSILON = float(np.finfo(float).eps)
 
 # Beyond this condition number of a scaled Gram matrix, Cholesky would keep under 11 digits.
 _GRAM_CONDITION_LIMIT = 1e5
-_WIDTH_FOR_SLABS = 40
+_WIDTH_FOR_COLUMNS, _WIDTH_FOR_SLABS = 14, 40
 _SLAB_ROWS = 512
+_LONG_RUN = 6  # rows of one group, from which summing along each column is the faster way
 _FEW_COLUMNS, _MANY_COLUMNS = 100, 2000
 _WITH_SMALL_KERNELS = {"SkylakeX", "Cooperlake", "SapphireRapids"}  # OpenBLAS with AVX-512
 
@@ -42,8 +45,13 @@ def root_scaled(values: Array, factors: Array | None) -> Array:
 
 
 def gram_of(rows: Array) -> Array:
-    """Rows' rows. With kernels for small matrices, thin slabs are twice as fast as the whole."""
+    """Rows' rows. Where they are narrow, columns or thin slabs are twice as fast as the whole."""
     size, width = rows.shape
+    if width <= _WIDTH_FOR_COLUMNS and size >= _SLAB_ROWS * 8 and rows.strides[0] == rows.itemsize:
+        gram = np.empty((width, width))
+        for k, column in enumerate(rows.T):
+            gram[k, k:] = gram[k:, k] = np.dot(column, rows[:, k:])
+        return gram
     is_sliceable = width <= _WIDTH_FOR_SLABS and not size % _SLAB_ROWS and rows.flags.c_contiguous
     if not (is_sliceable and blas_architectures() & _WITH_SMALL_KERNELS):
         return np.dot(rows.T, rows)  # `@` holds the GIL where the result is small
@@ -166,32 +174,98 @@ def sorted_distinct(keys: Array) -> Array:
 class GroupSums:
     """Sums by cluster as a block statistic. Merging is put off until it pays, so stays linear."""
 
-    parts: list[tuple[Array, Array]]
+    parts: list[tuple[Array | slice, Array]]  # the groups, which may repeat, and their values
     n_groups: int
+    is_large: bool
 
     @classmethod
-    def of(cls, codes: Array, values: Array, n_groups: int) -> "GroupSums":
-        if n_groups <= len(codes):
-            return cls([(np.arange(n_groups), sum_by_group(codes, values, n_groups))], n_groups)
-        if (codes[1:] > codes[:-1]).all():  # as the periods of a series are
-            return cls([(codes, values)], n_groups)
-        present, local = np.unique(codes, return_inverse=True)
-        return cls([(present, sum_by_group(local, values, len(present)))], n_groups)
+    def of(cls, codes: Array, values: Array, n_groups: int, is_large: bool) -> "GroupSums":
+        """From codes (n,) and values (n, m). `is_large` is the block's."""
+        low, high = int(codes.min()), int(codes.max()) + 1
+        has_long_runs = (high - low) * _LONG_RUN <= len(codes) and values.flags.f_contiguous
+        if has_long_runs and (codes[1:] >= codes[:-1]).all():
+            starts = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
+            sums = np.add.reduceat(values.T, starts, axis=1).T
+            return cls([(as_slice(codes[starts]), sums)], n_groups, is_large)
+        if high - low > len(codes):
+            return cls([(codes, values)], n_groups, is_large)
+        if high - low == len(codes) and (codes[1:] > codes[:-1]).all():  # as in a series
+            return cls([(slice(low, high), values)], n_groups, is_large)
+        sums = np.zeros((high - low, values.shape[1]))
+        _add_by_group(codes - low, values, sums, is_large)
+        return cls([(slice(low, high), sums)], n_groups, is_large)
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
-        joined = GroupSums(self.parts + other.parts, self.n_groups)
-        if sum(len(codes) for codes, _ in joined.parts) <= 3 * self.n_groups:
+        joined = replace(self, parts=self.parts + other.parts)
+        if sum(len(values) for _, values in joined.parts) <= 3 * self.n_groups:
             return joined
-        return GroupSums([(np.arange(self.n_groups), joined.dense())], self.n_groups)
+        return replace(self, parts=[(slice(None), joined.dense())])
 
     def dense(self) -> Array:
-        total = np.zeros((self.n_groups, *self.parts[0][1].shape[1:]))
-        for codes, values in self.parts:
-            total[as_slice(codes)] += values
+        """(groups, m)."""
+        first = self.parts[0][1]
+        is_sliced = all(isinstance(groups, slice) for groups, _ in self.parts)
+        order: Any = "F" if is_sliced and first.flags.f_contiguous else "C"
+        total = np.zeros((self.n_groups, first.shape[1]), order=order)
+        for groups, values in self.parts:
+            if isinstance(groups, slice):
+                total[groups] += values
+            else:
+                _add_by_group(groups, values, total, self.is_large)
         return total
+
+
+def _add_by_group(codes: Array, values: Array, total: Array, is_large: bool) -> None:
+    if is_large:
+        kernels.add_by_group(kernels.in_range(codes, len(total)), values, total)
+    elif len(total) <= len(codes):
+        total += sum_by_group(codes, values, len(total))
+    else:
+        present, local = np.unique(codes, return_inverse=True)
+        total[present] += sum_by_group(local, values, len(present))
 
 
 def as_slice(positions: Array) -> Array | slice:
     """As a slice where they are consecutive, which is faster."""
     is_run = len(positions) and (np.diff(positions) == 1).all()
     return slice(positions[0], positions[-1] + 1) if is_run else positions
+
+
+def occurring(codes: Array, size: int) -> Array:
+    """(size,): whether each code is among these (n,)."""
+    occurs = np.zeros(size, bool)
+    occurs[codes.astype(np.intp, copy=False)] = True
+    return occurs
+
+
+def number_cells(
+    first: Array, second: Array, shape: tuple[int, int], is_large: bool
+) -> tuple[Array, Array, Array]:
+    """Number the pairs of two codes (n,) that occur, in the order of the first.
+
+    Gives each row's cell, how many cells each first code has, and each cell's second code.
+    """
+    if not is_large:
+        keys, cells = np.unique(first.astype(np.int64) * shape[1] + second, return_inverse=True)
+        return cells, np.bincount(keys // shape[1], minlength=shape[0]), keys % shape[1]
+    codes = kernels.in_range(first, shape[0]), kernels.in_range(second, shape[1])
+    order = np.arange(len(first), dtype=np.uintp)
+    if (first[1:] < first[:-1]).any():
+        places = np.append(0, np.bincount(first).cumsum())
+        kernels.sort_by_count(codes[0], places.view(np.uintp), order)
+    counts, latest = np.zeros(shape[0], np.uintp), np.zeros(shape[1], np.uintp)
+    seconds, cells = np.empty_like(order), np.empty_like(order)
+    kernels.number_cells(*codes, order, latest, counts, seconds, cells)
+    return cells.view(np.intp), counts.view(np.intp), seconds[: counts.sum()].view(np.intp)
+
+
+def components(first: Array, second: Array, shape: tuple[int, int], is_large: bool) -> Array:
+    """A label for each first code, then each second: the same where pairs (n,) link them."""
+    size = sum(shape)
+    if not is_large:
+        graph = sparse.coo_array((np.ones(len(first)), (first, second + shape[0])), (size, size))
+        return csgraph.connected_components(graph, directed=False)[1]
+    codes = kernels.in_range(first, shape[0]), kernels.in_range(second, shape[1])
+    roots = np.arange(size, dtype=np.uintp)
+    kernels.join_components(*codes, np.array(shape[:1], np.uintp), roots)
+    return roots.view(np.intp)

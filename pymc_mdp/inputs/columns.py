@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import as_strided
 from pandas.api import types
 
-from ..core.linalg import Array
+from ..core.linalg import Array, occurring
 from ..support.messages import listing
 
 Column = Any  # floats of shape (n,) or (n, k), or a pd.Categorical
@@ -71,7 +71,21 @@ def read_labels(name: str, values: pd.Series) -> pd.Categorical:
     """Any values as categories: in a Categorical's own order, otherwise sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return _categorical(name, values.cat.codes.to_numpy(), values.cat.categories, True)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        numbers = values.to_numpy()
+        if (span := int(numbers.max()) - (low := int(numbers.min())) + 1) <= 4 * len(numbers):
+            return _counted(numbers, low, span)
     return _categorical(name, *_factorize(name, values))
+
+
+def _counted(numbers: Array, low: int, span: int) -> pd.Categorical:
+    """Whole numbers that lie close together need neither a hash table nor a sort."""
+    codes = np.subtract(numbers, low, dtype=np.intp) if low else numbers
+    if not (occurs := occurring(codes, span)).all():
+        codes = (occurs.cumsum() - 1).take(codes)
+    labels = pd.Index(np.flatnonzero(occurs) + low, dtype=numbers.dtype)
+    codes = codes.astype(np.min_scalar_type(-len(labels) - 2))  # a copy, of the type pandas keeps
+    return pd.Categorical.from_codes(codes, labels, validate=False)
 
 
 def _factorize(name: str, values: pd.Series) -> tuple[Array, pd.Index]:

@@ -29,7 +29,7 @@ class Grouping:
     @classmethod
     def of(cls, columns: Sequence[pd.Categorical]) -> "Grouping":
         """From complete rows."""
-        labels = tuple(_cleaned(used_categories(column)).unique() for column in columns)
+        labels = tuple(_cleaned(used_categories(column)) for column in columns)
         if len(labels) == 1:
             return cls(labels)
         if math.prod(map(len, labels)) >= 2**63:
@@ -51,7 +51,7 @@ class Grouping:
         """Each complete row's group; -1 for one that is not among them."""
         return self.combined(
             [
-                label_positions(labels, column.categories)[column.codes]
+                _recoded(column.codes, label_positions(labels, column.categories))
                 for labels, column in zip(self.labels, columns, strict=True)
             ]
         )
@@ -60,12 +60,17 @@ class Grouping:
         """The same, from each row's position among each column's labels."""
         keys = positions[0]
         for labels, own in zip(self.labels[1:], positions[1:], strict=True):
-            keys = np.where((keys < 0) | (own < 0), -1, keys * len(labels) + own)
+            keys = np.where((keys < 0) | (own < 0), -1, keys * np.int64(len(labels)) + own)
         return keys if self.cells is None else pd.Index(self.cells).get_indexer(keys)
 
 
+def _recoded(codes: Array, positions: Array) -> Array:
+    is_same = (positions == np.arange(len(positions))).all()
+    return codes if is_same else positions.take(codes)
+
+
 def _cleaned(labels: pd.Index) -> pd.Index:
-    return labels if labels.dtype.kind in "biufM" else labels.map(clean_label)
+    return labels if labels.dtype.kind in "biufM" else labels.map(clean_label).unique()
 
 
 class Groupings(NamedTuple):
@@ -117,7 +122,7 @@ def group_codes(
 ) -> Array | None:
     """A column for each grouping."""
     codes = [own.codes([vectors[r] for r in columns.roles]) for columns, own in groupings.items()]
-    return np.array(codes).T if codes else None
+    return np.array(codes, np.intp).T if codes else None
 
 
 def period_codes(values: Array, times: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.linalg import Array
+from ..core.linalg import Array, occurring
 from ..support.messages import listing, warn
 from .columns import as_text_if_mixed, clean_label, exact_number, label_text, sort_labels
 
@@ -20,9 +20,11 @@ _FEWEST_ID_LEVELS = 10
 
 
 def used_categories(column: pd.Categorical) -> pd.Index:
-    occurs = np.zeros(len(column.categories) + 1, bool)  # a missing value's code, -1, is the last
-    occurs[column.codes] = True
-    return column.categories[occurs[:-1]]
+    size = len(column.categories) + 1  # a missing value's code, -1, is the last
+    for codes in (column.codes[: 32 * size : 8], column.codes[: 32 * size], column.codes):
+        if (occurs := occurring(codes, size)[:-1]).all():  # some of the rows often have them all
+            return column.categories
+    return column.categories[occurs]
 
 
 def check_is_not_an_id(name: str, used: Sequence[Hashable], n_rows: int, in_formula: bool) -> None:
@@ -96,8 +98,12 @@ def label_positions(known: Iterable[Hashable], labels: Iterable[Hashable]) -> Ar
     """Where each label is among the known ones, or -1. A number also finds text that spells it."""
     if isinstance(known, pd.Index) and isinstance(labels, pd.Index):
         is_alike = known.dtype == labels.dtype and known.is_unique
-        if is_alike and ((found := known.get_indexer(labels)) >= 0).all():  # spares the loops
-            return found
+        if is_alike and known is labels:
+            return np.arange(len(known))
+        if is_alike:  # this spares the loops, which find no more among numbers
+            found = known.get_indexer(labels)
+            if known.dtype.kind in "iu" or (found >= 0).all():
+                return found
     known, labels = list(known), list(labels)
     exact = {plain_label(level): k for k, level in enumerate(known)}
     positions = np.array([exact.get(plain_label(label), -1) for label in labels], int)

@@ -126,12 +126,14 @@ class Variables:
 
     def repeated(self, rows: Array) -> "Variables":
         """The rows in these positions, each as often as it is listed."""
+        held = [*self.columns.values(), *self.inputs.values(), *self.vectors.values()]
+        taken = {key: own[rows] for key, own in {id(own): own for own in held}.items()}  # once each
         return replace(
             self,
             matrix=None if self.matrix is None else self.matrix[rows],
-            columns={name: column[rows] for name, column in self.columns.items()},
-            inputs={name: column[rows] for name, column in self.inputs.items()},
-            vectors={role: vector[rows] for role, vector in self.vectors.items()},
+            columns={name: taken[id(own)] for name, own in self.columns.items()},
+            inputs={name: taken[id(own)] for name, own in self.inputs.items()},
+            vectors={role: taken[id(own)] for role, own in self.vectors.items()},
             index=self.row_labels[rows],
             length=len(rows),
             positions=rows if self.positions is None else self.positions[rows],
@@ -189,7 +191,7 @@ class Variables:
         bad, counts = np.zeros(self.length, bool), Counter[str]()
         for name, column in filled._unchecked():
             bad |= (missing := is_missing(column))
-            counts[self.origins.get(name, name)] = int(missing.sum())
+            counts[self.origins.get(name, name)] = int(np.count_nonzero(missing))
         matrix = self.matrix
         if matrix is not None and not self.is_finite:
             used = np.isin(self.names, empty, invert=True)
@@ -197,6 +199,6 @@ class Variables:
             counts.update({k: v for k, v in self.missing_counts().items() if k not in empty})
             matrix = subset(matrix, slice(None), slice(None), ~used) if empty else matrix
         missing_rows = MissingRows(
-            int(bad.sum()), +counts, tuple(self.row_labels[np.flatnonzero(bad)[:5]])
+            int(np.count_nonzero(bad)), +counts, tuple(self.row_labels[np.flatnonzero(bad)[:5]])
         )
         return replace(filled, matrix=matrix).take(~bad), missing_rows

@@ -160,11 +160,11 @@ def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
         if (values := getattr(block, name)) is not None:
             variables[name] = "obs", _kept(values)
     if block.clusters is not None and block.clusters.shape[1] == 1:
-        variables["cluster"] = "obs", _kept(block.clusters[:, 0])
+        variables["cluster"] = "obs", block.clusters[:, 0]
     elif block.clusters is not None:
-        variables["clusters"] = ("obs", "clustering"), _kept(block.clusters)
+        variables["clusters"] = ("obs", "clustering"), block.clusters
     if block.levels is not None:
-        variables["levels"] = ("obs", "effect"), _kept(block.levels)
+        variables["levels"] = ("obs", "effect"), block.levels
     indexes = [obs, index_of("covariate", np.array(design.encoder.covariates, dtype=str))]
     if design.inputs:
         variables["inputs"] = ("obs", "input"), _inputs(design, variables["X"][1])

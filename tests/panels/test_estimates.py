@@ -104,7 +104,12 @@ def test_two_large_effects(is_chain, monkeypatch):
 
 def test_a_projection_that_has_not_converged_is_an_error(monkeypatch):
     monkeypatch.setattr(crosstab, "MOST_DENSE_LEVELS", 10)
-    for limit in ("_QUICK_ITERATIONS", "_MOST_ITERATIONS", "_MOST_FACTOR_WORK"):
+    for limit in (
+        "_UNFORMED_ITERATIONS",
+        "_QUICK_ITERATIONS",
+        "_MOST_ITERATIONS",
+        "_MOST_FACTOR_WORK",
+    ):
         monkeypatch.setattr(semidefinite, limit, 3)
     with pytest.raises(ValueError, match="did not converge"):
         mdp.fit("y ~ x | worker + firm", workers(400, 40, 8, is_chain=True))

@@ -120,7 +120,7 @@ def dispersion_of_trials(regression: Regression, at: Array) -> tuple[float, floa
     def statistic(block: Block) -> PearsonSums:
         assert block.trials is not None
         assert block.counts is not None
-        eta = regression.linear(block, regression.problem.centring.rows(block), at)
+        eta = regression.linear(block, at)
         eta += 0.0 if block.offset is None else block.offset
         events = np.where(block.y == 1, block.counts, block.trials - block.counts)
         likelihood = FamilyLikelihood(BERNOULLI, events, block.trials, None)

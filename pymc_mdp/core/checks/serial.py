@@ -109,7 +109,9 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
     def by_level(block: Block) -> tuple[GroupSums, ...]:
         assert block.levels is not None
         influence = scaled(fit.influence.of(block).influence, block.counts)
-        return tuple(GroupSums.of(block.levels[:, j], influence, n) for j, n in sizes.items())
+        return tuple(
+            GroupSums.of(block.levels[:, j], influence, n, block.is_large) for j, n in sizes.items()
+        )
 
     sums = fit.problem.rows.total(by_level, _BLOCK_ROWS)
     clustered = np.array(

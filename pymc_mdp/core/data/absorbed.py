@@ -11,14 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...support.threads import at_once
+from .. import kernels
 from ..linalg import EPSILON, Array, scaled
-from .crosstab import CrossTab, LevelSystem
+from .crosstab import CrossTab, LevelSystem, Patterns, patterns_of
 from .rows import Block, Rows
 from .semidefinite import NotSolved
 
 # The error of a projection, as a share of the column's length about its mean.
 _DIRECT_ERROR, _ITERATIVE_ERROR = 1e-11, 1e-9
 _NULL_LOADING = 1e-3
+_PROBED_ROWS = 4096
+_DASK_BLOCK_ROWS = 2**20  # each block has sums for all levels, so there must be few
+_CONVERTED_ROWS = 2**16  # at a time, where X is not of doubles
 
 
 def looked_up(tables: Sequence[Array], levels: Array | None) -> Array:
@@ -30,6 +35,13 @@ def looked_up(tables: Sequence[Array], levels: Array | None) -> Array:
     return total
 
 
+def _for_kernels(block: Block, sizes: tuple[int, ...]) -> tuple[Array, Array, tuple[Array, Array]]:
+    """X, y, and the levels with where each effect's begin."""
+    assert block.levels is not None
+    codes = kernels.in_range(block.levels, sizes), np.cumsum((0, *sizes[:-1]), dtype=np.uintp)
+    return np.asarray(block.X, float), np.asarray(block.y, float), codes
+
+
 @dataclass(frozen=True)
 class Projection:
     """Each column of [X, y] regressed on the effects. Tuples have a member for each effect."""
@@ -39,10 +51,24 @@ class Projection:
     is_lost: Array  # the columns of which only rounding would be left; they become zeros
 
     def __call__(self, block: Block) -> Block:
-        fitted = looked_up(self.tables, block.levels)
-        X, y = np.subtract(block.X, fitted[:, :-1], out=fitted[:, :-1]), block.y - fitted[:, -1]
-        X[:, self.is_lost[:-1]] = 0.0
-        return replace(block, X=X, y=np.zeros_like(y) if self.is_lost[-1] else y)
+        rows = self.rows(block)
+        return replace(block, X=rows[:, :-1], y=rows[:, -1])
+
+    def rows(self, block: Block) -> Array:
+        """(n, columns): a new array of what is left of [X, y]."""
+        if block.is_large:
+            rows = np.empty((len(block), len(self.is_lost)), order="F")
+            X, y, codes = _for_kernels(block, tuple(map(len, self.tables)))
+            kernels.subtract_effects(X, y, self._by_column, *codes, rows.T)
+        else:
+            rows = np.column_stack([block.X, block.y]) - looked_up(self.tables, block.levels)
+        rows[:, self.is_lost] = 0.0
+        return rows
+
+    @cached_property
+    def _by_column(self) -> Array:
+        stacked = np.empty((len(self.is_lost), sum(map(len, self.tables))))
+        return np.concatenate([table.T for table in self.tables], axis=1, out=stacked)
 
     def effects_at(self, beta: Array) -> Array:
         """The best effects given the slopes, for all levels in a row."""
@@ -66,70 +92,112 @@ class Absorbed:
     projection: Projection
     errors: Array  # a bound on the length of each projected column's error
     ranks: EffectRanks
+    crosstab: CrossTab
+    patterns: Patterns | None  # only of rows in memory
+    is_rough: bool  # whether the projection was stopped early, so serves only for a Newton step
     bases: dict[Sequence[int], tuple[Array, ...]] = field(default_factory=dict)  # of their leverage
-
-    @cached_property
-    def crosstab(self) -> CrossTab:
-        sizes = self.rows.groups.levels
-        return self.rows.total(lambda block: CrossTab.of(block, sizes), _block_rows(self.rows))
 
     def __getstate__(self) -> dict[str, Any]:
         """A Dask worker needs only the projection."""
-        return {key: own for key, own in vars(self).items() if key != "crosstab"} | {"bases": {}}
+        return vars(self) | {"crosstab": None, "bases": {}}
 
 
-class _LevelSums(NamedTuple):
-    crosstab: CrossTab
-    sums: tuple[Array, ...]  # for each effect, columns x levels
-    squares: Array
+class Earlier(NamedTuple):
+    """A projection of the same columns, with other weights or outcomes or on fewer rows."""
+
+    absorbed: Absorbed
+    has_same_levels: bool = False  # row by row; it is then also where an iteration starts
+    tolerance: float = 0.0  # a share of each column's length, if less than every digit will do
 
 
-def absorb(rows: Rows, origin: Array, ranks: EffectRanks | None = None) -> Absorbed:
-    """One pass and one solve. `ranks` are those of an earlier projection of these rows."""
-    sizes = rows.groups.levels
-    table, sums, squares = rows.total(lambda b: _level_sums(b, sizes, origin), _block_rows(rows))
-    effects = range(len(sizes))
+def absorb(rows: Rows, origin: Array, earlier: Earlier | None = None) -> Absorbed:
+    """One pass and one solve."""
+    effects, near = range(len(rows.groups.levels)), earlier and earlier.has_same_levels
+    patterns = earlier.absorbed.patterns if earlier and near else None
+    table, patterns, sums, squares = _tabulate(rows, origin, patterns)
     system, lengths = LevelSystem(table, effects), np.sqrt(squares)
-    # Known effects are solved for alongside: what is not found again is in the null space.
-    known = np.random.default_rng(0).standard_normal(sum(sizes))
-    known_by_effect, images = table.split(known, effects), table.times(known[:, None])
     try:
-        solved = system.solve(
-            {j: np.column_stack([sums[j].T, images[j]]) for j in effects},
-            np.append(lengths, np.sqrt(known @ np.vstack([*images.values()]))),
-        )
+        if earlier:
+            first, *others = earlier.absorbed.projection.tables
+            start = [first - origin, *others] if near and not system.is_direct else None
+            solved = system.solve(table.split(sums, effects), lengths, start, earlier.tolerance)
+            tables, null = [solved[j] for j in effects], earlier.absorbed.projection.null
+        else:
+            tables, null = _solved_with_null(table, system, sums, lengths)
     except NotSolved:
         raise ValueError(
             "The projection on the absorbed effects did not converge: their levels are many, and "
             "only thinly linked. Absorb their interaction instead (a^b), or fewer effects."
         ) from None
-    tables = [np.ascontiguousarray(solved[j][:, :-1]) for j in effects]
     tables[0] += origin
-    null = tuple(known_by_effect[j] - solved[j][:, -1] for j in effects)
     errors = lengths * (_DIRECT_ERROR if system.is_direct else _ITERATIVE_ERROR)
     errors += 4 * EPSILON * np.sqrt(table.totals[0].sum()) * np.abs(origin)
     projection = Projection(tuple(tables), null, np.zeros(len(origin), bool))
-    return Absorbed(rows, origin, projection, errors, ranks or _ranks(rows, table, system))
+    ranks = earlier.absorbed.ranks if earlier else _ranks(rows, table, system)
+    is_rough = bool(earlier and earlier.tolerance and not system.is_direct)
+    return Absorbed(rows, origin, projection, errors, ranks, table, patterns, is_rough)
 
 
-def _block_rows(rows: Rows) -> int:
-    """Each block has sums for all levels, so there must be few blocks."""
-    return max(2**17, -(-rows.size // 2)) if rows.in_memory else 2**20
+def _solved_with_null(
+    table: CrossTab, system: LevelSystem, sums: Array, lengths: Array
+) -> tuple[list[Array], tuple[Array, ...]]:
+    """Known effects are solved for alongside: what is not found again is in the null space."""
+    effects = range(len(table.totals))
+    known = np.random.default_rng(0).standard_normal((len(sums), 1))
+    images = np.vstack([*table.times(known).values()])
+    solved = system.solve(
+        table.split(np.hstack([sums, images]), effects),
+        np.append(lengths, np.sqrt(known.T @ images)),
+    )
+    null = tuple(own - solved[j][:, -1] for j, own in table.split(known[:, 0], effects).items())
+    return [solved[j][:, :-1] for j in effects], null
 
 
-def _level_sums(block: Block, sizes: Sequence[int], origin: Array) -> _LevelSums:
+def _tabulate(
+    rows: Rows, origin: Array, patterns: Patterns | None
+) -> tuple[CrossTab, Patterns | None, Array, Array]:
+    """The effects' cross-tabulation and its patterns, and what `_level_sums` gives."""
+    sizes = rows.groups.levels
+    if not rows.in_memory:
+        table, sums = rows.total(
+            lambda block: (CrossTab.of(block, sizes), _level_sums(block, sizes, origin)),
+            _DASK_BLOCK_ROWS,
+        )
+        return table, None, *sums
+    whole = rows.whole()
+
+    def tabulated() -> tuple[CrossTab, Patterns]:
+        own = patterns or patterns_of(whole, sizes)
+        return CrossTab.of(whole, sizes, own), own
+
+    if not whole.is_large:
+        return *tabulated(), *_level_sums(whole, sizes, origin)
+    tables, sums = at_once(tabulated, lambda: _level_sums(whole, sizes, origin))
+    return *tables, *sums
+
+
+def _level_sums(block: Block, sizes: tuple[int, ...], origin: Array) -> tuple[Array, Array]:
+    """Of the weighted [X, y] - origin: the sums (all levels, columns), and the sums of squares."""
     assert block.levels is not None
-    sums = tuple(np.empty((len(origin), size)) for size in sizes)
-    squares, weights = np.empty(len(origin)), block.total_weights
-    centred = np.empty(len(block))
+    sums, squares = np.zeros((sum(sizes), len(origin))), np.zeros(len(origin))
+    if block.is_large:
+        for first in range(0, len(block), _CONVERTED_ROWS):
+            part = block.part(first, first + _CONVERTED_ROWS)
+            weights = np.asarray(1 if part.total_weights is None else part.total_weights, float)
+            X, y, codes = _for_kernels(part, sizes)
+            kernels.add_by_level(
+                X, y, np.broadcast_to(weights, len(y)), origin, *codes, sums, squares
+            )
+        return sums, squares
+    weights = block.total_weights
     for k, column in enumerate([*block.X.T, block.y]):
-        np.subtract(column, origin[k], dtype=float, out=centred)
+        centred = np.subtract(column, origin[k], dtype=float)
         weighted = scaled(centred, weights)
         with np.errstate(over="ignore"):  # reported with the columns' ranges
             squares[k] = weighted @ centred
-        for own, codes in zip(sums, block.levels.T, strict=True):
-            own[k] = np.bincount(codes, weighted, own.shape[1])
-    return _LevelSums(CrossTab.of(block, sizes), sums, squares)
+        by_effect = zip(block.levels.T, sizes, strict=True)
+        sums[:, k] = np.concatenate([np.bincount(codes, weighted, n) for codes, n in by_effect])
+    return sums, squares
 
 
 @dataclass(frozen=True)
@@ -142,8 +210,11 @@ class Owners:
     @classmethod
     def of(cls, levels: Array, clusters: Array, n_levels: int) -> "Owners":
         owners = np.full(n_levels, -1)
-        owners[levels] = clusters
-        return cls(owners, bool((owners[levels] == clusters).all()))
+        for stop in (_PROBED_ROWS, len(levels)):  # the first rows settle most that are not
+            owners[levels[:stop]] = clusters[:stop]
+            if (owners[levels[:stop]] != clusters[:stop]).any():
+                return cls(owners, False)
+        return cls(owners, True)
 
     def __add__(self, other: "Owners") -> "Owners":
         agree = (self.clusters == other.clusters) | (np.minimum(self.clusters, other.clusters) < 0)
@@ -165,8 +236,20 @@ def unnested_effects(rows: Rows) -> list[int]:
 
     if not rows.n_clusters:
         return list(range(len(sizes)))
-    owners = rows.total(statistic, _block_rows(rows))
+    if rows.in_memory:
+        return [j for j in range(len(sizes)) if not _is_nested(rows.whole(), j, sizes[j])]
+    owners = rows.total(statistic, _DASK_BLOCK_ROWS)
     return [j for j, ways in enumerate(owners) if not any(way.is_nested for way in ways)]
+
+
+def _is_nested(block: Block, effect: int, n_levels: int) -> bool:
+    assert block.levels is not None
+    assert block.clusters is not None
+    codes = block.levels[:, effect]
+    return any(
+        np.array_equal(codes, clusters) or Owners.of(codes, clusters, n_levels).is_nested
+        for clusters in block.clusters.T
+    )
 
 
 def _ranks(rows: Rows, table: CrossTab, system: LevelSystem) -> EffectRanks:

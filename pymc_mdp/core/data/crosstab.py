@@ -9,14 +9,13 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
-from ..linalg import Array
+from ..linalg import Array, components, number_cells, occurring
 from .rows import Block
 from .semidefinite import PivotedCholesky, SparseSystem
 
@@ -26,28 +25,75 @@ _ALWAYS_FORMED = 5e7  # products, for the matrix that is left after elimination
 _PRODUCTS_PER_CELL = 40
 _LEAST_DENSITY = 1 / 8  # from which a table multiplies faster as a plain array
 
+Table = Array | sparse.csr_array
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The cells of two codings that rows fall in. It serves for any weights."""
+
+    shape: tuple[int, int]
+    cells: Array  # (n,): each row's
+    indices: tuple[Array, Array] | None  # those of a sparse table; None where all cells count
+
+    @classmethod
+    def of(cls, first: Array, second: Array, shape: tuple[int, int], is_large: bool) -> "Pattern":
+        """From two codes (n,). Where the table is no larger than the data, it is kept whole."""
+        if (size := math.prod(shape)) <= 2 * len(first):
+            cells = np.multiply(second, shape[0], dtype=np.intp)  # by columns, which are long
+            cells += first
+            for some in (cells[: size // 4], cells):  # the first rows often fill enough of it
+                if np.count_nonzero(occurring(some, size)) >= _LEAST_DENSITY * size:
+                    return cls(shape, cells, None)
+        cells, counts, seconds = number_cells(first, second, shape, is_large)
+        index = np.int32 if max(len(first), *shape) < 2**31 else np.int64
+        return cls(shape, cells, (seconds.astype(index), np.append(0, counts).cumsum(dtype=index)))
+
+    def table(self, weights: Array | None) -> Table:
+        size = math.prod(self.shape) if self.indices is None else len(self.indices[0])
+        totals = _totals(self.cells, weights, size)
+        if self.indices is None:
+            return totals.reshape(self.shape, order="F")
+        # Copies, as SciPy may sort a table's indices in place.
+        return sparse.csr_array((totals, *(own.copy() for own in self.indices)), self.shape)
+
+
+Patterns = dict[tuple[int, int], Pattern]  # each pair of effects once, with the larger one first
+
+
+def patterns_of(block: Block, sizes: Sequence[int]) -> Patterns:
+    assert block.levels is not None
+    codes, largest_first = block.levels.T, sorted(range(len(sizes)), key=lambda j: -sizes[j])
+    return {
+        (i, j): Pattern.of(codes[i], codes[j], (sizes[i], sizes[j]), block.is_large)
+        for i, j in combinations(largest_first, 2)
+    }
+
+
+def _totals(codes: Array, weights: Array | None, size: int) -> Array:
+    return np.bincount(codes, weights, size).astype(float, copy=False)
+
 
 @dataclass(frozen=True)
 class CrossTab:
     """The total weight of each level, and of each pair of levels. Those of blocks add up."""
 
     totals: tuple[Array, ...]
-    pairs: dict[tuple[int, int], sparse.csr_array]  # each once, with the larger effect in the rows
+    pairs: dict[tuple[int, int], Table]  # as in Patterns
+    is_large: bool = False  # as its block is
 
     @classmethod
-    def of(cls, block: Block, sizes: Sequence[int]) -> "CrossTab":
+    def of(cls, block: Block, sizes: Sequence[int], patterns: Patterns | None = None) -> "CrossTab":
         assert block.levels is not None
-        codes, weights = block.levels.T, block.total_weights
-        totals = [
-            np.bincount(own, weights, size).astype(float)
-            for own, size in zip(codes, sizes, strict=True)
-        ]
-        largest_first = sorted(range(len(sizes)), key=lambda j: -sizes[j])
-        pairs = {
-            (i, j): _tabulated(codes[i], codes[j], weights, (sizes[i], sizes[j]))
-            for i, j in combinations(largest_first, 2)
-        }
-        return cls(tuple(totals), pairs)
+        weights, patterns = block.total_weights, patterns or patterns_of(block, sizes)
+        pairs, totals = {key: own.table(weights) for key, own in patterns.items()}, {}
+        for (i, j), pair in reversed(pairs.items()):  # the smallest tables that have them
+            if i not in totals:
+                totals[i] = pair @ np.ones(sizes[j])
+            if j not in totals:
+                totals[j] = np.ones(sizes[i]) @ pair
+        totals = totals or {0: _totals(block.levels[:, 0], weights, sizes[0])}
+        return cls(tuple(totals[j] for j in range(len(sizes))), pairs, block.is_large)
 
     def __add__(self, other: "CrossTab") -> "CrossTab":
         totals = tuple(map(np.add, self.totals, other.totals))
@@ -60,12 +106,12 @@ class CrossTab:
         """The products of some effects' dummies with those of others."""
         if not (rows and columns):
             return sparse.csr_array((self.size(rows), self.size(columns)))
-        return sparse.block_array([[self.pair(i, j) for j in columns] for i in rows], format="csr")
+        return _joined([[self.pair(i, j) for j in columns] for i in rows])
 
-    def pair(self, i: int, j: int) -> sparse.csr_array:
+    def pair(self, i: int, j: int) -> Table:
         if i == j:
             return sparse.diags_array(self.totals[i], format="csr")
-        return self.pairs[i, j] if (i, j) in self.pairs else self.pairs[j, i].T.tocsr()
+        return self.pairs[i, j] if (i, j) in self.pairs else self.pairs[j, i].T
 
     def sizes_of_levels(self, effects: Sequence[int]) -> Array:
         """Their total weights, with one in place of zero."""
@@ -85,17 +131,20 @@ class CrossTab:
             images[j] += pair.T @ parts[i]
         return images
 
+    @property
+    def most_cells(self) -> int:
+        """Of any pair of effects. There are at least as many distinct rows."""
+        entries = (own.data if sparse.issparse(own) else own for own in self.pairs.values())
+        return max((np.count_nonzero(own != 0) for own in entries), default=0)
+
     def n_components(self, i: int, j: int) -> int:
         """How many sets of levels the two effects have that no row links."""
         pair = self.pairs[(i, j) if (i, j) in self.pairs else (j, i)]
-        met = np.diff(pair.indptr)
-        if met.max() == pair.shape[1]:  # one level links all of the other effect's
-            return 1 + int((met == 0).sum())
-        pointers = np.pad(pair.indptr, (0, pair.shape[1]), "edge")
-        graph = sparse.csr_array(
-            (pair.data, pair.indices + pair.shape[0], pointers), (sum(pair.shape),) * 2
-        )
-        return int(csgraph.connected_components(graph, directed=False, return_labels=False))
+        if isinstance(pair, np.ndarray) and pair[: 1 + len(pair) // 64].all(axis=1).any():
+            return 1 + int((pair @ np.ones(pair.shape[1]) == 0).sum())  # one level links them all
+        cells = sparse.coo_array(pair)
+        labels = components(cells.row, cells.col, pair.shape, self.is_large)
+        return int(np.count_nonzero(np.bincount(labels)))
 
 
 class LevelSystem:
@@ -105,19 +154,32 @@ class LevelSystem:
         self._table = table
         self._largest, *self._others = sorted(effects, key=lambda j: -len(table.totals[j]))
         self._inverse = 1 / table.sizes_of_levels([self._largest])[:, None]
+        self._crosses = {j: table.pair(self._largest, j) for j in self._others}
         self.is_direct = table.size(self._others) <= MOST_DENSE_LEVELS
 
-    def solve(self, sums: dict[int, Array], lengths: Array) -> dict[int, Array]:
-        """Each effect's coefficients, from its sums of columns that have these lengths."""
+    def solve(
+        self,
+        sums: dict[int, Array],
+        lengths: Array,
+        start: Sequence[Array] | None = None,
+        tolerance: float = 0.0,
+    ) -> dict[int, Array]:
+        """Each effect's coefficients (levels, m), from its sums of columns that have these lengths.
+
+        An iteration begins at `start`, and ends at `tolerance` if that is looser than its own.
+        """
         means = sums[self._largest] * self._inverse
         if not self._others:
             return {self._largest: means}
-        right = np.vstack([sums[j] for j in self._others]) - self._summed(means)
-        solved = (
-            self._cholesky.solve(right) if self.is_direct else self._sparse.solve(right, lengths)
-        )
-        means -= self._averaged(solved)
-        return {self._largest: means} | self._table.split(solved, self._others)
+        right = np.vstack([sums[j] - cross.T @ means for j, cross in self._crosses.items()])
+        if self.is_direct:
+            solved = self._cholesky.solve(right)
+        else:
+            first = None if start is None else np.vstack([start[j] for j in self._others])
+            solved = self._sparse.solve(right, lengths, first, tolerance)
+        parts = self._table.split(solved, self._others)
+        means -= self._averaged(parts, self._others)
+        return {self._largest: means} | parts
 
     def rank(self) -> int:
         """Exact, except for three or more large effects, where it may be a little too high."""
@@ -130,75 +192,78 @@ class LevelSystem:
         )
         return table.size(effects) - sum(redundant)
 
+    def _averaged(self, values: dict[int, Array], effects: Sequence[int]) -> Array:
+        """The means of these other effects' values within the largest one's levels."""
+        return reduce(operator.iadd, (self._averaging[j] @ values[j] for j in effects))
+
     @cached_property
-    def _crosses(self) -> list[Array | sparse.csr_array]:
-        """The largest effect's table with each of the others."""
-        pairs = (self._table.pair(self._largest, j) for j in self._others)
+    def _averaging(self) -> dict[int, Table]:
+        return {j: _rows_scaled(cross, self._inverse) for j, cross in self._crosses.items()}
+
+    def _blocks(self, skipped: Sequence[int] = ()) -> list[list[Table]]:
+        """Of the matrix in the equation. Among `skipped` effects, its second term is left out."""
+        upper = {}
+        for i, j in combinations_with_replacement(self._others, 2):
+            upper[i, j] = self._table.pair(i, j)
+            if not (i in skipped and j in skipped):
+                upper[i, j] = upper[i, j] - self._crosses[i].T @ self._averaging[j]
         return [
-            pair.toarray() if pair.nnz >= _LEAST_DENSITY * math.prod(pair.shape) else pair
-            for pair in pairs
+            [upper[i, j] if (i, j) in upper else upper[j, i].T for j in self._others]
+            for i in self._others
         ]
-
-    def _summed(self, values: Array) -> Array:
-        """The sums of the largest effect's values within the others' levels."""
-        return np.vstack([cross.T @ values for cross in self._crosses])
-
-    def _averaged(self, values: Array) -> Array:
-        """The means of the other effects' values within the largest one's levels."""
-        parts = self._table.split(values, self._others).values()
-        sums = (cross @ part for cross, part in zip(self._crosses, parts, strict=True))
-        return reduce(operator.iadd, sums) * self._inverse
-
-    def _explained(self) -> list[list[Array | sparse.sparray]]:
-        """The blocks of the other effects' Gram matrix that the largest one accounts for."""
-        rooted = [_rows_scaled(cross, np.sqrt(self._inverse)) for cross in self._crosses]
-        places = range(len(rooted))
-        upper = {
-            (i, j): rooted[i].T @ rooted[j] for i, j in combinations_with_replacement(places, 2)
-        }
-        return [[upper[i, j] if i <= j else upper[j, i].T for j in places] for i in places]
 
     @cached_property
     def _cholesky(self) -> PivotedCholesky:
-        explained = np.block([[_dense(block) for block in row] for row in self._explained()])
-        gram = self._table.part(self._others, self._others).toarray()
-        return PivotedCholesky(gram - explained, self._table.sizes_of_levels(self._others))
+        matrix = np.block([[_dense(block) for block in row] for row in self._blocks()])
+        return PivotedCholesky(matrix, self._table.sizes_of_levels(self._others))
 
     @cached_property
     def _sparse(self) -> SparseSystem:
-        table, others = self._table, self._others
-        gram, sizes = table.part(others, others), table.sizes_of_levels(others)
-        pairs = [table.pair(self._largest, j) for j in others]
-        cells = np.sum([np.diff(pair.indptr) for pair in pairs], axis=0, dtype=float)
-        if cells @ cells <= max(_ALWAYS_FORMED, _PRODUCTS_PER_CELL * cells.sum()):
-            blocks = [[sparse.csr_array(block) for block in row] for row in self._explained()]
-            matrix = gram - sparse.block_array(blocks, format="csr")
-            return SparseSystem(matrix.dot, matrix.diagonal(), sizes, matrix)
+        """A product of two sparse tables takes long to form, so is left as a product at first."""
+        others, crosses, inverse = self._others, self._crosses, self._inverse
+        unformed = [j for j in others if sparse.issparse(crosses[j])]
+        blocks = self._blocks(unformed)
 
         def times(values: Array) -> Array:
-            return gram @ values - self._summed(self._averaged(values))
+            parts = self._table.split(values, others)
+            images = {
+                i: sum(block @ parts[j] for j, block in zip(others, row, strict=True))
+                for i, row in zip(others, blocks, strict=True)
+            }
+            means = self._averaged(parts, unformed) if unformed else None
+            for j in unformed:
+                images[j] -= crosses[j].T @ means
+            return np.vstack([*images.values()])
 
-        explained = np.concatenate([pair.power(2).T @ self._inverse[:, 0] for pair in pairs])
-        return SparseSystem(times, gram.diagonal() - explained, sizes, None)
+        @cache
+        def formed() -> sparse.csr_array | None:
+            cells = sum((np.diff(crosses[j].indptr) for j in unformed), np.zeros(len(inverse)))
+            is_affordable = cells @ cells <= max(_ALWAYS_FORMED, _PRODUCTS_PER_CELL * cells.sum())
+            return _joined(self._blocks()) if is_affordable else None
+
+        diagonal = [
+            blocks[place][place].diagonal()
+            - (_squared(crosses[j]).T @ inverse[:, 0] if j in unformed else 0)
+            for place, j in enumerate(others)
+        ]
+        sizes = self._table.sizes_of_levels(others)
+        return SparseSystem(times, np.concatenate(diagonal), sizes, formed)
 
 
-def _tabulated(
-    first: Array, second: Array, weights: Array | None, shape: tuple[int, int]
-) -> sparse.csr_array:
-    if (n_cells := math.prod(shape)) <= len(first) // 2:  # counting then beats sorting
-        cells = np.ravel_multi_index((first, second), shape)
-        return sparse.csr_array(np.bincount(cells, weights, n_cells).reshape(shape), dtype=float)
-    index = np.int32 if max(shape) < 2**31 else np.int64
-    weights = np.ones(len(first)) if weights is None else weights
-    return sparse.csr_array((weights, (first.astype(index), second.astype(index))), shape)
+def _joined(blocks: list[list[Table]]) -> sparse.csr_array:
+    return sparse.block_array([list(map(sparse.csr_array, row)) for row in blocks], format="csr")
 
 
-def _rows_scaled(table: Array | sparse.csr_array, column: Array) -> Array | sparse.csr_array:
+def _squared(table: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array((table.data**2, table.indices, table.indptr), table.shape)
+
+
+def _rows_scaled(table: Table, column: Array) -> Table:
     if isinstance(table, np.ndarray):
         return table * column
     entries = table.data * np.repeat(column[:, 0], np.diff(table.indptr))
     return sparse.csr_array((entries, table.indices, table.indptr), table.shape)
 
 
-def _dense(table: Array | sparse.sparray) -> Array:
+def _dense(table: Table) -> Array:
     return table if isinstance(table, np.ndarray) else table.toarray()

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from ...support.messages import listing
-from ..linalg import EPSILON, Array, gram_of, gram_root, qr_root, root_scaled, squares
-from .absorbed import Absorbed, absorb
+from ..linalg import EPSILON, Array, gram_of, gram_root, qr_root, squares
+from .absorbed import Absorbed, Earlier, Projection, absorb
 from .effect_leverage import whole_basis
 from .rows import Block, MappedRows, Rows, with_columns
 
@@ -161,14 +161,16 @@ def set_up_problem(
     gram: Array | None = None,
     like: LeastSquaresProblem | None = None,
     stored_errors: Array | None = None,
+    earlier: Earlier | None = None,
 ) -> LeastSquaresProblem:
     """`gram` spares the pass, where an earlier one gave it. `like` has the same columns."""
     absorbed, stored_errors = None, like.stored_errors if like else stored_errors
     if rows.groups.levels:
-        earlier = like.absorbed if like else None
-        origin = earlier.origin if earlier else rows.centre() if shift is None else shift
+        if not earlier and like and like.absorbed:
+            earlier = Earlier(like.absorbed)
+        origin = earlier.absorbed.origin if earlier else rows.centre() if shift is None else shift
         centring = Centring(False, np.zeros(rows.width + 1))
-        absorbed, gram = _absorbed(rows, names, centring, origin, earlier, stored_errors)
+        absorbed, gram = _absorbed(rows, names, origin, earlier, stored_errors)
         rows = MappedRows(rows, absorbed.projection)
     else:
         if shift is None:
@@ -184,29 +186,32 @@ def set_up_problem(
 def _absorbed(
     rows: Rows,
     names: Sequence[str],
-    centring: Centring,
     origin: Array,
-    earlier: Absorbed | None,
+    earlier: Earlier | None,
     stored_errors: Array | None,
 ) -> tuple[Absorbed, Array]:
     """With the Gram matrix of the projected rows, which shows the columns that are lost."""
-    absorbed = absorb(rows, origin, earlier.ranks if earlier else None)
+    absorbed = absorb(rows, origin, earlier)
     if stored_errors is not None:
         errors = absorbed.errors + np.sqrt(rows.n) * np.append(stored_errors, 0.0)
         absorbed = replace(absorbed, errors=errors)
-    gram = MappedRows(rows, absorbed.projection).total(partial(_block_gram, centring))
+    gram = rows.total(partial(_block_gram, absorbed.projection))
     lengths = np.sqrt(gram.diagonal())
     _check_range(np.maximum(lengths, absorbed.errors) / np.sqrt(rows.n), names)
     is_lost = lengths <= absorbed.errors
     gram[is_lost] = gram[:, is_lost] = 0.0
-    return replace(absorbed, projection=replace(absorbed.projection, is_lost=is_lost)), gram
+    absorbed.projection.is_lost[:] = is_lost
+    return absorbed, gram
 
 
-def _weighted_rows(centring: Centring, block: Block) -> Array:
-    return root_scaled(centring.rows(block), block.total_weights)
+def _weighted_rows(centring: Centring | Projection, block: Block) -> Array:
+    rows = centring.rows(block)
+    if (weights := block.total_weights) is not None:
+        rows *= np.sqrt(weights)[:, None]
+    return rows
 
 
-def _block_gram(centring: Centring, block: Block) -> Array:
+def _block_gram(centring: Centring | Projection, block: Block) -> Array:
     working = _weighted_rows(centring, block)
     with np.errstate(over="ignore", invalid="ignore"):  # _check_range reports it
         return gram_of(working)

@@ -1,13 +1,15 @@
 """The rows that absorbed effects fit exactly, whatever the slopes, and which so tell nothing."""
 
+from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
-from ..linalg import Array
+from ...support import compiled
+from ..linalg import Array, components, occurring
 from .absorbed import looked_up
 from .crosstab import CrossTab, LevelSystem
 from .rows import Block
@@ -36,17 +38,31 @@ def find_uninformative(
     found = Uninformative(*np.zeros((2, len(levels)), bool))
     if is_positive is None or is_positive.all():
         return found._replace(is_singleton=_singletons(levels, counts))
-    while len(left := np.flatnonzero(~found.is_dropped)):
-        is_separated = _separated_by_pairs(levels[left], is_positive[left])
+    left, is_large = np.arange(len(levels)), len(levels) >= compiled.ROWS_TO_COMPILE
+    while len(left):
+        is_separated = _separated_by_pairs(levels, is_positive, is_large)
         if levels.shape[1] > 2 and not is_separated.any():
-            is_separated = _separated_by_all(levels[left], is_positive[left])
+            is_separated = _separated_by_all(levels, is_positive, is_large)
         found.is_separated[left[is_separated]] = True
-        left = left[~is_separated]
-        is_singleton = _singletons(levels[left], None if counts is None else counts[left])
+        left, levels, is_positive, counts = _without(
+            is_separated, left, levels, is_positive, counts
+        )
+        is_singleton = _singletons(levels, counts)
         found.is_singleton[left[is_singleton]] = True
         if levels.shape[1] < 3 or not (is_singleton.any() or is_separated.any()):
             break
+        left, levels, is_positive, counts = _without(
+            is_singleton, left, levels, is_positive, counts
+        )
     return found
+
+
+def _without(is_dropped: Array, *arrays: Any) -> Sequence[Any]:
+    """Each array (n, ...) that is not None, with its columns kept contiguous."""
+    if not is_dropped.any():
+        return arrays
+    kept = np.flatnonzero(~is_dropped)
+    return [None if own is None else own.T.take(kept, axis=-1).T for own in arrays]
 
 
 def _singletons(levels: Array, counts: Array | None) -> Array:
@@ -69,23 +85,28 @@ def _singletons(levels: Array, counts: Array | None) -> Array:
     return is_alone
 
 
-def _separated_by_pairs(levels: Array, is_positive: Array) -> Array:
+def _separated_by_pairs(levels: Array, is_positive: Array, is_large: bool) -> Array:
     """Exact for one or two effects; for more, as far as each pair shows it.
 
     Let a row lead from its first level to its second, and a positive row back as well. The two
     effects can lower a zero's mean at no cost elsewhere unless its row lies on a cycle.
     """
-    is_separated = np.bincount(levels[:, 0], is_positive)[levels[:, 0]] == 0
-    for first, second in combinations(levels.T, 2):
-        second = second + first.max() + 1
-        tails, heads = np.append(first, second[is_positive]), np.append(second, first[is_positive])
-        graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (second.max() + 1,) * 2)
-        component = csgraph.connected_components(graph, connection="strong")[1]
-        is_separated |= component[first] != component[second]
+    zeros, sizes = np.flatnonzero(~is_positive), (levels.max(axis=0) + 1).tolist()
+    (positive,), is_separated = _without(~is_positive, levels), np.zeros(len(levels), bool)
+    is_separated[zeros] = ~occurring(positive[:, 0], sizes[0])[levels[zeros, 0]]
+    for i, j in combinations(range(len(sizes)), 2):
+        # What positive rows link lies on cycles, so becomes one node.
+        nodes = components(positive[:, i], positive[:, j], (sizes[i], sizes[j]), is_large)
+        tails, heads = nodes[levels[:, i][zeros]], nodes[sizes[i] + levels[:, j][zeros]]
+        if len(between := np.flatnonzero(tails != heads)):
+            tails, heads = tails[between], heads[between]
+            graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (len(nodes),) * 2)
+            component = csgraph.connected_components(graph, connection="strong")[1]
+            is_separated[zeros[between]] |= component[tails] != component[heads]
     return is_separated
 
 
-def _separated_by_all(levels: Array, is_positive: Array) -> Array:
+def _separated_by_all(levels: Array, is_positive: Array, is_large: bool) -> Array:
     """Exact for any number of effects (Correia, Guimaraes and Zylkin 2021).
 
     Among the values of the effects that add up to zero in every positive row, a linear programme
@@ -94,8 +115,10 @@ def _separated_by_all(levels: Array, is_positive: Array) -> Array:
     is_separated, zeros = np.zeros(len(levels), bool), np.flatnonzero(~is_positive)
     if not len(zeros):
         return is_separated
-    positive = levels[is_positive]
-    block = Block(np.empty((len(positive), 0)), np.empty(len(positive)), levels=positive)
+    (positive,) = _without(~is_positive, levels)
+    block = Block(
+        np.empty((len(positive), 0)), np.empty(len(positive)), levels=positive, is_large=is_large
+    )
     table = CrossTab.of(block, (levels.max(axis=0) + 1).tolist())
     system, count = LevelSystem(table, range(levels.shape[1])), 2
     zeros = zeros[np.abs(_free_sums(table, system, levels[zeros], count)).max(axis=1) > _NOISE]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from ...support import compiled
 from ...support.progress import Advance, ignore_progress
 from ...support.threads import map_in_order, single_threaded_blas
 from ..linalg import Array
@@ -15,7 +16,7 @@ from ..linalg import Array
 Total = TypeVar("Total")
 
 _CACHED_VALUES = 2**18
-_BLOCKS_PER_TASK = 4
+_BLOCKS_PER_TASK, _TASK_ROWS = 4, 2**16
 _WIDTH_FOR_BLAS_THREADS = 400
 
 
@@ -35,6 +36,7 @@ class Block:
     periods: Array | None = None  # codes, in the order of time
     strata: Array | None = None  # codes
     start: int = 0
+    is_large: bool = False  # whether it is of rows in memory, enough to pay for compiled loops
 
     def __len__(self) -> int:
         return len(self.y)
@@ -47,7 +49,7 @@ class Block:
     @property
     def arrays(self) -> tuple[Any, ...]:
         """In the order of the fields."""
-        return tuple(vars(self).values())[:-1]
+        return tuple(vars(self).values())[:-2]
 
     @property
     def total_weights(self) -> Array | None:
@@ -55,6 +57,11 @@ class Block:
         if self.weights is None or self.counts is None:
             return self.counts if self.weights is None else self.weights
         return self.weights * self.counts
+
+    @property
+    def span(self) -> slice:
+        """Its place among all the rows."""
+        return slice(self.start, self.start + len(self))
 
     def part(self, first: int, stop: int) -> "Block":
         return self._taken(slice(first, stop), self.start + first)
@@ -64,7 +71,7 @@ class Block:
 
     def _taken(self, rows: slice, start: int) -> "Block":
         parts = [None if array is None else array[rows] for array in self.arrays]
-        fields: list[Any] = [*parts, start]
+        fields: list[Any] = [*parts, start, self.is_large]
         return Block(*fields)
 
 
@@ -124,11 +131,15 @@ def add(left: Any, right: Any) -> Any:
     return left + right
 
 
-def cached_rows(width: int) -> int:
-    """Rows in a block that stays in the processor's cache."""
+def cached_rows(width: int, size: int = 0) -> int:
+    """Rows in a block that stays in the processor's cache, of `size` in all.
+
+    Few long blocks spare threads the wait for each other, once there are enough to share.
+    """
     if width > _WIDTH_FOR_BLAS_THREADS:
         return 2048
-    return min(_CACHED_VALUES // (width + 2) // 512, 32) * 512
+    values = _CACHED_VALUES * (2 if size * width >= 16 * _CACHED_VALUES else 1)
+    return min(values // (width + 2) // 512, max(32, size // 2**13)) * 512
 
 
 def own_threads(width: int) -> AbstractContextManager[object]:
@@ -147,7 +158,7 @@ class ArrayRows:
     in_memory = True
 
     def __init__(self, block: Block) -> None:
-        self._block = block
+        self._block = replace(block, is_large=len(block) >= compiled.ROWS_TO_COMPILE)
         self.size, self.width = block.X.shape
         self.n, self.has_offset = block.n, block.offset is not None
         periods = 0 if block.periods is None else int(block.periods.max()) + 1
@@ -160,14 +171,14 @@ class ArrayRows:
         block_rows: int | None = None,
         advance: Advance = ignore_progress,
     ) -> Total:
-        step = block_rows or cached_rows(self.width)
+        step = block_rows or cached_rows(self.width, self.size)
         if self.size <= step:
             whole = statistic(self._block)
             advance(1.0)
             return whole
         if block_rows is None and self.width > _WIDTH_FOR_BLAS_THREADS:
             return serial_total(statistic, self._block, step)
-        span = block_rows or step * _BLOCKS_PER_TASK
+        span = block_rows or step * max(1, min(_BLOCKS_PER_TASK, _TASK_ROWS // step))
         starts = range(0, self.size, span)
         total: Any = None
         for part in map_in_order(

@@ -16,6 +16,7 @@ from ..linalg import Array
 _LEAST_PIVOT = 1e-11
 _RESIDUAL_TOLERANCE = 1e-12  # the error is at most this over the root of the least eigenvalue
 _STEP_TOLERANCE = 1e-9
+_UNFORMED_ITERATIONS = 25
 _QUICK_ITERATIONS = 200
 _MOST_ITERATIONS = 10_000
 _MOST_REFINEMENTS = 100
@@ -59,20 +60,25 @@ class SparseSystem:
     times: Callable[[Array], Array]
     diagonal: Array
     sizes: Array
-    matrix: sparse.csr_array | None  # None where it is too full to form
+    formed: Callable[[], sparse.csr_array | None]  # the matrix; None where it is too full
 
-    def solve(self, right: Array, lengths: Array) -> Array:
+    def solve(self, right: Array, lengths: Array, start: Array | None, tolerance: float) -> Array:
         """Each column's error, in the matrix's norm, is about 1e-9 of its entry of `lengths`.
 
         Conjugate gradients are quick on a well-connected graph. Where they are slow it is thinly
-        connected, and then its factor is usually sparse.
+        connected, and then the matrix and its factor are usually sparse.
         """
-        iteration = _ConjugateGradients(self, right, _RESIDUAL_TOLERANCE * lengths)
-        if iteration.run(_QUICK_ITERATIONS):
+        goal = max(tolerance, _RESIDUAL_TOLERANCE) * lengths
+        iteration = _ConjugateGradients(self, right, start, goal)
+        if iteration.run(self.times, _UNFORMED_ITERATIONS):
             return iteration.solution
-        if self.matrix is not None and (order := _affordable_order(self.matrix)) is not None:
-            return self._by_factor(self.matrix, order, right, _STEP_TOLERANCE * lengths)
-        if iteration.run(_MOST_ITERATIONS):
+        matrix = self.formed()
+        times = self.times if matrix is None else matrix.dot
+        if iteration.run(times, _QUICK_ITERATIONS):
+            return iteration.solution
+        if matrix is not None and (order := _affordable_order(matrix)) is not None:
+            return self._by_factor(matrix, order, right, _STEP_TOLERANCE * lengths)
+        if iteration.run(times, _MOST_ITERATIONS):
             return iteration.solution
         raise NotSolved
 
@@ -84,9 +90,9 @@ class SparseSystem:
         factor = splu(regular.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
         solution, step = np.zeros_like(right), np.empty_like(right)
         for _ in range(_MOST_REFINEMENTS):
-            step[order] = factor.solve((right - self.times(solution))[order])
+            step[order] = factor.solve((right - matrix @ solution)[order])
             solution += step
-            if (_column_products(step, self.times(step)) <= tolerance**2).all():
+            if (_column_products(step, matrix @ step) <= tolerance**2).all():
                 return solution
         raise NotSolved
 
@@ -94,19 +100,22 @@ class SparseSystem:
 class _ConjugateGradients:
     """For all columns at once, with the diagonal as preconditioner."""
 
-    def __init__(self, system: SparseSystem, right: Array, tolerance: Array) -> None:
+    def __init__(
+        self, system: SparseSystem, right: Array, start: Array | None, tolerance: Array
+    ) -> None:
         is_free = system.diagonal > _LEAST_PIVOT * system.sizes
         self._inverse = (is_free / np.where(is_free, system.diagonal, 1.0))[:, None]
-        self._times, self._goal = system.times, tolerance**2
-        self.solution, self._residual = np.zeros_like(right), right.copy()
-        self._direction = self._inverse * right
-        self._size = _column_products(right, self._direction)
+        self._goal = tolerance**2
+        self.solution = np.zeros_like(right) if start is None else start.copy()
+        self._residual = right.copy() if start is None else right - system.times(start)
+        self._direction = self._inverse * self._residual
+        self._size = _column_products(self._residual, self._direction)
 
-    def run(self, iterations: int) -> bool:
+    def run(self, times: Callable[[Array], Array], iterations: int) -> bool:
         for _ in range(iterations):
             if not (is_open := self._size > self._goal).any():
                 break
-            image = self._times(self._direction)
+            image = times(self._direction)
             curvature = _column_products(self._direction, image)
             is_open &= curvature > 0
             step = is_open * self._size / np.where(is_open, curvature, 1.0)

@@ -20,7 +20,7 @@ from ..corrections import Correction
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
 from ..influence import Influence
-from ..linalg import Array, GroupSums, scaled, squares, sum_by_group
+from ..linalg import Array, GroupSums, gram_of, scaled, squares, sum_by_group
 from ..random_weights import UnitWeights
 
 _BLOCK_VALUES = 2**19
@@ -59,19 +59,22 @@ class Partition(ABC):
 
     def square_sums(self, block: Block, influence: Array) -> Any:
         """For the diagonal of V alone, from influences (n, m)."""
-        return GroupSums.of(self.codes(block), scaled(influence, block.counts), self.n_units)
+        return self._summed(block, self.codes(block), influence)
 
     def square_total(self, sums: Any) -> Array:
         return squares(self.mapped(sums.dense()).T)
 
     def outer_sums(self, block: Block, influence: Array, leverage: Array) -> Any:
         """From influences (n, r) and leverages (n,)."""
-        return self.square_sums(block, np.column_stack([influence, leverage]))
+        codes = self.codes(block)
+        return self._summed(block, codes, influence), self._summed(block, codes, leverage[:, None])
 
     def outer_total(self, sums: Any) -> UnitTotals:
-        by_unit = sums.dense()
-        scores = self.mapped(by_unit[:, :-1])
-        return UnitTotals(scores.T @ scores, by_unit[:, -1])
+        influence, leverage = (own.dense() for own in sums)
+        return UnitTotals(gram_of(self.mapped(influence)), leverage[:, 0])
+
+    def _summed(self, block: Block, codes: Array, values: Array) -> GroupSums:
+        return GroupSums.of(codes, scaled(values, block.counts), self.n_units, block.is_large)
 
     def unit_scores(self, influence: Influence, power: float) -> UnitScores:
         """Each unit's influence, over (1 - leverage)^power. Only for rows in memory."""

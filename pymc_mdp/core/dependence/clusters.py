@@ -22,8 +22,11 @@ class Cells(Partition):
     n_units: int
     sizes: dict[int, int]  # the number of clusters, by column of a block's `clusters`
     keys: Array | None = None  # (n_units,): of the cells that occur, in order
+    of_rows: Array | None = None  # (n,): or else each row's cell, for rows in memory
 
     def codes(self, block: Block) -> Array:
+        if self.of_rows is not None:
+            return self.of_rows[block.span]
         keys = cell_keys(block, self.sizes)
         return keys if self.keys is None else np.searchsorted(self.keys, keys)
 

@@ -15,7 +15,7 @@ import numpy as np
 from ..corrections import Correction
 from ..data.rows import Block, Rows
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, gram_of, root_scaled, sorted_distinct
+from ..linalg import Array, gram_of, number_cells, root_scaled, sorted_distinct
 from .base import Covariance, Dependence, Partition, Term, dof_of_squares, satterthwaite
 from .clusters import Cells, Clustered, cell_keys
 from .independent import Independent, SingleRows
@@ -131,6 +131,17 @@ def _adjusted_rows(influence: Influence, power: float) -> Array:
 
 
 def _cells(rows: Rows, sizes: dict[int, int]) -> Cells:
+    if rows.in_memory:
+        block = rows.whole()
+        assert block.clusters is not None
+        first, *others = sorted(sizes, key=lambda column: -sizes[column])
+        codes, count = block.clusters[:, first], sizes[first]
+        for column in others:
+            shape = count, sizes[column]
+            codes, counts, _ = number_cells(codes, block.clusters[:, column], shape, block.is_large)
+            count = int(counts.sum())
+        return Cells(count, sizes, of_rows=codes)
+
     def statistic(block: Block) -> list[Array]:
         return [sorted_distinct(cell_keys(block, sizes))]
 

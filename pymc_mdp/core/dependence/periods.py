@@ -82,10 +82,10 @@ class Bartlett(_Periods):
     def mapped(self, sums: Array) -> Array:
         return np.vstack(list(self._window_sums(_dense(sums))))
 
-    def outer_total(self, sums: GroupSums) -> UnitTotals:
-        by_period = sums.dense()
-        outer = reduce(np.add, map(gram_of, self._window_sums(by_period[:, :-1])))
-        return UnitTotals(outer, by_period[:, -1])
+    def outer_total(self, sums: tuple[GroupSums, GroupSums]) -> UnitTotals:
+        influence, leverage = (own.dense() for own in sums)
+        outer = reduce(np.add, map(gram_of, self._window_sums(influence)))
+        return UnitTotals(outer, leverage[:, 0])
 
     def _window_sums(self, sums: Array) -> Iterator[Array]:
         """Over L + 1 periods, a few at a time: two periods share L + 1 - |t - s| of the windows."""

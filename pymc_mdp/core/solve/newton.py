@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from ..data.absorbed import Earlier
 from ..data.problem import set_up_problem
 from ..data.rows import ArrayRows, Block, MappedRows
 from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
 from .identification import Estimability, Separation, Span
 from .least_squares import Unpenalised, solve, unpenalised
+from .proportional import proportional_start
 from .regression import Regression, WorkingModel
 from .scores import residual_squares
 
@@ -30,6 +32,9 @@ _ROUNDING_TOLERANCE = 1e-11  # the same, once rounding keeps the steps from shri
 _SETTLED_MOVEMENT = 0.1
 _SEPARATING = 1e-9  # a step that worsens no row by more than this share of its largest change
 _TRIAL_ROWS = 20_000
+_ROUGHEST = 1e-4  # share of its length by which an early projection of a column may be off
+_LEAST_ROUGH_DISTANCE = 1e-6
+_WIDEST_COPIED = 30
 
 
 class NotConverged(ValueError):
@@ -74,7 +79,7 @@ class _Objective:
 
 
 def _squared_change(regression: Regression, step: Array, block: Block) -> float:
-    change = regression.linear(block, regression.problem.centring.rows(block), step)
+    change = regression.linear(block, step)
     return float(scaled(change, block.total_weights) @ change)
 
 
@@ -121,11 +126,9 @@ def fit_penalised(
 def _trial_fit(regression: Regression) -> WorkingModel | None:
     """On large data, the fit to a thin sample saves about half of the passes."""
     rows = regression.rows
-    if (
-        not rows.in_memory
-        or rows.groups.levels
-        or rows.size < 10 * max(_TRIAL_ROWS, 50 * rows.width)
-    ):
+    if rows.in_memory and rows.groups.levels:
+        return _proportional_fit(regression)
+    if not rows.in_memory or rows.size < 10 * max(_TRIAL_ROWS, 50 * rows.width):
         return None
     thin = ArrayRows(rows.whole().thinned(rows.size // max(_TRIAL_ROWS, 50 * rows.width)))
     try:
@@ -138,15 +141,28 @@ def _trial_fit(regression: Regression) -> WorkingModel | None:
     return model if model.loss.value < np.inf else None
 
 
+def _proportional_fit(regression: Regression) -> WorkingModel | None:
+    """A sample would lack levels, so all rows take cheap steps, on a copy of their covariates."""
+    rows, problem = regression.rows, regression.problem
+    if not rows.whole().is_large or rows.width > _WIDEST_COPIED or problem.gram is None:
+        return None
+    if (start := proportional_start(regression, _origin(regression))) is None:
+        return None
+    earlier = WorkingModel(problem).as_earlier(_projection_tolerance(start.movement))
+    model = regression.working_model(start.at, None, earlier)
+    return replace(model, movement=start.movement) if model.loss.value < np.inf else None
+
+
+def _projection_tolerance(distance: float) -> float:
+    """A step from this far off ends about its square away, so needs no closer a projection."""
+    return min(distance**2, _ROUGHEST) if distance > _LEAST_ROUGH_DISTANCE else 0.0
+
+
 def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
     """Newton's method, with each step halved until the loss does not rise."""
     regression = objective.regression
     if model is None:
-        origin = _origin(regression)
-        first = objective.minimiser(regression.working_model(None)) - origin
-        model = _descend(lambda s: regression.working_model(origin + s), first, objective, np.inf)[
-            0
-        ]
+        model = _first_model(objective)
     last_decrement, stalls = np.inf, 0
     for _ in range(_MOST_PASSES):
         at = model.at
@@ -154,10 +170,12 @@ def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
         step = objective.minimiser(model) - at
         decrement = objective.decrement(model, step)
         is_flat = decrement < _TOLERANCE or last_decrement / 2 < decrement < _ROUNDING_TOLERANCE
-        if is_flat and model.movement < _SETTLED_MOVEMENT:
+        if is_flat and model.movement < _SETTLED_MOVEMENT and not model.is_rough:
             return _Outcome(model)
         ceiling = objective.value(model) + 1e-12 * model.loss.size
-        model, step = _descend(partial(_stepped, regression, at), step, objective, ceiling)
+        earlier = model.as_earlier(_projection_tolerance(decrement))  # the step's length, squared
+        stepped = partial(_stepped, regression, at, earlier)
+        model, step = _descend(stepped, step, objective, ceiling)
         last_decrement, stalls = decrement, stalls + 1 if is_flat else 0
         is_free = objective.imaginary is None and model.worsening <= _SEPARATING * model.movement
         if model.movement > _SETTLED_MOVEMENT and (is_free or stalls > 3):
@@ -165,8 +183,24 @@ def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
     raise _not_converged(regression)
 
 
-def _stepped(regression: Regression, at: Array, step: Array) -> WorkingModel:
-    return regression.working_model(at + step, step)
+def _stepped(
+    regression: Regression, at: Array, earlier: Earlier | None, step: Array
+) -> WorkingModel:
+    return regression.working_model(at + step, step, earlier)
+
+
+def _first_model(objective: _Objective) -> WorkingModel:
+    regression = objective.regression
+    origin, absorbed = _origin(regression), regression.problem.absorbed
+    # Where separated rows were set aside, the others' levels took their places.
+    is_whole = absorbed is not None and absorbed.rows is regression.rows
+    earlier = Earlier(absorbed, is_whole, _ROUGHEST) if absorbed else None
+    start = regression.working_model(None, None, earlier)
+
+    def after(step: Array) -> WorkingModel:
+        return regression.working_model(origin + step, None, start.as_earlier(_ROUGHEST))
+
+    return _descend(after, objective.minimiser(start) - origin, objective, np.inf)[0]
 
 
 def _origin(regression: Regression) -> Array:
@@ -222,12 +256,12 @@ def _without_escaping_rows(
     regression: Regression, model: WorkingModel, escape: Array
 ) -> tuple[Regression | None, Array]:
     """The rest, if any, and where the others stand. `escape` is the step that led to `model`."""
-    centring, family = regression.problem.centring, regression.family
+    family = regression.family
     # Well above what the step does to the rows that stay. Any that it misses escape next time.
     least = np.clip(1e3 * model.worsening, 1e-6 * model.movement, 1e-2 * model.movement)
 
     def stays(block: Block) -> Array:
-        change = regression.linear(block, centring.rows(block), escape)
+        change = regression.linear(block, escape)
         return (np.abs(change) < least) | (family.worsening(change, block.y) > 0)
 
     def first_to_stay(block: Block) -> list[Block]:

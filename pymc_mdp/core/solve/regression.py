@@ -6,12 +6,13 @@ rows and y's unit plays no part.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from ..data.absorbed import looked_up
+from ..data.absorbed import Earlier, looked_up
 from ..data.problem import LeastSquaresProblem, set_up_problem
 from ..data.rows import Block, MappedRows, Rows, less_offset
 from ..linalg import Array, gram_of, scaled
@@ -42,6 +43,15 @@ class WorkingModel:
             return centred_beta
         return np.append(centred_beta, absorbed.projection.effects_at(centred_beta))
 
+    @property
+    def is_rough(self) -> bool:
+        return bool(self.problem.absorbed and self.problem.absorbed.is_rough)
+
+    def as_earlier(self, tolerance: float) -> Earlier | None:
+        """For the next projection of the same rows."""
+        absorbed = self.problem.absorbed
+        return Earlier(absorbed, True, tolerance) if absorbed else None
+
 
 class _Sweep(NamedTuple):
     gram: Array | None
@@ -63,41 +73,54 @@ class Regression:
     def unit_weight(self) -> float:
         return float(self.family.variance(self.mean_y))
 
-    def linear(self, block: Block, rows: Array, at: Array) -> Array:
-        """Eta less the offset, for a block and its working rows."""
-        size, sizes = rows.shape[1] - 1, self.rows.groups.levels
-        linear = rows[:, :-1] @ at[:size]
-        if sizes:
-            linear += looked_up(np.split(at[size:], np.cumsum(sizes[:-1], dtype=int)), block.levels)
-        return linear
+    def linear(self, block: Block, at: Array, rows: Array | None = None) -> Array:
+        """Eta less the offset. `rows` are the block's working rows, if they are at hand."""
+        size, sizes = len(self.problem.names), self.rows.groups.levels
+        if sizes:  # then nothing is centred
+            effects = [at[first:] for first in accumulate(sizes[:-1], initial=size)]
+            return np.asarray(block.X @ at[:size] + looked_up(effects, block.levels))
+        return (self.problem.centring.rows(block) if rows is None else rows)[:, :-1] @ at
 
-    def working_rows(self, block: Block, at: Array | None) -> WorkingRows:
+    def working_rows(self, block: Block, at: Array | None, only_y: bool = False) -> WorkingRows:
         """With no coefficients yet, each mean starts halfway between its y and the mean of all."""
-        rows = self.problem.centring.rows(block)
+        rows = None if only_y else self.problem.centring.rows(block)
         offset = 0.0 if block.offset is None else block.offset
         if at is None:
             linear = self.family.link((block.y + self.mean_y) / 2) - offset
         else:
-            linear = self.linear(block, rows, at)
+            linear = self.linear(block, at, rows)
+        rows = block.y.astype(float)[:, None] if rows is None else rows
         return WorkingRows.of(rows, linear, offset, self.family, self.unit_weight)
 
-    def working_model(self, at: Array | None, step: Array | None = None) -> WorkingModel:
+    def working_model(
+        self, at: Array | None, step: Array | None = None, earlier: Earlier | None = None
+    ) -> WorkingModel:
         """One pass. `step` is the change that led to `at`, whose effect is measured on the way."""
         if self.family.is_linear:
             return WorkingModel(self.problem)
-        problem = self.problem
+        problem, only_y = self.problem, bool(self.problem.absorbed)
+        # A projection reads the working rows several times, so their three vectors are kept.
+        kept = np.empty((3, self.rows.size)) if only_y and self.rows.in_memory else None
 
         def working_block(block: Block) -> Block:
-            return self.working_rows(block, at).as_block(block)
+            if kept is None:
+                return self.working_rows(block, at, only_y).as_block(block)
+            y, weights, variances = kept[:, block.span]
+            return replace(block, y=y, weights=weights, offset=None, variances=variances)
 
         def statistic(block: Block) -> _Sweep:
-            working, changes = self.working_rows(block, at), []
+            working, changes, gram = self.working_rows(block, at, only_y), [], None
             if step is not None:
-                change = self.linear(block, working.rows, step)
+                change = self.linear(block, step, working.rows)
                 changes = [(np.abs(change).max(), self.family.worsening(change, block.y).max())]
             loss = scaled(working.loss, block.total_weights)
-            working.rows[...] *= np.sqrt(scaled(working.weights, block.total_weights))[:, None]
-            gram = None if problem.is_wide or problem.absorbed else gram_of(working.rows)
+            if kept is not None:
+                own = working.as_block(block)
+                for vector, values in zip(kept, (own.y, own.weights, own.variances), strict=True):
+                    vector[block.span] = values
+            elif not (only_y or problem.is_wide):
+                working.rows[...] *= np.sqrt(scaled(working.weights, block.total_weights))[:, None]
+                gram = gram_of(working.rows)
             return _Sweep(gram, Loss(loss.sum(), np.abs(loss).sum()), changes)
 
         sweep = self.rows.total(statistic)
@@ -106,7 +129,14 @@ class Regression:
             return WorkingModel(problem, at, Loss(np.inf, 0.0))
         rows, centring = MappedRows(self.rows, working_block), problem.centring
         working = set_up_problem(
-            rows, problem.names, centring.intercept, centring.shift, sweep.gram, like=problem
+            rows,
+            problem.names,
+            centring.intercept,
+            centring.shift,
+            sweep.gram,
+            problem,
+            None,
+            earlier,
         )
         return WorkingModel(working, at, sweep.loss, movement, worsening)
 
