@@ -75,7 +75,7 @@ def _sweeps(regression: Regression, at: Array) -> Start | None:
 def _descended(
     X: Array, mean: Array, products: Array, step: Array
 ) -> tuple[Array, Array, float] | None:
-    """After as much of the step as lowers the loss: the means, that part, and its largest change."""
+    """After as much of the step as lowers the loss: the means, that part, its largest change."""
     for _ in range(_MOST_HALVINGS):
         change = X @ step
         largest = float(max(change.max(), -change.min()))
