@@ -17,7 +17,7 @@ PACKAGE = Path(mdp.__file__).parent
 ORDER = {
     "": "support datasets core inputs results sampled answers diagnostics reporting comparison "
     "sensitivity curves models plots fit robustify sample bootstrap",
-    "core": "linalg student data prior solve corrections closed_form random_weights influence "
+    "core": "kernels linalg student data prior solve corrections closed_form random_weights influence "
     "dependence meat sandwich checks refits jackknife estimator draws",
 }
 LIBRARY_HOMES = {
@@ -25,6 +25,7 @@ LIBRARY_HOMES = {
     "pymc": ("models", "sampled"),
     "pytensor": ("models", "sampled"),
     "arviz": ("results.container",),
+    "numba": ("support.compiled",),
     "dask": ("inputs.dask",),
     "formulaic": ("inputs.formula.library",),
 }

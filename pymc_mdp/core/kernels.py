@@ -66,7 +66,7 @@ def add_by_level(
                     sums[level, k] += tile[i, k]
 
 
-@compiled("float2 float1 out:float2 code2 code1 out:float2")
+@compiled("float2 float1 packed:float2 code2 code1 out:float2")
 def subtract_effects(
     X: Array, y: Array, table: Array, levels: Array, firsts: Array, columns: Array
 ) -> None:
@@ -135,3 +135,26 @@ def sort_by_count(codes: Array, places: Array, order: Array) -> None:
     for i in range(len(codes)):
         order[places[codes[i]]] = i
         places[codes[i]] += np.uintp(1)
+
+
+@compiled("float1 out:float3")
+def decay(rho: Array, series: Array) -> None:
+    """In each series (T, m) of the stack, add rho[0] times each row to the next, in turn."""
+    factor = rho[0]
+    for own in series:
+        for t in range(1, len(own)):
+            earlier, row = own[t - 1], own[t]
+            for k in range(len(row)):
+                row[k] += factor * earlier[k]
+
+
+@compiled("code1 code1 float2 packed:float2 out:float2")
+def add_by_node(runs: Array, places: Array, weights: Array, values: Array, sums: Array) -> None:
+    """Add each row of values (n, m) to its run's nodes, by its place's weights (places, nodes)."""
+    nodes = weights.shape[1]
+    for i in range(len(runs)):
+        first, row = np.intp(runs[i]) * nodes, values[i]
+        for node in range(nodes):
+            weight, total = weights[places[i], node], sums[first + node]
+            for k in range(len(row)):
+                total[k] += weight * row[k]

@@ -21,8 +21,8 @@ _COMPILING = threading.Lock()
 def compiled(arguments: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`arguments` are arrays, by kind and dimensions, as in "float2 code1 out:float2".
 
-    One marked `out:` is in C's order, and may be written to. The others have any layout, so that a
-    loop is compiled only once.
+    One marked `packed:` or `out:` is in C's order, and only the latter may be written to. The
+    others have any layout, so that a loop is compiled only once.
     """
 
     def decorate(loop: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,7 +33,7 @@ def compiled(arguments: str) -> Callable[[Callable[..., Any]], Callable[..., Any
             def type_of(word: str) -> Any:
                 use, _, kind = word.rpartition(":")
                 dtype = {"float": numba.float64, "code": numba.uintp}[kind[:-1]]
-                return numba.types.Array(dtype, int(kind[-1]), "C" if use else "A", not use)
+                return numba.types.Array(dtype, int(kind[-1]), "C" if use else "A", use != "out")
 
             signature = tuple(map(type_of, arguments.split()))
             try:

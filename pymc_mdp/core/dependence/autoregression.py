@@ -19,8 +19,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import optimize, sparse
 
+from ...support import compiled
 from ...support.threads import map_in_order
-from ..linalg import Array, gram_of, squares
+from .. import kernels
+from ..linalg import Array, as_slice, gram_of, squares
 from .base import satterthwaite
 
 LARGEST_RHO = 0.98
@@ -28,7 +30,7 @@ _FEWEST_COSINES, _MOST_COSINES = 2, 100
 _LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in about this many runs
 _NODES = 7  # within a run, which keep thirteen digits of the cosines
 _STRIDE = 16  # periods that one matrix product filters
-_CACHED_VALUES, _MOST_TABLE_VALUES = 2**16, 2**25
+_CACHED_VALUES, _MOST_TABLE_VALUES = 2**18, 2**25
 _NEGLIGIBLE = 1e-12
 
 
@@ -63,10 +65,13 @@ def margins_from(
         return values[:, 0], values[:, 1 :: count + 1].sum(axis=1), squares(values[:, 1:])
 
     if len(contrasts) <= len(left) or len(left) * count**2 > _MOST_TABLE_VALUES:
-        variances, trace, square = np.hstack([traces(flat(own)[None]) for own in contrasts])
+        each = (
+            map_in_order if count == _MOST_COSINES else map
+        )  # only a long series pays for threads
+        variances, trace, square = np.hstack([*each(lambda c: traces(flat(c)[None]), contrasts)])
         return Margins.of(variances, trace, square, count)
-    each = np.eye(contrasts.shape[1])[used]
-    table = np.array([flat(each[a] + each[b]) for a, b in zip(left, right, strict=True)])
+    units = np.eye(contrasts.shape[1])[used]
+    table = np.array([flat(units[a] + units[b]) for a, b in zip(left, right, strict=True)])
     singles = table[left == right] / 4
     table -= singles[left] + singles[right]
     table[left == right] = singles
@@ -85,8 +90,9 @@ def cosine_count(length: int) -> int:
 
 def cosines(times: Array, length: int) -> Array:
     """(times, nu): sqrt(2) cos(pi j (t + 1/2) / T), for times counted from zero."""
-    orders = np.arange(1, cosine_count(length) + 1)
-    return np.sqrt(2) * np.cos(np.outer(np.pi * (times + 0.5) / length, orders))
+    turns = np.exp(1j * np.pi * (times + 0.5) / length)  # whose powers cost less than cosines
+    powers = np.broadcast_to(turns[:, None], (len(turns), cosine_count(length))).cumprod(axis=1)
+    return np.sqrt(2) * powers.real
 
 
 @dataclass(frozen=True)
@@ -114,10 +120,25 @@ class CosineSums:
         if self.length <= _RUNS * _NODES:
             return cosines(periods, self.length).T @ values
         polynomials, times = self._interpolation
-        runs, places = np.divmod(periods, len(polynomials))
+        run, sums = len(polynomials), np.zeros((len(times), values.shape[1]))
+        if isinstance(span := as_slice(periods), slice):  # whole runs are one matrix product
+            first, stop = -(-span.start // run), span.stop // run
+            whole = slice(first * run - span.start, max(first, stop) * run - span.start)
+            by_node = polynomials.T @ values[whole].reshape(-1, run, values.shape[1])
+            sums[_NODES * first : _NODES * stop] = by_node.reshape(-1, values.shape[1])
+            periods, values = (
+                np.concatenate([a[: whole.start], a[whole.stop :]]) for a in (periods, values)
+            )
+        runs, places = np.divmod(periods, run)
+        if self.length >= compiled.ROWS_TO_COMPILE:
+            codes = kernels.in_range(runs, len(times) // _NODES), kernels.in_range(places, run)
+            kernels.add_by_node(
+                *codes, polynomials, np.array(values, float, order="C", copy=None), sums
+            )
+            return sums
         nodes = (_NODES * runs[:, None] + np.arange(_NODES)).ravel()
         columns = polynomials.take(places, axis=0).ravel(), nodes, np.arange(len(runs) + 1) * _NODES
-        return sparse.csc_array(columns, (len(times), len(runs))) @ values
+        return sums + sparse.csc_array(columns, (len(times), len(runs))) @ values
 
     def total(self, sums: Array) -> Array:
         """(nu, m)."""
@@ -134,12 +155,16 @@ def cosine_sums(series: Array) -> Array:
     return sums.total(sums.of(np.arange(len(series)), series))
 
 
-def decayed_sums(series: Array, rho: float) -> Array:
+def decayed_sums(series: Array, rho: float, is_large: bool = False) -> Array:
     """For series (..., T, m), the sum over s <= t of rho^(t - s) times row s.
 
     A matrix product does it within strides of a few periods; their ends then form such a series.
     """
     *batch, length, width = series.shape
+    if is_large:
+        total = np.array(series, float, order="C")
+        kernels.decay(np.array([rho], float), total.reshape(-1, length, width))
+        return total
     steps = np.arange(min(length, _STRIDE))
     kernel = np.tril(rho ** np.abs(steps[:, None] - steps))
     if length <= _STRIDE:
@@ -164,12 +189,7 @@ def correlated(series: Array, rho: float) -> Array:
 
 
 def restricted_rho(rows: Array) -> float:
-    """By restricted maximum likelihood, from the rows [X, y] (T, k + 1) in their order.
-
-    With Q = (1 - rho^2) Sigma^-1, which is tridiagonal, it minimises
-
-        log det X'QX + (T - k) log(the least e'Qe) - log(1 - rho^2)        (Harville 1977).
-    """
+    """By restricted maximum likelihood, from the rows [X, y] (T, k + 1) in their order."""
 
     def products(first: int) -> Array:
         own, later = rows[first : first + step], rows[first + 1 : first + step + 1]
@@ -177,12 +197,22 @@ def restricted_rho(rows: Array) -> float:
 
     step = 512 * max(1, _CACHED_VALUES // 512 // rows.shape[1])
     gram, lagged = reduce(np.add, _each(products, range(0, len(rows), step)))
+    return rho_of_products(gram, lagged, rows[[0, -1]], len(rows))
+
+
+def rho_of_products(gram: Array, lagged: Array, ends: Array, length: int) -> float:
+    """From the rows' products with themselves and with the next, and the first and last rows.
+
+    With Q = (1 - rho^2) Sigma^-1, which is tridiagonal, it minimises
+
+        log det X'QX + (T - k) log(the least e'Qe) - log(1 - rho^2)        (Harville 1977).
+    """
     values, vectors = np.linalg.eigh(gram[:-1, :-1])
     kept = values > _NEGLIGIBLE * values.max(initial=0.0)
     basis = np.zeros((len(gram), kept.sum() + 1))  # X made orthonormal, and y's residual
     basis[:-1, :-1], basis[-1, -1] = vectors[:, kept] / np.sqrt(values[kept]), 1.0
     basis[:, -1] -= basis[:, :-1] @ (basis[:, :-1].T @ gram[:, -1])
-    ends, freedom = rows[[0, -1]] @ basis, len(rows) - kept.sum()
+    ends, freedom = ends @ basis, length - kept.sum()
     whole, across = basis.T @ gram @ basis, basis.T @ (lagged + lagged.T) @ basis
     if freedom < 2 or whole[-1, -1] <= _NEGLIGIBLE * gram[-1, -1]:
         return 0.0
@@ -226,12 +256,15 @@ class Series:
     # products, less the outer product of their sum (p, k, k).
     repeats: tuple[Array, Array] | None = None
 
+    @property
+    def width(self) -> int:
+        return self.design.shape[1]
+
     def margins(self, contrasts: Array) -> Margins:
         """For the loads design @ contrast, of each contrast (m, k)."""
-        length, width = self.design.shape
-        is_long = length > _LONGEST_EXACT and _RUNS * width**2 <= _MOST_TABLE_VALUES
-        moments = self._runs.moments if is_long else self.moments
-        return margins_from(moments, contrasts, cosine_count(length))
+        if is_long(*self.design.shape):
+            return self._runs.margins(contrasts)
+        return margins_from(self.moments, contrasts, cosine_count(len(self.design)))
 
     def moments(self, contrast: Array) -> tuple[float, Array]:
         """The moments a'Sigma a and G (nu, nu), as the formulas have them."""
@@ -253,11 +286,17 @@ class Series:
         return cosines(np.arange(len(self.design)), len(self.design))
 
     @cached_property
-    def _runs(self) -> "_Runs":
-        return _Runs(self)
+    def _runs(self) -> "Runs":
+        length, width = self.design.shape
+        return Runs(self.design.__getitem__, length, np.eye(width), self.rho, self.of_repeats)
 
 
-class _Runs:
+def is_long(length: int, width: int) -> bool:
+    """Whether a series is worked on in runs."""
+    return length > _LONGEST_EXACT and _RUNS * width**2 <= _MOST_TABLE_VALUES
+
+
+class Runs:
     """A long series' moments from a few k x k sums for each short run of periods.
 
     The cosines are held at their middle value within a run, which changes the factor and the dof
@@ -265,39 +304,55 @@ class _Runs:
     rows decayed to its end, and all that it takes in meets its rows decayed from its start.
     """
 
-    def __init__(self, series: Series) -> None:
-        (length, width), rho = series.design.shape, series.rho
+    def __init__(
+        self,
+        rows_in: Callable[[slice], Array],
+        length: int,
+        basis: Array,
+        rho: float,
+        of_repeats: Callable[[Array], Array | float] = lambda contrast: 0.0,
+    ) -> None:
+        """The design in some periods is their rows times the basis (columns, k)."""
+        width = len(basis)
         run = -(-length // _RUNS)
         run -= run % _STRIDE if run > _STRIDE else 0
         step = run * max(1, _CACHED_VALUES // (run * width))
+        self._is_large = length >= compiled.ROWS_TO_COMPILE
 
         def sums(first: int) -> Array:
-            rows = _in_runs(series.design[first : first + step], run)
-            decayed, plain = decayed_sums(rows, rho), rows.mT @ rows
-            half, start = rows.mT @ decayed, rho ** np.arange(1, run + 1)[None] @ rows
-            return np.hstack([plain, half + half.mT - plain, start, decayed[:, -1:]])
+            """With D the decayed rows and d the last, Z'Sigma Z = (1 - rho^2) D'D + rho^2 d d'."""
+            rows = _in_runs(rows_in(slice(first, first + step)), run)
+            decayed = decayed_sums(rows, rho, self._is_large)
+            start, end = rho ** np.arange(1, run + 1)[None] @ rows, decayed[:, -1:]
+            inside = (1 - rho**2) * (decayed.mT @ decayed) + rho**2 * end.mT * end
+            return np.hstack([basis.T @ (rows.mT @ rows), basis.T @ inside, start, end]) @ basis
 
         tables = np.concatenate(list(_each(sums, range(0, length, step))))
-        self._series, self._fading = series, rho**run
+        self.rho, self.width = rho, basis.shape[1]
+        self._fading, self._of_repeats = rho**run, of_repeats
         # Each run's Z'Z and Z'Sigma Z, as the rows of one matrix.
-        self._tables = tables[:, :-2].reshape(-1, width)
-        self._start, self._end = tables[:, -2], tables[:, -1]
+        self._tables = tables[:, :-2].reshape(-1, self.width)
+        self._start, self._end = tables[:, -2].copy(), tables[:, -1].copy()
         self._waves = cosines(np.arange(0, length, run) + (run - 1) / 2, length)
         self._earlier = self._carried(self._end)
         self._later = self._carried(self._start[::-1])[::-1]
         across = self._start.T @ self._earlier
-        self._gram = tables[:, width:-2].sum(axis=0) + across + across.T
+        self._gram = tables[:, self.width : -2].sum(axis=0) + across + across.T
+
+    def margins(self, contrasts: Array) -> Margins:
+        return margins_from(self._moments, contrasts, self._waves.shape[1])
 
     def _carried(self, passed_on: Array) -> Array:
         """(runs, m): what all the runs before each one carry into it."""
-        return np.pad(decayed_sums(passed_on[:-1], self._fading), ((1, 0), (0, 0)))
+        earlier = decayed_sums(passed_on[:-1], self._fading, self._is_large)
+        return np.pad(earlier, ((1, 0), (0, 0)))
 
-    def moments(self, contrast: Array) -> tuple[float, Array]:
+    def _moments(self, contrast: Array) -> tuple[float, Array]:
         """With B = diag(a) C - design P, G is expanded in its four products."""
         waves = self._waves
         plain, inside = np.hsplit((self._tables @ contrast).reshape(len(waves), -1), 2)
         start, end = (self._start @ contrast)[:, None], (self._end @ contrast)[:, None]
-        fitted = waves.T @ plain + self._series.of_repeats(contrast)  # P'
+        fitted = waves.T @ plain + self._of_repeats(contrast)  # P'
         cross = waves.T @ (inside + start * self._earlier + end * self._later)
         own = waves * (inside @ contrast)[:, None] / 2 + start * self._carried(end * waves)
         half = waves.T @ own - fitted @ cross.T

@@ -1,23 +1,28 @@
 """A fit's errors as an AR(1), in a series or in a panel: each contrast's factor and dof."""
 
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
+from ...support.threads import map_in_order
 from ..data.crosstab import LevelSystem
 from ..data.effect_leverage import OutOfReach, whole_basis
-from ..data.rows import Block
+from ..data.rows import Block, add, cached_rows
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, as_slice, root_scaled, scaled, sum_by_group
+from ..linalg import Array, as_slice, gram_of, root_scaled, scaled, sum_by_group
 from .autoregression import (
     Margins,
+    Runs,
     Series,
     cosine_count,
     cosines,
     factor_of_a_mean,
+    is_long,
     margins_from,
     restricted_rho,
+    rho_of_products,
 )
 from .base import unit_rows
 
@@ -43,6 +48,16 @@ class SeriesErrors:
         def values(own: WhitenedRows) -> Array:
             return np.column_stack([own.loads, *dummies(own), own.errors])
 
+        self._series: Series | Runs
+        is_plain = influence.problem.gram is not None and not influence.problem.absorbed
+        if (
+            rows.in_memory
+            and rows.n == length
+            and is_plain
+            and is_long(length, len(influence.problem.names))
+        ):
+            self._series = _streamed(influence)
+            return
         if rows.in_memory and rows.n == length:
             sums = np.empty((length, values(influence.of(rows.whole().part(0, 1))).shape[1]))
 
@@ -72,8 +87,50 @@ class SeriesErrors:
         return np.full(len(whitened), self._series.rho)
 
     def margins(self, whitened: Array) -> Margins:
-        of_effects = self._series.design.shape[1] - whitened.shape[1]
+        of_effects = self._series.width - whitened.shape[1]
         return self._series.margins(np.pad(whitened, ((0, 0), (0, of_effects))))
+
+
+def _streamed(influence: Influence) -> Runs:
+    """A long series of one row a period, read twice in the order of time and never copied whole.
+
+    Only its sums are whitened, which is as good where the design is well conditioned.
+    """
+    problem, whole = influence.problem, influence.problem.rows.whole()
+    assert whole.periods is not None
+    order = None
+    if not isinstance(as_slice(whole.periods), slice):
+        order = np.empty(len(whole), np.intp)
+        order[whole.periods] = np.arange(len(whole))
+
+    def taken(values: Array, periods: slice) -> Array:
+        if order is None:
+            return values[periods]
+        rows = order[periods]  # `take` is the faster, but would first copy any other layout whole
+        return values.take(rows, axis=0) if values.flags.c_contiguous else values[rows]
+
+    def rows_in(periods: slice) -> Array:
+        """(n, K + 1): the weighted working rows."""
+        weights = None if whole.weights is None else taken(whole.weights, periods)
+        rows = problem.centring.stack(taken(whole.X, periods), taken(whole.y, periods))
+        return root_scaled(rows, weights)
+
+    def with_errors(rows: Array) -> Array:
+        rows[:, -1] = rows @ to_residual
+        return rows
+
+    def products(first: int) -> tuple[Array, Array]:
+        rows = with_errors(rows_in(slice(first, first + step + 1)))
+        return np.dot(rows[:step, -1].copy(), rows[:step]), np.dot(rows[1:].T, rows[:-1])
+
+    basis, step = influence.solution.basis(), cached_rows(problem.rows.width, len(whole)) - 1
+    to_residual, basis[:-1, -1] = basis[:, -1].copy(), 0.0
+    of_errors, lagged = reduce(add, map_in_order(products, range(0, len(whole), step)))
+    gram = gram_of(problem.root @ basis)
+    gram[-1] = gram[:, -1] = of_errors @ basis
+    ends = with_errors(rows_in(slice(None, None, len(whole) - 1))) @ basis
+    rho = rho_of_products(gram, basis.T @ lagged @ basis, ends, len(whole))
+    return Runs(rows_in, len(whole), basis[:, :-1], rho)
 
 
 class _Dummies:

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_mdp as mdp
-from pymc_mdp.core.dependence import autoregression
+from pymc_mdp.core.dependence import autoregression, error_models
+from pymc_mdp.support import compiled
 from studies.time_coverage import ar1
 from tests.helpers import assert_same_fit, closed, messages, quiet, quiet_fit, reloaded
 
@@ -187,6 +188,23 @@ def test_a_long_series_in_runs_keeps_its_digits(monkeypatch):
     in_runs = quiet_fit(X, y, time=t, draws=1)
     monkeypatch.setattr(autoregression, "_LONGEST_EXACT", len(t))
     assert_same_fit(in_runs, quiet_fit(X, y, time=t, draws=1), 1e-3)
+
+
+@pytest.mark.parametrize("is_shuffled", [False, True])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_long_series_is_the_same_streamed_and_compiled(monkeypatch, is_shuffled, family):
+    rng, t = np.random.default_rng(0), np.arange(40_011)
+    X = np.column_stack([1e4 + t / len(t), 1e-5 * ar1(rng, len(t), 0.9)])
+    y, weights = np.exp(ar1(rng, len(t), 0.95) / 9), rng.uniform(1, 2, len(t))
+    order = rng.permutation(t) if is_shuffled else t
+    options = {"family": family, "draws": 1}
+    with monkeypatch.context() as patch:
+        patch.setattr(error_models, "is_long", lambda *_: False)
+        held_whole = quiet_fit(X, y, time=t, weights=weights, **options)
+    monkeypatch.setattr(compiled, "ROWS_TO_COMPILE", 0)
+    fast = quiet_fit(X[order], y[order], time=7 * t[order], weights=weights[order], **options)
+    assert_same_fit(fast, held_whole, 1e-7)
+    assert_allclose(closed(fast, "dof"), closed(held_whole, "dof"), 1e-7)
 
 
 @pytest.mark.parametrize(
