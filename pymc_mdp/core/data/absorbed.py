@@ -183,11 +183,9 @@ def _level_sums(block: Block, sizes: tuple[int, ...], origin: Array) -> tuple[Ar
     if block.is_large:
         for first in range(0, len(block), _CONVERTED_ROWS):
             part = block.part(first, first + _CONVERTED_ROWS)
-            weights = np.asarray(1 if part.total_weights is None else part.total_weights, float)
+            own = np.asarray(1 if part.total_weights is None else part.total_weights, float)
             X, y, codes = _for_kernels(part, sizes)
-            kernels.add_by_level(
-                X, y, np.broadcast_to(weights, len(y)), origin, *codes, sums, squares
-            )
+            kernels.add_by_level(X, y, np.broadcast_to(own, len(y)), origin, *codes, sums, squares)
         return sums, squares
     weights = block.total_weights
     for k, column in enumerate([*block.X.T, block.y]):

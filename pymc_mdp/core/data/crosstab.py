@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from itertools import combinations, combinations_with_replacement
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +26,7 @@ _ALWAYS_FORMED = 5e7  # products, for the matrix that is left after elimination
 _PRODUCTS_PER_CELL = 40
 _LEAST_DENSITY = 1 / 8  # from which a table multiplies faster as a plain array
 
-Table = Array | sparse.csr_array
+Table: TypeAlias = Array | sparse.csr_array
 
 
 @dataclass(frozen=True)
