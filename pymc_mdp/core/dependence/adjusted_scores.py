@@ -16,17 +16,22 @@ identity, the Wishart with the same total variance has
 There may be a million units, so G is never formed. H is U C U' + V D V', with U dense and V, which
 only absorbed effects give, sparse. Each part makes G a product of two thin `Factors`, with a row
 for each unit, and a trace of a product is that of the diagonals plus that over different units.
+That takes a pass for each contrast, or pair of them. Where V links no two units, `trace_sums`
+gives the same in one.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from ..data.batches import Grouped
 from ..linalg import Array, root_scaled, sum_by_group
 from .base import satterthwaite
+from .trace_sums import DenselyLinked
 
 _HEAVY_LEVERAGE = 0.9
 _TILE_VALUES = 2**20
@@ -52,14 +57,18 @@ class _Loaded(NamedTuple):
 
 @dataclass(frozen=True)
 class AdjustedScores:
-    codes: Array  # (n,): each row's unit
+    units: Grouped
     outer: Array  # (n, width): U
     inner: Array | None  # (width, width): C; None for the identity
     levels: Factors | None  # (n, levels): V and V D
     adjusted: Array  # (n, r): each unit's whitened rows, times a power of I - H_g
     residual: Array  # (n,)
-    leverage: Array  # (units,): the largest eigenvalue of H_g
+    leverage: Array  # (units,): H_g's largest eigenvalue short of one; if that is low, a bound
     copies: Array | None = None  # (units,): how often each occurs
+
+    @property
+    def codes(self) -> Array:
+        return self.units.codes
 
     def scores(self) -> Array:
         """(units, r)."""
@@ -71,28 +80,59 @@ class AdjustedScores:
 
     def degrees_of_freedom(self, whitened: Array) -> Array:
         """Of each whitened contrast (m, r)."""
-        traces = [
-            (self._trace(a, a), self._trace_of_product(a, a, a, a))
-            for a in map(self._loaded, whitened)
-        ]
-        return satterthwaite(*np.transpose(traces))
+        return satterthwaite(*(self._fast or self).of_each(whitened))
 
     def wishart_dof(self, whitened: Array) -> float:
         """Of the Wishart with the same total variance as these contrasts' estimated covariance.
 
         It is NaN where the residuals tell nothing of some combination of them.
         """
-        loaded = [self._loaded(contrast) for contrast in whitened]
-        values, vectors = np.linalg.eigh([[self._trace(a, b) for b in loaded] for a in loaded])
+        traces, count = self._fast or self, len(whitened)
+        values, vectors = np.linalg.eigh(traces.trace_matrix(whitened))
         if values[0] <= 1e-12 * values[-1]:
             return np.nan
-        loaded = [self._loaded(row) for row in (vectors / np.sqrt(values)).T @ whitened]
-        variance = sum(
+        return count * (count + 1) / traces.total_variance((vectors / np.sqrt(values)).T @ whitened)
+
+    @cached_property
+    def _fast(self) -> DenselyLinked | None:
+        if self.copies is not None:
+            return None
+        damped = None
+        if self.levels is not None:
+            left, right = (sparse.csr_array(side) for side in self.levels)
+            owners, units = np.empty(left.shape[1], int), self.codes.repeat(np.diff(left.indptr))
+            owners[left.indices] = units
+            if (owners[left.indices] != units).any():
+                return None
+            damped = self.adjusted - right @ (left.T @ self.adjusted)
+        return DenselyLinked(
+            self.units, self.outer, self.inner, self.adjusted, damped, self._is_heavy
+        )
+
+    @cached_property
+    def _is_heavy(self) -> Array:
+        """(units,): those to pair explicitly, which is also the cheaper way if all are few."""
+        is_heavy = (self.leverage > _HEAVY_LEVERAGE) | (len(self.leverage) <= self.outer.shape[1])
+        return is_heavy if self.copies is None else is_heavy & (self.copies == 1)
+
+    def of_each(self, whitened: Array) -> tuple[Array, Array]:
+        """Tr G_aa and tr(G_aa G_aa), each (m,), for contrasts (m, r)."""
+        each = map(self._loaded, whitened)
+        traces = np.array([(self._trace(a, a), self._trace_of_product(a, a, a, a)) for a in each])
+        return traces[:, 0], traces[:, 1]
+
+    def trace_matrix(self, whitened: Array) -> Array:
+        """(q, q): tr G_ab, for contrasts (q, r)."""
+        loaded = [self._loaded(contrast) for contrast in whitened]
+        return np.array([[self._trace(a, b) for b in loaded] for a in loaded])
+
+    def total_variance(self, whitened: Array) -> float:
+        """The sum over the contrasts a, b of tr(G_aa G_bb) + tr(G_ab G_ab)."""
+        return sum(
             (self._trace_of_product(a, a, b, b) + self._trace_of_product(a, b, a, b))
             * (1 if a is b else 2)
-            for a, b in combinations_with_replacement(loaded, 2)
+            for a, b in combinations_with_replacement([self._loaded(own) for own in whitened], 2)
         )
-        return len(loaded) * (len(loaded) + 1) / variance
 
     def _loaded(self, contrast: Array) -> _Loaded:
         loads, size = self.adjusted @ contrast, len(self.codes)
@@ -137,8 +177,7 @@ class AdjustedScores:
         The whole trace less its diagonal would cancel for units of high leverage, so those are
         paired explicitly, a tile at a time.
         """
-        n_units, width = one.left.shape
-        is_heavy = ((self.leverage > _HEAVY_LEVERAGE) | (n_units <= width)) & (per_copy == 1)
+        n_units, is_heavy = len(one.left), self._is_heavy
         heavy = np.flatnonzero(is_heavy)
         light = ~is_heavy if len(heavy) else slice(None)
         first, second = (Factors(own.left[light], own.right[light]) for own in (one, other))

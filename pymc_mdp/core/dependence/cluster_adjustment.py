@@ -6,7 +6,7 @@ too small. Its influence Q_g'e_g, with Q the whitened rows, therefore becomes
     Q_g' (I - H_g)^-p e_g,        p = 1/2 for CR2, and 1 for CR3
 
 (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018). H_g is never formed. It is U_g C U_g' with
-U as wide as the design, so its few eigenpairs (values, vectors) give any power of I - H_g.
+U as wide as the design, from which `hat_powers` finds any power of I - H_g.
 
     no weights, or CR3      U = Q                C = I
     CR2 with weights w      U = [Q0, w Q0]       C = [[-(w Q0)'(w Q0), I], [I, 0]]
@@ -15,27 +15,23 @@ U as wide as the design, so its few eigenpairs (values, vectors) give any power 
 The second line takes the errors, not the weighted errors, as homoscedastic; Q0 is whitened but not
 weighted. The third takes them to have the family's variances T. Both are as in R's clubSandwich.
 Absorbed effects add columns to Q: dense ones, and for the largest effect sparse ones.
-
-Clusters of one size s are worked on together, b at a time: `members` (b, s) has their rows.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 
-from ..corrections import LEVERAGE_ONE, leverage_factor
+from ..corrections import leverage_factor
+from ..data.batches import Batch, Grouped
 from ..data.effect_leverage import EffectBasis, OutOfReach, basis_beyond_nested, whole_basis
 from ..data.rows import Block
 from ..influence import Influence
 from ..linalg import Array, root_scaled, scaled, squares, sum_by_group
 from .adjusted_scores import AdjustedScores, Factors
 from .base import Partition
+from .hat_powers import adjusted_rows, eigenpairs, is_small
 
-_BATCH_VALUES = 2**18
-_LARGEST_DECOMPOSED = 150  # rows of a cluster
-_LOG_STEP, _LOG_MARGIN = 0.4, 22.0  # of the quadrature, for about ten digits
 _MOST_LEVEL_WORK = 5e10
 
 
@@ -54,14 +50,16 @@ class _LevelColumns:
         sets = [sparse.csr_array((own, self.codes, pointers)) for own in self.entries]
         return Factors(sparse.hstack(sets, format="csr"), sparse.hstack(sets[::-1], format="csr"))
 
-    def local(self, members: Array) -> tuple[Array, Array]:
+    def local(self, batch: Batch) -> tuple[Array, Array]:
         """Each cluster's U for the levels that it holds, and their C."""
-        codes = self.codes[members]
+        codes = self.codes[batch.members]
         order = np.argsort(codes, axis=1)
         is_new = np.diff(np.take_along_axis(codes, order, axis=1), prepend=-1) > 0
         np.put_along_axis(codes, order, is_new.cumsum(axis=1) - 1, axis=1)
         dummies = codes[..., None] == np.arange(codes.max() + 1)
-        outer = np.concatenate([dummies * own[members][..., None] for own in self.entries], axis=2)
+        outer = np.concatenate(
+            [dummies * batch.take(own)[..., None] for own in self.entries], axis=2
+        )
         return outer, np.kron(np.eye(len(self.entries))[::-1], np.eye(dummies.shape[2]))
 
     def most_in_a_cluster(self, clusters: Array) -> int:
@@ -90,13 +88,17 @@ class ClusterHat:
             raise OutOfReach(f"clusters have up to {sizes.max():,} rows, and many levels each")
         return self.outer.shape[1] + width
 
-    def eigen(self, members: Array) -> tuple[Array, Array]:
-        """The values (b, k) and vectors (b, s, k) of these clusters' H_g."""
+    def factors(self, batch: Batch) -> tuple[Array, Array | None]:
+        """These clusters' U (b, s, k), and their C."""
         if self.levels is None:
-            return _eigen(self.outer[members], self.inner)
-        outer, inner = self.levels.local(members)
-        outer = np.concatenate([self.outer[members], outer], axis=2)
-        return _eigen(outer, None if self.inner is None else linalg.block_diag(self.inner, inner))
+            return batch.take(self.outer), self.inner
+        outer, inner = self.levels.local(batch)
+        outer = np.concatenate([batch.take(self.outer), outer], axis=2)
+        return outer, None if self.inner is None else linalg.block_diag(self.inner, inner)
+
+    def eigen(self, members: Array) -> tuple[Array, Array]:
+        """The values (b, j) and vectors (b, s, j) of H_g, for clusters with the rows (b, s)."""
+        return eigenpairs(*self.factors(Batch(self.codes[members[:, 0]], members)))
 
 
 def cluster_hat(influence: Influence, clusters: Partition, power: float) -> ClusterHat:
@@ -165,17 +167,22 @@ def _homoscedastic_hat(
 
 def adjust_clusters(influence: Influence, partition: Partition, power: float) -> AdjustedScores:
     hat = cluster_hat(influence, partition, power)
-    rows, variances = hat.rows, hat.variances
-    adjusted, leverage = np.empty(rows.shape), np.empty(partition.n_units)
-    for clusters, members in _batches(hat.codes, hat.width(), variances is not None):
-        values, vectors = hat.eigen(members)
-        if variances is None:
-            adjusted[members] = _times_power(values, vectors, rows[members], -power)
-        else:
-            adjusted[members] = _unequal_cr2(values, vectors, rows[members], variances[members])
-        leverage[clusters] = values[:, -1]
+    clusters, width = Grouped(hat.codes), hat.width()
+    adjusted, leverage = np.empty(hat.rows.shape), np.empty(partition.n_units)
+
+    def adjust(batch: Batch) -> None:
+        variances = None if hat.variances is None else hat.variances[batch.members]
+        found = adjusted_rows(*hat.factors(batch), batch.take(hat.rows), variances, power)
+        batch.put(adjusted, found.rows)
+        leverage[batch.groups] = found.leverage
+
+    def values(size: int) -> int:
+        is_square = hat.variances is not None and is_small(size, width)
+        return size * max(width, size * is_square)
+
+    list(clusters.map(adjust, values))
     levels = hat.levels.factors() if hat.levels else None
-    return AdjustedScores(hat.codes, hat.outer, hat.inner, levels, adjusted, hat.residual, leverage)
+    return AdjustedScores(clusters, hat.outer, hat.inner, levels, adjusted, hat.residual, leverage)
 
 
 def adjust_rows(influence: Influence) -> AdjustedScores:
@@ -195,67 +202,6 @@ def adjust_rows(influence: Influence) -> AdjustedScores:
     leverage = squares(outer) + (levels.entries[0] ** 2 if levels else 0.0)
     adjusted = scaled(rows, leverage_factor(leverage, 0.5))
     return AdjustedScores(
-        np.arange(len(block)), outer, None, levels.factors() if levels else None, adjusted,
-        whitened.errors, leverage, block.counts,
+        Grouped(np.arange(len(block))), outer, None, levels.factors() if levels else None,
+        adjusted, whitened.errors, leverage, block.counts,
     )  # fmt: skip
-
-
-def _times_power(values: Array, vectors: Array, rows: Array, power: float) -> Array:
-    """(I - H_g)^power times the rows (b, s, r). Directions of leverage one go."""
-    change = leverage_factor(values, -power) - 1
-    return rows + vectors @ (change[..., None] * (vectors.mT @ rows))
-
-
-def _unequal_cr2(values: Array, vectors: Array, rows: Array, variances: Array) -> Array:
-    """T (T (I - H_g) T)^-1/2 times the rows (b, s, r), for variances (b, s)."""
-    variances = variances / variances.max(axis=1, keepdims=True)
-    if rows.shape[1] > _LARGEST_DECOMPOSED:
-        return np.array(list(map(_unequal_cr2_by_quadrature, values, vectors, rows, variances)))
-    # With B = (I - H)^1/2, it is B^-1 times the rotation nearest to B T, which inverts no variance.
-    diagonal = variances[:, :, None] * np.eye(rows.shape[1])
-    left, _, right = np.linalg.svd(_times_power(values, vectors, diagonal, 0.5))
-    return _times_power(values, vectors, left @ (right @ rows), -0.5)
-
-
-def _unequal_cr2_by_quadrature(
-    values: Array, vectors: Array, rows: Array, variances: Array
-) -> Array:
-    """The same for one large cluster, with no s x s matrix.
-
-    For G = T (I - H_g) T, the root G^-1/2 is 2/pi times the integral of (G + t^2)^-1 over t > 0.
-    Each such inverse is k x k algebra, by Woodbury's identity, and the sum is taken in log t.
-    """
-    leverage, is_one = values.clip(0, 1), values >= LEVERAGE_ONE
-    leverage[is_one] = 1.0
-    null = np.linalg.qr(vectors[:, is_one] / variances[:, None])[0]
-    right = (rows - null @ (null.T @ rows)) / variances[:, None]
-    low_rank, total = vectors * np.sqrt(leverage), np.zeros_like(rows)
-    smallest = variances.min() * np.sqrt(1 - leverage[~is_one].max(initial=0.0))
-    for t in np.exp(np.arange(np.log(smallest) - _LOG_MARGIN, _LOG_MARGIN, _LOG_STEP)):
-        kept, lost = (part / (variances**2 + t**2) for part in (variances**2, t**2))
-        inner = np.diag(1 - leverage) + (low_rank.T * lost) @ low_rank
-        solved = np.linalg.lstsq(inner, (low_rank.T * kept) @ right, rcond=1e-15)[0]
-        total += t * kept[:, None] * (right + low_rank @ solved)
-    total -= vectors[:, is_one] @ (vectors[:, is_one].T @ total)
-    return total * (2 / np.pi * _LOG_STEP)
-
-
-def _batches(codes: Array, width: int, is_square: bool) -> Iterator[tuple[Array, Array]]:
-    """Clusters of equal size, and a matrix of their rows' positions."""
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-    starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes):
-        clusters = np.flatnonzero(sizes == size)
-        step = max(1, _BATCH_VALUES // (size * max(width, size if is_square else 0)))
-        for first in range(0, len(clusters), step):
-            batch = clusters[first : first + step]
-            yield batch, order[starts[batch, None] + np.arange(size)]
-
-
-def _eigen(outer: Array, inner: Array | None) -> tuple[Array, Array]:
-    """The eigenpairs of each cluster's U C U' that need not be zero, from U (b, s, width)."""
-    frame = None
-    if outer.shape[1] > outer.shape[2]:
-        frame, outer = np.linalg.qr(outer)
-    values, vectors = np.linalg.eigh((outer if inner is None else outer @ inner) @ outer.mT)
-    return values, vectors if frame is None else frame @ vectors

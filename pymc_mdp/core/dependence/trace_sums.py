@@ -1,0 +1,148 @@
+"""The traces of `adjusted_scores` for many contrasts at once, where only U links the units.
+
+For m contrasts, unit g has the loads P_g (s, m), and L_g = P_g'U_g (m, k). Over the contrasts,
+
+    G[g, h] = -L_g C L_h'  for g != h,        G[g, g] = P_g'(I - V D V')P_g - L_g C L_g'.
+
+A sum over all pairs of units comes from the sum of L_g (x) L_g, less the pairs of a unit with
+itself. That would cancel for *heavy* units, of high leverage, so those are paired explicitly.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.batches import Batch, Grouped
+from ..data.rows import add
+from ..linalg import Array, squares
+
+_HELD_VALUES = 2**23
+
+
+class _Loaded(NamedTuple):
+    """Of b units."""
+
+    units: Array  # (b,)
+    own: Array  # (b, m, m): P'(I - V D V')P; or (b, m), its diagonal
+    dense: Array  # (b, m, k): L
+
+    @classmethod
+    def joined(cls, parts: "list[_Loaded]") -> "_Loaded":
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True)
+class DenselyLinked:
+    units: Grouped
+    outer: Array  # (n, k): U
+    inner: Array | None  # (k, k): C; None for the identity
+    adjusted: Array  # (n, r): times a whitened contrast, the loads
+    damped: Array | None  # (n, r): I - V D V' times those; None if there is no V
+    is_heavy: Array  # (units,)
+
+    def of_each(self, whitened: Array) -> tuple[Array, Array]:
+        """Tr G_aa and tr(G_aa G_aa), each (m,), for contrasts (m, r)."""
+        width, n_heavy = self.outer.shape[1], int(self.is_heavy.sum())
+        held = width * (n_heavy + width * (n_heavy < len(self.is_heavy)))
+        step = max(1, _HELD_VALUES // held)
+        parts = [self._of_each(whitened[k : k + step]) for k in range(0, len(whitened), step)]
+        trace, trace_of_square = np.hstack(parts)
+        return trace, trace_of_square
+
+    def _of_each(self, whitened: Array) -> tuple[Array, Array]:
+        trace, square = np.zeros((2, len(whitened)))
+        gram, heavy = None, []  # (m, k, k): of the light units' L
+        for units, own, dense in self._loaded(whitened, _diagonal_products):
+            with_itself = np.einsum("bmk,bmk->bm", self._times_inner(dense), dense)
+            own, is_heavy = own - with_itself, self.is_heavy[units]
+            trace += own.sum(axis=0)
+            square += squares(own.T)
+            if is_heavy.any():
+                heavy.append(dense[is_heavy])
+                dense, with_itself = dense[~is_heavy], with_itself[~is_heavy]
+            if len(dense):
+                square -= squares(with_itself.T)
+                gram = add(gram, dense.transpose(1, 2, 0) @ dense.swapaxes(0, 1))
+        if gram is not None:
+            product = self._times_inner(gram)
+            square += np.einsum("mij,mji->m", product, product)
+        if heavy:
+            left = np.concatenate(heavy).swapaxes(0, 1)
+            right = self._times_inner(left)
+            pairs = (left @ right.mT) * (1 - np.eye(left.shape[1]))
+            square += np.einsum("mgh,mgh->m", pairs, pairs)
+            if gram is not None:
+                square += 2 * np.einsum("mgk,mgk->m", right @ gram, right)
+        return trace, square
+
+    def trace_matrix(self, whitened: Array) -> Array:
+        """(q, q): tr G_ab, for contrasts (q, r)."""
+        total = np.zeros((len(whitened), len(whitened)))
+        for _, own, dense in self._loaded(whitened, _products):
+            total += own.sum(axis=0) - np.tensordot(
+                self._times_inner(dense), dense, ((0, 2), (0, 2))
+            )
+        return total
+
+    def total_variance(self, whitened: Array) -> float:
+        """The sum over all units g, h of (tr M)^2 + tr(M M), where M (q, q) is G[g, h]."""
+        units, own, dense = _Loaded.joined(list(self._loaded(whitened, _products)))
+        is_heavy, right = self.is_heavy[units], self._times_inner(dense)
+        with_itself = dense @ right.mT
+        total = _spread(own - with_itself).sum() - _spread(with_itself[~is_heavy]).sum()
+        for g in np.flatnonzero(is_heavy):
+            pairs = _spread(dense @ right[g].T) * (2 - is_heavy)  # a light unit comes only here
+            total += np.delete(pairs, g).sum()
+        if is_heavy.all():
+            return float(total)
+        light = dense[~is_heavy] if is_heavy.any() else dense
+        for a in range(len(whitened)):
+            # For each b >= a, the sum over the units of L_g[b]' L_g[a].
+            sums = light[:, a:].reshape(len(light), -1).T @ light[:, a]
+            sums = sums.reshape(-1, sums.shape[1], sums.shape[1])
+            both = self._times_inner(sums + sums.mT)
+            traces = np.einsum("bij,bji->b", both, both) / 2
+            total += 2 * traces.sum() - traces[0]
+        return float(total)
+
+    def _loaded(
+        self, whitened: Array, products: Callable[[Array, Array], Array]
+    ) -> Iterator[_Loaded]:
+        """Enough units at a time that their Gram matrices are worth making."""
+        count, width = len(whitened), self.outer.shape[1]
+
+        def loads_of(rows: Array) -> Array:
+            return (rows.reshape(-1, rows.shape[2]) @ whitened.T).reshape(*rows.shape[:2], count)
+
+        def of_batch(batch: Batch) -> _Loaded:
+            loads, outer = loads_of(batch.take(self.adjusted)), batch.take(self.outer)
+            damped = loads if self.damped is None else loads_of(batch.take(self.damped))
+            dense = loads.mT * outer if outer.shape[1] == 1 else loads.mT @ outer
+            return _Loaded(batch.groups, products(loads, damped), dense)
+
+        waiting, n_waiting = [], 0
+        for part in self.units.map(of_batch, lambda size: max(size, count) * width):
+            waiting.append(part)
+            if (n_waiting := n_waiting + len(part.units)) >= 4 * width:
+                yield _Loaded.joined(waiting)
+                waiting, n_waiting = [], 0
+        if waiting:
+            yield _Loaded.joined(waiting)
+
+    def _times_inner(self, values: Array) -> Array:
+        return values if self.inner is None else values @ self.inner
+
+
+def _diagonal_products(left: Array, right: Array) -> Array:
+    return np.einsum("bsm,bsm->bm", left, right)
+
+
+def _products(left: Array, right: Array) -> Array:
+    return left.mT @ right
+
+
+def _spread(matrices: Array) -> Array:
+    """(b,): (tr M)^2 + tr(M M)."""
+    return np.einsum("bii->b", matrices) ** 2 + np.einsum("bij,bji->b", matrices, matrices)
