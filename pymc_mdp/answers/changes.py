@@ -1,28 +1,26 @@
 """What is asked of each variable: a slope, or the differences from its reference level.
 
-A term may call any function, so only its values can tell.
+The plain route codes the rows again with the variable changed. The quick one gives the same from
+`products`, where the terms have that form and a value in every row.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.linalg import EPSILON, Array
-from ..core.solve.families import BERNOULLI, GAUSSIAN, POISSON, Family
-from .variable_design import VariableDesign
+from ..core.linalg import Array
+from .derivatives import derivative, find_jump
+from .moves import Differences, Move, Slope
+from .products import ProductFinder, Products
+from .variable_design import Positions, VariableDesign, rows_of
 
 _PROBES_PER_STEP = 40
-
-# The second derivative of the mean in the linear predictor, from the mean.
-_CURVATURE: dict[Family, Callable[[Array], Array]] = {
-    GAUSSIAN: np.zeros_like,
-    BERNOULLI: lambda mean: mean * (1 - mean) * (1 - 2 * mean),
-    POISSON: lambda mean: mean,
-}
+_VALUES_PER_STEP = 2**16
 
 
 class NoEffect(ValueError):
@@ -30,135 +28,145 @@ class NoEffect(ValueError):
 
 
 @dataclass(frozen=True)
-class Slope:
-    """Of the mean in some rows. Coefficients are those of a design whose first column is ones."""
-
-    design: Array
-    change: Array  # the design's derivative
-
-    @property
-    def designs(self) -> list[Array]:
-        return [self.design]
-
-    def values(self, family: Family, coefficients: Array) -> Array:
-        mean = family.mean(self.design @ coefficients)
-        return family.variance(mean) * (self.change @ coefficients)
-
-    def gradients(self, family: Family, coefficients: Array) -> Array:
-        mean = family.mean(self.design @ coefficients)
-        bend = _CURVATURE[family](mean) * (self.change @ coefficients)
-        return family.variance(mean)[:, None] * self.change + bend[:, None] * self.design
-
-
-@dataclass(frozen=True)
-class Difference:
-    """Of the mean in some rows, between a level and the reference."""
-
-    level: Array
-    reference: Array
-
-    @property
-    def designs(self) -> list[Array]:
-        return [self.level, self.reference]
-
-    @property
-    def change(self) -> Array:
-        return self.level - self.reference
-
-    def values(self, family: Family, coefficients: Array) -> Array:
-        if family.is_linear:  # the other terms cancel before they can cost digits
-            return self.change @ coefficients
-        return family.mean(self.level @ coefficients) - family.mean(self.reference @ coefficients)
-
-    def gradients(self, family: Family, coefficients: Array) -> Array:
-        high, low = (
-            family.variance(family.mean(design @ coefficients))[:, None] * design
-            for design in self.designs
-        )
-        return high - low
-
-
-@dataclass(frozen=True)
 class Change:
-    """One line of the table, before any grouping."""
+    """Some lines of the table, before any grouping."""
 
-    label: str
-    in_rows: Callable[[Array], Slope | Difference]
+    labels: list[str]
+    in_rows: Callable[[Positions], Move]
+    is_quick: bool = False  # if so it evaluates no formula, and cannot fail
+    is_uniform: bool = False  # whether the design changes alike in all rows
 
 
-def changes_of(variables: VariableDesign, name: str) -> list[Change]:
+def changes_of(variables: VariableDesign, name: str, find: ProductFinder) -> list[Change]:
     values = variables.values[name]
     if isinstance(values, pd.Categorical):
-        levels = values.categories.tolist()
-        _require_variation(name, len(levels))
-        reference = _reference(variables, name, levels)
-        return [_difference(variables, name, k, reference) for k in levels if k != reference]
-    distinct = np.unique(values[~np.isnan(values)])
-    _require_variation(name, len(distinct))
-    if distinct.tolist() == [0, 1]:
-        return [_difference(variables, name, 1, 0)]
+        return _of_levels(variables, name, values, find)
+    ends = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+    _require_variation(name, ends[0] < ends[1])
+    if ends == (0, 1) and not ((values > 0) & (values < 1)).any():
+        return _of_levels(variables, name, np.array([0, 1]), find)
     if (chosen := variables.chosen.get(name)) is not None:  # a jump elsewhere does not matter
-        ends = min(float(distinct[0]), chosen), max(float(distinct[-1]), chosen)
-        return [Change(name, partial(_slope, variables, name, ends))]
-    if np.isnan(values).any():
+        ends = min(ends[0], chosen), max(ends[1], chosen)
+    elif np.isnan(values).any():
         raise NoEffect(
             f"{name!r} is missing in some fitted rows, where it has no slope. Drop those rows, or "
             "fill them in the data, and fit again."
         )
-    ends = float(distinct[0]), float(distinct[-1])
-    if variables.is_transformed(name):
+    elif variables.is_transformed(name):
         _refuse_jumps(variables, name, ends)
-    return [Change(name, partial(_slope, variables, name, ends))]
+    with suppress(ValueError):  # the plain route says what is wrong
+        if (products := find(name)) and (quick := _quick_slope(variables, name, ends, products)):
+            return [quick]
+    x = np.asarray(variables.current(name))
+    return [Change([name], partial(_slope, variables, name, x, ends))]
 
 
-def _require_variation(name: str, n_values: int) -> None:
-    if n_values < 2:
+def _of_levels(
+    variables: VariableDesign, name: str, values: pd.Categorical | Array, find: ProductFinder
+) -> list[Change]:
+    if is_factor := isinstance(values, pd.Categorical):
+        values = pd.Categorical.from_codes(np.arange(len(values.categories)), dtype=values.dtype)
+    levels = values.tolist()
+    _require_variation(name, len(levels) > 1)
+    first = _reference(variables, name, values) if is_factor else 0
+    reference = levels.pop(first)
+    labels = [f"{name}[{level} - {reference}]" for level in levels]
+    with suppress(ValueError):
+        if products := find(name):
+            maps = products.maps(products.own(values if is_factor else 1.0 * values))
+            changes = np.delete(maps, first, axis=0) - maps[first]
+            move = partial(Differences, changes=changes, reference=maps[[first]])
+            if np.isfinite(maps).all():
+                return [_quick(labels, products, move)]
+    each = (partial(_difference, variables, name, level, reference) for level in levels)
+    return [Change([label], in_rows) for label, in_rows in zip(labels, each, strict=True)]
+
+
+def _require_variation(name: str, varies: bool) -> None:
+    if not varies:
         raise NoEffect(f"{name!r} is constant in the fitted rows, so has no effect to estimate.")
 
 
-def _design(variables: VariableDesign, name: str, rows: Array, values: Any) -> Array:
-    try:
-        design = variables.design(rows, {name: values})
-    except ValueError as error:
-        raise NoEffect(f"The formula cannot code the rows with {name!r} changed. {error}") from None
-    return np.column_stack([np.ones(len(design)), design])
-
-
-def _reference(variables: VariableDesign, name: str, levels: list[Any]) -> Any:
-    """The level that the coding gives no column, if there is just one; else the first."""
-    row = np.array([0])
-    designs = np.vstack([_design(variables, name, row, level) for level in levels])
+def _reference(variables: VariableDesign, name: str, levels: pd.Categorical) -> int:
+    """The position of the level that the coding gives no column, if there is just one; else 0."""
+    designs = _design(variables.at({}), name, np.zeros(len(levels), int), levels)
     own = designs[:, np.ptp(designs, axis=0) > 0]
     unmarked = np.flatnonzero(~own.any(axis=1))
-    return levels[unmarked[0] if len(unmarked) == 1 else 0]
+    return int(unmarked[0]) if len(unmarked) == 1 else 0
 
 
-def _difference(variables: VariableDesign, name: str, level: Any, reference: Any) -> Change:
-    def in_rows(rows: Array) -> Difference:
-        moved = Difference(*(_design(variables, name, rows, k) for k in (level, reference)))
-        if np.isnan(moved.change).any():
-            raise NoEffect(
-                f"The formula has no value in some rows once {name!r} is set to {level!r} or "
-                f"{reference!r}. Use predict for the rows that you mean."
-            )
-        return moved
-
-    return Change(f"{name}[{level} - {reference}]", in_rows)
+def _quick(labels: list[str], products: Products, move: Callable[..., Move]) -> Change:
+    held, partners = products.held, products.partners
+    if partners is None:
+        same = move(held, None)
+        return Change(labels, lambda rows: same, is_quick=True, is_uniform=True)
+    return Change(labels, lambda rows: move(held, partners(rows)), is_quick=True)
 
 
-def _slope(variables: VariableDesign, name: str, ends: tuple[float, float], rows: Array) -> Slope:
-    x, design_at = variables.values[name][rows], partial(_design, variables, name)
-    if name in variables.chosen:
-        x = np.full(len(x), variables.chosen[name], float)
+def _quick_slope(
+    variables: VariableDesign, name: str, ends: tuple[float, float], products: Products
+) -> Change | None:
+    """None if some row has no slope."""
     if not variables.is_transformed(name):
-        return Slope(design_at(rows, x), design_at(rows, 1.0) - design_at(rows, 0.0))
-    change = derivative(design_at, rows, x, ends)
-    if (unknown := np.isnan(change).any(axis=1)).any():
+        maps = np.diff(products.maps(products.own(np.array([0.0, 1.0]))), axis=0)
+        return _quick([name], products, partial(Slope, changes=maps))
+
+    def slopes_at(x: Array) -> Array:
+        codes, distinct = pd.factorize(x)
+        found = derivative(lambda _, at: products.own(at), np.arange(len(distinct)), distinct, ends)
+        return rows_of(found, codes).T
+
+    x = np.asarray(variables.current(name), float)
+    parts = np.split(x, range(_VALUES_PER_STEP, len(x), _VALUES_PER_STEP))
+    if np.isnan(slopes := np.hstack([slopes_at(part) for part in parts]).T).any():
+        return None
+    each = np.eye(len(products.held))[None]
+
+    def in_rows(rows: Positions) -> Slope:
+        change = rows_of(slopes, rows)[:, products.own_of]
+        if products.partners is not None:
+            change *= products.partners(rows)[:, products.partner_of]
+        return Slope(products.held, change, each)
+
+    return Change([name], in_rows, is_quick=True)
+
+
+def _design(variables: VariableDesign, name: str, rows: Positions, values: Any) -> Array:
+    try:
+        return variables.design(rows, {name: values})
+    except ValueError as error:
+        raise NoEffect(f"The formula cannot code the rows with {name!r} changed. {error}") from None
+
+
+def _difference(
+    variables: VariableDesign, name: str, level: Any, reference: Any, rows: Positions
+) -> Differences:
+    high, low = (_design(variables, name, rows, own) for own in (level, reference))
+    if np.isnan(change := high - low).any():
         raise NoEffect(
-            f"The fit has no slope in {name!r} at {x[unknown][0]:g}: it jumps or is vertical "
-            "there. Compare chosen values with predict, or add the term to the data as a column."
+            f"The formula has no value in some rows once {name!r} is set to {level!r} or "
+            f"{reference!r}. Use predict for the rows that you mean."
         )
-    return Slope(design_at(rows, x), change)
+    held = np.flatnonzero((change.any(axis=0)) | (low != variables.design(rows)).any(axis=0))
+    first, second = np.split(np.eye(2 * len(held))[None], 2, axis=2)
+    return Differences(held, np.hstack([low[:, held], change[:, held]]), second, first)
+
+
+def _slope(
+    variables: VariableDesign, name: str, x: Array, ends: tuple[float, float], rows: Positions
+) -> Slope:
+    rows = np.arange(*rows.indices(len(x))) if isinstance(rows, slice) else rows
+    design_at = partial(_design, variables, name)
+    if not variables.is_transformed(name):
+        change = design_at(rows, 1.0) - design_at(rows, 0.0)
+    elif (unknown := np.isnan(change := derivative(design_at, rows, x[rows], ends))).any():
+        raise NoEffect(
+            f"The fit has no slope in {name!r} at {x[rows][unknown.any(axis=1)][0]:g}: it jumps or "
+            "is vertical there. Compare chosen values with predict, or add the term to the data "
+            "as a column."
+        )
+    held = np.flatnonzero(change.any(axis=0))
+    return Slope(held, change[:, held], np.eye(len(held))[None])
 
 
 def _refuse_jumps(variables: VariableDesign, name: str, ends: tuple[float, float]) -> None:
@@ -167,7 +175,7 @@ def _refuse_jumps(variables: VariableDesign, name: str, ends: tuple[float, float
     own = [k for k, column in enumerate(variables.encoder.covariates) if column in held]
     # The offset, last in a design, is tried in the first row.
     rows = np.array([*(np.abs(X[:, k]).argmax() for k in own), 0])
-    columns = np.append(1 + np.flatnonzero(variables.is_fitted)[own], -1)
+    columns = np.append(np.flatnonzero(variables.is_fitted)[own], -1)
     for first in range(0, len(rows), _PROBES_PER_STEP):
         part = slice(first, first + _PROBES_PER_STEP)
         jump = find_jump(partial(_design, variables, name), rows[part], columns[part], ends)
@@ -177,81 +185,3 @@ def _refuse_jumps(variables: VariableDesign, name: str, ends: tuple[float, float
                 "that. Add the step or the categories to the data as a column, and fit again; or "
                 "compare chosen values with predict."
             )
-
-
-# The design of some rows, by position, with the variable at these values.
-DesignAt = Callable[[Array, Any], Array]
-
-_FIRST_STEP = 2.0**-15  # of the variable's range
-_SHRINKAGE, _MOST_STEPS = 8, 11
-_AGREEMENT = 1e-5  # of two steps' estimates; the error of the finer is far smaller
-_GRID_POINTS, _ZOOMS = 257, 5
-_SMALLEST_JUMP = 1e-4  # of all that a column moves
-
-
-class _Parabola(NamedTuple):
-    """Through three values of each column of each row."""
-
-    slope: Array
-    bend: Array  # between its two chords; it grows as the step shrinks only at a jump or a cusp
-    rounding: Array  # of either
-
-
-def derivative(design_at: DesignAt, rows: Array, x: Array, ends: tuple[float, float]) -> Array:
-    """NaN in a row that has none. Each row's step shrinks until its estimate stands still.
-
-    No one step serves: log(x + 1) bends near zero however far the other rows reach.
-    """
-    step = _FIRST_STEP * (ends[1] - ends[0])
-    slope, bend, _ = _parabola(design_at, rows, x, ends, step)
-    typical = np.abs(np.nan_to_num(slope)).mean(axis=0)
-    unsettled = np.arange(len(rows))
-    for _ in range(_MOST_STEPS):
-        step /= _SHRINKAGE
-        finer = _parabola(design_at, rows[unsettled], x[unsettled], ends, step)
-        slack = _AGREEMENT * (np.abs(finer.slope) + typical) + finer.rounding
-        agrees = np.abs(finer.slope - slope[unsettled]) <= slack
-        agrees &= finer.bend <= 2 * bend[unsettled] + slack
-        slope[unsettled], bend[unsettled] = finer.slope, finer.bend
-        if not len(unsettled := unsettled[~agrees.all(axis=1)]):
-            break
-    slope[unsettled] = np.nan
-    return slope
-
-
-def _parabola(
-    design_at: DesignAt, rows: Array, x: Array, ends: tuple[float, float], step: float
-) -> _Parabola:
-    """The three points stay within the data's range, beyond which a spline may not exist."""
-    middle = x.clip(ends[0] + step, ends[1] - step)
-    points = [np.maximum(middle - step, ends[0]), middle, np.minimum(middle + step, ends[1])]
-    below, at, above = (design_at(rows, point) for point in points)
-    low, middle, high = (point[:, None] for point in points)
-    with np.errstate(divide="ignore", invalid="ignore"):  # the step may be below x's last digit
-        left, right = (at - below) / (middle - low), (above - at) / (high - middle)
-        share = ((x[:, None] - low) + (x[:, None] - middle)) / (high - low)
-        turn = right - left
-        return _Parabola(left + turn * share, np.abs(turn), 16 * EPSILON * np.abs(at) / step)
-
-
-def find_jump(
-    design_at: DesignAt, rows: Array, columns: Array, ends: tuple[float, float]
-) -> float | None:
-    """A value at which one of the columns jumps in its row, as that of I(x > 65) does.
-
-    Zooming in on the sharpest bend leaves nothing of a curve or a kink, and all of a jump.
-    """
-    low, high, each = np.full(len(rows), ends[0]), np.full(len(rows), ends[1]), np.arange(len(rows))
-    for zoom in range(_ZOOMS):
-        grid = np.linspace(low, high, _GRID_POINTS, axis=1).clip(*ends)
-        design = design_at(rows.repeat(_GRID_POINTS), grid.ravel())
-        values = design.reshape(*grid.shape, -1)[each, :, columns]
-        rises = np.nan_to_num(np.diff(values))
-        if not zoom:
-            rounding = 64 * EPSILON * np.abs(np.nan_to_num(values)).max(axis=1)
-            smallest = _SMALLEST_JUMP * np.abs(rises).sum(axis=1) + rounding
-        bends = np.abs(np.diff(rises))
-        sharpest = bends.argmax(axis=1)
-        low, high = grid[each, sharpest], grid[each, sharpest + 2]
-    jumps = low[bends[each, sharpest] > smallest]
-    return float(jumps[0]) if len(jumps) else None

@@ -81,13 +81,14 @@ def at_each(chosen: Chosen, variables: VariableDesign) -> Iterator[VariableDesig
         return
     for values in product(*chosen.values()):
         moved = variables.at(dict(zip(chosen, values, strict=True)))
-        where = " and ".join(f"{name} = {own}" for name, own in moved.chosen.items())
         try:
             design = moved.design(probe_rows(len(variables.block)))
         except ValueError as error:
-            raise ValueError(f"The formula cannot code the rows at {where}. {error}") from None
+            raise ValueError(
+                f"The formula cannot code the rows at {moved.where}. {error}"
+            ) from None
         if not np.isfinite(design).all():
-            raise ValueError(f"The formula has no value at {where}. Give by other values.")
+            raise moved.no_value()
         yield moved
 
 
@@ -112,10 +113,13 @@ def groups_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> Group
                     f"The grouping {name!r} is missing in the fitted rows "
                     f"{listing(row_labels[missing])}. Give them a group of their own with fillna."
                 )
-        stacked = np.column_stack([column.codes for column in columns.values()])
-        cells, codes = np.unique(stacked, axis=0, return_inverse=True)
+        for column in columns.values():
+            codes = pd.factorize(codes * len(column.categories) + column.codes, sort=True)[0]
+        members = np.empty(codes.max() + 1, np.intp)
+        members[codes] = np.arange(len(codes))
+        cells = [column.codes[members] for column in columns.values()]
         levels = [column.categories for column in columns.values()]
-        labels = pd.MultiIndex(levels, cells.T, names=list(columns))
+        labels = pd.MultiIndex(levels, cells, names=list(columns))
     weights = np.ones(len(block)) if block.total_weights is None else block.total_weights
     return Groups(codes, weights / np.bincount(codes, weights)[codes], labels)
 

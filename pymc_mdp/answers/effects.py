@@ -1,11 +1,15 @@
 """`effects`: the table of average slopes and average differences."""
 
+import math
 from collections import defaultdict
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..core.linalg import Array
 from ..core.refits.ols import Ols
 from ..inputs.limits import within_memory
 from ..inputs.new_rows import Causes
@@ -13,11 +17,14 @@ from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import unknown_name, warn
 from ..support.options import check_probability, name_list
-from .averages import Averager, Averages, CovariateSpread
-from .changes import NoEffect, changes_of
+from ..support.progress import Advance, part_of, progress
+from .averages import Averager
+from .changes import Change, NoEffect, changes_of
+from .covariate_spread import CovariateSpread, DirectPart
 from .effect_groups import Chosen, Groups, at_each, groups_by, split_by
 from .estimability import is_absorbed, undetermined
 from .intervals import Estimates, combination_estimates
+from .products import ProductFinder
 from .ties import warn_of_ties
 from .variable_design import VariableDesign, variable_design
 
@@ -104,34 +111,78 @@ def effects(
     names = _asked(fitted, variables)
     chosen, by = split_by(by, fitted, result.row_labels)
     groups, ols = groups_by(by, fitted, result.row_labels), result.ols()
-    draws = result.draws().values.reshape(-1, len(result.names)) if result.is_resampled else None
-    averagers = [
-        Averager(result, own, groups, result.sandwich.beta, ols.beta, draws)
-        for own in at_each(chosen, fitted)
-    ]
+    spread, betas = CovariateSpread(result, groups), np.array([result.sandwich.beta, ols.beta])
+    draws = result.draws().values.reshape(-1, betas.shape[1]) if result.is_resampled else betas[:0]
+    found: dict[str, list[list[_Line]]] = {name: [] for name in names}  # at each chosen value
 
-    averages: dict[str, list[Averages]] = {}
-    for name in names:
-        try:
-            _require_not_absorbed(name, fitted)
-            _require_changeable(name, fitted)
-            found = defaultdict(list)
-            for average in averagers:
-                for change in changes_of(average.variables, name):
-                    found[change.label].append(average(change))
-            averages |= found
-        except NoEffect as reason:
-            if variables is not None or len(names) == 1:
-                raise ValueError(str(reason)) from None
-            warn(f"{name!r} is left out. {reason}")
-    if not averages:
-        raise ValueError("No variable of this fit has an average effect. The warnings say why.")
-    warn_of_ties(fitted, [*names, *chosen], result.family.is_linear)
-    index = _index(list(averages), chosen, groups)
-    lines = [own for each in averages.values() for own in each]
-    table = _table(result, lines, index, groups, ols, prob).rename_axis(columns=result.event)
+    def leave_out(name: str, reason: NoEffect) -> None:
+        if variables is not None or len(names) == 1:
+            raise ValueError(str(reason)) from None
+        warn(f"{name!r} is left out. {reason}")
+        del found[name]
+
+    with progress("Averaging effects") as advance:
+        advance = part_of(advance, 1 / math.prod(map(len, chosen.values())))
+        for own in at_each(chosen, fitted):
+            average = Averager(result, own, groups, betas, draws)
+            for name, lines in _lines(average, spread, [*found], leave_out, advance).items():
+                found[name].append(lines)
+        if not found:
+            raise ValueError("No variable of this fit has an average effect. The warnings say why.")
+        warn_of_ties(fitted, [*names, *chosen], result.family.is_linear)
+        by_effect = [each for own in found.values() for each in zip(*own, strict=True)]
+        index = _index([each[0].label for each in by_effect], chosen, groups)
+        table = _table(result, [*chain(*by_effect)], index, spread, ols, prob)
+    table = table.rename_axis(columns=result.event)
     table.attrs["prob"] = float(prob)  # for plot_forest
     return table
+
+
+class _Line(NamedTuple):
+    """One effect at one setting of the chosen values. Arrays have a row for each group."""
+
+    label: str
+    means: Array  # (groups, 2): at the estimate, and with no prior
+    gradients: Array  # (groups, 2, K)
+    draws: Array  # (groups, draws)
+    direct: Array  # (groups, 3): the fields of a DirectPart
+    undetermined: Causes
+
+
+def _lines(
+    average: Averager,
+    spread: CovariateSpread,
+    names: list[str],
+    leave_out: Callable[[str, NoEffect], None],
+    advance: Advance,
+) -> dict[str, list[_Line]]:
+    """Each variable's. Those that cannot fail share a pass over the rows."""
+    variables, find = average.variables, ProductFinder(average.variables)
+
+    def lines_of(changes: list[Change], share: float) -> Iterator[_Line]:
+        own = average(changes, part_of(advance, share / len(names)))
+        direct = np.stack(spread.direct_part(own), axis=2)
+        for k, label in enumerate(label for change in changes for label in change.labels):
+            causes = {cause: chosen[:, k] for cause, chosen in own.undetermined.items()}
+            parts = own.means[..., k], own.gradients[:, :, k], own.draws[..., k], direct[:, k]
+            yield _Line(label, *parts, causes)
+
+    found, shared = {}, defaultdict[bool, dict[str, Change]](dict)
+    for name in names:
+        try:
+            _require_not_absorbed(name, variables)
+            _require_changeable(name, variables)
+            changes = changes_of(variables, name, find)
+            if changes[0].is_quick:
+                shared[average.is_a_coefficient(changes[0])][name] = changes[0]
+            else:
+                found[name] = [*chain(*(lines_of([own], 1 / len(changes)) for own in changes))]
+        except NoEffect as reason:
+            leave_out(name, reason)
+    for together in shared.values():
+        lines = lines_of([*together.values()], len(together))
+        found |= {name: [*islice(lines, len(own.labels))] for name, own in together.items()}
+    return found
 
 
 def _asked(fitted: VariableDesign, variables: Any) -> list[str]:
@@ -170,31 +221,36 @@ def _require_changeable(name: str, fitted: VariableDesign) -> None:
 
 
 def _table(
-    result: Result, averages: list[Averages], index: pd.Index, groups: Groups, ols: Ols, prob: float
+    result: Result,
+    lines: list[_Line],
+    index: pd.Index,
+    spread: CovariateSpread,
+    ols: Ols,
+    prob: float,
 ) -> pd.DataFrame:
-    def stacked(field: str) -> Any:
-        return np.concatenate([getattr(own, field) for own in averages])
+    def stacked(field: str) -> Array:
+        return np.concatenate([getattr(own, field) for own in lines])
 
+    (mean, ols_mean), (gradient, ols_gradient) = (
+        stacked("means").T,
+        stacked("gradients").swapaxes(0, 1),
+    )
     causes: Causes = defaultdict(lambda: np.zeros(len(index), bool))
-    for k, own in enumerate(averages):
-        for cause, shares in own.undetermined.items():
-            if shares.any():
-                causes[cause][k * len(groups) : (k + 1) * len(groups)] = shares > 0
+    for k, own in enumerate(lines):
+        for cause, chosen in own.undetermined.items():
+            if chosen.any():
+                causes[cause][k * len(chosen) : (k + 1) * len(chosen)] = chosen
     if result.family.is_linear:
-        causes |= undetermined(result, stacked("gradient"))
-    linearised = combination_estimates(result, stacked("gradient"), index, causes)
-    spread, tables = CovariateSpread(result, groups), []
-    for k, own in enumerate(averages):
-        lines = slice(k * len(groups), (k + 1) * len(groups))
-        fixed = Estimates(own.mean, linearised.sd[lines], linearised.dof[lines])
-        if own.draws is not None:
-            fixed = Estimates.from_draws(own.draws.T)
-        estimates = spread.added_to(fixed, own).without_spread(np.isnan(linearised.sd[lines]))
-        tables.append(estimates.table(index[lines], prob))
-    table = pd.concat(tables).set_axis(index)
+        causes |= undetermined(result, gradient)
+    linearised = combination_estimates(result, gradient, index, causes)
+    fixed = Estimates(mean, linearised.sd, linearised.dof)
+    if result.is_resampled:
+        fixed = Estimates.from_draws(stacked("draws").T)
+    estimates = spread.added_to(fixed, DirectPart(*stacked("direct").T), gradient)
+    table = estimates.without_spread(np.isnan(linearised.sd)).table(index, prob)
 
-    known, ols_se = ols.combinations(stacked("ols_gradient"))
-    table = table.assign(ols=np.where(np.isnan(known), np.nan, stacked("ols_mean")), ols_se=ols_se)
+    known, ols_se = ols.combinations(ols_gradient)
+    table = table.assign(ols=np.where(np.isnan(known), np.nan, ols_mean), ols_se=ols_se)
     table.loc[np.isnan(linearised.mean)] = np.nan
     return table
 

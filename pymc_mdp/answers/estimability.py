@@ -126,5 +126,12 @@ def is_absorbed(name: str, values: Column | None, encoder: Encoder, block: Block
         return True
     if values is None:
         return name in encoder.effect_labels
-    codes = pd.Series(pd.factorize(values)[0])
-    return any(codes.groupby(levels).nunique().max() == 1 for levels in block.levels.T)
+    numbers = values.codes if isinstance(values, pd.Categorical) else values
+    return any(_is_constant_within(numbers, levels) for levels in block.levels.T)
+
+
+def _is_constant_within(values: Array, levels: Array) -> bool:
+    last = np.empty(levels.max() + 1, values.dtype)
+    last[levels] = values
+    head = slice(1000)  # which settles it for most variables
+    return all(np.array_equal(last[levels[own]], values[own], True) for own in (head, slice(None)))

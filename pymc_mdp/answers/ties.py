@@ -64,9 +64,9 @@ def _columns(variables: VariableDesign) -> Iterator[_Column]:
         if name in variables.unchangeable:
             continue
         if isinstance(values, pd.Categorical):
-            codes = values.codes[rows]
+            codes = values.codes[rows].copy()
             yield from (_Column(name, 1.0 * (codes == k), True) for k in np.unique(codes)[1:])
-        elif np.isfinite(own := values[rows]).all() and np.ptp(own) > 0:
+        elif np.isfinite(own := values[rows].copy()).all() and np.ptp(own) > 0:
             yield _Column(name, np.asarray(own, float), False)
 
 
@@ -90,23 +90,22 @@ def _curves(columns: list[_Column]) -> Iterator[_Tie]:
 
 def _products(columns: list[_Column], is_linear: bool) -> Iterator[_Tie]:
     """A product a b is among the columns if it is orthogonal to all that they leave unexplained."""
-    unit = _standardised(np.column_stack([own.values for own in columns]))
+    unit = _standardised(np.array([own.values for own in columns]).T)
     size, width = unit.shape
     if size < width + _FEWEST_VALUES:
         return
     noise = _standardised(np.random.default_rng(0).standard_normal((size, 2)))
-    noise = _standardised(noise - unit @ np.linalg.lstsq(unit, noise, rcond=1e-9)[0])
-    lengths = np.sqrt((unit**2).T @ unit**2 / size)
+    noise = _standardised(_unexplained(noise, unit))
+    squared = unit**2
+    lengths = np.sqrt(squared.T @ squared / size)
     is_spanned = np.all([np.abs((unit.T * own) @ unit) < _ROUNDING * lengths for own in noise.T], 0)
-    is_common = [np.count_nonzero(c.values != np.median(c.values)) > 1 for c in columns]
+    is_common = (unit != np.median(unit[:3], axis=0)).sum(axis=0) > 1
+    owners = pd.factorize(np.array([own.variable for own in columns]))[0]
+    is_pair = (owners[:, None] < owners) & np.outer(is_common, is_common)
     exclusive: set[str] = set()
-    for i, j in zip(
-        *np.nonzero(np.triu(is_spanned & np.outer(is_common, is_common), 1)), strict=True
-    ):
+    for i, j in zip(*np.nonzero(is_spanned & is_pair), strict=True):
         a, b = columns[i], columns[j]
         pair = frozenset({a.variable, b.variable})
-        if len(pair) == 1:
-            continue
         product = _standardised((unit[:, i] * unit[:, j])[:, None])
         own = unit[:, [i, j]]
         if squares((product - own @ np.linalg.lstsq(own, product)[0]).T) > _ROUNDING**2:
@@ -126,6 +125,14 @@ def _products(columns: list[_Column], is_linear: bool) -> Iterator[_Tie]:
         names = ", ".join(own.variable for own in dummies)
         text = f"some of the dummies {names} exclude each other"
         yield _Tie(frozenset(exclusive), text, is_computed=False)
+
+
+def _unexplained(values: Array, unit: Array) -> Array:
+    """The residuals of values (n, m) on standardised columns (n, k)."""
+    gram = unit.T @ unit
+    if np.linalg.eigvalsh(gram)[0] > _ROUNDING:  # the normal equations keep enough digits
+        return values - unit @ np.linalg.solve(gram, unit.T @ values)
+    return values - unit @ np.linalg.lstsq(unit, values, rcond=1e-9)[0]
 
 
 def _zeros(column: _Column, flag: _Column) -> str | None:
@@ -159,8 +166,12 @@ def _are_hinges(z: Array, columns: Array) -> Array:
         is_flat = columns == columns[along.argmin()]
         knots = np.where(is_flat, along[:, None], -np.inf).max(axis=0)
         is_split = (is_flat == (along[:, None] <= knots)).all(axis=0)
-        for k in np.flatnonzero(is_split):
-            x, y = along[~is_flat[:, k]], columns[~is_flat[:, k], k]
-            if len(np.unique(x)) > 2 and np.ptp(y) > 0:
-                is_hinge[k] |= 1 - np.corrcoef(x, y)[0, 1] ** 2 < _ROUNDING**2
+        is_split &= np.unique(along)[-3] > knots  # two values always lie on a line
+        beyond, y = ~is_flat[:, is_split], columns[:, is_split]
+        x, y = (
+            beyond * (own - (beyond * own).sum(axis=0) / beyond.sum(axis=0))
+            for own in (along[:, None], y - y[along.argmax()])
+        )
+        both = squares(x.T) * squares(y.T)
+        is_hinge[is_split] |= both - (x * y).sum(axis=0) ** 2 < _ROUNDING**2 * both
     return is_hinge

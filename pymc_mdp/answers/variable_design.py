@@ -1,6 +1,7 @@
 """The fitted rows as the user's own variables, and their design with one variable changed."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.data.rows import Block
-from ..core.linalg import Array
+from ..core.linalg import Array, as_slice
 from ..inputs.columns import Column
 from ..inputs.encoder import Encoder
 from ..inputs.formula.frozen import probe_rows, same_values
@@ -23,7 +24,7 @@ Positions = slice | Array
 
 @dataclass(frozen=True)
 class VariableDesign:
-    """A design here has the encoder's columns, those left out included, and last the offset."""
+    """A design here has ones, the encoder's columns with those left out, and last the offset."""
 
     encoder: Encoder
     block: Block
@@ -53,8 +54,13 @@ class VariableDesign:
 
     @cached_property
     def is_fitted(self) -> Array:
-        """Which columns of a design have a coefficient."""
-        return np.append(np.isin(self.encoder.columns, self.encoder.covariates), False)
+        """Which columns of a design are those of X."""
+        return np.pad(np.isin(self.encoder.columns, self.encoder.covariates), 1)
+
+    @cached_property
+    def in_beta(self) -> Array:
+        """Which have a coefficient."""
+        return np.append(self.encoder.intercept is not None, self.is_fitted[1:])
 
     def columns_of(self, name: str) -> list[str]:
         """The encoder's columns that hold the variable."""
@@ -71,17 +77,45 @@ class VariableDesign:
 
     def is_transformed(self, name: str) -> bool:
         """False only where every column is surely a straight line in the variable."""
+        if self.encoder.bambi_formula:  # every function has brackets
+            text = self.encoder.bambi_formula
+            depth = np.cumsum([(letter in "({") - (letter in ")}") for letter in text])
+            places = [found.start() for found in re.finditer(rf"\b{re.escape(name)}\b", text)]
+            return not places or bool(depth[places].any()) or name == self.encoder.exposure_column
         if (formula := self.encoder.formula) is None:
-            return self.is_coded
+            return False
         return any(f.column is None and name in formula.inputs_of([f]) for f in formula.factors)
 
+    def current(self, name: str) -> Column:
+        """The variable in all rows: as it was fitted, or at its chosen value."""
+        if name in self.chosen:
+            return self.column(name, slice(None), self.chosen[name])
+        return self.values[name]
+
     def column(self, name: str, rows: Positions, values: Any) -> Column:
-        """The variable in these rows, set to one value or level, or to a number for each."""
+        """The variable in these rows, set to one value or level, or to one for each."""
         own = self.values[name][rows]
+        if isinstance(values, pd.Categorical):
+            return values
         if isinstance(own, pd.Categorical):
             codes = np.full(len(own), own.categories.get_loc(values))
             return pd.Categorical.from_codes(codes, dtype=own.dtype)
         return np.full(len(own), values, float)
+
+    def reader(self) -> Callable[[Positions], Array]:
+        """What gives the design of some rows without the formula, so on any thread."""
+        if not (self.chosen and self.is_coded):
+            return self.design
+        if not np.isfinite(whole := self.design(slice(None))).all():
+            raise self.no_value()
+        return lambda rows: rows_of(whole, rows)
+
+    @property
+    def where(self) -> str:
+        return " and ".join(f"{name} = {value}" for name, value in self.chosen.items())
+
+    def no_value(self) -> ValueError:
+        return ValueError(f"The formula has no value at {self.where}. Give by other values.")
 
     def design(self, rows: Positions, changes: dict[str, Any] | None = None) -> Array:
         """Of these rows, with variables set to the chosen values and then as in `changes`."""
@@ -103,23 +137,24 @@ class VariableDesign:
 
     def _encoded(self, rows: Positions, changed: dict[str, Column]) -> Array:
         frame = pd.DataFrame({name: own[rows] for name, own in self.values.items()} | changed)
-        new = encode_new(self._row_encoder, frame, "the changed rows")
+        new = encode_new(self.row_encoder, frame, "the changed rows")
         if not self.frozen:
-            return np.column_stack([new.X, new.offset])
+            return np.column_stack([np.ones(len(frame)), new.X, new.offset])
         design = self._as_fitted(rows, len(frame))
         held = [column for term in self._frozen_terms for column in self.encoder.terms[term]]
         moved = [column for column in self.encoder.columns if column not in held]
-        own = new.X[:, np.isin(self._row_encoder.columns, moved)]
-        design[:, np.append(np.isin(self.encoder.columns, moved), True)] = np.c_[own, new.offset]
+        own = new.X[:, np.isin(self.row_encoder.columns, moved)]
+        design[:, np.pad(np.isin(self.encoder.columns, moved), 1)], design[:, -1] = own, new.offset
         return design
 
     def _as_fitted(self, rows: Positions, size: int) -> Array:
-        design = np.tile(self.constant_row, (size, 1))
-        design[:, self.is_fitted] = self.block.X[rows]
+        design = np.empty((size, len(self.is_fitted)), order="F")
+        design[:, ~self.is_fitted] = self.constant_row[~self.is_fitted]
+        design[:, as_slice(np.flatnonzero(self.is_fitted))] = rows_of(self.block.X, rows)
         return design
 
     @cached_property
-    def _row_encoder(self) -> Encoder:
+    def row_encoder(self) -> Encoder:
         """It gives all the columns, with zeros for the frozen factors."""
         encoder = replace(self.encoder, constants={}, absorbed=[])
         if encoder.formula is None or not self.frozen:
@@ -146,7 +181,7 @@ class VariableDesign:
             design[:, -1] = self.block.offset[rows]
         for name, new in changed.items():
             columns = self.encoder.terms[name]
-            first = self.encoder.columns.index(columns[0])
+            first = 1 + self.encoder.columns.index(columns[0])
             if isinstance(new, pd.Categorical):
                 marked = np.arange(len(new.categories))[-len(columns) :]
                 design[:, first : first + len(columns)] = new.codes[:, None] == marked
@@ -156,18 +191,25 @@ class VariableDesign:
 
     @cached_property
     def constant_row(self) -> Array:
-        """A row of a design with the value of each column that was left out, and else zeros."""
-        return np.array([*(self.encoder.constants.get(c, 0.0) for c in self.encoder.columns), 0.0])
+        """A row of a design with its one, the values of the columns left out, and else zeros."""
+        return np.array([1, *(self.encoder.constants.get(c, 0.0) for c in self.encoder.columns), 0])
 
     def gives_the_fitted_design(self) -> bool:
         """Also in single rows, which a Bambi term such as I(x - x.mean()) does not."""
         rows = probe_rows(len(self.block))
         together = self._encoded(rows, {})
         alone = together.copy()
-        for k in (0, len(rows) // 2, -1):
+        for k in (0, len(rows) // 2, -1) if self.encoder.bambi_formula else ():
             alone[k] = self._encoded(rows[[k]], {})[0]
         is_fitted = same_values(together[:, self.is_fitted], self.block.X[rows])
         return is_fitted and same_values(alone, together)
+
+
+def rows_of(matrix: Array, rows: Positions) -> Array:
+    """Picked along the columns, where that is the order in memory."""
+    if isinstance(rows, slice) or not matrix.flags.f_contiguous:
+        return matrix[rows]
+    return matrix.T.take(rows, axis=1).T
 
 
 def variable_design(result: Result, formula: str | None) -> VariableDesign:

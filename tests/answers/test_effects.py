@@ -8,9 +8,12 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from scipy import special
 
 import pymc_mdp as mdp
+from pymc_mdp.answers.averages import Averager
+from pymc_mdp.answers.products import ProductFinder
 from tests.answers.peer_answers import ANSWERS, CASES, ROWS
 from tests.families.data import FORMULAS, PEOPLE
 from tests.helpers import CORRECTIONS, frame, quiet_fit
@@ -210,7 +213,10 @@ def test_blocks_of_rows_add_up(monkeypatch):
         "visited ~ bs(disea, df=4) + g", ROWS, family="bernoulli", method="dirichlet", draws=5
     )
     whole = mdp.effects(idata, by="g")
-    monkeypatch.setattr("pymc_mdp.answers.averages._WORKING_VALUES", 1200)
+    monkeypatch.setattr("pymc_mdp.answers.averages._WORKING_VALUES", 1)
+    monkeypatch.setattr("pymc_mdp.answers.averages._FEWEST_ROWS", 70)
+    monkeypatch.setattr("pymc_mdp.answers.covariate_spread._PIECE", 45)
+    monkeypatch.setattr("pymc_mdp.core.data.batches.ROWS_FOR_THREADS", 0)
     assert_allclose(mdp.effects(idata, by="g"), whole, 1e-7)
 
 
@@ -245,3 +251,28 @@ def test_chosen_values_equal_brute_force(family):
     influences = [(effects(w * (1 + h)) - effects(w * (1 - h))) / 2e-4 for h in 1e-4 * np.eye(60)]
     assert_allclose(table["mean"], effects(w), 1e-6)
     assert_allclose(table["sd"], np.linalg.norm(influences, axis=0), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "by"),
+    [
+        ("visited ~ C(g, Sum) * disea + idp", {"family": "bernoulli", "cluster": "small"}, "idp"),
+        ("mdvis ~ 0 + g:idp + np.log(disea + 1):g + 2:disea:lncoins", {"family": "poisson"}, None),
+        ("mdvis ~ bs(disea, df=3) * C(w) + I(g == 'a')", {"weights": "years"}, {"w": [2, 1]}),
+    ],
+)
+def test_the_quick_route_equals_coding_the_rows_again(monkeypatch, formula, options, by):
+    idata, routes = quiet_fit(formula, ROWS, draws=2, **options), []
+    call = Averager.__call__
+
+    def watched(self, changes, advance):
+        routes.extend(own.is_quick for own in changes)
+        return call(self, changes, advance)
+
+    monkeypatch.setattr(Averager, "__call__", watched)
+    quick = mdp.effects(idata, by=by)
+    assert all(routes)
+    routes.clear()
+    monkeypatch.setattr(ProductFinder, "__call__", lambda self, name: None)
+    assert_frame_equal(mdp.effects(idata, by=by), quick, rtol=1e-8)
+    assert not any(routes)
