@@ -111,7 +111,7 @@ def fit(
         Dirichlet-process posterior.
     alpha : "auto", prior, float or "loo", default "auto"
         The weight of the baseline, in rows. "auto" is the uniform prior with the largest bound,
-        up to 3, that leaves the least-squares answer standing; with a baseline of your own the
+        up to 3, at which the prior hardly changes the answer; with a baseline of your own the
         bound is 3. Or give `UniformPrior` (``UniformPrior(3)`` is the paper's), `CauchyPrior`, a
         continuous SciPy or PreliZ distribution, a fixed number (0 for no prior), or "loo" for
         the value with the least leave-one-out squared error, which is meant for predictions.

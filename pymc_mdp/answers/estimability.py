@@ -16,12 +16,13 @@ from ..inputs.columns import Column
 from ..inputs.encoder import Encoder
 from ..inputs.new_rows import Causes, NewRows
 from ..results.result import Result
-from ..support.messages import listing, warn
+from ..support.messages import listing, warn, with_labels
 
+ROW = "row"  # the name of an index of new rows
 COLLINEAR = "rest on the prior alone, because of collinear columns or an empty cell"
 WIDE = "rest on the prior, as there are more columns than rows"
 SEPARATED = "rest on the prior, as the outcome is separated and they have no finite estimate"
-_UNLINKED = "combine levels of the absorbed effects that no chain of fitted rows links"
+_UNLINKED = "combine levels of the absorbed effects that the fitted rows do not connect"
 
 
 def undetermined(result: Result, contrasts: Array, are_rows: bool = False) -> Causes:
@@ -69,6 +70,10 @@ def warn_of_prior_only(result: Result, names: Iterable[str], model: str = "") ->
     return found
 
 
+def which(labels: pd.Index) -> str:
+    return with_labels(ROW, labels) if labels.name == ROW else listing(labels)
+
+
 def withheld(result: Result, causes: Causes, labels: pd.Index) -> Array:
     """Warn of each cause, and give the estimates (m,) that are to be NaN."""
     is_meant = _is_wide(result) or result.attrs["alpha_prior"] == "loo"
@@ -76,7 +81,10 @@ def withheld(result: Result, causes: Causes, labels: pd.Index) -> Array:
     if not is_meant:
         return warn_of_nan(causes, labels)
     for cause, chosen in causes.items():
-        warn(f"The estimates for {listing(labels[chosen])} {cause}. They are as good as the prior.")
+        warn(
+            f"The estimates for {which(labels[chosen])} {cause}. Trust them only as far as you "
+            "trust the prior."
+        )
     return np.zeros(len(labels), bool)
 
 
@@ -85,7 +93,7 @@ def warn_of_nan(causes: Causes, labels: pd.Index) -> Array:
     for cause, chosen in causes.items():
         if (own := chosen & ~unknown).any():
             warn(
-                f"The estimates for {listing(labels[own])} are NaN: they {cause}. The data do not "
+                f"The estimates for {which(labels[own])} are NaN: they {cause}. The data do not "
                 "determine them."
             )
         unknown |= chosen
@@ -108,7 +116,7 @@ def beyond_the_effects(result: Result, rows: NewRows, levels: Array | None) -> C
     elif len(names):
         warn(
             f"The effects absorb {listing(names)}, and this result, from an earlier release, "
-            "cannot tell whether new has changed them. Any change is ignored. Fit again to check."
+            "cannot tell whether `new` changes them. Any change is ignored. Fit again to check."
         )
     return {cause: chosen for cause, chosen in causes.items() if chosen.any()}
 

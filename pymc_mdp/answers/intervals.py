@@ -12,8 +12,8 @@ from ..core.solve.families import Family
 from ..core.student import critical_value
 from ..inputs.new_rows import Causes
 from ..results.result import Result
-from ..support.messages import listing, warn
-from .estimability import undetermined, withheld
+from ..support.messages import warn
+from .estimability import undetermined, which, withheld
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,8 @@ def combination_estimates(
     share, no_spread = isolation.shares(whitened)
     if (doubtful := (share > ISOLATED_SHARE) & ~unknown).any():
         warn(
-            f"The estimates for {listing(labels[doubtful])} rest on rows or clusters of leverage "
-            "one or nearly so: their sds are too small, or NaN. Merge rare categories."
+            f"The estimates for {which(labels[doubtful])} rest on rows or clusters of leverage "
+            "one or nearly so, which the fit passes through whatever their noise. Their sds are "
+            "too small, or NaN. Merge rare categories."
         )
     return estimates.without_spread(no_spread)

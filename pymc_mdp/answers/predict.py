@@ -27,9 +27,10 @@ from ..results.result import Result
 from ..results.validation import check_prediction
 from ..support.messages import warn
 from ..support.options import Scale, check_choice
-from .estimability import beyond_the_effects, undetermined, warn_of_nan
+from .estimability import ROW, beyond_the_effects, undetermined, warn_of_nan
 from .fitted_values import within_levels
 from .intervals import Estimates, combination_estimates, transformed
+from .labelled_rows import GROUP, covariates_group, labelled
 
 _WORKING_VALUES = 2**23
 
@@ -79,16 +80,20 @@ def predict(
         `dof`. `summary` tabulates it. On a family's response scale, `mu_mean` and the interval
         are those of the link, transformed, and `mu_sd` is by the delta method.
 
+        `predictions_constant_data` has the rows' covariates, if they are at most 50. The table
+        shows them beside its rows, or of over six those that vary. Its index is still that of
+        `new`, so ``new.join(table)`` makes them columns.
+
     Examples
     --------
     >>> import pymc_mdp as mdp
     >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
     >>> predicted = mdp.predict(idata, {"income": [500, 2000]})
     >>> mdp.summary(predicted)[["mean", "sd"]].round(1)
-           mean    sd
-    obs
-    0     391.5  20.6
-    1    1114.7  56.7
+                  mean    sd
+    obs income
+    0   500      391.5  20.6
+    1   2000    1114.7  56.7
     """
     check_choice("scale", scale, Scale)
     result = Result(idata, needs_coefficients=False)
@@ -108,15 +113,16 @@ def predict(
         raise ValueError("absorb is only for a fit that has absorbed effects. Leave it out.")
     if np.isnan(offsets).all():  # as when a level is misspelt
         refuse_uncoded(uncoded, labels, "new")
+    named = labels.to_flat_index().rename(ROW)  # for warnings
     causes = uncoded | beyond_the_effects(result, rows, levels)
-    known = ~np.isnan(offsets) & ~warn_of_nan(causes, labels)
+    known = ~np.isnan(offsets) & ~warn_of_nan(causes, named)
 
     moments, mu = np.full((3, len(X)), np.nan), np.full((*beta.shape[:2], len(X)), np.nan)
     if projection:
         warn(
-            "These intervals leave out the uncertainty of the absorbed effects: they hold that of "
-            "the slopes alone, so are too narrow for a level's own mean, and NaN with no slopes. "
-            "To include it, write the effects as C() terms."
+            "These intervals leave out the uncertainty of the absorbed effects, so are too narrow "
+            "for a level's own mean (and NaN if the fit has no other term). To include it, write "
+            "the effects as C() terms."
         )
     if not result.names:
         moments[0, known] = offsets[known]
@@ -124,7 +130,7 @@ def predict(
         contrasts = result.with_intercept(X[known])
         unseen = {cause: own[known] for cause, own in rows.unseen.items() if own[known].any()}
         causes = unseen | undetermined(result, contrasts, are_rows=True)
-        estimates = combination_estimates(result, contrasts, labels[known], causes)
+        estimates = combination_estimates(result, contrasts, named[known], causes)
         moments[:, known] = estimates.mean + offsets[known], estimates.sd, estimates.dof
         mu[..., known] = _draws(result, contrasts, estimates).reshape(*beta.shape[:2], -1)
         mu += offsets
@@ -145,6 +151,7 @@ def predict(
         {
             "predictions": xr.Dataset({"mu": (("chain", "draw", "obs"), mu)}, coords),
             "fit": xr.Dataset(variables, obs, attrs),
+            GROUP: covariates_group(rows.given.names, rows.given.column, obs),
         }
     )
 
@@ -184,4 +191,4 @@ def prediction_table(groups: dict[str, xr.Dataset], prob: float) -> pd.DataFrame
         table[["lower", "upper"]] = Estimates(mean, sd, dof, draws).table(table.index, prob)[
             ["lower", "upper"]
         ]
-    return table
+    return labelled(table, groups)

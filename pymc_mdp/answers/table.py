@@ -124,7 +124,7 @@ def _columns(models: Mapping[str, InferenceData], prob: float) -> dict[str, _Col
             fits[model] = _bootstrapped_column(Bootstrapped(idata), prob)
         elif not is_robustified(groups):
             raise ValueError(
-                f"{model!r} is not a whole result of fit or robustify. Pass a sampled model "
+                f"{model!r} is not a whole result of pymc_mdp. Pass a sampled model "
                 "through robustify first; to set its own intervals beside a fit's, use compare."
             )
     known = list(dict.fromkeys(k for column in fits.values() for k in column.estimates.index))
@@ -140,7 +140,8 @@ def _as_ratios(columns: dict[str, _Column]) -> tuple[dict[str, _Column], str]:
     if others := [model for model, name in names.items() if name is None]:
         raise ValueError(
             "exponentiate gives odds or rate ratios, so needs results of fit with "
-            f"family='bernoulli' or 'poisson'. Leave it out, or table {listing(others)} apart."
+            f"family='bernoulli' or 'poisson'. Leave it out, or give {listing(others)} its own "
+            "table."
         )
     kinds = sorted({str(name) for name in names.values()})
     ratios = {}

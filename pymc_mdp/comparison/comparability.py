@@ -33,7 +33,7 @@ _PASS_THE_MODEL = (
     "Its scale is unchecked: draws alone cannot rule out another unit, origin, coding or link. "
     "Passing the model, as (model, idata), settles it."
 )
-_NO_ROWS = "a result of fit does not hold its rows, and is known by its moments alone"
+_NO_ROWS = "a result of fit does not hold its rows, and only their mean and sd can be compared"
 # Looser than robustify's limits: the verdicts need a mean to one sd and an sd to a quarter.
 _LARGEST_R_HAT, _LEAST_ESS = 1.2, 20
 

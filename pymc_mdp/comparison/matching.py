@@ -120,8 +120,8 @@ def warn_of_unmatched(matched: Matched, chosen: list[str] | None = None) -> None
             warn_of_left_out(model, found)
         if absent:
             warn(
-                f"{model!r} has no {listing(absent)}, so shows NaN there. If it has them under "
-                "other names, pass names=."
+                f"{model!r} has no {listing(absent)}, so has no estimate there. If it has them "
+                "under other names, pass names=."
             )
 
 

@@ -82,8 +82,8 @@ class OwnDoubts:
         if not (is_near and (abs(change) > 0.5 or left < _NARROWED)):
             return None
         return Doubt(
-            f"The robust fit rests on a few outliers: the rows {listing(found.labels)} make "
-            f"{found.share:.0%} of its squared errors. Without them this coefficient moves by "
+            f"The robust fit rests on a few outliers: the rows labelled {listing(found.labels)} "
+            f"make {found.share:.0%} of its squared errors. Without them this coefficient moves by "
             f"{change:+.1f} sds and keeps about {left:.0%} of its sd, which is near this model. "
             "Least squares does not resist outliers, so a model that does, such as a Student t, "
             "may be the right one. Check the rows, and compare again without them."
@@ -94,9 +94,9 @@ class OwnDoubts:
             return None
         is_automatic = self._result.bound is not None
         if self._least_squares is None:
-            cause = None if is_automatic else "may have moved it, which only its rows could tell"
+            cause = None if is_automatic else "may have moved it (checking needs its rows)"
         elif is_automatic and not np.isnan(self._least_squares[0]).any():
-            cause = None  # its bound is chosen to leave least squares standing
+            cause = None  # its bound is chosen so that the prior hardly moves the fit
         else:
             cause = self._effect_of_the_prior(position, shift)
         if cause is None:

@@ -32,7 +32,7 @@ def alpha_path(result: Result, names: list[str]) -> AlphaPath:
     measurable = [name for name in names if estimates.sd[position[name]] > 0]
     if not measurable:
         raise ValueError(
-            "None of these coefficients has an estimable spread to measure its change by. See "
+            "None of these coefficients has a standard error to measure its change by. See "
             "diagnose(idata)."
         )
     chosen = [position[name] for name in measurable]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..answers.factor_levels import factor_terms
 from ..answers.fitted_values import linear_predictor, model_variance, own_likelihood
 from ..core.checks.family_likelihood import dispersion_of_trials
 from ..core.checks.reliability import Reliability, assess
@@ -30,7 +31,7 @@ from ..inputs.times import of_gaps
 from ..results.container import InferenceData, groups_of
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
-from ..support.messages import listing
+from ..support.messages import listing, with_labels
 from .diagnosis import Diagnosis, InfluenceDiagnosis
 from .findings import (
     OVERDISPERSED,
@@ -49,6 +50,8 @@ from .model_findings import diagnose_robustified
 
 _INFLUENTIAL_SDS = 0.5
 _GAUSSIAN_DISTANCE = 0.03
+_CHECK_IT = "Check it for errors, and report the fit with and without it."
+_CHECK_THEM = "Check them for errors, and report the fit with and without them."
 _BOUND_REASONS = {
     "shrinkage": "shrink a coefficient by over 5%, as the columns are strongly correlated or the "
     "rows few",
@@ -154,7 +157,7 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
 
 def _checked(result: Result, facts: Reliability, report: Diagnosis) -> list[str]:
     fit = result.sandwich
-    done = ["collinearity", "leverage", "influential rows", "the prior's pull"]
+    done = ["collinearity", "leverage", "influential rows", "the effect of the prior"]
     done += ["influential clusters"] * bool(len(report.clusters))
     done += ["unequal variance" if result.family.is_linear else "separation"]
     done += ["dispersion"] * bool(len(report.dispersion))
@@ -162,7 +165,7 @@ def _checked(result: Result, facts: Reliability, report: Diagnosis) -> list[str]
     if fit.dependence.is_declared:
         unseen = f"dependence beyond the kind that you declared ({fit.dependence.description})"
     elif can_check_dependence(fit, facts) and result.block.counts is None:
-        done += [f"autocorrelation in the order given ({fit.meat.autocorrelation:.2f})"]
+        done += [f"autocorrelation in the rows' order (r = {fit.meat.autocorrelation:.2f})"]
         unseen = "dependence in any other order, or in groups that you have not named"
     return [
         f"Checked: {', '.join(done)}.",
@@ -201,15 +204,17 @@ def _of_absorbed_effects(
         yield Finding(
             "dropped rows",
             f"{dropped:,} rows were dropped, as the absorbed effects fit them exactly: "
-            f"{attrs['n_singletons']:,} singletons and {attrs['n_separated']:,} zero counts.",
+            f"{attrs['n_singletons']:,} are alone in their level, and {attrs['n_separated']:,} are "
+            "counts of zero.",
             "Nothing needs doing: they say nothing of the slopes.",
         )
-    if absorbed := result.encoder.absorbed:
+    references = {own.reference for own in factor_terms(result).values()}
+    if absorbed := [name for name in result.encoder.absorbed if name not in references]:
         yield Finding(
             "absorbed covariates",
-            f"The effects, or the other columns, absorb {listing(absorbed)}, which so have no "
-            "coefficients.",
-            "Nothing needs doing for a reference level. To estimate a covariate, absorb less.",
+            f"There is no coefficient for {listing(absorbed)}: the absorbed effects and the other "
+            "columns leave no variation to estimate it from.",
+            "If you need one, absorb fewer effects.",
         )
     lacks_dof = (report.coefficients["dof"].isna() & report.coefficients["sd"].notna()).any()
     if lacks_dof or not rows.is_exact:
@@ -301,19 +306,24 @@ def _against_gaussian(result: Result) -> pd.DataFrame:
 def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
     influential = report.rows.index[report.rows["influence"] > _INFLUENTIAL_SDS]
     if len(influential):
+        size, name = report.rows[["influence", "coefficient"]].iloc[0]
+        effect = f"moves {name!r} by {size:.1f} standard errors"
+        first, *others = influential.unique()
         yield Finding(
             "influential rows",
-            "Leaving out one row moves a coefficient by over half an sd. The labels of such rows: "
-            f"{listing(influential.unique())}.",
-            "Check them for errors, and report the fit with and without them.",
+            f"Leaving out {with_labels('row', [first])} "
+            f"{effect if np.isfinite(size) else f'leaves no estimate of {name!r}'}."
+            + _likewise(with_labels("row", others), len(others)),
+            _CHECK_THEM if others else _CHECK_IT,
         )
     if len(clusters := report.clusters[report.clusters["influence"] > _INFLUENTIAL_SDS]):
+        first, *others = (f"{name} = {label}" for name, label in clusters.index)
         yield Finding(
             "influential clusters",
-            f"Leaving out one cluster moves {clusters['coefficient'].iloc[0]!r} by "
-            f"{clusters['influence'].iloc[0]:.1f} sds. Those that move a coefficient by over half "
-            f"an sd: {listing(f'{name} = {label}' for name, label in clusters.index)}.",
-            "Check them for errors, and report the fit with and without them.",
+            f"Leaving out the cluster {first!r} moves {clusters['coefficient'].iloc[0]!r} by "
+            f"{clusters['influence'].iloc[0]:.1f} standard errors."
+            + _likewise(listing(others), len(others)),
+            _CHECK_THEM if others else _CHECK_IT,
         )
     if (p_value := report.heteroscedasticity["p_value"].min()) < SIGNIFICANT:
         yield Finding(
@@ -337,25 +347,30 @@ def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
         yield from _of_the_draws(result, report)
 
 
+def _likewise(others: str, count: int) -> str:
+    which = f"each of {others}" if count > 1 else others
+    return f" A coefficient also moves by over half a standard error without {which}." * bool(count)
+
+
 def _of_alpha(result: Result, report: Diagnosis) -> Iterator[Finding]:
     bound, table = result.bound, report.coefficients
     is_felt = (table["prior_shift"].abs() > 0.25) | (table["prior_share"] > 0.1)
     if bound and bound.xi < PAPERS_BOUND:
         yield Finding(
             "alpha's bound was lowered",
-            f"Alpha's bound is {bound.xi:.3g}, not {PAPERS_BOUND:g}: a larger one could "
+            f"The prior was weakened. Its weight in rows, alpha, is at most {bound.xi:.3g}, not "
+            f"the usual {PAPERS_BOUND:g}: a larger one could "
             f"{_BOUND_REASONS[bound.reason]}.",
-            "Nothing needs doing: this keeps the fit near least squares. The paper's prior is "
-            "alpha=UniformPrior(3).",
+            "Nothing needs doing. For the prior of Karabatsos (2016), pass alpha=UniformPrior(3).",
         )
     elif not bound and report.alpha["at_bound"].iloc[0] and is_felt.any():
         yield Finding(
             "alpha at its bound",
-            f"Alpha sits at its bound of {report.alpha['bound'].iloc[0]:g}: the data inform it "
-            "only through the number of distinct rows, so the bound is the amount of shrinkage. "
-            f"That is felt in {listing(table.index[is_felt])}.",
-            "See prior_shift and prior_share. To keep the fit near least squares, use "
-            "alpha='auto' with the default baseline.",
+            "Alpha, the prior's weight in rows, is at its upper bound of "
+            f"{report.alpha['bound'].iloc[0]:g}, so that bound alone sets the shrinkage. "
+            f"The prior affects the estimate or the interval of {listing(table.index[is_felt])}.",
+            "The columns prior_shift and prior_share of diagnose say how much. For a prior too "
+            "weak to matter, use alpha='auto' with the default baseline.",
         )
     if result.attrs["alpha_prior"] == "loo":
         holds = (
@@ -382,7 +397,7 @@ def _of_the_draws(result: Result, report: Diagnosis) -> Iterator[Finding]:
     if len(far):
         yield Finding(
             "not Gaussian",
-            f"The draws of {listing(far)} are far from the closed form's Gaussian.",
+            f"The draws of {listing(far)} are far from the sandwich's normal distribution.",
             "plot_diagnostics shows how. For a posterior use the draws; for an interval that "
             "covers in repeated samples, use the sandwich with correction='small_sample'.",
         )

@@ -17,7 +17,7 @@ from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..core.solve.identification import Separation
 from ..core.solve.regression import Regression
-from ..support.messages import Finding, listing
+from ..support.messages import Finding, listing, with_labels
 
 SIGNIFICANT = 0.01
 OVERDISPERSED = 1.1
@@ -106,8 +106,8 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
     if fit.is_repaired:
         yield Finding(
             "covariance repaired",
-            "The covariance from several clusterings was not positive semi-definite, and was "
-            "repaired: where a variance was negative, it is now the largest one-way variance. "
+            "Clustering in several ways gave a negative variance, and was repaired: each such "
+            "variance is now the largest that any one clustering gives. "
             "That is a sign of few clusters, or of dummies for the clusters among the covariates.",
             "Absorb such dummies, or cluster only in the way that has the fewest clusters.",
         )
@@ -115,8 +115,8 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
     if facts.no_spread.any():
         yield Finding(
             "leverage one",
-            f"No estimable spread for {_named(fit, facts.no_spread)}: the estimate rests on "
-            f"{units} of leverage one alone, so its sd is NaN.",
+            f"No standard error for {_named(fit, facts.no_spread)}: the estimate rests only on "
+            f"{units} that the fit passes through exactly (leverage one), so its sd is NaN.",
             "Merge rare categories, or add data.",
         )
     partly = (facts.isolated_share > ISOLATED_SHARE) & ~facts.no_spread
@@ -143,8 +143,9 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
         if narrow.any():
             yield Finding(
                 "small sample",
-                f"Few {units} carry the estimate of {_named(fit, narrow)}: the small-sample "
-                f"interval is up to {facts.small_sample_ratio[narrow].max() - 1:.0%} wider.",
+                f"Few {units} carry the estimate of {_named(fit, narrow)}: the interval is too "
+                "narrow, and the small-sample one is up to "
+                f"{facts.small_sample_ratio[narrow].max() - 1:.0%} wider.",
                 f"Use {careful}.",
             )
 
@@ -227,10 +228,14 @@ def _drop_the_rows(separation: Separation, labels: pd.Index | None) -> str:
     if not len(separation.finite.basis):
         return "All rows are separated: add data, or use a model with informative priors."
     rows = separation.rows if labels is None else labels[separation.rows].unique()
-    which = f" ({len(rows):,}: {listing(rows)})" if len(rows) and labels is not None else ""
+    which = (
+        f" ({len(rows):,} in all: {with_labels('row', rows)})"
+        if len(rows) and labels is not None
+        else ""
+    )
     return (
-        f"For the other coefficients with no prior, drop the separated rows{which}. Dropping only "
-        "the columns, or merging the levels, would bias them."
+        f"To estimate the other coefficients with no prior, drop the separated rows{which}. "
+        "Dropping only the columns, or merging the levels, would bias them."
     )
 
 
@@ -241,7 +246,8 @@ def _of_identification(
     if separation := facts.least_squares.estimability.separation:
         yield Finding(
             "separation",
-            f"The outcome is separated, or a level has only zeros, so the data alone would make "
+            "The outcome is separated: some rows can be predicted perfectly, as when a level has "
+            "only zeros. The data alone would make "
             f"{listing(compress(fit.problem.names, separation.coefficients), 12)} infinite or "
             "arbitrary. The prior keeps them finite, and sets their size and sd.",
             f"Do not interpret their sizes or intervals. {_drop_the_rows(separation, labels)}",
@@ -327,8 +333,8 @@ def _of_the_prior(fit: Sandwich, facts: Reliability, is_automatic: bool) -> Iter
 
 def _moved(fit: Sandwich, facts: Reliability) -> str:
     return (
-        f"The prior moved {_named(fit, facts.moved)} by more than one sd from least squares (up "
-        f"to {np.abs(facts.prior_shift[facts.moved]).max():.1f})."
+        f"The prior moved {_named(fit, facts.moved)} by more than one sd from the fit with no "
+        f"prior (up to {np.abs(facts.prior_shift[facts.moved]).max():.1f} sds)."
     )
 
 
@@ -366,7 +372,8 @@ def rank_deficient_draws(flags: Array, method: str) -> Finding:
     return Finding(
         "rank-deficient draws",
         f"{flags.sum():,} of {flags.size:,} draws ({flags.mean():.1%}) were rank deficient. They "
-        "took the solution of smallest penalty, and are marked in sample_stats.",
+        "left some coefficient undetermined, so took the solution nearest to zero; "
+        "`rank_deficient` in sample_stats marks them.",
         f"Merge rare categories, drop collinear columns, or {remedy} the sandwich.",
     )
 

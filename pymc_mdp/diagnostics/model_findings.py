@@ -29,7 +29,7 @@ from ..sampled.posterior_variables import (
 )
 from ..sampled.sampled_result import FEWEST_MEAN_DRAWS, Reading, fitted_mean, log_densities
 from ..sampled.widening import Widened
-from ..support.messages import Finding, listing
+from ..support.messages import Finding, listing, with_labels
 from ..support.progress import ignore_progress
 from .diagnosis import InfluenceDiagnosis
 
@@ -89,7 +89,7 @@ def of_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
             f"few {kind}s",
             f"There are only {count} {kind}s{which}. So few tell little of the sampling variance: "
             "the intervals are wide to allow for that, and overconfidence is easily missed.",
-            "Do not read a verdict of no sign as support for the model.",
+            "Do not read 'no sign of overconfidence' as support for the model.",
         )
     order = np.argsort(-units.weights.pareto_k)
     failed = order[units.weights.have_failed[order]]
@@ -98,8 +98,8 @@ def of_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
             "importance weights",
             f"The importance weights fail for {len(failed):,} of {count:,} {kind}s{which} "
             f"(Pareto k up to {units.weights.pareto_k[failed[0]]:.2f}, over {LARGEST_RELIABLE_K}): "
-            f"{listing(units.labels[failed])}. Their influence is probably understated, and the "
-            "intervals with it.",
+            f"{with_labels(kind, units.labels[failed])}. Their influence is probably understated, "
+            "so the intervals may be too narrow.",
             "Check them for errors, sample more draws, or refit without them to see their effect.",
         )
 
@@ -272,7 +272,10 @@ def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list
     if reading.unreadable:
         lines.append(f"The model was used only for its constraints. {reading.unreadable}")
     if latents.owners:
-        lines.append(f"Weighted with its unit: the prior of each of {listing(latents.owners)}.")
+        lines.append(
+            f"Each entry of {listing(latents.owners)} was taken to belong to one row or cluster, "
+            "and its prior was weighted with those data."
+        )
     if (is_own := calibration.cannot_check & (calibration.blind == OWN_LATENT)).any():
         lines.append(
             f"Cannot check {listing(labels[is_own], 3)}: each rests on one unit, which shows no "
@@ -281,8 +284,8 @@ def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list
         )
     if chosen.left_out:
         lines.append(
-            f"Not calibrated, as discrete or per observation: {listing(chosen.left_out, 12)}. Name "
-            "a continuous one in var_names to calibrate it."
+            "Not checked, as discrete or per observation: "
+            f"{listing(chosen.left_out, 12)}. To check a continuous one, name it in var_names."
         )
     return lines
 
@@ -380,8 +383,8 @@ def _advisories(result: Robustified, influence: pd.DataFrame) -> Iterator[Findin
     if len(worst):
         yield Finding(
             "overconfident",
-            f"The model is overconfident of {listing(result.labels[worst])}: the sd should be up "
-            f"to {calibration.raw_ratio[worst[0]]:.1f} times as large.",
+            f"The model is overconfident about {listing(result.labels[worst])}: the sd should be "
+            f"up to {calibration.raw_ratio[worst[0]]:.1f} times as large.",
             "Report the widened intervals, or mend the likelihood (its variance, its tails or its "
             "group effects) and check again.",
         )
@@ -390,7 +393,7 @@ def _advisories(result: Robustified, influence: pd.DataFrame) -> Iterator[Findin
     if len(influential := largest.index[largest > _INFLUENTIAL_SDS]):
         yield Finding(
             f"influential {kind}s",
-            f"Single {kind}s move a parameter by over one of the model's sds: "
-            f"{listing(influential)}.",
+            f"A single {kind} moves a parameter by more than its posterior sd in the model: "
+            f"{with_labels(kind, influential)}.",
             "Check them for errors, and report the fit with and without them.",
         )

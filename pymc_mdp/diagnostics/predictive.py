@@ -15,8 +15,8 @@ from ..results.result import Result
 from ..support.options import Seed, Variance, check_choice, generator
 
 _TOO_LITTLE = (
-    "The fit leaves too little residual to model the errors, or a coefficient has no estimable "
-    "spread. See diagnose(idata)."
+    "The fit leaves too little residual to model the errors, or a coefficient has no standard "
+    "error. See diagnose(idata)."
 )
 
 
@@ -74,7 +74,7 @@ def add_predictive(
     check_choice("variance", variance, Variance)
     result, rng = Result(idata), generator(random_seed)
     result.require_no_effects(
-        "add_predictive", "they have no draws, so its checks would be too kind"
+        "add_predictive", "they have no draws, so its checks would be too lenient"
     )
     beta, block = result.draws(), result.block
     size = beta.sizes["chain"] * beta.sizes["draw"]

@@ -33,6 +33,7 @@ class NewRows(NamedTuple):
     absorbed: Array  # (n, the columns that the effects absorb)
     uncoded: Causes  # the rows that the fit has no columns for
     unseen: Causes  # those that change a column which never varied in the fit
+    given: Table  # the user's own variables, which made these rows
 
 
 def encode_new(encoder: Encoder, source: Any, argument: str) -> NewRows:
@@ -54,8 +55,12 @@ def refuse_uncoded(causes: Causes, labels: pd.Index, argument: str) -> None:
 def encode_what_can_be(encoder: Encoder, source: Any, argument: str) -> NewRows:
     formula_offsets: Array | float = 0.0
     uncoded: Causes = {}
+    variables = None
     if encoder.bambi_formula is not None:
-        source, formula_offsets, uncoded = _through_bambi(encoder, source, argument)
+        needed = list(bambi_coding(encoder).variables)
+        table = as_table(source, argument, may_be_lazy=True).loaded(needed)
+        variables = _with_names(table, needed)
+        source, formula_offsets, uncoded = _through_bambi(encoder, table, argument)
     if encoder.formula and not encoder.formula.is_rowwise:
         raise ValueError(
             f"The value of {listing(encoder.formula.unvetted())} in one row depends on the other "
@@ -93,7 +98,12 @@ def encode_what_can_be(encoder: Encoder, source: Any, argument: str) -> NewRows:
         design[:, np.isin(encoder.columns, encoder.absorbed)],
         uncoded,
         _changed_constants(encoder, design, table, complete),
+        variables or _with_names(table, needed),
     )
+
+
+def _with_names(table: Table, names: list[str]) -> Table:
+    return Table(names, table.length, table.column, table.index)
 
 
 def _out_of_range(name: str, column: Column, levels: Sequence[Any]) -> Causes:
@@ -160,12 +170,11 @@ def bambi_coding(encoder: Encoder) -> BambiCoding:
 
 
 def _through_bambi(
-    encoder: Encoder, source: Any, argument: str
+    encoder: Encoder, table: Table, argument: str
 ) -> tuple[pd.DataFrame, Array, Causes]:
     """The columns of the model's design, its offset, and the rows that it cannot code."""
     coding = bambi_coding(encoder)
     needed = list(coding.variables)
-    table = as_table(source, argument, may_be_lazy=True).loaded(needed)
     _require_columns(table, needed, argument)
     labels = pd.RangeIndex(table.length) if table.index is None else table.index
     frame = pd.DataFrame({name: table.column(name).array for name in needed}, range(table.length))
@@ -254,7 +263,7 @@ def _changed_constants(encoder: Encoder, design: Array, table: Table, complete: 
             changed[name] = differs
     if not changed:
         return {}
-    cause = f"need an empty cell: the fit saw only one value of {listing(changed)}"
+    cause = f"lie in an empty cell, as the fit saw only one value of {listing(changed)}"
     return {cause: np.any(list(changed.values()), axis=0)}
 
 
@@ -300,6 +309,6 @@ def _codes(label: str, grouping: Grouping, columns: list[pd.Categorical]) -> tup
     if (unseen := (codes < 0) & ~is_missing).any():
         cells = zip(*(own[unseen].tolist() for own in columns), strict=True)
         shown = dict.fromkeys(cell[0] if len(cell) == 1 else cell for cell in cells)
-        cause = f"{label!r} has levels that the fit never saw, or dropped as telling nothing"
+        cause = f"{label!r} has levels that the fit never saw, or dropped with their rows"
         return codes, {f"cannot be coded, as {cause}: {listing(shown)}": unseen}
     return codes, {}

@@ -147,8 +147,8 @@ def coefficients(name: str, idata: InferenceData) -> Any:
     posterior, names, whole = result.closed_form, result.names, all_coefficients(result)
     if (unknown := np.isnan(whole.sd)).any():
         raise ValueError(
-            f"No spread can be estimated for {listing(np.array(names)[unknown])}. Merge rare "
-            "categories, and fit again."
+            f"No standard error can be estimated for {listing(np.array(names)[unknown])}. Merge "
+            "rare categories, and fit again."
         )
     dim = "coef" if list(model.coords.get("coef") or names) == names else f"{name}_coef"
     model.add_coord(dim, names)

@@ -113,7 +113,7 @@ def _draw_path(result: Result, names: list[str], ax: Axes | None) -> Axes:
         **({"loc": "upper left"} if is_users else beside),
     )
     if path.without_spread:
-        note = f"Left out, having no estimable spread: {listing(path.without_spread)}."
+        note = f"Left out, having no standard error: {listing(path.without_spread)}."
         add_note(ax, [note], is_users)
     return ax
 

@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from ..answers.bootstrap_table import bootstrapped_table
 from ..answers.estimability import warn_of_prior_only
 from ..answers.factor_levels import FactorTerm, factor_terms, plain_term
+from ..answers.labelled_rows import with_covariates
 from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Matched, Names, match_quietly, warn_of_unmatched
 from ..results.bootstrapped import Bootstrapped, is_bootstrapped
@@ -185,6 +186,7 @@ def _of_tables(
         raise TypeError("Pass only tables, or only results. For a result's table, call summary.")
     if names is not None:
         raise ValueError("names does not work with tables. Rename their rows instead.")
+    given = {model: with_covariates(table) for model, table in given.items()}
     rows = list({row.key: row for own in given.values() for row in rows_of(own)}.values())
     caption = caption_of(given, None if prob == _USUAL_PROB else prob)
     terms = {column: term for term, own in factors_of(given).items() for column in own.levels}

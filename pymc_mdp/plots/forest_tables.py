@@ -48,7 +48,7 @@ def _parts(label: Hashable, names: list[Hashable]) -> tuple[str, str, str]:
     ]
     name = str(values[0])
     if names[0] != "effect":  # all are of one kind
-        return name, "", ", ".join(settings)
+        return name, "", ", ".join(settings[names[0] == "obs" :] or settings)
     variable, _, change = name.partition("[") if name.endswith("]") else (name, "", "")
     change = change[:-1].replace(" - ", " \N{MINUS SIGN} ")
     if len(names) == 1:

@@ -260,7 +260,7 @@ def _checks(idata: InferenceData, result: Result) -> tuple[list[str] | None, lis
         if result.warnings is None:
             return None, [f"Nothing could be checked. {reason}"]
         return result.warnings, [
-            "Checked, during the fit: collinearity, separation, and the prior's pull.",
+            "Checked, during the fit: collinearity, separation, and the effect of the prior.",
             "Not checked: influential rows or clusters and unequal variance, which need data in "
             "memory; dependence in groups that you have not named; whether the mean has the right "
             "form; and confounding.",

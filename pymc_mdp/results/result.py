@@ -81,14 +81,14 @@ class Result:
         self.groups = groups_of(idata)
         if is_robustified(self.groups):
             raise ValueError(
-                "idata is a result of robustify, and this needs one of pymc_mdp.fit. Read it with "
-                "summary, diagnose, plot_forest or plot_diagnostics. For a contrast or a "
-                "prediction, use its posterior's draws, which are widened jointly."
+                "idata is a result of robustify or sample, and this needs one of pymc_mdp.fit. "
+                "Read it with report, summary, diagnose, plot_forest or plot_diagnostics. For a "
+                "contrast or a prediction, use its posterior's draws, which are widened jointly."
             )
         if is_bootstrapped(self.groups):
             raise ValueError(
                 "idata is a result of bootstrap, and this needs one of pymc_mdp.fit. Read it with "
-                "summary, contrast, table or plot_forest."
+                "report, summary, contrast, table or plot_forest."
             )
         if not is_ours(self.groups):
             raise ValueError(

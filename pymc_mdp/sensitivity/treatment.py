@@ -39,7 +39,7 @@ def find_treatment(result: Result, name: str, prob: float = 0.95) -> Treatment:
     row = table.loc[names[0]]
     warn_of_prior_only(result, names)
     if not np.isfinite(row["effect_size"]):
-        raise ValueError(f"The treatment {name!r} has no estimable spread. See diagnose(idata).")
+        raise ValueError(f"The treatment {name!r} has no standard error. See diagnose(idata).")
     return Treatment(names[0], positions[0], *map(float, row[["mean", "sd", "lower", "upper"]]))
 
 

@@ -56,6 +56,12 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
+def with_labels(kind: str, labels: Iterable[object]) -> str:
+    """Such as "the row labelled 696", in which the number cannot be taken for a count."""
+    labels = list(labels)
+    return f"the {kind}{'s' * (len(labels) > 1)} labelled {listing(labels)}"
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
     """An error for a name that does not exist, offering the nearest that do."""
     known = list(known)

@@ -101,7 +101,10 @@ def test_a_separated_level_is_marked_and_a_finite_contrast_is_given(tmp_path):
     rows = counts_with_a_level_of_zeros()
     idata, (warning, *_) = messages(mdp.fit, "y ~ x + g", rows, family="poisson")
     zeros = rows.index[rows["g"] == "a"]
-    assert f"drop the separated rows ({len(zeros)}: {zeros[0]}, {zeros[1]}," in warning
+    assert (
+        f"drop the separated rows ({len(zeros)} in all: the rows labelled {zeros[0]}, {zeros[1]},"
+        in warning
+    )
     idata, rest = reloaded(idata, tmp_path), smf.poisson("y ~ x + g", rows.drop(zeros)).fit(disp=0)
     table, said = messages(mdp.contrast, idata, ["g[T.b]", "g[T.c] - g[T.b]"])
     assert np.isnan(table["mean"].iloc[0])

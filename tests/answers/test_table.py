@@ -57,7 +57,7 @@ def test_a_robustified_model_shares_the_lines_that_it_names():
     rivals = edited(model, posterior=lambda p: p.rename(beta="b").assign(c=2 * p["beta"]))
     table = mdp.table({"robust": quiet_robustify(rivals), "fit": fit})
     assert table.loc["x", "robust"] == ""
-    with pytest.raises(ValueError, match="'model' is not a whole result of fit or robustify"):
+    with pytest.raises(ValueError, match="'model' is not a whole result of pymc_mdp"):
         mdp.table({"model": model})
 
 

@@ -157,7 +157,7 @@ def test_a_few_outliers_put_our_fit_in_doubt_against_a_model_that_resists_them(e
     robust = quiet_fit({"x": x}, y, alpha=0)
     row = judged(container(student_t_draws(x, y), y), robust).loc["x"]
     assert row["verdict"].endswith("overconfident, but the robust fit is in doubt")
-    assert "the rows 108, 111, 114, 117" in row["reason"]
+    assert "the rows labelled 108, 111, 114, 117" in row["reason"]
     slopes = [np.polyfit(x, y, 1)[0], np.polyfit(np.delete(x, wild), np.delete(y, wild), 1)[0]]
     change = (slopes[1] - slopes[0]) / mdp.summary(robust).at["x", "sd"]
     assert f"moves by {change:+.1f} sds" in row["reason"]

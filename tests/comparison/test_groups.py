@@ -112,4 +112,4 @@ def test_what_only_a_prior_determines_is_marked_and_not_judged():
     with pytest.warns(mdp.MDPWarning, match="'mm', 'cm' rest on the prior alone"):
         figure = mdp.plot_forest(twice)
     marks = [[text.get_text() for text in ax.texts] for ax in figure.axes]
-    assert marks == [[], [], ["rests on its prior"], ["rests on its prior"]]
+    assert marks == [["← 0"], [], ["rests on its prior"], ["rests on its prior"]]

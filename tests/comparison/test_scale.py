@@ -216,7 +216,7 @@ def test_a_result_without_rows_is_checked_by_its_moments(is_dask):
         robust = quiet_fit("mpg ~ wt + hp", data=dd.from_pandas(CARS, npartitions=2))
     wrong = compared(robust, container(linear_draws(X, Y, {"wt": (0, 0.01)}), Y))
     assert wrong.at["wt", "verdict"] == "shifted and overconfident"
-    assert wrong["reason"].str.contains("moments alone").all()
+    assert wrong["reason"].str.contains("only their mean and sd").all()
     assert_refused(compared(robust, container(linear_draws(X, np.log(Y)), np.log(Y))), "outcomes")
     scaled = container(linear_draws(standardised(X), Y), Y)
     assert_refused(compared(robust, scaled), "standardised")

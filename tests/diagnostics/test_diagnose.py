@@ -59,7 +59,7 @@ def test_few_clusters():
 def test_a_coefficient_on_a_leverage_one_row_alone_has_no_spread(correction):
     data = frame().assign(g=["once"] + ["u"] * 199)
     idata, texts = messages(mdp.fit, "y ~ g - 1", data, alpha=0, correction=correction)
-    assert [text.partition(":")[0] for text in texts] == ["No estimable spread for 'g[once]'"]
+    assert [text.partition(":")[0] for text in texts] == ["No standard error for 'g[once]'"]
     table = mdp.summary(idata)
     assert table.loc["g[once]", "mean"] == pytest.approx(data["y"][0])
     assert table[["sd", "ols_se"]].isna().to_numpy().tolist() == [[True, True], [False, False]]
@@ -148,7 +148,7 @@ def test_wide_report_and_escaped_html():
 def test_a_clusters_own_coefficients_have_no_spread_at_any_size(n, hold):
     data = frame(n).assign(firm=np.arange(n) % 20)
     idata, texts = messages(mdp.fit, "y ~ C(firm) + a:C(firm)", hold(data), cluster="firm", alpha=0)
-    assert "No estimable spread" in texts[0]
+    assert "No standard error" in texts[0]
     assert mdp.summary(idata)[["sd", "ols_se"]].isna().all(axis=None)
     text = said("y ~ a + I(firm == 3)", hold(data), cluster="firm")
     assert "sd of 'I(firm == 3)' is too small" in text

@@ -57,7 +57,7 @@ def test_levels_that_no_rows_link_are_nan():
     idata = quiet_fit(f"{LINEAR} | firm + year", FIRMS[is_kept])
     predicted, said = messages(mdp.predict, idata, FIRMS)
     assert (np.isnan(predicted["fit"]["mu_mean"]) == ~is_kept).all()
-    assert any("no chain of fitted rows links" in text for text in said)
+    assert any("the fitted rows do not connect" in text for text in said)
 
 
 def test_robustness_is_that_of_the_dummy_fit():

@@ -63,7 +63,7 @@ def test_a_coefficient_that_only_the_prior_holds_keeps_moving():
 def test_a_coefficient_with_no_spread_is_named():
     rows = frame().assign(alone=np.arange(200) == 0)
     ax = mdp.plot_alpha(quiet_fit("y ~ 0 + I(a * (1 - alone)) + alone", rows, alpha=0))
-    assert "no estimable spread: 'alone'" in ax.texts[0].get_text()
+    assert "no standard error: 'alone'" in ax.texts[0].get_text()
 
 
 def test_the_density_shows_the_prior():

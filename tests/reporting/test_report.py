@@ -166,7 +166,7 @@ def test_exponentiated_figures_are_named(outcome, family, name):
 
 def test_a_table_of_both_ratios_says_which_is_which():
     fits = {f: fit("visited ~ idp", family=f) for f in ("bernoulli", "poisson", "gaussian")}
-    with pytest.raises(ValueError, match="table 'gaussian' apart"):
+    with pytest.raises(ValueError, match="'gaussian' its own table"):
         mdp.table(fits, exponentiate=True)
     del fits["gaussian"]
     table = mdp.table(fits, exponentiate=True)

@@ -41,7 +41,7 @@ def test_independent_rows_are_not_warned_of(order):
         )
     idata, said = messages(mdp.fit, "y ~ a", rows)
     assert said == []
-    assert "autocorrelation in the order given" in repr(mdp.diagnose(idata)).replace("\n  ", " ")
+    assert "autocorrelation in the rows' order" in repr(mdp.diagnose(idata)).replace("\n  ", " ")
 
 
 @pytest.mark.parametrize("is_dependent", [False, True])

@@ -111,7 +111,10 @@ def test_a_group_with_far_less_noise_than_the_others_is_not_distorted():
 def test_diagnose_says_why_and_vibration_keeps_the_papers_grid(tmp_path):
     idata = reloaded(mdp.fit(SLOPES, PENGUINS), tmp_path)
     findings = mdp.diagnose(idata).findings.set_index("topic")["finding"]
-    assert "bound is 0.00242, not 3: a larger one could" in findings["alpha's bound was lowered"]
+    assert (
+        "at most 0.00242, not the usual 3: a larger one could"
+        in findings["alpha's bound was lowered"]
+    )
     kept = ["species", "flipper_length_mm:species"]
     alphas = mdp.vibration(idata, "flipper_length_mm", always=kept)["alpha"]
     assert_allclose(alphas.unique(), 0.005 * np.arange(1, 601))
