@@ -150,9 +150,9 @@ def unpack_grams(flat: Array, width: int) -> Array:
     if width > _WIDTH_FOR_PAIRS:
         return flat.reshape(-1, width, width)
     left, right, scale = _upper_triangle(width)
-    grams = np.empty((len(flat), width, width))
-    grams[:, left, right] = grams[:, right, left] = flat / scale
-    return grams
+    places = np.empty((width, width), np.intp)
+    places[left, right] = places[right, left] = np.arange(len(left))
+    return (flat / scale).take(places, axis=1)
 
 
 def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:

@@ -32,7 +32,8 @@ def spread_picks(rng: np.random.Generator, picks: Array, size: int) -> Array:
     """For each draw, count where its picks fall among `size` equally likely places."""
     if picks.sum() > 16 * size * len(picks):
         return rng.multinomial(picks, np.full(size, 1 / size)).astype(float)
-    places = np.repeat(np.arange(len(picks)) * size, picks)
+    firsts = np.arange(len(picks)) * size
+    places = np.repeat(firsts.astype(np.min_scalar_type(max(len(picks) * size - 1, 256))), picks)
     if size == CHUNK_ROWS:  # a power of two, so each random word gives four places
         words = rng.bit_generator.random_raw(-(-len(places) // 4))
         places += words.view(np.uint16)[: len(places)] & (size - 1)

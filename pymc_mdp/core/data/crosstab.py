@@ -136,7 +136,7 @@ class CrossTab:
     def most_cells(self) -> int:
         """Of any pair of effects. There are at least as many distinct rows."""
         entries = (own.data if sparse.issparse(own) else own for own in self.pairs.values())
-        return max((np.count_nonzero(own != 0) for own in entries), default=0)
+        return max((int(np.count_nonzero(own != 0)) for own in entries), default=0)
 
     def n_components(self, i: int, j: int) -> int:
         """How many sets of levels the two effects have that no row links."""
@@ -238,7 +238,10 @@ class LevelSystem:
 
         @cache
         def formed() -> sparse.csr_array | None:
-            cells = sum((np.diff(crosses[j].indptr) for j in unformed), np.zeros(len(inverse)))
+            cells = sum(
+                (np.diff(sparse.csr_array(crosses[j]).indptr) for j in unformed),
+                np.zeros(len(inverse)),
+            )
             is_affordable = cells @ cells <= max(_ALWAYS_FORMED, _PRODUCTS_PER_CELL * cells.sum())
             return _joined(self._blocks()) if is_affordable else None
 

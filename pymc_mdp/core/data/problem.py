@@ -44,7 +44,7 @@ class Centring:
         rows = np.empty((len(y), self.n_coefficients + 1), order="F" if by_column else "C")
         rows[:, 0] = 1.0
         covariates = rows[:, int(self.intercept) : -1]
-        if by_column or len(y) % _RUN:
+        if by_column or len(y) % _RUN or X.shape[1] >= _RUN:
             np.subtract(X, self.shift[:-1], out=covariates)
             np.subtract(y, self.shift[-1], out=rows[:, -1])
             return rows
