@@ -18,9 +18,10 @@ from .sampled.posterior_variables import checked_posterior
 from .sampled.sampled_result import Reading, by_reweighting, read_sampled
 from .sampled.widening import widen_variables
 from .support.messages import Finding, warn
-from .support.progress import progress
+from .support.progress import progress, shows_progress
 
 
+@shows_progress("Reading the model")
 def robustify(
     idata: InferenceData,
     cluster: Any = None,

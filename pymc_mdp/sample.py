@@ -36,7 +36,7 @@ from .sampled.sampled_result import Reading, from_gradients, read_sampled
 from .sampled.units import Units
 from .support.messages import Finding
 from .support.options import Seed, check_choice, check_count, check_flag, generator
-from .support.progress import Advance, progress
+from .support.progress import Advance, progress, shows_progress
 
 if TYPE_CHECKING:
     from .sampled.log_posterior import LogPosterior
@@ -49,6 +49,7 @@ _DRAW_TOLERANCE = 1e-3  # in sds
 _FAR_FROM_NORMAL = 1.0  # a shift of a mean, in sds, after which no verdict can be given
 
 
+@shows_progress("Fitting the model")
 @within_memory
 def sample(
     model: Any = None,

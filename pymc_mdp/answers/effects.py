@@ -17,7 +17,7 @@ from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import unknown_name, warn
 from ..support.options import check_probability, name_list
-from ..support.progress import Advance, part_of, progress
+from ..support.progress import Advance, part_of, progress, shows_progress
 from .averages import Averager
 from .changes import Change, NoEffect, changes_of
 from .covariate_spread import CovariateSpread, DirectPart
@@ -29,6 +29,7 @@ from .ties import warn_of_ties
 from .variable_design import VariableDesign, variable_design
 
 
+@shows_progress("Finding effects")
 @within_memory
 def effects(
     idata: InferenceData,

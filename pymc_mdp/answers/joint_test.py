@@ -3,7 +3,7 @@
 The covariance's noise matters more with each restriction, so the fit's own warning is not enough.
 """
 
-from contextlib import suppress
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,15 @@ import pandas as pd
 from scipy import linalg, special
 
 from ..core.closed_form import ClosedForm
-from ..core.influence import Influence
-from ..core.linalg import Array, root_scaled, squares, sum_by_group
+from ..core.data.batches import Batch, Grouped
+from ..core.influence import Influence, WhitenedRows
+from ..core.linalg import Array, root_scaled, scaled, squares, sum_by_group
 from ..inputs.limits import within_memory
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
 from ..support.messages import listing, warn
+from ..support.progress import shows_progress
+from .intervals import all_coefficients
 from .restrictions import (
     Restrictions,
     Untestable,
@@ -88,6 +91,10 @@ def _mahalanobis(points: Array, root: Array) -> Array:
 
 
 def _wishart_dof(restrictions: Restrictions, result: Result) -> float:
+    if np.count_nonzero(restrictions.weights) == 1:  # a coefficient, whose dof the fit has
+        dof = all_coefficients(result).dof[restrictions.weights[0] != 0].item()
+        if not np.isnan(dof):
+            return float(dof)
     if len(restrictions) == 1 or not result.correction.leverage_power:  # no Bell-McCaffrey algebra
         with np.errstate(divide="ignore"):
             return float(1 / np.mean(1 / result.degrees_of_freedom(restrictions.weights)))
@@ -122,7 +129,7 @@ _LEVEL, _LARGEST_SIZE = 0.05, 0.08
 def warn_of_size(tested: list[Restrictions], result: Result) -> None:
     if result.correction.is_student:
         return
-    if doubtful := [own.label for own in tested if _size(own, result) > _LARGEST_SIZE]:
+    if doubtful := [own.label for own in compress(tested, _reject_too_often(tested, result))]:
         units = "clusters" if result.attrs["n_clusters"] else "rows"
         remedy = "Fit with correction='small_sample' and method='sandwich'."
         if "lags" in result.attrs:
@@ -133,31 +140,67 @@ def warn_of_size(tested: list[Restrictions], result: Result) -> None:
         )
 
 
-def _size(restrictions: Restrictions, result: Result) -> float:
-    """How often the chi-squared test would reject, if Hotelling's distribution is the true one."""
-    df, dof = len(restrictions), min(result.most_restrictions, result.attrs["n"] - 1.0)
-    dof = min(dof, result.state.attrs.get("common_dof", dof))
-    with suppress(DataUnavailable):
-        dof = min(dof, _rough_wishart_dof(restrictions, result))
-    return hotelling(special.chdtri(df, _LEVEL), df, dof).p_value if dof > df - 1 else 1.0
+def _reject_too_often(tested: list[Restrictions], result: Result) -> Array:
+    """Whether each chi-squared test would, if Hotelling's distribution is the true one."""
+    most = min(result.most_restrictions, result.attrs["n"] - 1.0)
+    most = min(most, result.state.attrs.get("common_dof", most))
+
+    def is_doubtful(df: int, dof: float) -> bool:
+        if (dof := min(dof, most)) <= df - 1:
+            return True
+        return hotelling(special.chdtri(df, _LEVEL), df, dof).p_value > _LARGEST_SIZE
+
+    sizes = [len(own) for own in tested]
+    try:
+        influence = Influence(result.problem, result.unpenalised.solution)
+    except DataUnavailable:
+        return np.array([is_doubtful(df, most) for df in sizes])
+    bases = [orthonormal(influence.whitened(own.weights))[0] for own in tested]
+    codes = [way.codes(result.block) for way in result.dependence.ways]
+    doubtful = np.array([*map(is_doubtful, sizes, least_wishart_dofs(influence, codes, bases))])
+    for k in np.flatnonzero(doubtful):
+        if codes and sizes[k] > 1:
+            doubtful[k] = is_doubtful(sizes[k], rough_wishart_dof(influence, codes, bases[k]))
+    return doubtful
 
 
-def _rough_wishart_dof(restrictions: Restrictions, result: Result) -> float:
-    """With the residuals taken as the errors, which spares all the algebra of leverage."""
-    influence, df = Influence(result.problem, result.unpenalised.solution), len(restrictions)
-    rows = influence.whole()
-    loads = rows.loads @ orthonormal(influence.whitened(restrictions.weights))[0].T
+def rough_wishart_dof(influence: Influence, codes: list[Array], basis: Array) -> float:
+    """Of orthonormal whitened restrictions (q, r), with the residuals taken as the errors.
+
+    That spares all the algebra of leverage. A unit whose loads have the Gram matrix P adds
+    tr(P)^2 + tr(P^2) to the total variance. `codes` has the rows' units in each clustering.
+    """
+    rows, df = influence.whole(), len(basis)
+    loads = rows.loads @ basis.T
     each, loads = squares(loads), root_scaled(loads, rows.block.counts)
-    # A unit whose loads have the Gram matrix P adds tr(P)^2 + tr(P^2) to the total variance.
-    variances = [2 * float(each @ squares(loads))]
-    for way in result.dependence.ways:
-        codes = way.codes(rows.block)
-        columns = (sum_by_group(codes, loads, way.n_units, own) for own in loads.T)
-        traces = np.bincount(codes, squares(loads))
-        variances.append(float(traces @ traces + sum(squares(own).sum() for own in columns)))
-    return df * (df + 1) / max(variances)
+
+    def variance(batch: Batch) -> float:
+        own = batch.take(loads)
+        gram = own.mT @ own if own.shape[1] > df else own @ own.mT
+        return float(squares(np.einsum("bii->b", gram)) + squares(gram.ravel()))
+
+    variances = [sum(Grouped(own).map(variance, lambda size: size * df)) for own in codes]
+    return df * (df + 1) / max([2 * float(each @ squares(loads)), *variances])
 
 
+def least_wishart_dofs(influence: Influence, codes: list[Array], bases: list[Array]) -> Array:
+    """Lower bounds on those in one pass, as tr(P^2) <= tr(P)^2; exact for rows, or if q is one."""
+    stacked, df = np.vstack(bases), np.array([len(own) for own in bases])
+    members, size = np.eye(len(df)).repeat(df, axis=0), influence.problem.rows.size
+    traces = np.empty((size if codes else 0, len(df)))  # each row's part of its unit's tr(P)
+
+    def statistic(rows: WhitenedRows) -> Array:
+        each, block = np.square(rows.loads @ stacked.T) @ members, rows.block
+        if codes:
+            traces[block.start : block.start + len(block)] = scaled(each, block.counts)
+        return squares(root_scaled(each, block.counts).T)
+
+    sums = [influence.total(statistic)]
+    sums += [squares(sum_by_group(own, traces, own.max() + 1).T) for own in codes]
+    return df * (df + 1) / (2 * np.max(sums, axis=0))
+
+
+@shows_progress("Testing")
 @within_memory
 def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     """Test that all the coefficients of a term, or several contrasts, are zero together.

@@ -27,6 +27,7 @@ from ..results.result import Result
 from ..results.validation import check_prediction
 from ..support.messages import warn
 from ..support.options import Scale, check_choice
+from ..support.progress import shows_progress
 from .estimability import ROW, beyond_the_effects, undetermined, warn_of_nan
 from .fitted_values import within_levels
 from .intervals import Estimates, combination_estimates, transformed
@@ -35,6 +36,7 @@ from .labelled_rows import GROUP, covariates_group, labelled
 _WORKING_VALUES = 2**23
 
 
+@shows_progress("Predicting")
 @within_memory
 def predict(
     idata: InferenceData,

@@ -15,6 +15,7 @@ from ..results.result import DataUnavailable, Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import warn
 from ..support.options import check_flag, check_probability
+from ..support.progress import shows_progress
 from .bootstrap_table import bootstrapped_contrasts, bootstrapped_table
 from .contrasts import contrast_matrix
 from .estimability import warn_of_prior_only
@@ -27,6 +28,7 @@ from .ratios import ONLY_COEFFICIENTS, RATIOS, exponentiated, require_ratios
 _MOST_LEVELS = 120
 
 
+@shows_progress("Summarising")
 @within_memory
 def summary(
     idata: InferenceData, prob: float = 0.95, *, exponentiate: bool = False
@@ -93,6 +95,7 @@ def summary(
     return _with_attrs(table, prob=float(prob))
 
 
+@shows_progress("Finding contrasts")
 @within_memory
 def contrast(
     idata: InferenceData, spec: Any, prob: float = 0.95, *, exponentiate: bool = False

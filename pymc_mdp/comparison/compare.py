@@ -13,6 +13,7 @@ from ..results.container import InferenceData, draw_coords, make_container
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.options import check_probability
+from ..support.progress import shows_progress
 from .comparability import Comparability, checked_against, checked_against_each_other
 from .matching import Matched, Models, Names, match_models
 from .outcomes import Reference
@@ -32,6 +33,7 @@ _UNREMARKABLE = {
 }
 
 
+@shows_progress("Comparing")
 def compare(
     idata: InferenceData,
     others: Models,
@@ -102,6 +104,7 @@ def compare(
     return pd.concat(tables, names=["model", "coef"])
 
 
+@shows_progress("Aligning")
 def align(models: Models, names: Names = None) -> dict[str, InferenceData]:
     """Give several results one variable, dimension, label set and draw shape.
 

@@ -119,11 +119,12 @@ def _upper_triangle(width: int) -> tuple[Array, Array, Array]:
 
 def pair_products(rows: Array) -> Array:
     """Each row's outer product as a vector, scaled so that dot products are traces."""
-    left, right, scale = _upper_triangle(rows.shape[1])
-    columns = np.ascontiguousarray(rows.T)
-    products = columns[left]
-    products *= columns[right]
-    products *= scale[:, None]
+    columns, width, first = np.ascontiguousarray(rows.T), rows.shape[1], 0
+    products = np.empty((width * (width + 1) // 2, len(rows)), columns.dtype)
+    for k, column in enumerate(columns):
+        np.square(column, out=products[first])
+        np.multiply(2**0.5 * column, columns[k + 1 :], out=products[first + 1 : first + width - k])
+        first += width - k
     return products.T
 
 

@@ -32,6 +32,7 @@ from ..results.container import InferenceData, groups_of
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import listing, with_labels
+from ..support.progress import shows_progress
 from .diagnosis import Diagnosis, InfluenceDiagnosis
 from .findings import (
     OVERDISPERSED,
@@ -61,6 +62,7 @@ _BOUND_REASONS = {
 }
 
 
+@shows_progress("Diagnosing")
 @within_memory
 def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
     """Report where a fit may mislead, and what to do about it.
@@ -236,8 +238,18 @@ def _rows(result: Result, rows: RowInfluence) -> pd.DataFrame:
         "influence": rows.influence,
         "coefficient": pd.Categorical.from_codes(rows.coefficient, result.names),
     }
-    table = pd.DataFrame(columns, result.row_labels)
-    return table.sort_values("influence", ascending=False, kind="stable")
+    order = _largest_first(rows.influence)
+    columns = {name: own.take(order) for name, own in columns.items()}
+    return pd.DataFrame(columns, result.row_labels.take(order), copy=False)
+
+
+def _largest_first(values: Array) -> Array:
+    """Ties keep their order. A stable sort is several times slower, so is left to them."""
+    order = np.argsort(-values)
+    is_tie = values[order[1:]] == values[order[:-1]]
+    places = np.flatnonzero(np.append(is_tie, False) | np.append(False, is_tie))
+    order[places] = order[places][np.lexsort((order[places], -values[order[places]]))]
+    return order
 
 
 def _clusters(result: Result) -> pd.DataFrame:
@@ -261,7 +273,8 @@ def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
     # A small level's residuals are smaller, whatever the errors' variance.
     residual = rows.residual * leverage_factor(rows.effect_leverage, 0.5)
     fitted = (fitted - fitted.mean()) * bool(block.X.shape[1])
-    regressors = {"covariates": block.X, "fitted values": np.column_stack([fitted, fitted**2])}
+    fitted /= np.abs(fitted).max() or 1.0
+    regressors = {"covariates": block.X, "fitted values": np.array([fitted, fitted**2]).T}
     tests = [variance_test(columns, residual, block) for columns in regressors.values()]
     return pd.DataFrame(tests, pd.Index(regressors, name="on"), ["statistic", "dof", "p_value"])
 

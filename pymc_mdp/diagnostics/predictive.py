@@ -13,6 +13,7 @@ from ..inputs.limits import check_draws, within_memory
 from ..results.container import InferenceData, make_container
 from ..results.result import Result
 from ..support.options import Seed, Variance, check_choice, generator
+from ..support.progress import shows_progress
 
 _TOO_LITTLE = (
     "The fit leaves too little residual to model the errors, or a coefficient has no standard "
@@ -28,6 +29,7 @@ class _Predictive(NamedTuple):
     log_density: Array
 
 
+@shows_progress("Drawing predictions")
 @within_memory
 def add_predictive(
     idata: InferenceData, variance: Variance = "constant", random_seed: Seed = None

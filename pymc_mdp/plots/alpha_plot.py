@@ -16,6 +16,7 @@ from ..results.result import Result
 from ..results.state import TabulatedPrior
 from ..support.messages import listing
 from ..support.options import AlphaPlot, check_choice, name_list
+from ..support.progress import shows_progress
 from .style import (
     ACCENT,
     COLOURS,
@@ -35,6 +36,7 @@ from .style import (
 _MOST_NAMED = 7
 
 
+@shows_progress("Varying alpha")
 def plot_alpha(
     idata: InferenceData,
     *,

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ..core.student import critical_value
 from ..sensitivity.hidden_bias import hidden_bias
 from ..sensitivity.vibration import vibration
+from ..support.progress import shows_progress
 from .style import (
     ACCENT,
     INK,
@@ -47,6 +48,7 @@ _CRITERION = (
 )
 
 
+@shows_progress("Plotting")
 def plot_vibration(source: Any, treatment: str | None = None, **options: Any) -> Figure:
     """Draw the treatment's z-score against GIC and alpha, and which covariates give which.
 
@@ -162,6 +164,7 @@ def _members(ax: Axes, subsets: pd.Series, shown: list[str]) -> None:
     )
 
 
+@shows_progress("Plotting")
 def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) -> Figure:
     """Draw the corrected z-score against the confounder's strength, and where it tips.
 

@@ -12,11 +12,13 @@ from ..core.linalg import Array, scaled
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.options import Seed, check_count, generator
+from ..support.progress import shows_progress
 from .treatment import Treatment, find_treatment, outcome_sd
 
 _DRAWS_PER_STEP = 256
 
 
+@shows_progress("Varying the hidden bias")
 def hidden_bias(
     idata: InferenceData,
     treatment: str,

@@ -12,6 +12,7 @@ from ..core.solve.least_squares import unpenalised
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.options import check_probability, is_number, name_list
+from ..support.progress import shows_progress
 from .treatment import find_treatment, stands_in_for_intercept
 
 _COLUMNS = [
@@ -49,6 +50,7 @@ class Robustness:
         return "\n".join(lines)
 
 
+@shows_progress("Finding the robustness")
 def robustness(
     idata: InferenceData,
     treatment: str,

@@ -15,7 +15,7 @@ from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import warn
 from ..support.options import Subsets, check_choice, check_flag, name_list
-from ..support.progress import progress
+from ..support.progress import progress, shows_progress
 from .treatment import find_treatment, outcome_sd, warn_of_mixed_estimands
 
 _STEP = 0.005
@@ -25,6 +25,7 @@ _MOST_ADJUSTERS = 20
 _MOST_MASK_ENTRIES = 2**28
 
 
+@shows_progress("Fitting subsets")
 @within_memory
 def vibration(
     idata: InferenceData,

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_mdp as mdp
+from pymc_mdp.answers.joint_test import least_wishart_dofs, rough_wishart_dof
+from pymc_mdp.results.result import Result
 from tests.families.data import COVARIATES, OUTCOMES, PEOPLE, peer_fit
 from tests.helpers import DATA, draws_of, frame, quiet, quiet_fit
 
@@ -132,3 +135,27 @@ def test_a_hypothesis_that_cannot_be_tested_is_refused(spec, cause):
     idata = quiet_fit("y ~ a + b + twice + g", ROWS.assign(twice=2 * ROWS["b"]))
     with pytest.raises(ValueError, match=cause):
         mdp.joint_test(idata, spec)
+
+
+@pytest.mark.parametrize("is_clustered", [False, True])
+def test_the_bound_that_spares_a_pass_is_below_the_rough_dof(is_clustered):
+    rng, rows = np.random.default_rng(), frame()
+    fit = Result(quiet_fit("y ~ a + b + g", rows, counts=1 + rows.index % 3)).sandwich
+    codes = [np.arange(len(rows)) ** 2 // 2000] * is_clustered
+    bases = [np.linalg.qr(rng.normal(size=(5, q)))[0].T for q in (1, 3)]
+    whole = fit.influence.whole()
+    expected = []
+    for basis in bases:
+        loads, counts = whole.loads @ basis.T, whole.block.counts
+        units = (codes[0] if codes else np.arange(len(rows))).repeat(counts.astype(int))
+        loads, units = (
+            loads.repeat(counts.astype(int), axis=0),
+            units if codes else np.arange(len(units)),
+        )
+        grams = [loads[units == g].T @ loads[units == g] for g in np.unique(units)]
+        variance = sum(np.trace(P) ** 2 + np.trace(P @ P) for P in grams)
+        expected.append(len(basis) * (len(basis) + 1) / variance)
+    assert_allclose([rough_wishart_dof(fit.influence, codes, own) for own in bases], expected)
+    least = least_wishart_dofs(fit.influence, codes, bases)
+    assert np.isclose(least, expected).tolist() == [True, not is_clustered]
+    assert least[1] <= expected[1] * (1 + 1e-12)

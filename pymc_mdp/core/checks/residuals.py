@@ -12,9 +12,10 @@ from scipy import special
 
 from ..corrections import LEVERAGE_ONE, leverage_factor
 from ..data.effect_leverage import OutOfReach, reachable_basis
-from ..data.rows import Block
+from ..data.problem import set_up_problem
+from ..data.rows import ArrayRows, Block
 from ..dependence.base import Partition
-from ..linalg import Array, root_scaled, scaled, squares
+from ..linalg import Array, scaled, squares
 from ..sandwich import Sandwich
 
 
@@ -96,8 +97,10 @@ def classical_sd(fit: Sandwich, rows: RowInfluence, variance: float | None = Non
 
 def variance_test(regressors: Array, residual: Array, block: Block) -> tuple[float, int, float]:
     """Koenker's studentised Breusch-Pagan test: the statistic, its dof and its p-value."""
-    columns = np.column_stack([regressors, scaled(residual**2, block.weights)])
-    columns = root_scaled(columns - np.average(columns, axis=0, weights=block.counts), block.counts)
+    squared = scaled((residual / (np.abs(residual).max() or 1.0)) ** 2, block.weights)
+    rows = ArrayRows(Block(regressors, squared, counts=block.counts))
+    # The root without the intercept stands for the centred columns.
+    columns = set_up_problem(rows, [""] * (rows.width + 1), intercept=True).root[1:, 1:]
     lengths = np.sqrt(squares(columns.T))
     if not (lengths[-1] and lengths[:-1].any()):
         return np.nan, 0, np.nan

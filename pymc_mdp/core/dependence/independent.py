@@ -10,7 +10,7 @@ are kept and paired explicitly.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from .cluster_adjustment import adjust_rows
 MOST_TABULATED_COEFFICIENTS = 30
 
 _HEAVY_LEVERAGE = 0.9
+_LEVERAGE_FOR_SINGLE_PRECISION = 2e-3
 _WORKING_VALUES = 2**22
 _TILE = 1024
 
@@ -165,13 +166,29 @@ def _direct(influence: Influence, whitened: Array, explicit: bool) -> Array:
         loads /= 1 - rows.leverage
         diagonal = loads**2 @ (rows.counts * (1 - 2 * rows.leverage))
         loads *= rows.counts
-        spread, step = None, max(16, 2**18 // whitened.shape[1] ** 2)
-        for first in range(0, len(rows.light), step):
-            part = slice(first, first + step)
-            spread = add(spread, loads[:, part] @ pair_products(rows.light[part]))
+        spread = _spread(loads, rows) if len(rows.light) else None
         return _Traces(trace, diagonal, spread, [rows.heavy])
 
     return _from_traces(whitened, influence.total(statistic))
+
+
+def _spread(loads: Array, rows: _SplitRows) -> Array:
+    """(m, pairs): sum d q q', from d (m, n).
+
+    Its square is at most the largest leverage times sum d^2. Where that is small, single precision
+    therefore leaves ten digits of the degrees of freedom, and is twice as fast.
+    """
+    total: Any = None
+    light, unit = rows.light, np.ones((len(loads), 1))
+    if 0 < (largest := (rows.leverage * rows.counts).max()) < _LEVERAGE_FOR_SINGLE_PRECISION:
+        unit = np.maximum(loads.max(axis=1, keepdims=True), 1e-300)  # to stay within its range
+        light, loads = (light / largest**0.5).astype(np.float32), (loads / unit).astype(np.float32)
+        unit *= largest
+    step = max(16, 2**19 // light.shape[1] ** 2)
+    for first in range(0, len(light), step):
+        part = slice(first, first + step)
+        total = add(total, loads[:, part] @ pair_products(light[part]))
+    return total * unit
 
 
 def _split(whitened: WhitenedRows, limit: float) -> _SplitRows:

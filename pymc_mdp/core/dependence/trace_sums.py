@@ -16,7 +16,7 @@ import numpy as np
 
 from ..data.batches import Batch, Grouped
 from ..data.rows import add
-from ..linalg import Array, squares
+from ..linalg import Array, gram_of, squares
 
 _HELD_VALUES = 2**23
 
@@ -31,6 +31,33 @@ class _Loaded(NamedTuple):
     @classmethod
     def joined(cls, parts: "list[_Loaded]") -> "_Loaded":
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class _Gram:
+    """Of rows that come in parts. They are kept as they are while that takes less memory."""
+
+    def __init__(self, width: int) -> None:
+        self._width, self._size = width, 0
+        self._parts: list[Array] = []
+        self._total: Array | None = None
+
+    def add(self, rows: Array) -> None:
+        self._parts.append(rows)
+        self._size += len(rows)
+        if self._size > self._width:
+            self._total = add(self._total, gram_of(self._rows()))
+            self._parts, self._size = [rows[:0]], 0
+
+    def below(self, columns: slice) -> Array:
+        """Those columns, from their own first row down."""
+        rows = self._rows()
+        own = rows[:, columns.start :].T @ rows[:, columns]
+        return own if self._total is None else own + self._total[columns.start :, columns]
+
+    def _rows(self) -> Array:
+        if len(self._parts) > 1:
+            self._parts = [np.concatenate(self._parts)]
+        return self._parts[0]
 
 
 @dataclass(frozen=True)
@@ -88,20 +115,23 @@ class DenselyLinked:
 
     def total_variance(self, whitened: Array) -> float:
         """The sum over all units g, h of (tr M)^2 + tr(M M), where M (q, q) is G[g, h]."""
-        units, own, dense = _Loaded.joined(list(self._loaded(whitened, _products)))
-        is_heavy, right = self.is_heavy[units], self._times_inner(dense)
-        with_itself = dense @ right.mT
-        total = _spread(own - with_itself).sum() - _spread(with_itself[~is_heavy]).sum()
-        for g in np.flatnonzero(is_heavy):
-            pairs = _spread(dense @ right[g].T) * (2 - is_heavy)  # a light unit comes only here
-            total += np.delete(pairs, g).sum()
-        if is_heavy.all():
-            return float(total)
-        light = dense[~is_heavy] if is_heavy.any() else dense
-        for a in range(len(whitened)):
-            # For each b >= a, the sum over the units of L_g[b]' L_g[a].
-            sums = light[:, a:].reshape(len(light), -1).T @ light[:, a]
-            sums = sums.reshape(-1, sums.shape[1], sums.shape[1])
+        count, width = len(whitened), self.outer.shape[1]
+        heavy = {
+            part.units[k]: part.dense[k].copy()
+            for part in (self._loaded(whitened, _diagonal_products) if self.is_heavy.any() else ())
+            for k in np.flatnonzero(self.is_heavy[part.units])
+        }
+        total, light = 0.0, _Gram(count * width)
+        for units, own, dense in self._loaded(whitened, _products):
+            is_heavy, right = self.is_heavy[units], self._times_inner(dense)
+            with_itself = dense @ right.mT
+            total += _spread(own - with_itself).sum() - _spread(with_itself) @ ~is_heavy
+            for unit, other in heavy.items():  # its pairs with a light unit come in both orders
+                total += _spread(right @ other.T) @ ((2 - is_heavy) * (units != unit))
+            light.add(dense[~is_heavy].reshape(-1, count * width))
+        for a in range(count * (not self.is_heavy.all())):
+            # For each b >= a, the sum over the light units of L_g[b]' L_g[a].
+            sums = light.below(slice(a * width, (a + 1) * width)).reshape(-1, width, width)
             both = self._times_inner(sums + sums.mT)
             traces = np.einsum("bij,bji->b", both, both) / 2
             total += 2 * traces.sum() - traces[0]
