@@ -8,12 +8,13 @@ author = "The pymc_mdp developers"
 copyright = f"2026, {author}"
 release = installed("pymc-mdp")
 
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.doctest"]
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.doctest"]
 exclude_patterns = ["_build", "measured"]
 html_theme = "furo"
 html_title = "pymc_mdp"
 default_role = "code"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # gallery/run.py stores and checks the outputs
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 # pytest runs the docstrings' examples; here only the pages' own are run.

@@ -1,4 +1,4 @@
-"""Fit Engel's household budgets, print the summary, and save a forest plot as forest.png."""
+"""Fit Engel's household budgets, print the report, and save a forest plot as forest.png."""
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -7,7 +7,7 @@ import pymc_mdp as mdp
 
 engel = mdp.datasets.load("engel")
 idata = mdp.fit("foodexp ~ income", data=engel, random_seed=1)
-print(mdp.summary(idata).round(3).to_string())
+print(mdp.report(idata))
 
 # ArviZ draws all coefficients on one axis, so give them one scale first.
 visits = mdp.datasets.load("randhie")[::5]  # one year of each person

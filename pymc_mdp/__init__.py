@@ -1,4 +1,4 @@
-"""A heteroscedasticity-robust Bayesian posterior for linear regression, without MCMC.
+"""Robust Bayesian intervals for regressions, PyMC and Bambi models, and any statistic.
 
 The names in `__all__`, and those of `models` and `datasets`, are public. All else is private.
 """

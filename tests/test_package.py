@@ -109,6 +109,15 @@ def test_datasets_equal_their_source_and_carry_credit(name):
     assert "Public domain" in ours.attrs["source"]
 
 
+def test_the_api_page_lists_every_public_name_beside_its_source():
+    lines = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
+    for prefix, module in {"": mdp, "models.": mdp.models, "datasets.": mdp.datasets}.items():
+        for name in set(module.__all__) - {"models", "datasets"}:
+            source = Path(inspect.getfile(inspect.unwrap(getattr(module, name))))
+            link = f"(../{source.relative_to(PACKAGE.parent).as_posix()})"
+            assert any(f"`{prefix}{name}" in line and link in line for line in lines), name
+
+
 def test_unknown_dataset():
-    with pytest.raises(ValueError, match="'engel', 'grunfeld', 'randhie'"):
+    with pytest.raises(ValueError, match="'engel', 'grunfeld', 'nhanes', 'randhie'"):
         mdp.datasets.load("iris")

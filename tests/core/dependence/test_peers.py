@@ -14,7 +14,7 @@ from tests.helpers import DATA, closed, frame, quiet_fit
 
 FIRMS = mdp.datasets.load("grunfeld").assign(w=lambda d: 1 + d["year"] % 5)
 SCHOOLS = pd.read_csv(DATA / "apistrat.csv").assign(poor=lambda d: d["pw"] * (d["meals"] > 50))
-PEOPLE = pd.read_csv(DATA / "nhanes.csv.gz").assign(
+PEOPLE = mdp.datasets.load("nhanes").assign(
     women=lambda d: d["WTMEC2YR"] * ((d["RIAGENDR"] == 2) & (d["race"] == 4)),
     lonely=lambda d: d["SDMVSTRA"].mask((d["SDMVSTRA"] == 75) & (d["SDMVPSU"] == 1), 1),
 )
