@@ -95,7 +95,8 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
             `coefficient` if it is left out.
         `heteroscedasticity`
             `statistic`, `dof` and `p_value` of Koenker's test, on the covariates and on the fitted
-            values and their squares. It takes the rows as independent. Only for a linear fit.
+            values and their squares. It takes the rows as independent. Only for a linear fit
+            with no more columns than rows.
         `dispersion`
             For counts, and successes in trials: Pearson's `dispersion`, which is one under the
             family's own likelihood, and the `p_value` of an excess.
@@ -161,7 +162,8 @@ def _checked(result: Result, facts: Reliability, report: Diagnosis) -> list[str]
     fit = result.sandwich
     done = ["collinearity", "leverage", "influential rows", "the effect of the prior"]
     done += ["influential clusters"] * bool(len(report.clusters))
-    done += ["unequal variance" if result.family.is_linear else "separation"]
+    done += ["unequal variance"] * bool(len(report.heteroscedasticity))
+    done += ["separation"] * (not result.family.is_linear)
     done += ["dispersion"] * bool(len(report.dispersion))
     unseen = "dependence between the rows"
     if fit.dependence.is_declared:
@@ -266,7 +268,8 @@ def _clusters(result: Result) -> pd.DataFrame:
 
 
 def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
-    if not result.family.is_linear:
+    # With more columns than rows the fitted values follow y, and so would its squared residuals.
+    if not result.family.is_linear or result.problem.is_wide:
         return pd.DataFrame(columns=["statistic", "dof", "p_value"], dtype=float)
     block = less_offset(result.block)
     fitted = block.y - rows.residual

@@ -99,7 +99,8 @@ def _rows(result: Result) -> str:
     held = result.groups.get("constant_data", {})
     if "trials" in attrs or "counts" in attrs or "counts" in held:
         used = counted(attrs["n"], "trial" if "trials" in attrs else "observation")
-    if "counts" in held:  # a row of trials is held as its successes and its failures
+    if "counts" in held and held["counts"].sum() == attrs["n"]:
+        # A row of trials is held twice: as its successes and as its failures.
         shares = held["counts"] / held["trials" if "trials" in held else "counts"]
         used = f"{float(shares.sum()):,.0f} ({used})"
     dropped = {

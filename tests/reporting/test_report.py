@@ -251,6 +251,14 @@ def test_absorbed_effects_alone_claim_no_check():
     assert (page.lines, page.findings) == ([], None)
 
 
+def test_a_wide_fit_of_noise_claims_no_test_of_its_variance():
+    X = np.random.default_rng(0).normal(size=(30, 100))
+    page = mdp.report(quiet_fit(X[:, 1:], X[:, 0], alpha="loo", draws=5))
+    assert "variance" not in " ".join([*page.findings, *page.checked])
+    assert "no classical interval" in page.notes[0]
+    assert page.lines[-1].label == "and more"
+
+
 def test_bad_arguments():
     idata = fit("mdvis ~ idp")
     with pytest.raises(ValueError, match="family='gaussian'"):

@@ -19,6 +19,7 @@ ROWS = pd.DataFrame({"x": IDATA["constant_data"]["x"], "y": IDATA["observed_data
 
 # Each public function that takes a result: those that read this one, and those that refuse it.
 WORKS = {
+    "report": lambda robust: str(mdp.report(robust)),
     "summary": mdp.summary,
     "diagnose": lambda robust: repr(mdp.diagnose(robust)),
     "plot_diagnostics": mdp.plot_diagnostics,

@@ -38,6 +38,7 @@ USES = {
     "plot_hidden_bias": lambda i: mdp.plot_hidden_bias(i, "a", draws=2),
     "plot_vibration": lambda i: mdp.plot_vibration(i, "a", subsets="all"),
     "predict": lambda i: mdp.predict(i, frame(9)),
+    "report": lambda i: mdp.report(i)._repr_html_(),
     "robustness": lambda i: mdp.robustness(i, "a", "center(b)", 0.5),
     "summary": mdp.summary,
     "table": lambda i: mdp.table({"m": i}).to_latex(),

@@ -46,6 +46,7 @@ TABLES = {
     "hidden_bias": lambda idata: mdp.hidden_bias(idata, "a", gamma=1, imbalance=0.5),
 }
 SLOWER = {
+    "report": lambda idata: str(mdp.report(idata)),
     "vibration": lambda idata: mdp.vibration(idata, "a"),
     "plot_fit": lambda idata: mdp.plot_fit(idata, "a"),
     "plot_alpha": lambda idata: mdp.plot_alpha(idata),
