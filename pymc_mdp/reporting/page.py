@@ -13,6 +13,7 @@ _INDENT = 2
 _NOTHING_FOUND = "None of the checks below found anything."
 # No colour is set, so that the page follows a notebook's light or dark theme.
 _CELL = "padding:0.15em 0.7em;vertical-align:top;border:0;background:none"
+_HEADING = "font-size:1em;font-weight:bold;margin:1em 0 0.3em"
 _RULE = "1px solid rgba(128,128,128,0.6)"
 _TABLE = "border-collapse:collapse;table-layout:auto;margin:0.6em 0 1em;border:0;font-size:inherit"
 
@@ -93,9 +94,7 @@ class Report:
         parts += [f'<p style="{small}">{_escaped(note)}</p>' for note in self.notes]
         for title, texts in self._sections().items():
             items = "".join(f"<li>{_escaped(text)}</li>" for text in texts)
-            parts.append(
-                f'<h5 style="font-size:1em;font-weight:bold;margin:1em 0 0.3em">{title}</h5><ul>{items}</ul>'
-            )
+            parts.append(f'<h5 style="{_HEADING}">{title}</h5><ul>{items}</ul>')
         # The classes stop notebooks from reading a $ in a label as mathematics.
         style = "max-width:56em;overflow-x:auto;overflow-wrap:break-word"
         return f'<div class="tex2jax_ignore mathjax_ignore" style="{style}">{"".join(parts)}</div>'
