@@ -23,7 +23,7 @@ from .semidefinite import PivotedCholesky, SparseSystem
 MOST_DENSE_LEVELS = 1500
 
 _ALWAYS_FORMED = 5e7  # products, for the matrix that is left after elimination
-_PRODUCTS_PER_CELL = 40
+_PRODUCTS_PER_CELL, _FEW_PRODUCTS_PER_CELL = 40, 2
 _LEAST_DENSITY = 1 / 8  # from which a table multiplies faster as a plain array
 
 Table: TypeAlias = Array | sparse.csr_array
@@ -223,6 +223,10 @@ class LevelSystem:
         """A product of two sparse tables takes long to form, so is left as a product at first."""
         others, crosses, inverse = self._others, self._crosses, self._inverse
         unformed = [j for j in others if sparse.issparse(crosses[j])]
+        met = (np.diff(sparse.csr_array(crosses[j]).indptr) for j in unformed)
+        cells = sum(met, np.zeros(len(inverse)))  # of each level of the largest effect
+        if cells @ cells <= _FEW_PRODUCTS_PER_CELL * cells.sum():
+            unformed = []
         blocks = self._blocks(unformed)
 
         def times(values: Array) -> Array:
@@ -238,12 +242,9 @@ class LevelSystem:
 
         @cache
         def formed() -> sparse.csr_array | None:
-            cells = sum(
-                (np.diff(sparse.csr_array(crosses[j]).indptr) for j in unformed),
-                np.zeros(len(inverse)),
-            )
-            is_affordable = cells @ cells <= max(_ALWAYS_FORMED, _PRODUCTS_PER_CELL * cells.sum())
-            return _joined(self._blocks()) if is_affordable else None
+            if cells @ cells > max(_ALWAYS_FORMED, _PRODUCTS_PER_CELL * cells.sum()):
+                return None
+            return _joined(self._blocks() if unformed else blocks)
 
         diagonal = [
             blocks[place][place].diagonal()
