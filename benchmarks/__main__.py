@@ -1,17 +1,29 @@
-"""Run every benchmark, and write the manual's tables and plot."""
+"""Run the benchmarks, and rewrite the manual's tables and plot."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-from . import dependence, families, linear, panels, report, robustify, runners, workloads
+from . import dependence, families, fixest, linear, panels, report, robustify, runners, workloads
 from .data import Problem
 from .measure import in_new_process
-from .report import duration, lead, markdown
+from .report import duration, lead, machine, markdown
 
 FIXED_P, FIXED_N = 20, 10_000
 HEADLINE = [Problem(1_000_000, 20), Problem(100_000, 200), Problem(FIXED_N, 500), Problem(500, 8)]
 OTHERS = [*(Problem(10**k, FIXED_P) for k in (3, 4, 5)), *(Problem(FIXED_N, p) for p in (5, 100))]
+PAGE = Path("docs/benchmarks.md")
+LONG = ("memory", "large")  # the tables that have no smaller form
+
+
+class Size(NamedTuple):
+    problems: list[Problem]
+    rows: int
+    rounds: int
+
+
+FULL, QUICK = Size(HEADLINE + OTHERS, 10**6, 3), Size(HEADLINE, 10**5, 1)
 
 
 def growth_table(n: int) -> str:
@@ -55,41 +67,53 @@ def large_table() -> str:
     return markdown("Large jobs", ["work", "time", "peak MB beyond the data"], rows)
 
 
-def tables(is_quick: bool, output: Path | None) -> Iterator[str]:
-    problems, rounds = (HEADLINE, 1) if is_quick else (HEADLINE + OTHERS, 5)
-    divisor = 10 if is_quick else 1
-    yield report.machine()
-    for door in runners.TOOLS:
-        seconds = linear.timed(door, problems, rounds, with_r=not is_quick)
-        yield linear.time_table(door, seconds)
-        if output and door == "formula" and not is_quick:
-            report.plot(seconds, FIXED_P, FIXED_N, output / "benchmarks.png")
-    yield dummies_table(rounds)
-    yield loops_table(rounds)
-    yield families.table(10**6 // divisor, min(rounds, 3))
-    yield panels.table(10**6 // divisor, rounds, growth_from=10**6 // divisor)
-    yield dependence.table(10**6 // divisor, rounds)
-    yield robustify.table(4000, 10**5 // divisor**2)
-    if not is_quick:
-        yield linear.memory_table(HEADLINE[:2])
-        yield growth_table(10**6)
-        yield large_table()
+def formula_table(size: Size) -> str:
+    seconds = linear.timed("formula", size.problems, size.rounds)
+    if size is FULL:
+        report.plot(seconds, FIXED_P, FIXED_N, PAGE.with_name("images") / "benchmarks.png")
+    return linear.time_table("formula", seconds)
+
+
+def arrays_table(size: Size) -> str:
+    return linear.time_table("arrays", linear.timed("arrays", size.problems, size.rounds))
+
+
+TABLES: dict[str, Callable[[Size], str]] = {
+    "fixest": lambda size: fixest.table(size.rows, size.rounds),
+    "first": lambda size: fixest.first_calls(size.rows),
+    "formula": formula_table,
+    "arrays": arrays_table,
+    "families": lambda size: families.table(size.rows, min(size.rounds, 2)),
+    "panels": lambda size: panels.table(size.rows, size.rounds, growth_from=size.rows),
+    "time": lambda size: dependence.table(size.rows, size.rounds),
+    "dummies": lambda size: dummies_table(size.rounds),
+    "loops": lambda size: loops_table(size.rounds),
+    "robustify": lambda size: robustify.table(4000, size.rows**2 // 10**7),
+    "memory": lambda size: linear.memory_table(HEADLINE[:2]),
+    "growth": lambda size: growth_table(size.rows),
+    "large": lambda size: large_table(),
+}
+
+
+def rewrite(name: str, table: str) -> None:
+    """In the manual a table stands between a comment with its name and the next comment."""
+    before, marker, rest = PAGE.read_text().partition(f"<!-- {name} -->\n")
+    PAGE.write_text(f"{before}{marker}{table}\n{rest[rest.index('<!--') :]}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="fewer and smaller, in five minutes")
-    parser.add_argument("--output", type=Path, help="docs/measured, unless --quick")
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; by default all")
+    parser.add_argument("--quick", action="store_true", help="print smaller ones; write nothing")
     options = parser.parse_args()
-    output = options.output or (None if options.quick else Path("docs/measured"))
-    if output:
-        output.mkdir(parents=True, exist_ok=True)
-    parts = []
-    for part in tables(options.quick, output):
-        print(part, flush=True)
-        parts.append(part)
-    if output:
-        (output / "benchmarks.md").write_text("\n".join(parts))
+    if unknown := set(options.tables) - set(TABLES):
+        parser.error(f"there is no table {unknown.pop()!r}")
+    names = options.tables or [name for name in TABLES if not (options.quick and name in LONG)]
+    for name in ("machine", *names):
+        table = TABLES[name](QUICK if options.quick else FULL) if name in TABLES else machine()
+        print(table, flush=True)
+        if not options.quick:
+            rewrite(name, table)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 
 import pymc_mdp as mdp
 
-from .measure import in_new_process, in_turns, with_peak_memory
+from .measure import in_new_process, in_turns, seconds, with_peak_memory
 from .report import duration, markdown
 
 COVARIATES, PERIODS = 20, 1000
@@ -34,15 +34,17 @@ def _fit(rows: int) -> partial[Any]:
 def timed(rows: int, rounds: int) -> dict[str, float]:
     fit = _fit(rows)
 
-    def unchecked() -> object:
-        """All but one dot product of the residuals, which is part of the second pass."""
-        with mock.patch.object(sys.modules["pymc_mdp.fit"], "of_dependence", return_value=[]):
-            return fit()
+    calls = {name: partial(fit, **own) for name, own in cases(rows).items()}
+    return in_turns({"plain": fit} | calls, rounds) | {"its checks for dependence": checks(fit)}
 
-    calls = {"plain": fit, "plain, without the checks": unchecked}
-    return in_turns(
-        calls | {name: partial(fit, **own) for name, own in cases(rows).items()}, rounds
-    )
+
+def checks(fit: partial[Any]) -> float:
+    """The call that `fit` makes, and the product of residuals that its second pass takes."""
+    module, errors = sys.modules["pymc_mdp.fit"], fit.args[1]
+    with mock.patch.object(module, "of_dependence", wraps=module.of_dependence) as check:
+        fit()
+    arguments = check.call_args.args
+    return seconds(lambda: (list(module.of_dependence(*arguments)), errors[1:] @ errors[:-1]), 0.3)
 
 
 def megabytes(name: str, rows: int) -> float:
@@ -51,14 +53,10 @@ def megabytes(name: str, rows: int) -> float:
 
 
 def table(rows: int, rounds: int) -> str:
-    seconds, lines = in_new_process(timed, rows, rounds), []
-    for name, own in seconds.items():
+    times, lines = in_new_process(timed, rows, rounds), []
+    for name, own in times.items():
         sizes = (rows // 10, rows) if name in cases(1) else ()
         memory = [f"{in_new_process(megabytes, name, size):,.0f}" for size in sizes] or ["", ""]
-        lines.append([name, duration(own), f"{own / seconds['plain']:.2f}", *memory])
+        lines.append([name, duration(own), f"{own / times['plain']:.3g}", *memory])
     header = ["fit", "time", "over plain", "MB with a tenth of the rows", "MB"]
     return markdown(f"Time: {rows:,} rows, {COVARIATES} covariates", header, lines)
-
-
-if __name__ == "__main__":
-    print(table(10**6, 5))

@@ -1,5 +1,7 @@
-"""Panels and other large fits beside R's fixest. Run `python -m benchmarks.fixest`."""
+"""Panels and other large fits beside R's fixest."""
 
+import os
+import tempfile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ import pymc_mdp as mdp
 from . import families, panels
 from .data import as_formula
 from .in_r import fixest, version_in_r
-from .measure import in_new_process, in_turns
+from .measure import in_new_process, in_turns, seconds
 from .report import duration, lead, markdown
 
 _FUNCTIONS = {"gaussian": "feols", "bernoulli": "feglm", "poisson": "fepois"}
@@ -74,5 +76,18 @@ def table(rows: int, rounds: int) -> str:
     return markdown(f"Against R's fixest: {rows:,} rows", header, lines)
 
 
-if __name__ == "__main__":
-    print(table(10**6, 5))
+def first_two(name: str, rows: int, cache: str) -> list[float]:
+    os.environ["NUMBA_CACHE_DIR"] = cache
+    formula, data, options = model(CASES[name], rows)
+    return [seconds(lambda: mdp.fit(formula, data, **options), 1e-9) for _ in range(2)]
+
+
+def first_calls(rows: int) -> str:
+    """Each in a new process: with numba's cache empty, and then with what that process left."""
+    lines = []
+    for name in ("two absorbed effects", "Poisson, three effects"):
+        with tempfile.TemporaryDirectory() as cache:
+            (ever, _), later = (in_new_process(first_two, name, rows, cache) for _ in range(2))
+        lines.append([name, *map(duration, (ever, *later))])
+    header = ["model", "first after installing", "first in a process", "second"]
+    return markdown(f"First calls: {rows:,} rows", header, lines)

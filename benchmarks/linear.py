@@ -9,13 +9,9 @@ from .report import duration, lead, markdown
 from .runners import LIMIT, OURS
 
 
-def timed(door: str, problems: list[Problem], rounds: int, with_r: bool) -> pd.DataFrame:
+def timed(door: str, problems: list[Problem], rounds: int) -> pd.DataFrame:
     """Seconds, by rows and covariates, with a column for each tool."""
-    found = {}
-    for problem in problems:
-        own = found[problem.n, problem.p] = in_new_process(runners.times, door, problem, rounds)
-        if with_r and door == "formula" and runners.has_estimatr():
-            own["estimatr"] = runners.estimatr_seconds(problem)
+    found = {(own.n, own.p): in_new_process(runners.times, door, own, rounds) for own in problems}
     return pd.DataFrame(found).T.rename_axis(["n", "p"])
 
 
@@ -30,7 +26,7 @@ def time_table(door: str, seconds: pd.DataFrame) -> str:
 
 
 def memory_table(problems: list[Problem]) -> str:
-    tools, lines = list(runners.TOOLS["formula"]), []
+    tools, lines = [tool for tool in runners.TOOLS["formula"] if tool not in runners.IN_R], []
     for problem in problems:
         peaks = [in_new_process(runners.megabytes, "formula", tool, problem) for tool in tools]
         figures = [problem.n, problem.p, 8e-6 * problem.n * problem.p, *peaks]

@@ -9,7 +9,15 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 
-_STYLES = {"pymc_mdp": "ko-", "statsmodels": "C0s--", "pyfixest": "C1^-.", "estimatr": "C2D:"}
+from .in_r import version_in_r
+
+_STYLES = {
+    "pymc_mdp": "ko-",
+    "statsmodels, lean": "C0s--",
+    "pyfixest, lean": "C1^-.",
+    "fixest": "C3v--",
+    "estimatr": "C2D:",
+}
 
 
 def duration(seconds: float) -> str:
@@ -22,14 +30,15 @@ def lead(ratio: float) -> str:
 
 def markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
     lines = ["| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)]
-    return "\n".join([f"## {title}", "", *lines, ""])
+    return "\n".join([f"### {title}", "", *lines, ""])
 
 
 def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    packages = ["numpy", "pymc", "arviz", "statsmodels", "pyfixest", "glum"]
-    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    packages = ["numpy", "numba", "pymc", "arviz", "statsmodels", "pyfixest", "glum"]
+    in_r = [f"{name} {own}" for name in ("fixest", "estimatr") if (own := version_in_r(name))]
+    versions = ", ".join([*(f"{name} {version(name)}" for name in packages), *in_r])
     return (
         f"Measured on {os.cpu_count()} cores ({found[1] if found else platform.machine()}) with "
         f"Python {platform.python_version()}, {versions}.\n"
@@ -48,6 +57,6 @@ def plot(seconds: pd.DataFrame, fixed_p: int, fixed_n: int, path: Path) -> None:
             ax.loglog(rows[tool].sort_index(), _STYLES[tool], label=tool, mfc="white")
         ax.set(xlabel=label, ylabel="Seconds")
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
     )
     figure.savefig(path, dpi=110)

@@ -1,17 +1,14 @@
 """Each tool's robust linear fit. None is timed until its answer agrees with this package's."""
 
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Callable
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 
 import pymc_mdp as mdp
 
 from .data import Problem, as_formula
+from .in_r import fit_in_r, fixest, version_in_r
 from .measure import in_turns, with_peak_memory
 
 # Preparing the input in the form that a tool wants is not timed. A fit gives (estimates, errors).
@@ -64,18 +61,30 @@ def pyfixest(X: np.ndarray, y: np.ndarray, **options: object) -> Fit:
     return fit
 
 
+def in_fixest(X: np.ndarray, y: np.ndarray) -> Fit:
+    formula, data = as_formula(X, y)
+    fit, to_hc0 = fixest("feols", formula, "'hetero'", data), np.sqrt(1 - data.shape[1] / len(y))
+    return lambda: tuple(fit() * [[1], [to_hc0]])
+
+
+def in_estimatr(X: np.ndarray, y: np.ndarray) -> Fit:
+    formula, data = as_formula(X, y)
+    fit = fit_in_r(f"estimatr::lm_robust({formula}, data, se_type = 'HC0')", data)
+    return lambda: tuple(fit())
+
+
+IN_R = {"fixest": in_fixest, "estimatr": in_estimatr}
 # By the way in, and then by tool.
 TOOLS: dict[str, dict[str, Callable[..., Fit]]] = {
     "formula": {
         OURS: lambda X, y: ours(*as_formula(X, y)),
-        "statsmodels": statsmodels_formula,
         "statsmodels, lean": partial(statsmodels_formula, hasconst=True, missing="none"),
         "pyfixest": pyfixest,
         "pyfixest, lean": partial(pyfixest, copy_data=False, store_data=False, lean=True),
+        **IN_R,
     },
     "arrays": {
         OURS: ours,
-        "statsmodels": statsmodels_arrays,
         "statsmodels, lean": partial(statsmodels_arrays, hasconst=True),
     },
 }
@@ -85,7 +94,8 @@ _WIDEST_PATSY_FORMULA = 400
 
 def tools_for(door: str, problem: Problem) -> list[str]:
     is_too_wide = door == "formula" and problem.p > _WIDEST_PATSY_FORMULA
-    return [tool for tool in TOOLS[door] if not (is_too_wide and "statsmodels" in tool)]
+    at_hand = [tool for tool in TOOLS[door] if tool not in IN_R or version_in_r(tool)]
+    return [tool for tool in at_hand if not (is_too_wide and "statsmodels" in tool)]
 
 
 def reference(problem: Problem) -> np.ndarray:
@@ -106,22 +116,3 @@ def times(door: str, problem: Problem, rounds: int) -> dict[str, float]:
 def megabytes(door: str, tool: str, problem: Problem) -> float:
     TOOLS[door][tool](*Problem(100, 2).make())()  # imports and compilation
     return with_peak_memory(TOOLS[door][tool](*problem.make()))[1]
-
-
-def estimatr_seconds(problem: Problem) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        path, (X, y) = Path(folder, "data"), problem.make()
-        with path.open("wb") as file:
-            for column in (*X.T, y, reference(problem)):
-                file.write(column.tobytes())
-        script = Path(__file__).with_name("estimatr.R")
-        output = subprocess.check_output(["Rscript", script, path, str(problem.n), str(problem.p)])
-    return float(output)
-
-
-@cache
-def has_estimatr() -> bool:
-    probe = ["Rscript", "-e", "library(estimatr)"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
-    )

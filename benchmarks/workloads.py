@@ -25,7 +25,7 @@ def growth(variant: str, n: int) -> tuple[float, float]:
             options = {"cluster": np.random.default_rng(1).integers(100_000, size=rows)}
         return lambda: mdp.fit(X, y, **options)
 
-    small, large = in_turns({"small": fit_of(n), "large": fit_of(10 * n)}, 5).values()
+    small, large = in_turns({"small": fit_of(n), "large": fit_of(10 * n)}, 2).values()
     return small, large
 
 

@@ -9,7 +9,7 @@ copyright = f"2026, {author}"
 release = installed("pymc-mdp")
 
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.doctest"]
-exclude_patterns = ["_build", "measured"]
+exclude_patterns = ["_build"]
 html_theme = "furo"
 html_title = "pymc_mdp"
 default_role = "code"

@@ -49,11 +49,12 @@ from .support.options import (
     check_flag,
     generator,
 )
-from .support.progress import progress
+from .support.progress import progress, shows_progress
 
 _DESCRIBED_VECTORS = ("weights", "counts", "offset", "trials", "exposure", "time")
 
 
+@shows_progress("Fitting")
 @within_memory
 def fit(
     X: Any,
@@ -157,7 +158,7 @@ def fit(
     random_seed : int or numpy.random.Generator, optional
         Makes the draws reproducible.
     progressbar : bool, default True
-        Whether to show a bar when resampling takes more than a second.
+        Whether to show a bar when the fit takes more than two seconds.
 
     Returns
     -------
