@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .core.checks.family_likelihood import dispersion_of_trials
 from .core.corrections import SHRINKAGE, UNCORRECTED, Correction, correction_named
@@ -49,12 +50,11 @@ from .support.options import (
     check_flag,
     generator,
 )
-from .support.progress import progress, shows_progress
+from .support.progress import progress, watch
 
 _DESCRIBED_VECTORS = ("weights", "counts", "offset", "trials", "exposure", "time")
 
 
-@shows_progress("Fitting")
 @within_memory
 def fit(
     X: Any,
@@ -158,7 +158,7 @@ def fit(
     random_seed : int or numpy.random.Generator, optional
         Makes the draws reproducible.
     progressbar : bool, default True
-        Whether to show a bar when the fit takes more than two seconds.
+        Whether to show a bar while the fit or its resampling takes more than a second or two.
 
     Returns
     -------
@@ -193,16 +193,18 @@ def fit(
     vectors = {"weights": weights, "counts": counts, "offset": offset}
     vectors |= {"cluster": cluster, "absorb": absorb, "trials": trials, "exposure": exposure}
     vectors |= {"time": time, "strata": strata}
-    if is_bambi_model(X):
-        given = {"y": y, "data": data, "intercept": None if intercept else intercept}
-        design = design_of_bambi_model(X, family, missing, given | vectors)
-    else:
-        design = build_design(
-            X, y, data, intercept=intercept, missing=missing, family=family, **vectors
-        )
-    check_draws(shape[0] * shape[1], len(design.names))
+    with watch("Reading the data", progressbar and not _is_small(X, y, data)):
+        if is_bambi_model(X):
+            given = {"y": y, "data": data, "intercept": None if intercept else intercept}
+            design = design_of_bambi_model(X, family, missing, given | vectors)
+        else:
+            design = build_design(
+                X, y, data, intercept=intercept, missing=missing, family=family, **vectors
+            )
+        check_draws(shape[0] * shape[1], len(design.names))
 
-    with own_threads(design.rows.width):
+    is_quick = design.rows.in_memory and design.rows.size * (design.rows.width + 10) ** 2 < 1e7
+    with own_threads(design.rows.width), watch("Fitting", progressbar and not is_quick):
         design, regression = _set_up(design)
         dependence = dependence_of(design.rows, lags, design.stratum_sizes)
         if prior == "loo" and method == "sandwich" and correction is None:
@@ -224,8 +226,8 @@ def fit(
         for finding in (found := list(_findings(design, fitted, method))):
             warn(str(finding))
 
-        with progress(f"Drawing ({method})", progressbar) as advance:
-            drawn = draw(fitted, dof, method, shape, rng, advance)
+    with own_threads(design.rows.width), progress(f"Drawing ({method})", progressbar) as advance:
+        drawn = draw(fitted, dof, method, shape, rng, advance)
     if method == "sandwich":
         drawn.beta[..., fitted.reliability.no_spread] = np.nan
     if drawn.rank_deficient is not None and drawn.rank_deficient.any():
@@ -243,6 +245,11 @@ def fit(
         **_described(design, baseline),
     }
     return write_result(design, fitted, dof, drawn, attrs, [*of_outcome, *found])
+
+
+def _is_small(*sources: Any) -> bool:
+    """If so it is read at once, and the thread that shows a bar would only slow the fit."""
+    return any(isinstance(own, np.ndarray | pd.DataFrame) and own.size < 10**6 for own in sources)
 
 
 def _set_up(design: Design) -> tuple[Design, Regression]:

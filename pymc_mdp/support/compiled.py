@@ -1,6 +1,6 @@
 """Loops that numba compiles on first use and keeps on disk.
 
-Loading numba takes most of a second, so only large data use them. Each stands behind a function
+Loading numba takes about a second, so only large data use them. Each stands behind a function
 that also has a plain NumPy route, and tests/core/test_kernels.py holds the two equal.
 """
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-ROWS_TO_COMPILE = 200_000
+ROWS_TO_COMPILE = 500_000
 
 _COMPILING = threading.Lock()
 

@@ -59,20 +59,28 @@ def shows_progress(
     def decorate(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         @wraps(function)
         def watched(*args: Arguments.args, **options: Arguments.kwargs) -> Value:
-            if _of_the_call.get() or not options.get("progressbar", True):
+            with watch(description, bool(options.get("progressbar", True))):
                 return function(*args, **options)
-            bar = _CallBar(description)
-            token = _of_the_call.set(bar)
-            try:
-                bar.start()
-                return function(*args, **options)
-            finally:
-                _of_the_call.reset(token)
-                bar.stop()
 
         return watched
 
     return decorate
+
+
+@contextmanager
+def watch(description: str, enabled: bool = True) -> Iterator[None]:
+    """The same bar, for a part of a call."""
+    if _of_the_call.get() or not enabled:
+        yield
+        return
+    bar = _CallBar(description)
+    token = _of_the_call.set(bar)
+    try:
+        bar.start()
+        yield
+    finally:
+        _of_the_call.reset(token)
+        bar.stop()
 
 
 class _CallBar(threading.Thread):

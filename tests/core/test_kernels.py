@@ -31,6 +31,7 @@ def both_ways(monkeypatch, *arguments, **options):
     monkeypatch.setattr(rows, "cached_rows", lambda *_: 100)
     plain = quiet_fit(*arguments, **options)
     monkeypatch.setattr(compiled, "ROWS_TO_COMPILE", 0)
+    monkeypatch.setattr(newton, "_TRIAL_ROWS", 1000)
     return plain, quiet_fit(*arguments, **options)
 
 

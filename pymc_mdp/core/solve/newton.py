@@ -144,7 +144,7 @@ def _trial_fit(regression: Regression) -> WorkingModel | None:
 def _proportional_fit(regression: Regression) -> WorkingModel | None:
     """A sample would lack levels, so all rows take cheap steps, on a copy of their covariates."""
     rows, problem = regression.rows, regression.problem
-    if not rows.whole().is_large or rows.width > _WIDEST_COPIED or problem.gram is None:
+    if rows.size < _TRIAL_ROWS or rows.width > _WIDEST_COPIED or problem.gram is None:
         return None
     if (start := proportional_start(regression, _origin(regression))) is None:
         return None
