@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections.abc import Sequence
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -52,10 +53,23 @@ def index_of(dim: str, labels: Any) -> PandasIndex:
     return PandasIndex(labels, dim, labels.dtype)
 
 
-def coordinates(*indexes: PandasIndex) -> xr.Coordinates:
-    """Given plain labels, a Dataset builds and aligns indexes, which takes most of a small fit."""
-    variables = {own.dim: own.create_variables()[own.dim] for own in indexes}
-    return xr.Coordinates(variables, {own.dim: own for own in indexes})
+def dataset(
+    arrays: dict[str, Any], indexes: Sequence[PandasIndex] = (), attrs: dict[str, Any] | None = None
+) -> xr.Dataset:
+    """From (dims, values) pairs or plain numbers, and the indexes of their dimensions.
+
+    xarray's constructor merges and aligns them, which would take a quarter of a small fit. Its
+    direct one only checks the sizes; being undocumented, that is used only where it exists.
+    """
+    variables = {
+        name: xr.Variable(*own) if isinstance(own, tuple) else xr.Variable((), own)
+        for name, own in arrays.items()
+    }
+    by_dim = {own.dim: own for own in indexes}
+    labels = {dim: own.create_variables()[dim] for dim, own in by_dim.items()}
+    if direct := getattr(xr.Dataset, "_construct_direct", None):
+        return direct(variables | labels, set(labels), attrs=dict(attrs or {}), indexes=by_dim)
+    return xr.Dataset(variables, xr.Coordinates(labels, by_dim), attrs)
 
 
 def groups_of(idata: InferenceData, argument: str = "idata") -> dict[str, xr.Dataset]:

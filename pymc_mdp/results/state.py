@@ -22,7 +22,7 @@ from ..core.refits.ols import Ols
 from ..core.solve.identification import Estimability, Separation, Span, Spanned
 from ..core.solve.least_squares import Solution, Unpenalised
 from ..inputs.groups import Grouping
-from .container import savable_labels
+from .container import dataset, savable_labels
 
 _TABLE_POINTS = 400
 
@@ -70,7 +70,7 @@ def state_dataset(arrays: Arrays, attrs: dict[str, Any]) -> xr.Dataset:
         name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array)
         for name, array in arrays.items()
     }
-    return xr.Dataset(variables, attrs=attrs)
+    return dataset(variables, attrs=attrs)
 
 
 def part_arrays(keys: Keys[Part], part: Part | None) -> Arrays:

@@ -19,7 +19,7 @@ from . import state
 from .container import (
     FORMAT_VERSION,
     InferenceData,
-    coordinates,
+    dataset,
     draw_coords,
     index_of,
     library,
@@ -47,7 +47,7 @@ def write_result(
     sample = [index_of(*labelled) for labelled in draw_coords(draws.beta.shape).items()]
     data = {} if design.labels is None else _data_groups(design, savable_labels(design.labels))
     groups = {
-        "posterior": xr.Dataset(posterior, coordinates(*sample, coef), library()),
+        "posterior": dataset(posterior, [*sample, coef], library()),
         "fit": _fit_group(estimate, dof, coef, attrs),
         "fit_state": _state_group(design, estimate, draws, data_arrays(data), findings),
     }
@@ -55,7 +55,7 @@ def write_result(
         flags = {"rank_deficient": (("chain", "draw"), draws.rank_deficient)}
         if draws.converged is not None:
             flags["converged"] = ("chain", "draw"), draws.converged
-        groups["sample_stats"] = xr.Dataset(flags, coordinates(*sample))
+        groups["sample_stats"] = dataset(flags, sample)
     return make_container(groups | data)
 
 
@@ -88,7 +88,7 @@ def _fit_group(
     else:
         attrs = attrs | {"alpha": fit.alpha_moments.prior_strength}
     attrs = attrs | library() | {"format_version": FORMAT_VERSION}
-    return xr.Dataset(variables, coordinates(*indexes), attrs)
+    return dataset(variables, indexes, attrs)
 
 
 def _state_group(
@@ -154,7 +154,7 @@ def _state_group(
 
 def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
     block, obs = design.rows.whole(), index_of("obs", labels)
-    observed = xr.Dataset({"y": ("obs", _kept(block.y))}, coordinates(obs))
+    observed = dataset({"y": ("obs", _kept(block.y))}, [obs])
     variables: dict[str, Any] = {"X": (("obs", "covariate"), _kept(block.X))}
     for name in ("weights", "counts", "offset", "trials", "periods", "strata"):
         if (values := getattr(block, name)) is not None:
@@ -169,7 +169,7 @@ def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
     if design.inputs:
         variables["inputs"] = ("obs", "input"), _inputs(design, variables["X"][1])
         indexes.append(index_of("input", np.array(list(design.inputs), dtype=str)))
-    constant = xr.Dataset(variables, coordinates(*indexes))
+    constant = dataset(variables, indexes)
     return {"observed_data": observed, "constant_data": constant}
 
 

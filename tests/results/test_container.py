@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_mdp as mdp
+from pymc_mdp.results import container
 from pymc_mdp.results.container import groups_of
 from tests.helpers import DATA, OLD_ARVIZ, frame, load, quiet, quiet_fit, regression, reloaded
 from tests.results.released import CASES, CASES_BY_FORMAT, figures
@@ -229,3 +230,11 @@ def test_a_change_that_keeps_all_the_moments_is_noticed(change, monkeypatch):
         X[:], y[:] = X[::-1].copy(), y[::-1].copy()
     with pytest.raises(ValueError, match="data have changed"):
         mdp.diagnose(idata)
+
+
+def test_the_groups_are_those_that_xarrays_own_constructor_makes(monkeypatch):
+    options = {"method": "dirichlet", "cluster": np.arange(200) // 5, "draws": 5, "random_seed": 0}
+    direct = quiet_fit(*regression(), **options)
+    monkeypatch.setattr(container, "getattr", lambda *_: None, raising=False)
+    for name, group in groups_of(quiet_fit(*regression(), **options)).items():
+        xr.testing.assert_identical(groups_of(direct)[name], group)
