@@ -22,6 +22,7 @@ EPSILON = float(np.finfo(float).eps)
 _GRAM_CONDITION_LIMIT = 1e5
 _WIDTH_FOR_COLUMNS, _WIDTH_FOR_SLABS = 14, 40
 _SLAB_ROWS = 512
+_TILE_VALUES = 2**15
 _LONG_RUN = 6  # rows of one group, from which summing along each column is the faster way
 _FEW_COLUMNS, _MANY_COLUMNS = 100, 2000
 _WITH_SMALL_KERNELS = {"SkylakeX", "Cooperlake", "SapphireRapids"}  # OpenBLAS with AVX-512
@@ -30,6 +31,14 @@ _WITH_SMALL_KERNELS = {"SkylakeX", "Cooperlake", "SapphireRapids"}  # OpenBLAS w
 def squares(matrix: Array) -> Array:
     """The squared length of each row."""
     return np.einsum("...j,...j->...", matrix, matrix)
+
+
+def weighted_squares(rows: Array, weights: Array) -> Array:
+    """(n,): the squares of rows (n, m) times weights (m,), a few rows at a time for the cache."""
+    step = max(1, _TILE_VALUES // rows.shape[1]) if rows.flags.c_contiguous else len(rows)
+    return np.concatenate(
+        [np.square(rows[i : i + step]) @ weights for i in range(0, len(rows), step)]
+    )
 
 
 def scaled(values: Array, factors: Array | None) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from .data.rows import Block
 from .dependence.base import Dependence
 from .influence import Influence
-from .linalg import Array, root_scaled, scaled, squares
+from .linalg import Array, root_scaled, scaled, squares, weighted_squares
 from .solve.scores import Scores
 
 # Below this leverage a Bell-McCaffrey interval has at least 9 degrees of freedom, so it
@@ -57,7 +57,7 @@ class FusedRoute:
 
     def rows(self, scores: Scores) -> tuple[Array, Array]:
         """The rows times their residuals (n, K + 1), in place, and bounds on the leverages (n,)."""
-        bounds = scaled(np.square(scores.rows) @ self._bound, scores.working_weights)
+        bounds = scaled(weighted_squares(scores.rows, self._bound), scores.working_weights)
         if self._is_tightened:
             self._tighten(bounds, scores)
         is_spent = bounds.max() <= NEAR_LEVERAGE_ONE  # else the rows are read once more

@@ -45,6 +45,8 @@ def _size(values: Array) -> Array:
 def _is_single(values: Array) -> Array:
     """For each column: all its values fit in 24 bits, and some fraction or huge one needs most."""
     mantissas = np.frexp(values.astype(float))[0]
-    fits = (np.ldexp(mantissas, 24) % 1 == 0).all(axis=0)
+    fits = (np.rint(whole := np.ldexp(mantissas, 24)) == whole).all(axis=0)
+    if not fits.any():
+        return fits
     could_be_rounded = (values != np.round(values)) | (np.abs(values) > 2**24)
     return fits & (could_be_rounded & (np.ldexp(mantissas, 20) % 1 != 0)).any(axis=0)
