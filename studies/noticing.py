@@ -8,9 +8,13 @@ Each data set's class was model-labelled from its documentation before any fit, 
 afterwards. Cross-sections known to be listed by place or group (towns, states, teams, industries,
 arms of a trial) were left out beforehand. A series need not have correlated errors, as with stock
 returns, so the table gives the residuals' lag-1 autocorrelation beside each verdict.
+
+The checks were designed with the first list in view. The held-out list was fixed before any of its
+fits, so its rates are the ones to expect. Last come the false alarms under independent errors.
 """
 
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -117,10 +121,83 @@ UNORDERED = [
     ("MASS", "hills", "time ~ dist + climb"),
     ("carData", "SLID", "log(wages) ~ education + age + sex"),
 ]
+HELD_OUT_SERIES = [
+    ("wooldridge", "consump", "gc ~ gy + r3"),
+    ("wooldridge", "intqrt", "hy6 ~ hy3_1"),
+    ("wooldridge", "volat", "rsp500 ~ pcip + i3"),
+    ("wooldridge", "wageprc", "gprice ~ gwage + gwage_1 + gwage_2 + gwage_3"),
+    ("wooldridge", "okun", "pcrgdp ~ cunem"),
+    ("wooldridge", "inven", "cinven ~ cgdp"),
+    ("wooldridge", "cement", "gprc ~ gcem + gprcpet + C(month)"),
+    ("wooldridge", "approval",
+     "approve ~ lcpifood + lrgasprice + unemploy + `X11.Sep` + iraqinvade"),
+    ("wooldridge", "minwage", "gwage232 ~ gmwage + gcpi"),
+    ("AER", "USMacroSW", "ffrate ~ unemp"),
+    ("AER", "USGasG", "log(gas / population) ~ log(price) + log(income)"),
+    ("AER", "USMoney", "log(m1 / deflator) ~ log(gnp)"),
+    ("Ecdat", "Icecream", "cons ~ income + price + temp"),
+    ("Ecdat", "Capm", "rfood ~ rmrf"),
+    ("datasets", "Seatbelts", "log(drivers) ~ log(kms) + PetrolPrice + law"),
+    ("datasets", "LakeHuron", "value ~ time"),
+    ("datasets", "longley", "Employed ~ GNP + Population"),
+    ("fpp2", "uschange", "Consumption ~ Income + Production + Unemployment + Savings"),
+]
+HELD_OUT_PANELS = [
+    ("wooldridge", "mathpnl", "math4 ~ lrexpp + lenrol + lunch + C(year)"),
+    ("wooldridge", "murder", "mrdrte ~ `exec` + unem + d90 + d93"),
+    ("wooldridge", "driving", "totfatrte ~ bac08 + bac10 + perse + sbprim + unem | state + year"),
+    ("wooldridge", "prison", "lcriv ~ lpris + unem + C(state) + C(year)"),
+    ("wooldridge", "rental", "lrent ~ y90 + lpop + lavginc + pctstu"),
+    ("wooldridge", "lowbrth", "lowbrth ~ d90 + afdcprc + lphypc + lbedspc + lpcinc + lpopul"),
+    ("AER", "CigarettesSW", "log(packs) ~ log(price / cpi) + log(income / population / cpi)"),
+    ("AER", "NaturalGas", "log(consumption) ~ log(price) + log(income) + log(heating) | state"),
+    ("AER", "USSeatBelts",
+     "fatalities ~ seatbelt + speed65 + alcohol + log(income) | state + year"),
+    ("AER", "Municipalities", "expenditures ~ revenues + grants | municipality + year"),
+    ("plm", "EmplUK", "log(emp) ~ log(wage) + log(capital) + log(output) | firm"),
+    ("plm", "Cigar", "log(sales) ~ log(price / cpi) + log(ndi / cpi) + C(state)"),
+    ("plm", "Wages", "lwage ~ exp + I(exp**2) + wks + ed + union"),
+    ("plm", "LaborSupply", "lnhr ~ lnwg | id"),
+    ("plm", "Snmesp", "n ~ w + k + C(year)"),
+    ("lme4", "sleepstudy", "Reaction ~ Days"),
+    ("nlme", "Orthodont", "distance ~ age + Sex"),
+    ("datasets", "ChickWeight", "weight ~ Time + C(Diet)"),
+    ("MASS", "epil", "y ~ lbase * trt + lage + V4", "poisson"),
+]
+HELD_OUT_UNORDERED = [
+    ("wooldridge", "bwght", "bwght ~ cigs + faminc + parity + male + white"),
+    ("wooldridge", "fertil2", "children ~ educ + age + agesq", "poisson"),
+    ("wooldridge", "smoke", "cigs ~ lincome + lcigpric + educ + age + agesq + restaurn"),
+    ("wooldridge", "loanapp", "approve ~ white + hrat + obrat + pubrec", "bernoulli"),
+    ("wooldridge", "cps91", "lwage ~ educ + exper + expersq + black + hispanic"),
+    ("wooldridge", "wine", "heart ~ alcohol"),
+    ("AER", "CPS1985", "log(wage) ~ experience + I(experience**2) + education"),
+    ("AER", "HMDA", "deny ~ pirat + afam", "bernoulli"),
+    ("AER", "HealthInsurance", "insurance ~ selfemp + age + gender + married", "bernoulli"),
+    ("AER", "NMES1988", "visits ~ hospital + health + chronic + gender + school", "poisson"),
+    ("AER", "Parade2005", "log(earnings) ~ age + gender + celebrity"),
+    ("AER", "Journals", "log(subs) ~ log(price / citations)"),
+    ("AER", "OECDGrowth", "log(gdp85 / gdp60) ~ log(gdp60) + log(invest) + log(popgrowth + 0.05)"),
+    ("Ecdat", "Doctor", "doctor ~ children + access + health", "poisson"),
+    ("Ecdat", "Tobacco", "salcohol ~ age + nadults + nkids + lnx"),
+    ("Ecdat", "Workinghours", "hours ~ income + age + education + child5 + nonwhite"),
+    ("ISLR", "College", "Outstate ~ Private + `Room.Board` + PhD + Expend"),
+    ("MASS", "survey", "Height ~ `Wr.Hnd` + Sex"),
+    ("carData", "Davis", "weight ~ repwt"),
+    ("carData", "UN", "log(fertility) ~ log(ppgdp) + pctUrban"),
+    ("carData", "Cowles", "volunteer ~ sex + neuroticism * extraversion", "bernoulli"),
+    ("carData", "Arrests", "released ~ colour + employed + citizen + checks", "bernoulli"),
+    ("datasets", "mtcars", "mpg ~ wt + hp"),
+    ("datasets", "attitude", "rating ~ complaints + learning"),
+]
 # fmt: on
-CLASSES = {
-    kind: [Regression(*row) for row in rows]
-    for kind, rows in {"series": SERIES, "panel": PANELS, "no order": UNORDERED}.items()
+LISTS = {
+    "first": {"series": SERIES, "panel": PANELS, "no order": UNORDERED},
+    "held out": {
+        "series": HELD_OUT_SERIES,
+        "panel": HELD_OUT_PANELS,
+        "no order": HELD_OUT_UNORDERED,
+    },
 }
 
 
@@ -140,21 +217,47 @@ def verdict(regression: Regression) -> dict[str, object]:
     }
 
 
-def main() -> None:
+def false_alarms(rng: np.random.Generator, size: int) -> Iterator[tuple[str, float]]:
+    """Each design has covariates that trend or persist, so that any correlation would matter."""
+    designs = {
+        "30 rows, normal errors": (30, rng.standard_normal, None),
+        "100 rows, lognormal errors": (100, lambda n: rng.lognormal(size=n), None),
+        "100 rows, an sd that grows tenfold": (
+            100,
+            lambda n: rng.normal(0, np.geomspace(1, 10, n)),
+            None,
+        ),
+        "25 absorbed units of 8 rows": (200, rng.standard_normal, np.arange(200) // 8),
+    }
+    for name, (n, errors, units) in designs.items():
+        count = 0
+        for _ in range(size):
+            X = np.column_stack([np.arange(n), rng.normal(size=n).cumsum()])
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                mdp.fit(X, errors(n), absorb=units, alpha=0, draws=1, chains=1)
+            count += any(WARNING in str(warning.message) for warning in caught)
+        yield name, count / size
+
+
+def main(size: int = 500) -> None:
     table = pd.DataFrame(
-        {"class": kind} | verdict(regression)
-        for kind, regressions in CLASSES.items()
-        for regression in regressions
+        {"list": name, "class": kind} | verdict(Regression(*row))
+        for name, classes in LISTS.items()
+        for kind, rows in classes.items()
+        for row in rows
     )
-    is_ordered = table["class"] != "no order"
     print(table.round(2).to_string(index=False))
-    for label, own in {
-        "series and panels": table[is_ordered],
-        "no order": table[~is_ordered],
-    }.items():
-        print(f"{label}: warned of {own['warned'].sum()} of {len(own)}, {own['warned'].mean():.0%}")
-    print("missed:", ", ".join(table["data"][is_ordered & ~table["warned"]]))
-    print("false alarms:", ", ".join(table["data"][~is_ordered & table["warned"]]))
+    for name, own in [*table.groupby("list"), ("both", table)]:
+        ordered, others = own[own["class"] != "no order"], own[own["class"] == "no order"]
+        for label, part, is_wrong in (
+            ("series and panels", ordered, ~ordered["warned"]),
+            ("no order", others, others["warned"]),
+        ):
+            share = f"{part['warned'].sum()} of {len(part)}, {part['warned'].mean():.0%}"
+            print(f"{name}, {label}: warned of {share}; but {', '.join(part['data'][is_wrong])}")
+    for name, rate in false_alarms(np.random.default_rng(0), size):
+        print(f"independent errors, {name}: warned of {rate:.1%} of {size:,}", flush=True)
 
 
 if __name__ == "__main__":

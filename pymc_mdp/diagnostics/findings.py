@@ -183,7 +183,8 @@ def of_dependence(
     elif serial := serial_signs(fit, rows):
         yield Finding(
             "serial correlation",
-            "The rows look dependent in the order given: the autocorrelation is "
+            "The rows look dependent in the order given: the autocorrelation"
+            f"{f' between rows {serial.lag:,} apart' * (serial.lag > 1)} is "
             f"{serial.residuals:.2f} for the residuals, and {serial.scores:.2f} for the rows' "
             f"influence on {names[serial.coefficient]!r}. The intervals take them as independent, "
             "so may be far too narrow.",

@@ -1,12 +1,20 @@
 """Signs that the rows depend on each other, where the user has declared no dependence.
 
-Neither check proves independence by its silence. docs/dependence.md gives their error rates.
+Each check asks two things: that residuals are correlated beyond chance, and that this matters, as
+an interval depends on the correlation of the influences, not of the residuals.
+
+    neighbours               a series, or a panel stacked by unit
+    rows k apart             seasons, or a panel stacked by period
+    within absorbed levels   a panel in any order
+
+None proves independence by its silence. docs/validation.md gives their error rates.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft, special
 
 from ..corrections import leverage_factor
 from ..data.effect_leverage import reachable_basis
@@ -16,20 +24,23 @@ from ..influence import WhitenedRows
 from ..linalg import Array, GroupSums, root_scaled, scaled, squares
 from ..sandwich import Sandwich
 
-_LEAST_Z = 3.0  # of the residuals' autocorrelation
+_LEAST_Z = 3.0  # of the residuals' autocorrelation, as if their variance were constant
+_LEVEL = 0.005  # of the test that needs no such variance: for neighbours, and for all other lags
 _LEAST_OF_SCORES = 0.25  # at which an AR(1)'s interval is a quarter too narrow
 _ONE_WAY = 0.95
 FEWEST_LEVELS = 20
-_LEAST_RATIO = 1.5
+_LEAST_RATIO, _LEAST_RATIO_BY_ITSELF = 1.25, 1.5  # with few levels, chance alone gives the first
 _BLOCK_ROWS = 2**16
+_HEAD_ROWS, _HEAD_SHARE = 2**13, 1 / 64
 
 
 class SerialSigns(NamedTuple):
-    """Lag-1 autocorrelations, with the rows in the order given."""
+    """Autocorrelations, with the rows in the order given."""
 
     residuals: float
     scores: float  # the largest of any coefficient's influences
     coefficient: int
+    lag: int
 
 
 class GroupSigns(NamedTuple):
@@ -43,49 +54,112 @@ def is_autocorrelated(residuals: float, scores: float, n: int) -> bool:
     return residuals * np.sqrt(n) > _LEAST_Z and scores > _LEAST_OF_SCORES
 
 
+class _Lagged(NamedTuple):
+    """Sums over the pairs of rows some lag apart: for the residuals, then for each influence.
+
+    Even for independent errors, two residuals have the covariance -H[i, j] (Durbin and Watson
+    1950), which hides much in a short series or panel. So that is added back.
+    """
+
+    products: Array
+    squares: Array  # over the rows
+    shared: Array  # of H[i, j] times the two rows' loads
+    squared_loads: Array  # over the rows
+    squared_products: float  # of the residuals
+    size: int
+
+    def seen(self) -> Array:
+        return self.products / np.where(self.squares > 0, self.squares, np.inf)
+
+    def corrected(self, problem: LeastSquaresProblem) -> Array:
+        taken = self.shared / np.maximum(self.squared_loads, 1e-300)
+        return self.seen() + taken * problem.rows.size / _freedom(problem)
+
+    def is_significant(self, problem: LeastSquaresProblem, n_lags: int = 1) -> bool:
+        """The products' sum over its own standard error is near normal at any variances."""
+        residuals = self.corrected(problem)[0]
+        z, least = residuals * np.sqrt(self.size), -special.ndtri(_LEVEL / n_lags)
+        is_robustly = residuals * self.squares[0] > least * np.sqrt(self.squared_products)
+        return bool((z > least and is_robustly) or (z > _LEAST_Z and n_lags == 1))
+
+
 def serial_signs(fit: Sandwich, rows: Rows) -> SerialSigns | None:
     """`rows` have the user's own outcome. None if nothing is seen."""
+    signs = _of_neighbours(fit) or _of_the_strongest_lag(fit)
+    return None if not signs or is_sorted(*rows.total(lambda block: steps(block.y))) else signs
+
+
+def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
     problem, residuals = fit.problem, fit.meat.autocorrelation
-    rank = problem.absorbed_rank + len(problem.names)
-    freedom = max(rows.size - rank, 1)
     # This spares most fits a pass: fitting lowers an autocorrelation by at most rank / freedom.
-    if residuals <= 0 or not is_autocorrelated(residuals + rank / freedom, 1.0, rows.size):
+    most = residuals + problem.rows.size / _freedom(problem) - 1
+    if residuals <= 0 or most * np.sqrt(problem.rows.size) <= -special.ndtri(_LEVEL):
         return None
-    whitened, neighbours = fit.influence.whitened(), _neighbours_leverage(problem)
+    return _judged(fit.influence.total(_lagged_sums(fit, 1)), problem, 1, 1)
 
-    def statistic(own: WhitenedRows) -> tuple[Array, ...]:
-        loads, shared = own.loads @ whitened.T, neighbours(own)
-        pairs, squared = loads[1:] * loads[:-1], loads**2
-        seen = (own.errors[1:] * own.errors[:-1]) @ pairs, own.errors**2 @ squared
-        return *seen, shared @ pairs, squared.sum(axis=0), shared.sum()
 
-    lagged, total, shared_pairs, squared, shared = fit.influence.total(statistic)
-    scores = lagged / np.where(total > 0, total, np.inf)
-    # Even for independent errors, neighbours' residuals have the covariance -H[i, i + 1] (Durbin
-    # and Watson 1950), which hides much in a short series or panel. So that is added back.
-    corrected = scores + shared_pairs / np.maximum(squared, 1e-300) * rows.size / freedom
-    if not is_autocorrelated(residuals + float(shared) / freedom, corrected.max(), rows.size):
+def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
+    """Among the first rows, with Bonferroni's allowance for the search."""
+    if (head := _head(fit)) is None or (n_lags := len(head) // 2 - 1) < 2:
         return None
-    if is_sorted(*rows.total(lambda block: steps(block.y))):
+    errors = root_scaled(fit.influence.scores(head).residual, head.weights)
+    most = 2 * np.abs(errors).mean()  # so that two outliers do not choose the lag
+    errors, size = errors.clip(-most, most), len(errors)
+    errors -= errors.mean()
+    length, lags = fft.next_fast_len(size + n_lags + 2, real=True), np.arange(2, n_lags + 2)
+    products = fft.irfft(np.abs(fft.rfft(errors, length)) ** 2, length)
+    z = products[lags] / np.sqrt(size - lags) * size / (products[0] or 1.0)
+    if z.max() <= -special.ndtri(_LEVEL / n_lags):
         return None
-    worst = int(corrected.argmax())
-    return SerialSigns(residuals, float(scores[worst]), worst)
+    lag = int(lags[z.argmax()])
+    return _judged(_lagged_sums(fit, lag)(fit.influence.of(head)), fit.problem, lag, n_lags)
 
 
-def _neighbours_leverage(problem: LeastSquaresProblem) -> Callable[[WhitenedRows], Array]:
-    """What gives H[i, i + 1] (n - 1,). Of absorbed effects it counts only the largest."""
+def _judged(
+    sums: _Lagged, problem: LeastSquaresProblem, lag: int, n_lags: int
+) -> SerialSigns | None:
+    scores, seen = sums.corrected(problem)[1:], sums.seen()
+    if not (sums.is_significant(problem, n_lags) and scores.max() > _LEAST_OF_SCORES):
+        return None
+    worst = int(scores.argmax())
+    return SerialSigns(float(seen[0]), float(seen[1 + worst]), worst, lag)
+
+
+def _head(fit: Sandwich) -> Block | None:
+    """The first rows: enough to show what matters, at little cost. Counts leave no order."""
+    rows = fit.problem.rows
+    if not rows.in_memory:
+        return None
+    head = rows.head(max(_HEAD_ROWS, int(_HEAD_SHARE * rows.size)))
+    return head if head.counts is None else None
+
+
+def _freedom(problem: LeastSquaresProblem) -> int:
+    return max(problem.rows.size - problem.absorbed_rank - len(problem.names), 1)
+
+
+def _lagged_sums(fit: Sandwich, lag: int) -> Callable[[WhitenedRows], _Lagged]:
+    """Of absorbed effects, H counts only the largest."""
+    problem, whitened = fit.problem, fit.influence.whitened()
     largest = int(np.argmax(problem.rows.groups.levels or [0]))
     totals = problem.absorbed.crosstab.totals[largest] if problem.absorbed else None
 
-    def leverage(rows: WhitenedRows) -> Array:
-        own, block = np.vecdot(rows.loads[1:], rows.loads[:-1]), rows.block
-        if totals is None or block.levels is None:
-            return own
-        codes = block.levels[:, largest]
-        entries = root_scaled(totals[codes] ** -0.5, block.weights)
-        return own + (codes[1:] == codes[:-1]) * entries[1:] * entries[:-1]
+    def statistic(rows: WhitenedRows) -> _Lagged:
+        hat, block, errors = np.vecdot(rows.loads[lag:], rows.loads[:-lag]), rows.block, rows.errors
+        if totals is not None and block.levels is not None:
+            codes = block.levels[:, largest]
+            entries = root_scaled(totals[codes] ** -0.5, block.weights)
+            hat += (codes[lag:] == codes[:-lag]) * entries[lag:] * entries[:-lag]
+        loads = np.column_stack([np.ones(len(block)), rows.loads @ whitened.T])
+        pairs, squared, products = (
+            loads[lag:] * loads[:-lag],
+            loads**2,
+            errors[lag:] * errors[:-lag],
+        )
+        seen = products @ pairs, errors**2 @ squared
+        return _Lagged(*seen, hat @ pairs, squared.sum(axis=0), products @ products, len(block))
 
-    return leverage
+    return statistic
 
 
 def steps(y: Array) -> tuple[int, int, int]:
@@ -119,7 +193,13 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
     )
     # The fit's own meat is a lower bound on HC2's, and costs nothing.
     bound = np.vecdot(whitened @ fit.meat.outers[0], whitened)
-    if fit.correction.leverage_power <= 0.5 and (clustered <= _LEAST_RATIO**2 * bound).all():
+    bound *= fit.correction.leverage_power <= 0.5
+    if (clustered <= _LEAST_RATIO**2 * bound).all():
+        return None
+    least, head = _LEAST_RATIO_BY_ITSELF, _head(fit)
+    if head and _lagged_sums(fit, 1)(fit.influence.of(head)).is_significant(fit.problem):
+        least = _LEAST_RATIO
+    if (clustered <= least**2 * bound).all():
         return None
     basis = reachable_basis(absorbed)[0]
 
@@ -130,6 +210,6 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
     unclustered = fit.influence.total(hc2)
     ratios = np.sqrt(clustered / np.where(unclustered > 0, unclustered, np.inf))
     place, coefficient = np.unravel_index(ratios.argmax(), ratios.shape)
-    if ratios.max() <= _LEAST_RATIO:
+    if ratios.max() <= least:
         return None
     return GroupSigns(list(sizes)[place], float(ratios.max()), int(coefficient))

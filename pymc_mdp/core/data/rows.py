@@ -120,6 +120,9 @@ class Rows(Protocol):
     def whole(self) -> Block:
         """All rows at once; only for rows in memory."""
 
+    def head(self, size: int) -> Block:
+        """The first rows; likewise."""
+
 
 def add(left: Any, right: Any) -> Any:
     """Add two statistics: tuples, named or not, by element, lists by joining, None as zero."""
@@ -199,6 +202,9 @@ class ArrayRows:
     def whole(self) -> Block:
         return self._block
 
+    def head(self, size: int) -> Block:
+        return self._block.part(0, size)
+
 
 class MappedRows:
     """Other rows with new outcomes or weights, made a block at a time when they are needed."""
@@ -224,6 +230,9 @@ class MappedRows:
 
     def whole(self) -> Block:
         return self._function(self._rows.whole())
+
+    def head(self, size: int) -> Block:
+        return self._function(self._rows.head(size))
 
 
 class _FewerColumns(MappedRows):

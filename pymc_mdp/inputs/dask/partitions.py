@@ -203,6 +203,9 @@ class DaskRows:
     def whole(self) -> NoReturn:
         raise ValueError("This needs all rows in memory. Load the Dask input with .compute().")
 
+    def head(self, size: int) -> NoReturn:
+        self.whole()
+
 
 def _locate(block: Block | None, start: int, size: int) -> Block | None:
     if (0 if block is None else len(block)) != size:

@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import pymc_mdp as mdp
+from studies.noticing import false_alarms
 from studies.time_coverage import ar1
 from tests.helpers import frame, messages
 
@@ -64,3 +67,33 @@ def test_short_panels_of_independent_errors_are_seldom_warned_of():
     x = rng.normal(size=(60, 15, 5)).cumsum(axis=2).reshape(60, 75)
     said = [messages(mdp.fit, own, rng.normal(size=75), absorb=firm, draws=1)[1] for own in x]
     assert sum(any("look dependent" in text for text in own) for own in said) <= 1
+
+
+def test_a_panel_stacked_by_period_is_noticed_at_its_number_of_units():
+    rng = np.random.default_rng(0)
+    x, y = (np.tile(rng.normal(size=45), 3) + 0.5 * rng.normal(size=135) for _ in range(2))
+    _, (text,) = messages(mdp.fit, x, y)
+    u = y - np.polyval(np.polyfit(x, y, 1), x)
+    assert f"between rows 45 apart is {u[45:] @ u[:-45] / (u @ u):.2f} for the residuals" in text
+
+
+def test_two_outliers_are_no_season():
+    rows = frame(200)
+    rows.loc[[20, 70], "y"] += 100
+    assert not any("look dependent" in text for text in messages(mdp.fit, "y ~ 1", rows)[1])
+
+
+def test_a_moderate_ratio_counts_once_neighbours_bear_it_out():
+    rng = np.random.default_rng(0)
+    x, y = (np.concatenate([ar1(rng, 8, rho) for _ in range(300)]) for rho in (0.95, 0.55))
+    rows = pd.DataFrame({"firm": np.arange(2400) // 8, "x": x, "y": y})
+    _, (text,) = messages(mdp.fit, "y ~ x | firm", rows)
+    assert re.search(r"is 1\.[34] times as large.*cluster='firm'", text)
+    assert messages(mdp.fit, "y ~ x | firm", rows.sample(frac=1, random_state=0))[1] == []
+
+
+@pytest.mark.slow
+def test_independent_errors_are_seldom_warned_of():
+    size = 400
+    for name, rate in false_alarms(np.random.default_rng(), size):
+        assert rate < 0.02 + 3 * np.sqrt(0.02 * 0.98 / size), name
