@@ -11,6 +11,7 @@ from scipy import special
 
 import pymc_mdp as mdp
 from pymc_mdp.core.refits.lar import lar_order
+from pymc_mdp.core.refits.subsets import SubsetFits
 from tests.helpers import CORRECTIONS, DARFUR_FORMULA, darfur, frame, quiet, quiet_fit, regression
 
 
@@ -221,3 +222,18 @@ def test_subsets_that_change_the_estimand_are_named_and_the_remedy_works(
     with pytest.warns(mdp.MDPWarning, match=re.escape(f"always={terms}")):
         mdp.vibration(idata, treatment, subsets)
     assert len(mdp.vibration(idata, treatment, subsets, always=terms))
+
+
+@pytest.mark.parametrize("correction", ["small_sample", "hc3"])
+def test_adjusted_clusters_equal_direct_fits_without_a_fit_each(monkeypatch, correction):
+    X, y = study()
+    X = X.assign(lone=np.arange(80) == 0)  # a leverage near one is left to the full estimator
+    options = {"correction": correction, "cluster": np.arange(80) ** 2 // 500}
+    options["counts"] = 1 + np.arange(80) % 2
+    single, alone = SubsetFits._single, []
+    monkeypatch.setattr(SubsetFits, "_single", lambda *given: alone.append(1) or single(*given))
+    table = mdp.vibration(quiet_fit(X.astype(float), y, alpha=1e-6, **options), "x1", "all")
+    has_lone = table["covariates"].map(lambda names: "lone" in names)
+    assert len(alone) == has_lone.sum()
+    for part in (table[has_lone], table[~has_lone]):
+        assert_rows_equal_direct_fits(part, X.astype(float), y, **options)

@@ -9,6 +9,7 @@ plus the imaginary rows' part, as in `sandwich`.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,13 @@ import numpy as np
 from ...support.progress import Advance
 from ...support.threads import map_in_order
 from ..corrections import Correction, leverage_factor
+from ..data.batches import Grouped
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, serial_total
 from ..dependence.base import Dependence
-from ..linalg import Array, scaled, squares
+from ..dependence.hat_powers import adjusted_rows
+from ..linalg import Array, root_scaled, scaled, squares
+from ..meat import NEAR_LEVERAGE_ONE
 from ..prior.imaginary import Imaginary
 from ..prior.precision import AlphaMoments, divisor
 from ..sandwich import pooled_noise, sandwich
@@ -69,8 +73,8 @@ class SubsetFits:
 
         results, is_done = np.empty((4, len(masks))), np.zeros(len(masks), bool)
         for members, estimates in map_in_order(work, self._batches(masks.sum(axis=1))):
-            results[:, members], is_done[members] = estimates, True
-            advance(len(members) / len(masks))
+            results[:, members], is_done[members] = estimates, ~np.isnan(estimates.sd)
+            advance(is_done[members].sum() / len(masks))
         for left in np.flatnonzero(~is_done):
             results[:, left] = self._single(np.flatnonzero(masks[left]), alphas[left])
             advance(1 / len(masks))
@@ -78,8 +82,8 @@ class SubsetFits:
 
     def _batches(self, sizes: Array) -> Iterator[Array]:
         dependence = self.dependence
-        if self.correction.leverage_power and not dependence.adjusts_rows:
-            return  # CR2 and CR3 adjust each cluster anew in every regression
+        if self._adjusts_clusters and self._cluster_roots is None:
+            return
         if not dependence.varies_by_unit:
             return
         n_clusters = dependence.n_units * dependence.is_declared
@@ -125,6 +129,8 @@ class SubsetFits:
         return SubsetEstimates(beta[self.target], np.sqrt(variance), rss, np.zeros(len(rss)))
 
     def _real_variance(self, solved: _Solved) -> Array:
+        if self._adjusts_clusters:
+            return self._adjusted_variance(solved)
         power, partitions = self.correction.leverage_power, [p for _, p in self.dependence.terms]
         of_effects = self.problem.effect_leverage() if power else lambda block: 0.0
 
@@ -141,6 +147,45 @@ class SubsetFits:
         sums = serial_total(statistic, self.problem.rows.whole(), _BLOCK_ROWS)
         totals = [own.square_total(part) for own, part in zip(partitions, sums, strict=True)]
         return self.dependence.signed_sum(totals)
+
+    @property
+    def _adjusts_clusters(self) -> bool:
+        return bool(self.correction.leverage_power) and not self.dependence.adjusts_rows
+
+    @cached_property
+    def _cluster_roots(self) -> list[Array] | None:
+        """Batches (b, s, K + 1) of a few rows for each cluster, with its own rows' Gram matrix.
+
+        They give the same CR2 and CR3. None where those need more than that matrix.
+        """
+        problem, block = self.problem, self.problem.rows.whole()
+        is_weighted_cr2 = block.weights is not None and self.correction.leverage_power != 1
+        if problem.absorbed or is_weighted_cr2 or len(self.dependence.terms) > 1:
+            return None
+        rows = root_scaled(problem.centring.rows(block), block.total_weights)
+        clusters = Grouped(self.dependence.terms[0].partition.codes(block))
+        batches = clusters.batches(lambda size: _BLOCK_ROWS)
+        return [np.linalg.qr(batch.take(rows), mode="r") for batch in batches]
+
+    def _adjusted_variance(self, solved: _Solved) -> Array:
+        """NaN where a leverage is so near one that it needs the full estimator's digits."""
+        assert self._cluster_roots is not None
+        variance, bread_root = np.zeros(len(solved.bread)), np.linalg.cholesky(solved.bread)
+        to_residual, power = residual_map(solved.centred_beta), self.correction.leverage_power
+        for roots in self._cluster_roots:
+            rows, step = roots.reshape(-1, roots.shape[2]), 1 + _BATCH_VALUES // (8 * roots.size)
+            for first in range(0, len(variance), step):
+                part, shape = slice(first, first + step), (-1, roots.shape[1])
+                outer = rows.T[solved.columns[part]].mT @ bread_root[part]
+                errors = (to_residual[:, part].T @ rows.T).reshape(*shape, 1)
+                found = adjusted_rows(
+                    outer.reshape(*shape, outer.shape[2]), None, errors, None, power
+                )
+                loads = (solved.to_estimate[:, part].T @ rows[:, :-1].T).reshape(shape)
+                scores = np.vecdot(loads, found.rows[..., 0])
+                scores[found.leverage > NEAR_LEVERAGE_ONE] = np.nan
+                variance[part] += squares(scores.reshape(len(outer), -1))
+        return variance
 
     def _single(self, columns: Array, alpha: float) -> tuple[float, float, float, bool]:
         """One regression by the full estimator."""
