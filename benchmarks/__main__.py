@@ -5,7 +5,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from . import dependence, families, fixest, linear, panels, report, robustify, runners, workloads
+from . import (
+    answers,
+    dependence,
+    families,
+    fixest,
+    linear,
+    panels,
+    report,
+    robustify,
+    runners,
+    workloads,
+)
 from .data import Problem
 from .measure import in_new_process
 from .report import duration, lead, machine, markdown
@@ -86,6 +97,7 @@ TABLES: dict[str, Callable[[Size], str]] = {
     "families": lambda size: families.table(size.rows, min(size.rounds, 2)),
     "panels": lambda size: panels.table(size.rows, size.rounds, growth_from=size.rows),
     "time": lambda size: dependence.table(size.rows, size.rounds),
+    "answers": lambda size: answers.table(size.rows, 1),
     "dummies": lambda size: dummies_table(size.rounds),
     "loops": lambda size: loops_table(size.rounds),
     "robustify": lambda size: robustify.table(4000, size.rows**2 // 10**7),

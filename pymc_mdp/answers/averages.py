@@ -17,7 +17,7 @@ from .unknown_effects import UnknownEffects
 from .variable_design import VariableDesign
 
 _WORKING_VALUES = 2**18
-_FEWEST_ROWS = 4096
+_FEWEST_ROWS = 2048
 _ROWS_FOR_A_FORMULA = 2**15
 
 
@@ -66,7 +66,8 @@ class Averager:
                 sums |= self._unknown(moves, design, pieces)
             return sums
 
-        size = max(_WORKING_VALUES // len(self.variables.in_beta), _FEWEST_ROWS)
+        widest = max(len(change.labels) for change in changes)
+        size = max(_WORKING_VALUES // (len(self.variables.in_beta) + 2 * widest), _FEWEST_ROWS)
         size = size if is_quick else _ROWS_FOR_A_FORMULA  # and that is evaluated in one thread
         sums = sum_by_pieces(statistic, codes, shares, size, is_quick, advance)
         sums = {k: np.broadcast_to(v, (len(groups), *v.shape[1:])) for k, v in sums.items()}

@@ -15,13 +15,13 @@ from scipy import sparse
 from ..core.corrections import leverage_factor
 from ..core.data.batches import Pieces, sum_by_pieces
 from ..core.dependence.base import Partition, UnitScores
-from ..core.linalg import Array, root_scaled
+from ..core.linalg import Array, as_slice, root_scaled
 from ..results.result import Result
 from .averages import Averages
 from .effect_groups import Groups
 from .intervals import Estimates
 
-_PIECE = 4096
+_PIECE = 2048
 
 
 class DirectPart(NamedTuple):
@@ -160,8 +160,9 @@ def _sums(units: UnitScores, cells: _Cells, values: Array, factors: Array) -> tu
 
     def statistic(pieces: Pieces) -> dict[str, Array]:
         unit, direct = cells.unit[pieces.rows], values[:, pieces.rows] * factors[pieces.rows]
-        crossed = pieces.crossed(direct * np.sqrt(units.repeats[unit]), units.scores[unit])
-        return {"squared": pieces.sums(direct**2), "crossed": crossed}
+        squared = pieces.sums(direct**2)
+        direct *= np.sqrt(units.repeats[unit])
+        return {"squared": squared, "crossed": pieces.crossed(direct, units.scores[as_slice(unit)])}
 
     sums = sum_by_pieces(statistic, cells.group, np.ones(len(factors)), _PIECE)
     return sums["squared"], sums["crossed"]

@@ -192,7 +192,7 @@ def least_wishart_dofs(influence: Influence, codes: list[Array], bases: list[Arr
     def statistic(rows: WhitenedRows) -> Array:
         each, block = np.square(rows.loads @ stacked.T) @ members, rows.block
         if codes:
-            traces[block.start : block.start + len(block)] = scaled(each, block.counts)
+            traces[block.span] = scaled(each, block.counts)
         return squares(root_scaled(each, block.counts).T)
 
     sums = [influence.total(statistic)]

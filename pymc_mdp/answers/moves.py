@@ -27,6 +27,15 @@ _CURVATURE: dict[Family, Callable[[Array], Array]] = {
 }
 
 
+def _mean(family: Family, eta: Array) -> Array:
+    """In place. NumPy's exponential is several times as fast as SciPy's logistic function."""
+    if family is not BERNOULLI:
+        return family.mean(eta)
+    np.exp(np.negative(eta, out=eta), out=eta)
+    eta += 1
+    return np.reciprocal(eta, out=eta)
+
+
 @dataclass(frozen=True)
 class Means:
     """Of a logistic or count fit, in the rows as they are."""
@@ -38,7 +47,7 @@ class Means:
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
         """The first and the second, each (c, 1, rows)."""
-        mean = self.family.mean(self.coefficients @ self.design.T)[:, None]
+        mean = _mean(self.family, self.coefficients @ self.design.T)[:, None]
         slope = self.family.variance(mean)
         return slope, slope * _CURVATURE[self.family](mean)
 
@@ -105,7 +114,7 @@ class Differences(Move):
         others = means.coefficients.copy()
         others[:, self.held] = 0.0
         rest = (others @ means.design.T)[:, None]
-        return means.family.mean(rest + self.times(self._levels, means.coefficients))
+        return _mean(means.family, rest + self.times(self._levels, means.coefficients))
 
     def values(self, means: Means) -> Array:
         at_levels = self._means(means)

@@ -19,7 +19,7 @@ from ...support.messages import Finding
 from ..corrections import Correction
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
-from ..influence import Influence
+from ..influence import Influence, WhitenedRows
 from ..linalg import Array, GroupSums, gram_of, scaled, squares, sum_by_group
 from ..random_weights import UnitWeights
 
@@ -79,10 +79,14 @@ class Partition(ABC):
     def unit_scores(self, influence: Influence, power: float) -> UnitScores:
         """Each unit's influence, over (1 - leverage)^power. Only for rows in memory."""
         assert not power
-        rows = influence.whole()
-        codes, counts = self.codes(rows.block), rows.block.counts
-        sums = sum_by_group(codes, rows.influence, self.n_units, counts)
-        return UnitScores(codes, sums, np.ones(self.n_units))
+
+        def statistic(rows: WhitenedRows) -> tuple[list[Array], GroupSums]:
+            codes, block = self.codes(rows.block), rows.block
+            each = scaled(rows.loads, scaled(rows.errors, block.counts))
+            return [codes], GroupSums.of(codes, each, self.n_units, block.is_large)
+
+        codes, sums = influence.total(statistic)
+        return UnitScores(np.concatenate(codes), sums.dense(), np.ones(self.n_units))
 
 
 class Term(NamedTuple):

@@ -55,9 +55,16 @@ class SingleRows(Partition):
         return UnitTotals(sums[0], np.array(sums[1]))
 
     def unit_scores(self, influence: Influence, power: float) -> UnitScores:
-        rows = influence.whole()
-        repeats = np.ones(len(rows.block)) if rows.block.counts is None else rows.block.counts
-        return UnitScores(self.codes(rows.block), influence.adjusted(rows, power), repeats)
+        size = influence.problem.rows.size
+        scores, repeats = np.empty((size, influence.solution.bread_root.shape[1])), np.ones(size)
+
+        def place(rows: WhitenedRows) -> None:
+            scores[rows.block.span] = influence.adjusted(rows, power)
+            if rows.block.counts is not None:
+                repeats[rows.block.span] = rows.block.counts
+
+        influence.total(place)
+        return UnitScores(np.arange(size), scores, repeats)
 
 
 @dataclass(frozen=True)
