@@ -4,6 +4,7 @@ They are read from the columns' names, since a saved result does not hold the fa
 """
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def plain_term(term: str) -> str:
     return " \N{MULTIPLICATION SIGN} ".join(re.sub("^`(.*)`$", r"\1", name) for name in names)
 
 
-def _levels_by_column(columns: list[str], factor: str, labels: list[object]) -> dict[str, str]:
+def _levels_by_column(columns: list[str], factor: str, labels: Sequence[object]) -> dict[str, str]:
     """Empty unless the columns differ only in this factor's level."""
     if len(columns) not in (len(labels) - 1, len(labels)) or not columns:
         return {}

@@ -57,7 +57,7 @@ class LabelledTable(pd.DataFrame):
 
     def _repr_html_(self) -> str | None:
         with pd.option_context("display.multi_sparse", False):
-            return self._shown()._repr_html_()  # type: ignore[no-any-return]
+            return self._shown()._repr_html_()
 
 
 def labelled(table: pd.DataFrame, groups: dict[str, xr.Dataset]) -> pd.DataFrame:

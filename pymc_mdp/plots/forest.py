@@ -408,7 +408,7 @@ def _draw_scale(ax: Axes, ends: tuple[float, float], width: float, is_ratio: boo
     (low, high), null = ends, int(is_ratio)
     if is_ratio:
         ax.set_xscale("log")
-    ax.set_xlim(np.exp(np.clip(ends, -700, 700)) if is_ratio else ends)
+    ax.set_xlim(*(np.exp(np.clip(ends, -700, 700)) if is_ratio else ends))
     if low <= 0 <= high:
         ax.axvline(null, color="black", lw=0.8, ls=":", clip_on=False)
     else:

@@ -125,7 +125,7 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
 
 
 def _cloud(ax: Axes, table: pd.DataFrame, x: str, subsets: pd.Index | None) -> None:
-    style = dots(len(table)) | {"color": INK if subsets is None else MUTED}
+    style: dict[str, Any] = dots(len(table)) | {"color": INK if subsets is None else MUTED}
     ax.scatter(table[x], table["effect_size"], label="one regression", **style)
     for subset, marker in zip([] if subsets is None else subsets, MARKERS, strict=False):
         rows = table[[members == subset for members in table["covariates"]]]

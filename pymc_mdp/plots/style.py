@@ -120,7 +120,7 @@ class NotebookFigure(Figure):
 
 def new_figure(size: tuple[float, float], layout: str = "constrained") -> Figure:
     """An empty one, of this size in inches."""
-    return plt.figure(figsize=size, layout=layout, FigureClass=NotebookFigure)  # type: ignore[arg-type]
+    return plt.figure(figsize=size, layout=layout, FigureClass=NotebookFigure)
 
 
 def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:

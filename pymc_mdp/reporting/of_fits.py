@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..answers.estimability import prior_only
 from ..answers.factor_levels import FactorTerm, factor_terms, plain_term, reference_levels
@@ -75,7 +76,7 @@ def _facts(result: Result, table: pd.DataFrame, prob: float) -> dict[str, str]:
         "Formula": shortened(str(attrs.get("formula", encoder.bambi_formula or ""))),
         "Family": _FAMILIES[result.family.name],
     }
-    held = result.groups.get("constant_data", {})  # format 2 does not name its vectors
+    held = _vectors(result)  # format 2 does not name its vectors
     for role in ("trials", "exposure", "offset", "weights", "counts"):
         name = str(attrs.get(role, role if role in held else ""))
         facts[role.title()] = "given" if name == role else name
@@ -94,9 +95,13 @@ def _facts(result: Result, table: pd.DataFrame, prob: float) -> dict[str, str]:
     return {name: text for name, text in facts.items() if text}
 
 
+def _vectors(result: Result) -> xr.Dataset:
+    return result.groups.get("constant_data", xr.Dataset())
+
+
 def _rows(result: Result) -> str:
     attrs, used = result.attrs, f"{result.attrs['n']:,}"
-    held = result.groups.get("constant_data", {})
+    held = _vectors(result)
     if "trials" in attrs or "counts" in attrs or "counts" in held:
         used = counted(attrs["n"], "trial" if "trials" in attrs else "observation")
     if "counts" in held and held["counts"].sum() == attrs["n"]:
@@ -127,7 +132,7 @@ def _errors(result: Result) -> str:
         method = f"; {result.errors}" * ("lags" in attrs)
         kinds.append(f"correlated in time ({periods} of {attrs.get('time')}{method})")
     if attrs["n_clusters"]:
-        is_crossed = "ways" in result.errors or "clusters" in result.groups.get("constant_data", {})
+        is_crossed = "ways" in result.errors or "clusters" in _vectors(result)
         kinds.append(f"clustered{by} ({clusters}{' in the coarsest' * is_crossed})")
     return ", and ".join(kinds) or "independent rows, whose variances may differ"
 
@@ -168,7 +173,7 @@ def _against_classical(
     widths = (table["upper"] - table["lower"]) / classical.where(classical > 0).to_numpy()
     if widths.isna().all():
         return widths, ["There is no classical interval to compare with: the data alone give none."]
-    is_weighted = "weights" in result.attrs or "weights" in result.groups.get("constant_data", {})
+    is_weighted = "weights" in result.attrs or "weights" in _vectors(result)
     if result.family.is_linear:
         variance = "variances inverse to the weights" if is_weighted else "constant variance"
         assumed = f"{'weighted' if is_weighted else 'ordinary'} least squares, with {variance}"

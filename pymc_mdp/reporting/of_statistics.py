@@ -2,6 +2,7 @@
 
 from ..answers.bootstrap_table import bootstrapped_table
 from ..results.bootstrapped import Bootstrapped
+from ..support.messages import listing
 from .lines import counted, figures, of_cuts, percent, rows_used, shortened, within_a_page
 from .page import Line, Report
 
@@ -12,6 +13,11 @@ def bootstrap_report(result: Bootstrapped, prob: float) -> Report:
     table = bootstrapped_table(result, prob)
     entries = [Line(k, figures(row, "estimate", "mean", "sd")) for k, row in table.iterrows()]
     lines, found = within_a_page([[line] for line in entries]), result.warnings
+    if found is not None and len(tied := table.query("lower == upper and sd > 0").index):
+        found.append(
+            f"The interval of {listing(tied)} is a single value, as nearly all draws are tied. "
+            "That does not show that it is certain."
+        )
     checked = [
         "Checked: that each group has enough independent units, and that the draws are finite "
         "and vary.",

@@ -230,6 +230,13 @@ def test_a_bootstrap_keeps_its_findings(tmp_path):
         mdp.report(idata, exponentiate=True)
 
 
+def test_an_interval_of_one_tied_value_is_a_finding():
+    with quiet():
+        idata = mdp.bootstrap(np.repeat([1.0, 2, 3], [37, 26, 37]), "median", random_seed=0)
+    assert mdp.summary(idata).iloc[0][["lower", "upper"]].tolist() == [2, 2]
+    assert "is a single value" in mdp.report(idata).findings[0]
+
+
 @pytest.mark.slow
 def test_a_bambi_model_gives_its_family_and_references(tmp_path):
     import bambi as bmb
