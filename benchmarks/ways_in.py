@@ -1,6 +1,6 @@
 """CPU seconds of `bootstrap` beside SciPy's, and of `sample` beside nutpie (Linux).
 
-A peer makes only a share of its draws, and its time for those is scaled up.
+A peer makes only a share of its draws or chains, and its time for those is scaled up.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from scipy import stats
 
 import pymc_mdp as mdp
 
-DRAWS = 4000
+CHAINS, DRAWS = 4, 4000
 
 
 def cpu_seconds(call: Callable[[], object]) -> float:
@@ -39,7 +39,7 @@ def bootstrap(rows: int, peer_draws: int) -> None:
         print(f"{name}: {ours:.2f} s, peak {peak:.0f} MB; SciPy {theirs:.0f} s", flush=True)
 
 
-def sample(rows: int, peer_draws: int) -> None:
+def sample(rows: int, peer_chains: int) -> None:
     import pymc as pm
 
     rng = np.random.default_rng(0)
@@ -48,30 +48,29 @@ def sample(rows: int, peer_draws: int) -> None:
     with pm.Model() as model:
         mean = pm.math.exp(X @ pm.Normal("b", 0, 2, shape=10))
         pm.NegativeBinomial("y", mean, pm.Exponential("alpha", 1), observed=y)
-    print(f"sample: {cpu_seconds(lambda: mdp.sample(model)):.1f} s", flush=True)
-    if not peer_draws:
+    ours = cpu_seconds(lambda: mdp.sample(model))
+    print(f"sample: {ours:.1f} s", flush=True)
+    if not peer_chains:
         return
     import nutpie
 
-    compiled, traces = [], []
+    compiled = []
     compiling = cpu_seconds(lambda: compiled.append(nutpie.compile_pymc_model(model)))
-    options = {"chains": 1, "tune": peer_draws, "draws": peer_draws, "progress_bar": False}
-    spent = cpu_seconds(lambda: traces.append(nutpie.sample(compiled[0], seed=0, **options)))
-    steps = [
-        traces[0][group]["n_steps"].values for group in ("warmup_sample_stats", "sample_stats")
-    ]
-    gradient = spent / sum(own.sum() for own in steps)
-    theirs = compiling + gradient * steps[1].mean() * (DRAWS + 4 * 400)  # with its own tuning
-    print(f"nutpie: {theirs:.0f} s ({steps[1].mean():.1f} gradients a draw, {gradient:.4f} s each)")
+    options = {"chains": peer_chains, "draws": DRAWS // CHAINS, "cores": 1, "progress_bar": False}
+    chain = cpu_seconds(lambda: nutpie.sample(compiled[0], seed=0, **options)) / peer_chains
+    theirs = compiling + CHAINS * chain
+    print(f"nutpie: {theirs:.0f} s ({compiling:.0f} s to compile, and {chain:.0f} s a chain)")
+    print(f"ratio: {theirs / ours:.1f}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("function", choices=["bootstrap", "sample"])
     parser.add_argument("--rows", type=int)
-    parser.add_argument("--peer-draws", type=int, default=60)
+    parser.add_argument("--peer-draws", type=int, default=60, help="of SciPy")
+    parser.add_argument("--peer-chains", type=int, default=1, help="of nutpie")
     given = parser.parse_args()
     if given.function == "bootstrap":
         bootstrap(given.rows or 10**6, given.peer_draws)
     else:
-        sample(given.rows or 10**5, given.peer_draws)
+        sample(given.rows or 10**5, given.peer_chains)

@@ -11,7 +11,7 @@ import pandas as pd
 from .core.data.rows import ArrayRows, Block
 from .core.dependence.kinds import dependence_of
 from .core.draws.resampling import LARGEST_ATOMIC_ALPHA, Resampler, RowWeights
-from .core.draws.statistics import OfWeights, means_of_many, quantiles_by_rank, streamed_means
+from .core.draws.statistics import OfWeights, merged, quantiles_by_rank, streamed_means
 from .core.jackknife.calibration import is_varying
 from .core.linalg import Array
 from .core.random_weights import stream
@@ -218,12 +218,14 @@ def _draw(
     if isinstance(statistic, BuiltIn) and len(pool) == 1 and imaginary is None:
         block, values = resampler.rows.whole(), np.asarray(pool[0].values)
         is_flat = resampler.chunk_counts is None and not resampler.dependence.is_declared
+        is_flat &= block.weights is None and values.shape[1] == 1
         if statistic.probabilities is None:
-            resampler.rows = ArrayRows(replace(block, X=values))
-            if is_flat and block.total_weights is None and len(block) > _MANY_ROWS:
-                return [means_of_many(resampler.rows, size, resampler.seed, advance)]
-            return [streamed_means(resampler, size, advance)]
-        if is_flat and block.weights is None and values.shape[1] == 1:
+            if is_flat and block.counts is None and len(block) > _MANY_ROWS:
+                fewer = merged(values[:, 0])
+                resampler = Resampler(resampler.dependence, ArrayRows(fewer), False, resampler.seed)
+                values = fewer.X
+            return [streamed_means(resampler, values, size, advance)]
+        if is_flat:
             advance(1.0)
             taus, rng = statistic.probabilities, stream(resampler.seed)
             return [quantiles_by_rank(values[:, 0], block.counts, taus, size, rng)]

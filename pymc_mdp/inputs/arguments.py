@@ -17,6 +17,7 @@ VECTORS = (
     "counts",
     "cluster",
     "absorb",
+    "by",
     "offset",
     "trials",
     "exposure",
@@ -54,6 +55,8 @@ class DataArguments:
     clusterings: tuple[GroupColumns, ...] = ()  # these three are filled by `with_groupings`
     effects: tuple[GroupColumns, ...] = ()
     strata: tuple[GroupColumns, ...] = ()  # at most one
+    source_name: str = "X"  # in messages
+    effects_name: str = "absorb"  # the argument that has the effects; `bootstrap` has "by"
 
 
 def sort_arguments(
@@ -110,7 +113,7 @@ def with_groupings(
     if arguments.lookup is not None:
         tables.append(as_table(arguments.lookup, "data", may_be_lazy=True))
     clusterings = _spread("cluster", vectors.pop("cluster", None), tables)
-    effects = _spread("absorb", vectors.pop("absorb", None), tables)
+    effects = _spread(arguments.effects_name, vectors.pop(arguments.effects_name, None), tables)
     strata = _spread("strata", vectors.pop("strata", None), tables)
     if isinstance(time := vectors.get("time"), list | tuple) and _lists_groupings(time, tables):
         raise ValueError(
@@ -141,7 +144,7 @@ def with_groupings(
             columns.append(GroupColumns(tuple(roles), tuple(names)))
         return tuple(columns)
 
-    ways, absorbed = registered("cluster", clusterings), registered("absorb", effects)
+    ways, absorbed = registered("cluster", clusterings), registered(arguments.effects_name, effects)
     layers = registered("strata", strata)
     for layer in layers:  # surveys number the primary units anew in each stratum
         ways = tuple(GroupColumns(layer.roles + w.roles, layer.names + w.names) for w in ways)

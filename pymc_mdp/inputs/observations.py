@@ -1,6 +1,5 @@
 """The data of `bootstrap`: its complete rows, their groups, and the baseline's rows."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -21,9 +20,6 @@ from .variables import MissingRows, Variables
 
 Values: TypeAlias = Array | pd.Series | pd.DataFrame  # rows, as a statistic is given them
 Atoms = Callable[[np.random.Generator, tuple[int, ...]], Array]  # fresh values, of any shape
-
-# The readers speak of the arguments of `fit`. Groups are read as it reads absorbed effects.
-_OWN_WORDS = {r"(^|(?<=but ))X\b": "data", r"(?<!')\babsorb\b": "by"}
 
 
 @dataclass(frozen=True)
@@ -62,13 +58,12 @@ def joined(real: Values, imaginary: Values) -> Values:
 def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> Observations:
     """With `as_numbers`, the values are a matrix of the columns that no other argument names."""
     data, table = _in_memory(data, "data")
-    given = {role: _computed(own) for role, own in (vectors | {"absorb": by}).items()}
-    try:
-        arguments = DataArguments(data, {k: own for k, own in given.items() if own is not None})
-        arguments = _with_one_by(with_groupings(arguments, table))
-        read = read_variables(arguments, table, ColumnRoles([], "")).variables
-    except (TypeError, ValueError) as error:
-        raise type(error)(_in_own_words(str(error))) from None
+    given = {
+        role: _computed(own) for role, own in (vectors | {"by": by}).items() if own is not None
+    }
+    arguments = DataArguments(data, given, source_name="data", effects_name="by")
+    arguments = _with_one_by(with_groupings(arguments, table))
+    read = read_variables(arguments, table, ColumnRoles([], "")).variables
     if len(arguments.clusterings) > 1:
         raise ValueError(
             "bootstrap does not work with several clusterings, as no unit is then independent. "
@@ -78,8 +73,7 @@ def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> O
     names = [name for name in table.names if not (as_numbers and name in taken)]
     if not names:
         raise ValueError("data has no column left to take the statistic of. Add one.")
-    labels = {role: _in_own_words(label) for role, label in read.labels.items()}
-    read = replace(read, names=names, columns=_columns(table, names, as_numbers), labels=labels)
+    read = replace(read, names=names, columns=_columns(table, names, as_numbers))
     kept, missing = read.present().complete([])
     _report(missing, kept.length, len(names) > 1)
     kept.refuse_infinite()
@@ -110,14 +104,8 @@ def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> O
         stratum_sizes(arguments, groupings, survey_units(arguments, read)),
         *_groups(groupings, read, kept),
         np.zeros(kept.length, int) if codes is None else codes[:, 0],
-        _facts(block, groupings, labels, names * table.named) | dropped,
+        _facts(block, groupings, read.labels, names * table.named) | dropped,
     )
-
-
-def _in_own_words(text: str) -> str:
-    for pattern, word in _OWN_WORDS.items():
-        text = re.sub(pattern, word, text)
-    return text
 
 
 def _computed(source: Any) -> Any:
@@ -133,7 +121,7 @@ def _in_memory(source: Any, argument: str) -> tuple[Any, Table]:
 
 def _with_one_by(arguments: DataArguments) -> DataArguments:
     """Several columns make a group of each combination."""
-    names = tuple(_in_own_words(name) for own in arguments.effects for name in own.names)
+    names = tuple(name for own in arguments.effects for name in own.names)
     cells = GroupColumns(tuple(roles_of(arguments.effects)), names)
     return replace(arguments, effects=(cells,)) if names else arguments
 

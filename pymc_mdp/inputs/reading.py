@@ -256,19 +256,21 @@ def _origins(evaluated: Evaluated, factors: list[Factor]) -> dict[str, str]:
 
 
 def _is_grouping(role: str) -> bool:
-    return argument_of(role) in ("cluster", "absorb", "strata")
+    return argument_of(role) in ("cluster", "absorb", "by", "strata")
 
 
 def read_vector(
     role: str, arguments: DataArguments, table: Table, index: pd.Index | None
 ) -> tuple[str, Column, pd.Index | None]:
     """A vector's label, its values in the rows' order, and the rows' labels if any are known."""
-    given = arguments.vectors[role]
+    given, source = arguments.vectors[role], arguments.source_name
     if is_name(given) or names_column(given, table):
         own = table if arguments.lookup is None else as_table(arguments.lookup, "data")
         own = table if not own.has(given) and table.has(given) else own
         if not own.named:
-            raise TypeError(f"{role}={given!r} is a column name, but X has none. Pass values.")
+            raise TypeError(
+                f"{role}={given!r} is a column name, but {source} has none. Pass values."
+            )
         label = own.require(given)
         values = own.column(label)
     else:
@@ -279,10 +281,11 @@ def read_vector(
             )
         values = own.column(own.names[0])
     if index is not None and own.index is not None and not index.equals(own.index):
-        values = values.iloc[_order_by_label(role, index, own.index)]
+        values = values.iloc[_order_by_label(source, role, index, own.index)]
     elif own.length != table.length:
         raise ValueError(
-            f"X has {table.length:,} rows but {role} has {own.length:,}. Their lengths must match."
+            f"{source} has {table.length:,} rows but {role} has {own.length:,}. Their lengths "
+            "must match."
         )
     if _is_grouping(role):
         read = read_labels(label, values)
@@ -295,16 +298,18 @@ def read_vector(
     return label, read, own.index if index is None else index
 
 
-def _order_by_label(role: str, wanted: pd.Index, given: pd.Index) -> Array:
+def _order_by_label(source: str, role: str, wanted: pd.Index, given: pd.Index) -> Array:
     remedy = "Rows are matched by label; to match them by position, pass .to_numpy()."
     if not (wanted.is_unique and given.is_unique):
-        raise ValueError(f"X and {role} have different row labels, and some repeat. {remedy}")
+        raise ValueError(
+            f"{source} and {role} have different row labels, and some repeat. {remedy}"
+        )
     wanted, given = wanted.to_flat_index(), given.to_flat_index()
     order = given.get_indexer(wanted)
     if len(given) != len(wanted) or (order < 0).any():
         odd = [*wanted[order < 0], *given[~given.isin(wanted)]]
         raise ValueError(
-            f"X ({len(wanted):,} rows) and {role} ({len(given):,} rows) have different row "
-            f"labels: {listing(odd)} are in only one of them. {remedy}"
+            f"{source} ({len(wanted):,} rows) and {role} ({len(given):,} rows) have different "
+            f"row labels: {listing(odd)} are in only one of them. {remedy}"
         )
     return order

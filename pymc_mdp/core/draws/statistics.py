@@ -9,15 +9,16 @@ from collections.abc import Callable
 import numpy as np
 
 from ...support.progress import Advance, part_of
-from ..data.rows import Block, Rows
+from ..data.rows import Block
 from ..linalg import Array, scaled
-from ..random_weights import CHUNK_ROWS, RealWeights, stream
+from ..random_weights import CHUNK_ROWS, RealWeights
 from .resampling import CACHED_DRAWS, Resampler
 
 # From weights (draws, n), of any positive total, to a statistic's entries (draws, m).
 OfWeights = Callable[[Array], Array]
 
 _ROUNDING = 1e-12  # of a cumulative weight that reaches tau exactly, as the urn's can
+_MERGED_SDS = 1e-3
 
 
 def weighted_means(values: Array) -> OfWeights:
@@ -40,12 +41,13 @@ def weighted_quantiles(values: Array, probabilities: Array) -> OfWeights:
     return quantiles
 
 
-def streamed_means(resampler: Resampler, n_draws: int, advance: Advance) -> Array:
-    """(draws, k): of the rows' X. No draw's weights are ever held whole."""
+def streamed_means(resampler: Resampler, values: Array, n_draws: int, advance: Advance) -> Array:
+    """(draws, k): of the values (n, k) in its rows. No draw's weights are ever held whole."""
 
     def means(real: RealWeights) -> Array:
         def sums(block: Block) -> Array:
-            rows = scaled(np.column_stack([block.X, np.ones(len(block))]), real.fixed(block))
+            own = values[block.start : block.start + len(block)]
+            rows = scaled(np.column_stack([own, np.ones(len(block))]), real.fixed(block))
             rng, starts = real.stream(block), range(0, real.size, CACHED_DRAWS)
             return np.vstack(
                 [real.of(block, rng, slice(i, i + CACHED_DRAWS)) @ rows for i in starts]
@@ -58,30 +60,20 @@ def streamed_means(resampler: Resampler, n_draws: int, advance: Advance) -> Arra
     return np.vstack([means(batch.real) for batch in resampler.batches(n_draws)])
 
 
-def means_of_many(rows: Rows, n_draws: int, seed: int, advance: Advance) -> Array:
-    """(draws, k): the same for independent, unweighted rows, several times as fast.
+def merged(values: Array) -> Block:
+    """Values (n,) that round to the same thousandth of an sd, as one row with their mean and count.
 
-    A weight is -log(u) for a 31-bit uniform u, in single precision. The values are centred and
-    scaled first, and the chunks are added in double precision, so rounding is far below the sd.
+    Their Dirichlet weights add up to that of the row, so a mean's draw loses only what varies
+    within the rows: none of its expectation, and under 3e-7 of its variance. At most about
+    230 n^(1/3) rows are left.
     """
-    values = rows.whole().X
-    centre, scale = values.mean(axis=0), np.ptp(values, axis=0).clip(1e-300)
-
-    def sums(block: Block) -> Array:
-        columns = np.column_stack([(block.X - centre) / scale, np.ones(len(block))]).astype("f4")
-        bits, parts = stream(seed, block.start).bit_generator, []
-        for first in range(0, n_draws, CACHED_DRAWS):
-            size = min(CACHED_DRAWS, n_draws - first) * len(block)
-            words = bits.random_raw(-(-size // 2)).view(np.uint32)[:size]
-            words >>= 1  # signed integers convert faster
-            u = words.view(np.int32).astype("f4")
-            u += 0.5
-            u *= 2.0**-31
-            parts.append(np.log(u, out=u).reshape(-1, len(block)) @ columns)
-        return np.vstack(parts, dtype=float)
-
-    totals = rows.total(sums, CHUNK_ROWS, advance)
-    return centre + scale * totals[:, :-1] / totals[:, -1:]
+    origin = values.min()
+    shares = (values - origin) / (span := np.ptp(values) or 1.0)  # whose squares cannot overflow
+    bins = np.rint(shares / (_MERGED_SDS * shares.std() or 1.0)).astype(int)
+    counts = np.bincount(bins)
+    sums, counts = np.bincount(bins, shares)[counts > 0], counts[counts > 0]
+    means = origin + span * sums / counts
+    return Block(means[:, None], means, counts=counts.astype(float))
 
 
 def quantiles_by_rank(
