@@ -10,7 +10,7 @@ import pandas as pd
 from .core.data.rows import ArrayRows, Block
 from .core.dependence.kinds import dependence_of
 from .core.draws.resampling import Resampler
-from .core.linalg import Array
+from .core.linalg import Array, squares, sum_by_group
 from .core.solve.mode import (
     STEP,
     Density,
@@ -33,7 +33,7 @@ from .robustify import widened_result
 from .sampled import mode_findings as findings
 from .sampled.group_effects import FEWEST_POOLED
 from .sampled.sampled_result import Reading, from_gradients, read_sampled
-from .sampled.units import Units
+from .sampled.units import PartitionUnits, Units
 from .support.messages import Finding
 from .support.options import Seed, check_choice, check_count, check_flag, generator
 from .support.progress import Advance, progress, shows_progress
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 SampleMethod = Literal["sandwich", "dirichlet"]
 
 _RANDOM_STARTS = 4
+_REFITTED_UNITS = 3
 _NO_INFORMATION = 1e-9  # the squared whitened scores along a direction, which are about 1 in all
 _DRAW_TOLERANCE = 1e-3  # in sds
 _FAR_FROM_NORMAL = 1.0  # a shift of a mean, in sds, after which no verdict can be given
@@ -108,7 +109,8 @@ def sample(
     -----
     MDPWarning
         If the posterior has other modes, is not near normal, or is held only by the prior in some
-        direction; and as `robustify` does. `diagnose` repeats these.
+        direction; if a few units have much leverage; and as `robustify` does.
+        `diagnose` repeats these.
 
     Examples
     --------
@@ -139,7 +141,7 @@ def sample(
             uninformed = _uninformed(posterior, mode, fixed)
             shape = shape_around(density, mode)
         except NoMode as failure:
-            raise findings.no_mode(failure, posterior.names) from None
+            raise findings.no_mode(failure, posterior.names, posterior.stepped) from None
         scores = fixed[:, None] * differences(posterior.terms, mode.theta, mode.root, STEP)
     normals = standard_normals(rng, size, len(mode.theta))
     groups = posterior.groups((mode.theta + normals @ mode.root.T).reshape(chains, draws, -1))
@@ -166,6 +168,11 @@ def sample(
         found += findings.of_refits(converged, shares, labels, units.n_units, units.kind)
         drawn = posterior.groups(thetas.reshape(chains, draws, -1))["posterior"]
         refits = drawn, converged.reshape(chains, draws)
+    else:
+        for own in reading.units.partitions:
+            if own.labels is not None:
+                strongest, gains = _leverage(posterior, mode, fixed, own, scores, loads)
+                found += findings.of_leverage(gains, labels, own.kind, own.labels[strongest])
 
     checked = (
         f"Checked: each sd against the spread of the mode over {units.n_units:,} {units.kind}s "
@@ -258,6 +265,31 @@ def _loads(reading: Reading, normals: Array) -> tuple[pd.Index, Array]:
     slopes = normals.T @ (entries - entries.iloc[0]).to_numpy()
     lengths = np.linalg.norm(slopes, axis=0)
     return entries.columns, slopes / np.where(lengths > 0, lengths, 1)
+
+
+def _leverage(
+    posterior: "LogPosterior",
+    mode: Mode,
+    weights: Array,
+    units: PartitionUnits,
+    scores: Array,
+    loads: Array,
+) -> tuple[Array, Array]:
+    """The strongest units, and by what factor (m,) each sd grows if they are refitted.
+
+    A unit with leverage moves the mode further than its scores (terms, k) say. As in `robustify`,
+    its influence is then twice what halving its weight does.
+    """
+    codes = np.concatenate(units.codes)
+    linear = sum_by_group(codes, scores, units.n_units)
+    strongest, refitted = np.argsort(-squares(linear))[:_REFITTED_UNITS], linear.copy()
+    for unit in strongest:
+        density = posterior.density(np.where(codes == unit, weights / 2, weights))
+        with np.errstate(all="ignore"):
+            halved = ascend(density, mode.theta, mode.root, _DRAW_TOLERANCE)
+        refitted[unit] = 2 * np.linalg.solve(mode.root, mode.theta - halved.theta)
+    before, after = (np.linalg.norm(own @ loads, axis=0).clip(1) for own in (linear, refitted))
+    return strongest, after / before
 
 
 def _dirichlet_weights(units: Units, size: int, rng: np.random.Generator) -> Iterator[Array]:

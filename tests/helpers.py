@@ -142,3 +142,16 @@ def reloaded(idata, folder):
     path = folder / f"result{len(list(folder.iterdir()))}.nc"
     idata.to_netcdf(str(path))
     return load(path)
+
+
+def damaged(groups):
+    """A result's groups, with each part lost or spoilt in turn."""
+    for name, group in groups.items():
+        yield {key: own for key, own in groups.items() if key != name}
+        changes = [group.drop_vars(key) for key in group.variables]
+        changes += [group.assign({key: group[key].astype(str)}) for key in group]
+        changes += [group.isel({dim: at}) for dim in group.dims for at in (0, [], [0, 0])]
+        changes += [
+            group.assign_attrs({k: bad}) for k in group.attrs for bad in ("x", [1, 2], np.nan)
+        ]
+        yield from (groups | {name: changed} for changed in changes)

@@ -10,8 +10,9 @@ import xarray as xr
 from scipy import stats
 
 import pymc_mdp as mdp
+from pymc_mdp.core.draws.statistics import merged
 from pymc_mdp.results.container import groups_of, make_container
-from tests.helpers import DATA, draws_of, frame, load, messages, quiet, quiet_fit, reloaded
+from tests.helpers import DATA, damaged, draws_of, frame, load, messages, quiet, quiet_fit, reloaded
 from tests.test_options import FUNCTIONS
 
 ROWS = frame(1200).assign(
@@ -40,6 +41,17 @@ def test_a_means_sd_is_exact(y, count):
     squares = (draws - y.mean()) ** 2
     assert abs(draws.mean() - y.mean()) < 4 * stats.sem(draws)
     assert abs(squares.mean() - y.var() / (len(y) + 1)) < 4 * stats.sem(squares)
+
+
+@pytest.mark.parametrize("power", [0, 1, 5])
+def test_merging_near_ties_keeps_a_means_law(power):
+    y = 1e150 * np.random.default_rng(0).lognormal(size=100_000) ** power
+    rows = merged(y)
+    assert len(rows) < 230 * len(y) ** (1 / 3)
+    assert rows.n == len(y)
+    assert np.average(rows.y, weights=rows.counts) == pytest.approx(y.mean(), rel=1e-12)
+    kept = np.average(((rows.y - y.mean()) / 1e150) ** 2, weights=rows.counts)
+    assert kept == pytest.approx((y / 1e150).var(), rel=3e-7)
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": np.ones(25)}], ids=["ranks", "weights"])
@@ -163,6 +175,10 @@ def test_a_dict_of_numbers_and_series_keeps_its_names(tmp_path):
         (Y, {"statistic": "mode"}, "'mean', 'median'"),
         (Y, {"statistic": [5, 95]}, "between 0 and 1"),
         (Y, {"by": [1, 2]}, "data has 25 rows but by has 2"),
+        (Y, {"by": "X"}, "by='X' is a column name, but data has none"),
+        (ROWS, {"by": "absorb me"}, "no column 'absorb me'"),
+        (ROWS, {"by": []}, "by is an empty list"),
+        (ROWS["y"], {"by": ROWS["g"][1:]}, r"data \(1,200 rows\) and by"),
         (Y, {"alpha": 1}, "give both"),
         (Y, {"baseline": [1.0]}, "give both"),
         (Y, {"alpha": 1, "baseline": mdp.RidgeBaseline()}, "not RidgeBaseline"),
@@ -230,18 +246,6 @@ def test_a_saved_result_of_format_3_opens_with_its_numbers():
     saved = load(DATA / "format_3" / "ways_in" / "bootstrap.nc")
     pd.testing.assert_frame_equal(mdp.summary(saved), mdp.summary(example()))
     assert mdp.table({"m": saved}).loc["Clusters", "m"] == "40"
-
-
-def damaged(groups):
-    for name, group in groups.items():
-        yield {key: own for key, own in groups.items() if key != name}
-        changes = [group.drop_vars(key) for key in group.variables]
-        changes += [group.assign({key: group[key].astype(str)}) for key in group]
-        changes += [group.isel({dim: at}) for dim in group.dims for at in (0, [], [0, 0])]
-        changes += [
-            group.assign_attrs({k: bad}) for k in group.attrs for bad in ("x", [1, 2], np.nan)
-        ]
-        yield from (groups | {name: changed} for changed in changes)
 
 
 def test_a_damaged_result_ends_in_an_answer_or_a_value_error():

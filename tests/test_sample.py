@@ -1,5 +1,7 @@
 """`sample` against statsmodels and `fit`, and on models for which a mode stands for nothing."""
 
+import re
+
 import bambi as bmb
 import numpy as np
 import pandas as pd
@@ -10,7 +12,8 @@ import statsmodels.api as sm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import pymc_mdp as mdp
-from tests.helpers import DATA, closed, frame, load, messages, quiet, quiet_fit, reloaded
+from pymc_mdp.results.container import groups_of, make_container
+from tests.helpers import DATA, closed, damaged, frame, load, messages, quiet, quiet_fit, reloaded
 
 PEOPLE = mdp.datasets.load("randhie")[::50].reset_index(drop=True)
 X, VISITS = sm.add_constant(PEOPLE[["disea", "idp"]]).to_numpy(), PEOPLE["mdvis"].to_numpy()
@@ -86,6 +89,30 @@ def test_unscaled_covariates_give_the_poisson_fit():
     assert_same(sampled(model), closed(theirs), closed(theirs, "beta_sd"))
 
 
+def test_a_logistic_model_gives_the_bernoulli_fit():
+    clusters, visited = np.arange(len(X)) // 4, VISITS > 0
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=X @ pm.Flat("b", shape=3), observed=visited)
+    options = {"family": "bernoulli", "alpha": 0, "correction": "hc0", "cluster": clusters}
+    theirs = quiet_fit(X[:, 1:], visited, **options)
+    assert_same(sampled(model, cluster=clusters), closed(theirs), closed(theirs, "beta_sd"))
+
+
+def test_leverage_is_warned_of_with_what_halving_the_weights_adds():
+    engel = mdp.datasets.load("engel")
+    design, spent = sm.add_constant(engel["income"]).to_numpy(), engel["foodexp"].to_numpy()
+    with pm.Model():
+        pm.Normal("y", design @ pm.Flat("b", shape=2), 100, observed=spent)
+        found = messages(mdp.sample, draws=100)[1]
+    ols = sm.OLS(spent, design).fit()
+    linear, leverage = np.linalg.pinv(design)[1] * ols.resid, ols.get_influence().hat_matrix_diag
+    halved = linear / (1 - leverage / 2 * (engel.index == 137))
+    gain = np.linalg.norm(halved) / np.linalg.norm(linear) - 1
+    (text,) = (text for text in found if "leverage" in text)
+    assert "each of 137, " in text
+    assert f"by up to {gain:.0%}" in text
+
+
 @pytest.mark.slow
 def test_a_survey_gives_the_errors_of_fit_by_both_methods():
     design = {"cluster": ROWS["c"], "strata": ROWS["h"], "weights": ROWS["w"]}
@@ -159,6 +186,20 @@ def test_a_saved_result_of_format_3_opens_with_its_numbers():
     assert mdp.table({"m": saved}).loc["Method", "m"] == "sample, dirichlet"
 
 
+@pytest.mark.slow
+def test_a_damaged_result_ends_in_an_answer_or_a_value_error():
+    saved, refusals = load(DATA / "format_3" / "ways_in" / "sample.nc"), []
+    for groups in damaged(groups_of(saved)):
+        for function in (mdp.summary, mdp.diagnose, mdp.report, lambda own: mdp.table({"m": own})):
+            try:
+                with quiet():
+                    function(make_container(groups))
+            except ValueError as error:
+                refusals.append(str(error))
+    assert any("result of sample is damaged" in text for text in refusals)
+    assert all(re.search("result|idata|robustify", text) for text in refusals)
+
+
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated:FutureWarning")  # Bambi's
 def test_a_bambi_model_has_its_own_intercept_and_predicts():
     model = bmb.Model("y ~ a + b + g", ROWS.astype({"g": "category"}))
@@ -179,7 +220,11 @@ MEANS = {
     "'k' are discrete": lambda: pm.Poisson("k", 1),
     "not identified.*'p', 'q'": lambda: pm.Flat("p") + pm.Flat("q") + pm.Flat("r") * Z[:, 1],
     "not smooth in 'lasso'": lambda: pm.Laplace("lasso", 0.3, 0.001),
-    "'cut'.*smooth": lambda: 2.0 * (Z[:, 1] > pm.Normal("cut", 1, 0.3)),
+    "'cut'.*switch point": lambda: 2.0 * (Z[:, 1] > pm.Normal("cut", 1, 0.3)),
+    "'year'.*switch point": lambda: pm.math.switch(
+        pm.Uniform("year", 0, 240) >= np.arange(240), pm.Normal("early"), pm.Normal("late")
+    ),
+    "'dose'.*rounding": lambda: pm.math.floor(pm.Normal("dose") * Z[:, 1]),
 }
 
 

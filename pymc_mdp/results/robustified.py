@@ -196,7 +196,8 @@ class Robustified(SavedDraws):
     """The parameters are those that are still in the posterior, in its order."""
 
     def __init__(self, idata: InferenceData) -> None:
-        super().__init__(idata, "robustify", GROUPS)
+        is_of_a_mode = "sample" in groups_of(idata).get("robustify", xr.Dataset()).attrs
+        super().__init__(idata, "sample" if is_of_a_mode else "robustify", GROUPS)
         self.posterior = self.groups["posterior"].drop_vars(self._not_parameters())
 
     def _not_parameters(self) -> list[Hashable]:

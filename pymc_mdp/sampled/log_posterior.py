@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
@@ -24,6 +25,7 @@ from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import ancestors
 
 from ..core.linalg import Array
 from ..core.solve.mode import Density, is_finite
@@ -33,8 +35,19 @@ from ..support.messages import listing, unknown_name
 from .graph import built, is_bounded, labelled, sources
 from .graph_function import GraphFunction, quietly
 from .group_effects import FEWEST_POOLED
-from .mode_findings import hierarchical, refusal
+from .mode_findings import hierarchical, refusal, switch_point
 
+_STEPS = (
+    ps.LT,
+    ps.LE,
+    ps.GT,
+    ps.GE,
+    ps.Floor,
+    ps.Ceil,
+    ps.IntDiv,
+    ps.RoundHalfToEven,
+    ps.RoundHalfAwayFromZero,
+)
 _MOST_PARAMETERS = 1000
 _LONGEST_TRANSFORMED_STEP = 2.0
 # The graph runs as NumPy calls, unless all of those would take longer than compiling it.
@@ -48,6 +61,7 @@ class LogPosterior:
         self.given = _in_context() if model is None else model
         self.model, self.bambi = built(self.given)
         self._check_variables()
+        self.stepped = self._check_steps()
         self._point = self._initial_point(initvals)
         self._check_pooling()
         sizes, free = [own.size for own in self._point.values()], self.model.free_RVs
@@ -76,6 +90,21 @@ class LogPosterior:
             )
         if self.bambi and self.bambi.group_terms:
             raise hierarchical([term.name for term in self.bambi.group_terms])
+
+    def _check_steps(self) -> list[str]:
+        """Those that the likelihood compares or rounds. With no other use, they lack a gradient."""
+        model, arguments = (
+            self.model,
+            [x for rv in self.model.observed_RVs for x in rv.owner.inputs],
+        )
+        graph = ancestors(arguments, blockers=model.basic_RVs)
+        steps = [
+            x for x in graph if x.owner and isinstance(getattr(x.owner.op, "scalar_op", 0), _STEPS)
+        ]
+        stepped, smooth = sources(model, steps), {*ancestors(arguments, [*model.basic_RVs, *steps])}
+        if hidden := [rv.name for rv in stepped if rv not in smooth]:
+            raise switch_point(hidden)
+        return [rv.name for rv in stepped]
 
     def _initial_point(self, initvals: Mapping[Any, Any] | None) -> dict[str, Array]:
         """By value variable, in the order of the free ones."""

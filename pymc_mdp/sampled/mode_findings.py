@@ -21,20 +21,30 @@ _CAUSES = {
     "flat": "The model is not identified: its posterior is flat along a combination of {}. Remove "
     "what is redundant or give it a proper prior.",
     "rough": "The posterior is not smooth in {}, or is far from normal: it has kinks, jumps or an "
-    "edge near its mode, as with a Laplace density, a switch point or a hard bound.",
+    "edge near its mode, as with a Laplace density or a hard bound.",
     "unbounded": "The search for a mode did not converge in {}. The posterior may have none, as "
     "when a covariate separates the outcomes under a flat prior, or may not be smooth. Try proper "
     "priors or other initvals.",
 }
 
 
-def no_mode(failure: NoMode, names: Array) -> ValueError:
-    """`names` (k,) has each parameter's variable."""
+def no_mode(failure: NoMode, names: Array, stepped: list[str]) -> ValueError:
+    """`names` (k,) has each parameter's variable; the `stepped` ones pass through a step."""
+    if at_fault := [name for name in stepped if name in names[failure.mask]]:
+        return switch_point(at_fault)
     return refusal(_CAUSES[failure.cause].format(listing(dict.fromkeys(names[failure.mask]))))
 
 
 def refusal(cause: str) -> ValueError:
     return ValueError(f"{cause} For the model as it is, {_USE_MCMC}")
+
+
+def switch_point(names: list[str]) -> ValueError:
+    return refusal(
+        f"The model is not smooth in {listing(names)}: the likelihood depends on a comparison or a "
+        "rounding of it, as at a switch point, so has jumps or kinks. Write a gradual change with "
+        "pm.math.sigmoid."
+    )
 
 
 def hierarchical(names: list[str]) -> ValueError:
@@ -80,6 +90,18 @@ def of_shape(shape: Shape, loads: Array, ratios: Array, labels: pd.Index) -> Ite
             f"means may be up to {shifts[is_off].max():.2f} sds from the mode, and sds off by "
             f"{np.abs(stretches[is_off] - 1).max():.0%}.",
             f"If these matter, {_USE_MCMC}",
+        )
+
+
+def of_leverage(gains: Array, labels: pd.Index, kind: str, units: pd.Index) -> Iterator[Finding]:
+    """`gains` (m,) is the factor by which refitting these units raises each entry's sd."""
+    if (is_low := gains > _LARGEST_STRETCH).any():
+        yield Finding(
+            "leverage",
+            f"A few {kind}s have more leverage than the sandwich allows for: refitting with half "
+            f"the weight on each of {listing(units)} raises the sds of {listing(labels[is_low])} "
+            f"by up to {gains.max() - 1:.0%}.",
+            f"Check those {kind}s for errors. For intervals that allow for them, {_USE_MCMC}",
         )
 
 
