@@ -8,17 +8,21 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode, get_default_mode
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
 
 from ..core.linalg import Array
 
@@ -37,6 +41,33 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield
+
+
+@node_rewriter([Elemwise])
+def _with_ufuncs(_: object, node: Apply) -> list[Variable] | None:
+    """Uncompiled, PyTensor runs these one number at a time, which is a hundred times slower."""
+    match node.op.scalar_op, node.inputs:
+        case ps.Softplus(), [x]:
+            value = pt.maximum(x, 0) + pt.log1p(pt.exp(-abs(x)))
+        case ps.Log1mexp(), [x]:
+            value = pt.switch(x < -np.log(2), pt.log1p(-pt.exp(x)), pt.log(-pt.expm1(x)))
+        case ps.Clip(), [x, low, high]:
+            value = pt.minimum(pt.maximum(x, low), high)
+        case ps.Add() | ps.Mul(), [_, _, _, *_]:
+            value = reduce(node.op, node.inputs)
+        case _:
+            return None
+    return [value] if value.dtype == node.outputs[0].dtype else None
+
+
+AS_NUMPY = Mode(
+    "py",
+    RewriteDatabaseQuery(
+        include=["fast_run"],
+        exclude=["fusion", "inplace", "cxx_only", "BlasOpt"],
+        extra_rewrites=[(in2out(_with_ufuncs), 100)],  # after all others
+    ),
+)
 
 
 class GraphFunction:

@@ -22,9 +22,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
-from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 
 from ..core.linalg import Array
@@ -33,7 +31,7 @@ from ..results.container import draw_coords, groups_of, make_container
 from ..results.robustified import BAMBI_ROWS, SAMPLE_DIMS
 from ..support.messages import listing, unknown_name
 from .graph import built, is_bounded, labelled, sources
-from .graph_function import GraphFunction, quietly
+from .graph_function import AS_NUMPY, GraphFunction, quietly
 from .group_effects import FEWEST_POOLED
 from .mode_findings import hierarchical, refusal, switch_point
 
@@ -51,8 +49,7 @@ _STEPS = (
 _MOST_PARAMETERS = 1000
 _LONGEST_TRANSFORMED_STEP = 2.0
 # The graph runs as NumPy calls, unless all of those would take longer than compiling it.
-_SECONDS_OF_COMPILING, _ROWS_ALWAYS_COMPILED = 10, 20_000
-_AS_NUMPY = RewriteDatabaseQuery(["fast_run"], exclude=["fusion", "inplace", "cxx_only", "BlasOpt"])
+_SECONDS_OF_COMPILING, _ROWS_ALWAYS_COMPILED = 20, 200_000
 
 
 class LogPosterior:
@@ -145,7 +142,7 @@ class LogPosterior:
         graph = [theta, weights], [total, gradient, terms]
         if self.n_terms < _ROWS_ALWAYS_COMPILED:
             with pytensor.config.change_flags(cxx=""):  # or each folded constant is compiled
-                self._function = compile_graph(*graph, mode=Mode("py", _AS_NUMPY), **options)
+                self._function = compile_graph(*graph, mode=AS_NUMPY, **options)
             began, calls = time.process_time(), 100 + 15 * len(self.start) + 8 * n_refits
             self.density(np.ones(self.n_terms)).evaluate(self.start)
             if (time.process_time() - began) * calls < _SECONDS_OF_COMPILING:
