@@ -250,11 +250,8 @@ class _Weighted:
 
     def __call__(self, drawn: RowWeights, advance: Advance) -> Array:
         """(draws, entries): NaN where no row has weight. `advance` counts draws."""
-        weights, imaginary, group = (
-            drawn.real[:, self._group.positions],
-            self._imaginary,
-            self._group,
-        )
+        imaginary, group = self._imaginary, self._group
+        weights = drawn.real[:, group.positions]
         if callable(imaginary):
             weights = np.hstack([weights, *drawn.imaginary.atom_weights(drawn.rng)])
             atoms = imaginary(drawn.rng, weights[:, len(group.block) :].shape)

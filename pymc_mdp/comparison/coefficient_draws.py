@@ -68,9 +68,8 @@ def coefficient_draws(
         effects = replace(read, hyperparameters=related, groupings=groupings)
     entries = _entries_by_coefficient(model, variables, pairs)
     rest = [v for v in variables if v.name not in effects.variables and not _is_used(v, pairs)]
-    left_out = _left_out(variables, pairs, effects)
-    if has_our_layout(posterior):  # its other variables are what `beta` is made from
-        left_out = []
+    # Beside our own `beta`, the other variables are what that is made from.
+    left_out = [] if has_our_layout(posterior) else _left_out(variables, pairs, effects)
     if not entries:
         raise _nothing_matches(model, left_out, variables, known)
     return CoefficientDraws(entries, left_out, effects, _noise_sd(rest))

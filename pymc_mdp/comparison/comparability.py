@@ -20,7 +20,7 @@ from .outcomes import (
     Outcomes,
     Reference,
     agreement,
-    describe_difference,
+    difference,
     observed_outcomes,
     observes_our_estimates,
 )
@@ -85,38 +85,28 @@ def _among_sampled(matched: Matched) -> tuple[str, dict[str, Comparability]]:
     """The first model that has observed data, and those that differ from it."""
     observed = {name: observed_outcomes(own.groups) for name, own in matched.models.items()}
     base = next((name for name in observed if observed[name]), next(iter(observed)))
-    checks = {}
-    for name, theirs in observed.items():
-        if theirs and agreement(observed[base], theirs) is Agreement.DIFFERENT:
-            reason = describe_difference(theirs[0], observed[base][0])
-            checks[name] = Comparability(dict.fromkeys(matched.found[name].entries, reason))
-    means = {}
-    for name, model in matched.models.items():
-        if name not in checks and (model.bambi or model.graph):
-            with suppress(UnreadableMean):
-                found = matched.found[name]
-                if mean := _mean_of(model, found, list(found.entries)):
-                    means[name] = mean
+    mismatches, means = {}, {}
+    for name, found in matched.found.items():
+        if observed[name] and (reason := difference(observed[base], observed[name])):
+            mismatches[name] = dict.fromkeys(found.entries, reason)
+            continue
+        with suppress(UnreadableMean):
+            if mean := _mean_of(matched.models[name], found, list(found.entries)):
+                means[name] = mean
     if len(means) > 1:  # then the first that came with its model stands in for a fit
         base, *others = means
-        pairs = {name: own.label for name, own in matched.found[base].entries.items()}
-        first = replace(
-            means[base],
-            columns={
-                k: means[base].columns[pairs[k]] for k in pairs if pairs[k] in means[base].columns
-            },
-        )
+        first, entries = means[base], matched.found[base].entries.items()
+        columns = {k: first.columns[own.label] for k, own in entries if own.label in first.columns}
         for name in others:
-            entries = matched.found[name].entries
-            shared = {label: own.label for label, own in entries.items() if label in first.columns}
+            theirs = matched.found[name].entries
+            shared = {label: own.label for label, own in theirs.items() if label in columns}
             if link := _other_link(first.link, means[name]):
-                checks[name] = Comparability(dict.fromkeys(entries, link))
-            elif shared and all(np.isfinite(column).all() for column in first.columns.values()):
+                mismatches[name] = dict.fromkeys(theirs, link)
+            elif shared and all(np.isfinite(column).all() for column in columns.values()):
                 with suppress(UnreadableMean):
-                    checks[name] = Comparability(
-                        exact_scale([first], means[name], shared).mismatches
-                    )
-    return base, checks
+                    forms = [replace(first, columns=columns)]
+                    mismatches[name] = exact_scale(forms, means[name], shared).mismatches
+    return base, {name: Comparability(own) for name, own in mismatches.items()}
 
 
 def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -> Comparability:
@@ -138,8 +128,8 @@ def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -
     is_known = theirs and ours.knows_its_outcomes and (not other or other.knows_its_outcomes)
     outcomes = agreement(ours.outcomes, theirs) if is_known else None
     refusal = _other_family(ours, other) or _other_link(ours.link, mean) or _other_event(ours, mean)
-    if not refusal and outcomes is Agreement.DIFFERENT:
-        refusal = describe_difference(theirs[0], ours.outcomes[0])
+    if is_known and not refusal:
+        refusal = difference(ours.outcomes, theirs)
     if not refusal and ours.link == "logit" and found.effects.groupings:
         refusal = _CONDITIONAL
     if refusal:
@@ -169,11 +159,7 @@ def _mean_of(model: Candidate, found: CoefficientDraws, names: list[str]) -> Lin
     if model.bambi:
         mean = mean_of_bambi(model.bambi)
         observed = observed_outcomes(model.groups)
-        if (
-            observed
-            and not mean.caveat
-            and agreement([Outcomes.from_values(mean.y)], observed) is Agreement.DIFFERENT
-        ):
+        if observed and not mean.caveat and difference([Outcomes.from_values(mean.y)], observed):
             raise ValueError(
                 "A Bambi model is paired with a result of other outcomes. Pass its own result."
             )

@@ -105,10 +105,8 @@ class _Relation:
         self.pairs, self.partners = pairs, {entry: name for name, entry in pairs.items()}
         columns, self.has_offset = dict(theirs.columns), theirs.offset is not None
         if theirs.offset is not None and ours.offset is not None:
-            gap, unit = (
-                theirs.offset - ours.offset,
-                ours.y if ours.link == "identity" else np.eye(2),
-            )
+            gap = theirs.offset - ours.offset
+            unit = ours.y if ours.link == "identity" else np.eye(2)
             if (np.abs(gap) > _tolerance(unit)).any():
                 columns[""] = gap  # as a column whose coefficient is one
         usable = np.all([np.isfinite(column) for column in columns.values()], axis=0)
@@ -179,9 +177,6 @@ class _Relation:
         )
         moved = {name, *moved_by_origin(self.ours, name)}
         return {other: reason for other in self.pairs if other in moved}
-
-    def _causes(self, entries: list[str]) -> str:
-        return " ".join(dict.fromkeys(map(self._cause, entries[:_MOST_TERMS])))
 
     def _cause(self, entry: str) -> str:
         """How a column differs from ours, in words."""

@@ -225,9 +225,8 @@ def _against_our_scale(scale: Scale, fit: _Fit, rows: LinearMean, found: Coeffic
 
 def _our_moments(result: Result, names: list[str]) -> tuple[Array, Array]:
     positions, closed_form = [*map(result.names.index, names)], result.closed_form
-    return closed_form.centring.beta(closed_form.centred_beta)[positions], closed_form.sd()[
-        positions
-    ]
+    means = closed_form.centring.beta(closed_form.centred_beta)
+    return means[positions], closed_form.sd()[positions]
 
 
 def _standardised_by_moments(

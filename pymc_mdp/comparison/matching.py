@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..answers.intervals import Estimates, coefficient_table
 from ..core.linalg import Array
-from ..results.container import InferenceData, groups_of, require_dims
+from ..results.container import InferenceData, groups_of, is_container, require_dims
 from ..results.result import Result, is_ours
 from ..results.robustified import SAMPLE_DIMS, entry_labels, is_robustified
 from ..sampled.bambi_model import BambiModel, is_bambi_model
@@ -33,7 +33,7 @@ class Candidate:
     def __init__(self, name: str, given: Any) -> None:
         is_pair = isinstance(given, tuple | list) and len(given) == 2
         model, self.idata = given if is_pair else (None, given)
-        if is_pair and not _is_a_result(self.idata):
+        if is_pair and not is_container(self.idata):
             raise TypeError(
                 f"{name!r} must be a result, or a pair (model, its result) in that order."
             )
@@ -63,14 +63,6 @@ class Candidate:
         if self.bambi:
             return effects_of_bambi(self.bambi)
         return self.graph.group_effects() if self.graph else None
-
-
-def _is_a_result(value: Any) -> bool:
-    try:
-        groups_of(value)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,7 @@ class Outcomes:
 
     n: int
     moments: Array  # the root mean square; then the mean and sd, if known
-    values: Array | None = None  # distinct and sorted
-    counts: Array | None = None
+    ranked: tuple[Array, Array] | None = None  # the distinct values in order, and their last ranks
 
     @classmethod
     def from_values(cls, y: Array, counts: Array | None = None) -> "Outcomes":
@@ -38,12 +37,8 @@ class Outcomes:
         totals = np.bincount(codes, counts)
         mean = np.average(values, weights=totals)
         sd = np.sqrt(np.average((values - mean) ** 2, weights=totals))
-        return cls(round(totals.sum()), np.array([np.hypot(mean, sd), mean, sd]), values, totals)
-
-    def at_ranks(self, ranks: Array) -> Array:
-        assert self.values is not None
-        assert self.counts is not None
-        return self.values[np.searchsorted(np.cumsum(self.counts), ranks)]
+        moments = np.array([np.hypot(mean, sd), mean, sd])
+        return cls(round(totals.sum()), moments, (values, np.cumsum(totals)))
 
     def __str__(self) -> str:
         if len(self.moments) == 1:
@@ -156,20 +151,14 @@ def agreement(ours: list[Outcomes], theirs: list[Outcomes]) -> Agreement:
     return next(answer for answer in best_first if answer in found)
 
 
-def _same_values(left: Outcomes, right: Outcomes) -> bool:
-    """Whether two sorted samples of one size are equal, but for rounding."""
-    assert left.counts is not None
-    assert right.counts is not None
-    ranks = np.union1d(np.cumsum(left.counts), np.cumsum(right.counts))
-    tolerance = _ROUNDING * left.moments[2]
-    return bool(np.allclose(left.at_ranks(ranks), right.at_ranks(ranks), 2e-7, tolerance))
-
-
 def _agreement(left: Outcomes, right: Outcomes) -> Agreement:
     if left.n != right.n:
         return Agreement.DIFFERENT
-    if left.values is not None and right.values is not None:
-        return Agreement.SAME if _same_values(left, right) else Agreement.DIFFERENT
+    if left.ranked and right.ranked:
+        ranks = np.union1d(left.ranked[1], right.ranked[1])
+        a, b = (values[last.searchsorted(ranks)] for values, last in (left.ranked, right.ranked))
+        is_same = np.allclose(a, b, 2e-7, _ROUNDING * left.moments[2])
+        return Agreement.SAME if is_same else Agreement.DIFFERENT
     known = min(len(left.moments), len(right.moments))
     ours, theirs = left.moments[:known], right.moments[:known]
     if np.allclose(ours, theirs, 2e-7, 1e-6 * ours[-1]):
@@ -181,8 +170,11 @@ def _agreement(left: Outcomes, right: Outcomes) -> Agreement:
     return Agreement.DIFFERENT
 
 
-def describe_difference(theirs: Outcomes, ours: Outcomes) -> str:
+def difference(ours: list[Outcomes], theirs: list[Outcomes]) -> str | None:
+    """In words, if none of theirs can be any of ours."""
+    if agreement(ours, theirs) is not Agreement.DIFFERENT:
+        return None
     remedy = "Fit both to the same rows and the same outcome, in the same units."
-    if str(theirs) == str(ours):
-        return f"The outcomes differ in some of their {ours.n:,} values. {remedy}"
-    return f"The outcomes differ: it has {theirs}, against {ours}. {remedy}"
+    if str(theirs[0]) == str(ours[0]):
+        return f"The outcomes differ in some of their {ours[0].n:,} values. {remedy}"
+    return f"The outcomes differ: it has {theirs[0]}, against {ours[0]}. {remedy}"

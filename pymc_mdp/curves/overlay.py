@@ -12,16 +12,9 @@ import xarray as xr
 from ..answers.intervals import Estimates, combination_estimates, transformed
 from ..comparison.exact_scale import same_rows
 from ..comparison.matching import Candidate
-from ..comparison.outcomes import (
-    Agreement,
-    Outcomes,
-    Reference,
-    agreement,
-    describe_difference,
-    observed_outcomes,
-)
+from ..comparison.outcomes import Outcomes, Reference, difference, observed_outcomes
 from ..core.linalg import Array
-from ..results.container import groups_of, make_container
+from ..results.container import groups_of, is_container, make_container
 from ..results.result import Result, is_ours
 from ..results.robustified import is_robustified
 from ..sampled.bambi_model import BambiModel
@@ -53,7 +46,7 @@ def overlays(ours: Result, fitted: FittedCurves, others: Any, prob: float) -> di
     for name, other in others.items():
         if isinstance(other, tuple | list) and len(other) == 2:
             found[name] = _of_a_model(name, Candidate(name, other), ours, fitted, prob)
-        elif _is_a_fit(other):
+        elif is_container(other) and is_ours(groups_of(other)):
             found[name] = _of_a_fit(name, Result(other), ours, fitted, prob)
         else:
             raise TypeError(
@@ -61,13 +54,6 @@ def overlays(ours: Result, fitted: FittedCurves, others: Any, prob: float) -> di
                 "result, as in (model, idata). Draws alone do not say how to make a curve of them."
             )
     return found
-
-
-def _is_a_fit(other: Any) -> bool:
-    try:
-        return is_ours(groups_of(other))
-    except (TypeError, ValueError):
-        return False
 
 
 def _of_a_fit(
@@ -224,10 +210,7 @@ def _require_the_variable(name: str, fitted: FittedCurves, variables: list[str])
 def _require_same_outcomes(name: str, ours: Result, theirs: list[Outcomes]) -> None:
     if not theirs:
         warn(f"{name!r} has no observed_data, so it may have been fitted to another outcome.")
-        return
-    accepted = Reference(ours).outcomes
-    if agreement(accepted, theirs) is Agreement.DIFFERENT:
-        reason = describe_difference(theirs[0], accepted[0])
+    elif reason := difference(Reference(ours).outcomes, theirs):
         raise ValueError(f"{name!r} cannot be drawn over this fit. {reason}")
 
 

@@ -9,17 +9,13 @@ import pytensor.tensor as pt
 
 from ..answers.intervals import all_coefficients
 from ..core.linalg import Array, covariance_root, qr_root, scaled
-from ..core.prior.precision import AlphaMoments, Operations, log_likelihood_ratio
+from ..core.prior.precision import AlphaMoments, log_likelihood_ratio
 from ..core.sandwich import sandwich
 from ..core.solve.least_squares import NotIdentified
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..results.state import TabulatedPrior
 from ..support.messages import listing, warn
-
-_TENSORS = Operations(
-    pt.exp, pt.expm1, pt.log, pt.log1p, pt.gammaln, pt.minimum, pt.maximum, pt.where
-)
 
 
 def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich") -> Any:
@@ -201,7 +197,7 @@ def precision(name: str, idata: InferenceData) -> Any:
         log_prior = -float(prior.power) * pt.log1p(alpha)
     n, distinct = np.float64(result.attrs["n"]), np.float64(result.attrs["n_distinct"])
     anchor = np.float64(result.fit["alpha_mean"].item())
-    log_likelihood = log_likelihood_ratio(pt.log(alpha / anchor), anchor, n, distinct, _TENSORS)
+    log_likelihood = log_likelihood_ratio(pt.log(alpha / anchor), anchor, n, distinct, pt)
     pm.Potential(f"{name}_distinct_rows", log_prior + log_likelihood)
     return alpha
 

@@ -72,11 +72,15 @@ def dataset(
     return xr.Dataset(variables, xr.Coordinates(labels, by_dim), attrs)
 
 
+def is_container(value: object) -> bool:
+    return isinstance(value, xr.DataTree) or type(value).__name__ == "InferenceData"
+
+
 def groups_of(idata: InferenceData, argument: str = "idata") -> dict[str, xr.Dataset]:
     """The groups of either kind of container."""
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
-    if type(idata).__name__ == "InferenceData":
+    if is_container(idata):
         return {name: idata[name] for name in idata.groups()}
     raise TypeError(
         f"{argument} must be a result, as pymc_mdp.fit, pm.sample or az.from_netcdf return, not "

@@ -15,10 +15,11 @@ from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS, own_dims
 from ..support.messages import listing, unknown_name
 from ..support.progress import Advance, ignore_progress
-from .posterior_variables import is_bambi
+from .posterior_variables import Variable, is_bambi
 
 _SLAB_VALUES = 2**23  # read at once
 _SUMMED_VALUES = 2**24  # draws x units, added up at once
+_SPOOLED_BYTES = 8 * _SUMMED_VALUES
 
 NOT_POINTWISE = (
     "robustify needs one term for each independent row or cluster: write the likelihood that way, "
@@ -27,11 +28,9 @@ NOT_POINTWISE = (
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class Likelihood(Variable):
     """One observed variable's terms, which may be lazy. They are counted in C order."""
 
-    name: str
-    array: xr.DataArray
     draws: dict[str, Array]  # where the posterior's chains and draws are, if they are not all
     # Where PyMC imputed some of the outcome: which of all its values are these terms.
     is_observed: xr.DataArray | None = None
@@ -42,11 +41,7 @@ class Likelihood:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.array.sizes[dim] for dim in self.dims)
-
-    @property
-    def size(self) -> int:
-        return prod(self.shape)
+        return tuple(self.sizes.values())
 
     @property
     def n_draws(self) -> int:
@@ -80,19 +75,17 @@ class Likelihood:
         return slab.transpose(*SAMPLE_DIMS, *self.dims).values.reshape(self.n_draws, -1)
 
 
-def missing_log_likelihood(posterior: xr.Dataset) -> ValueError:
-    line = "pm.compute_log_likelihood(idata, model=model)"
-    if is_bambi(posterior):
-        line = "model.compute_log_likelihood(idata)"
-    return ValueError(
-        f"idata has no log_likelihood group. Run {line} first, or pass the model, as in "
-        "robustify(idata, model=model)."
-    )
-
-
 def choose_likelihoods(
     log_likelihood: xr.Dataset, groups: dict[str, xr.Dataset], observed: list[str] | None
 ) -> list[Likelihood]:
+    if not log_likelihood:
+        line = "pm.compute_log_likelihood(idata, model=model)"
+        if is_bambi(groups["posterior"]):
+            line = "model.compute_log_likelihood(idata)"
+        raise ValueError(
+            f"idata has no log_likelihood group. Run {line} first, or pass the model, as in "
+            "robustify(idata, model=model)."
+        )
     known = [str(name) for name in log_likelihood.data_vars]
     names = known if observed is None else list(dict.fromkeys(observed))
     if not names:
@@ -169,9 +162,16 @@ def summed_by_unit(
             for terms, indexer in likelihood.slabs():
                 columns = units[terms] - first
                 wanted = np.flatnonzero((columns >= 0) & (columns < step))
-                if len(wanted):
-                    _add(total, columns, wanted, likelihood, terms, indexer)
-                    advance(len(wanted) / n_terms / 2)
+                if not len(wanted):
+                    continue
+                wanted = wanted[np.argsort(columns[wanted], kind="stable")]
+                targets, starts = np.unique(columns[wanted], return_index=True)
+                values = likelihood.read(indexer)[:, _as_run(wanted)]
+                _check_finite(values, likelihood, terms.start + wanted)
+                if len(targets) < len(wanted):
+                    values = np.add.reduceat(values, starts, axis=1, dtype=float)
+                total[:, _as_run(targets)] += values
+                advance(len(wanted) / n_terms / 2)
         yield total
         advance(total.shape[1] / n_units / 2)
 
@@ -189,41 +189,28 @@ def summed_over_runs(
 ) -> Iterator[Array]:
     """The same blocks, from arrays (draws, ...) that a model gives for consecutive runs of draws.
 
-    Terms with a negative code are no unit's. If the blocks are several, they wait in a file.
+    Terms with a negative code are no unit's. The sums wait in a file, if they are large.
     """
     bins = [np.where(own < 0, n_units, own) for own in codes]
     step = _units_at_once(n_units, n_draws)
-
-    def sums() -> Iterator[tuple[int, Array]]:
-        done = 0
+    starts, done = range(0, n_units, step), 0
+    with tempfile.SpooledTemporaryFile(_SPOOLED_BYTES) as file:
         for arrays in runs:
             total = np.zeros((len(arrays[0]), n_units + 1))
             for array, own in zip(arrays, bins, strict=True):
                 for row, terms in zip(total, array, strict=True):
                     row += np.bincount(own, terms.ravel(), n_units + 1)
-            if not np.isfinite(total[:, :-1]).all():
+            if not np.isfinite(total := total[:, :-1]).all():
                 raise ValueError(
                     "The prior of a latent effect is zero or NaN at some of the draws, so they are "
                     "not this model's. Pass the model that was sampled."
                 )
-            yield done, total[:, :-1]
-            done += len(total)
-            advance(len(total) / n_draws / 2)
-
-    if step == n_units:
-        whole = np.empty((n_draws, n_units))
-        for done, total in sums():
-            whole[done : done + len(total)] = total
-        yield whole
-        advance(0.5)
-        return
-    starts = range(0, n_units, step)
-    with tempfile.TemporaryFile() as file:
-        for done, total in sums():
             for first in starts:
                 part = np.ascontiguousarray(total[:, first : first + step])
                 file.seek(part.itemsize * (first * n_draws + done * part.shape[1]))
                 file.write(part.data)
+            done += len(total)
+            advance(len(total) / n_draws / 2)
         file.seek(0)
         for first in starts:
             block = np.empty((n_draws, min(step, n_units - first)))
@@ -243,31 +230,9 @@ def checked_runs(
         yield arrays
 
 
-def _add(
-    total: Array,
-    columns: Array,
-    wanted: Array,
-    likelihood: Likelihood,
-    terms: slice,
-    indexer: dict[str, Any],
-) -> None:
-    """Add the wanted terms of a slab to their columns of the total."""
-    wanted = wanted[np.argsort(columns[wanted], kind="stable")]
-    targets, starts = np.unique(columns[wanted], return_index=True)
-    values = likelihood.read(indexer)
-    values = values[:, _run(wanted)] if _is_run(wanted) else values.take(wanted, axis=1)
-    _check_finite(values, likelihood, terms.start + wanted)
-    if len(targets) < len(wanted):
-        values = np.add.reduceat(values, starts, axis=1, dtype=float)
-    total[:, _run(targets) if _is_run(targets) else targets] += values
-
-
-def _is_run(positions: Array) -> bool:
-    return bool((np.diff(positions) == 1).all())
-
-
-def _run(positions: Array) -> slice:
-    return slice(positions[0], positions[-1] + 1)
+def _as_run(positions: Array) -> Array | slice:
+    """Consecutive ones as a slice, which copies nothing."""
+    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
 
 
 def _check_finite(values: Array, likelihood: Likelihood, positions: Array) -> None:

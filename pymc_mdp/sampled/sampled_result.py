@@ -20,7 +20,6 @@ from .likelihood import (
     Likelihood,
     checked_runs,
     choose_likelihoods,
-    missing_log_likelihood,
     summed_by_unit,
     summed_over_runs,
 )
@@ -69,8 +68,6 @@ def read_sampled(
     is_computed = sampled is not None and sampled.must_compute(log_likelihood, outcomes)
     if sampled and is_computed:
         log_likelihood = sampled.blank_log_likelihood()
-    if not log_likelihood:
-        raise missing_log_likelihood(groups["posterior"])
     likelihoods = choose_likelihoods(log_likelihood, groups, outcomes)
     densities = sampled.densities_for(likelihoods) if sampled else None
     terms = Terms(likelihoods, groups, sampled.bambi.rows if sampled and sampled.bambi else None)

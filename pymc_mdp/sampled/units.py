@@ -210,10 +210,9 @@ def _rows(terms: Terms) -> _Column:
 
 def _positions_in(dims: list[Any], likelihood: Likelihood) -> Array:
     """For each term, its position in an array that has only these of its dimensions."""
-    sizes = dict(zip(likelihood.dims, likelihood.shape, strict=True))
-    shape = [sizes[dim] for dim in dims]
+    shape = [likelihood.sizes[dim] for dim in dims]
     positions = xr.Variable(dims, np.arange(np.prod(shape, dtype=int)).reshape(shape))
-    return positions.set_dims(sizes).values.ravel()
+    return positions.set_dims(likelihood.sizes).values.ravel()
 
 
 @dataclass(frozen=True)
@@ -382,7 +381,7 @@ class _RowValues:
     ) -> pd.Series:
         """A value for each entry of these dimensions: by label if both have them, else in turn."""
         likelihood = self.likelihood
-        size = prod(likelihood.array.sizes[dim] for dim in dims)
+        size = prod(likelihood.sizes[dim] for dim in dims)
         in_turn = np.arange(size) if len(values) == size else None
         if (rows := self.rows) and dims == [BAMBI_ROWS]:
             rows.require_known_order(self.argument, index)

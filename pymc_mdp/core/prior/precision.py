@@ -8,7 +8,8 @@ for n rows of which c are distinct (Antoniak 1974).
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,43 +21,29 @@ _LOG1P_SERIES = [(-1) ** (k + 1) / k for k in range(10, 1, -1)]
 _STIRLING_SERIES = [1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
 
 
-class Operations(NamedTuple):
-    """Elementwise functions, so that one formula serves arrays and PyMC's tensors."""
-
-    exp: Callable[..., Any] = np.exp
-    expm1: Callable[..., Any] = np.expm1
-    log: Callable[..., Any] = np.log
-    log1p: Callable[..., Any] = np.log1p
-    gammaln: Callable[..., Any] = special.gammaln
-    minimum: Callable[..., Any] = np.minimum
-    maximum: Callable[..., Any] = np.maximum
-    where: Callable[..., Any] = np.where
-
-
-_ARRAYS = Operations()
-
-
 def log_likelihood_ratio(
-    offset: Any, anchor: float, n: float, distinct: float, ops: Operations = _ARRAYS
+    offset: Any, anchor: float, n: float, distinct: float, xp: ModuleType = np
 ) -> Any:
     """The log likelihood at alpha = anchor * exp(offset), less that at the anchor.
+
+    `xp` is NumPy, or for a PyMC model `pytensor.tensor`.
 
     At n = 1e10, log Gamma(alpha + n) has only five digits after the point. Both forms below
     rearrange Stirling's series exactly; each point takes the one with the smaller terms.
     """
-    alpha, step = anchor * ops.exp(offset), anchor * ops.expm1(offset)
-    remainders = _remainders(alpha, n, ops) - _remainders(anchor, n, _ARRAYS)
+    alpha, step = anchor * xp.exp(offset), anchor * xp.expm1(offset)
+    remainders = _remainders(alpha, n, xp) - _remainders(anchor, n, np)
     with np.errstate(all="ignore"):  # a form overflows only where the other one is taken
         near = (
             (distinct + alpha - 0.5) * offset
-            - (alpha + n - 0.5) * ops.log1p(step / (anchor + n))
+            - (alpha + n - 0.5) * xp.log1p(step / (anchor + n))
             - step * np.log1p(n / anchor)
         )
-        excess = _excess(alpha, n, ops) - _excess(np.float64(anchor), n, _ARRAYS)
+        excess = _excess(alpha, n, xp) - _excess(np.float64(anchor), n, np)
         far = (distinct - n) * offset - excess
-    smaller = ops.maximum(ops.minimum(alpha, anchor), 1.0)
-    is_near = 25 * abs(step) < n * ops.minimum(1.0, n / smaller)
-    return ops.where(is_near, near, far) + remainders
+    smaller = xp.maximum(xp.minimum(alpha, anchor), 1.0)
+    is_near = 25 * abs(step) < n * xp.minimum(1.0, n / smaller)
+    return xp.where(is_near, near, far) + remainders
 
 
 def _polynomial(coefficients: Sequence[float], x: Any) -> Any:
@@ -66,23 +53,24 @@ def _polynomial(coefficients: Sequence[float], x: Any) -> Any:
     return value
 
 
-def _excess(alpha: Any, n: float, ops: Operations) -> Any:
+def _excess(alpha: Any, n: float, xp: ModuleType) -> Any:
     """The log of the rising factorial over alpha^n, but for Stirling's remainders."""
     ratio = n / alpha
-    small = ops.minimum(ratio, 1.0)  # the series must not overflow where it is not taken
+    small = xp.minimum(ratio, 1.0)  # the series must not overflow where it is not taken
     series = small**2 * _polynomial(_LOG1P_SERIES, small)
-    curvature = ops.where(ratio < 0.01, series, ops.log1p(ratio) - ratio)
-    return alpha * curvature + (n - 0.5) * ops.log1p(ratio)
+    curvature = xp.where(ratio < 0.01, series, xp.log1p(ratio) - ratio)
+    return alpha * curvature + (n - 0.5) * xp.log1p(ratio)
 
 
-def _remainders(alpha: Any, n: float, ops: Operations) -> Any:
-    return _stirling_remainder(alpha, ops) - _stirling_remainder(alpha + n, ops)
+def _remainders(alpha: Any, n: float, xp: ModuleType) -> Any:
+    return _stirling_remainder(alpha, xp) - _stirling_remainder(alpha + n, xp)
 
 
-def _stirling_remainder(x: Any, ops: Operations) -> Any:
-    small, inverse = ops.minimum(x, 20.0), 1 / ops.maximum(x, 20.0)
-    direct = ops.gammaln(small) - (small - 0.5) * ops.log(small) + small - np.log(2 * np.pi) / 2
-    return ops.where(x < 20, direct, inverse * _polynomial(_STIRLING_SERIES, inverse**2))
+def _stirling_remainder(x: Any, xp: ModuleType) -> Any:
+    small, inverse = xp.minimum(x, 20.0), 1 / xp.maximum(x, 20.0)
+    gammaln = special.gammaln if xp is np else xp.gammaln
+    direct = gammaln(small) - (small - 0.5) * xp.log(small) + small - np.log(2 * np.pi) / 2
+    return xp.where(x < 20, direct, inverse * _polynomial(_STIRLING_SERIES, inverse**2))
 
 
 _LOG_RANGE = 160.0
@@ -129,8 +117,7 @@ class AlphaPosterior:
 
 
 def alpha_posterior(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
-    integrate = _cached if isinstance(prior, PowerPrior) else _integrate
-    return integrate(prior, n, distinct)  # type: ignore[arg-type]
+    return (_cached if isinstance(prior, PowerPrior) else _integrate)(prior, n, distinct)
 
 
 @dataclass(frozen=True)

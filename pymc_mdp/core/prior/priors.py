@@ -4,7 +4,7 @@ The paper's two are proportional to 1 and to 1 / (1 + alpha)^2, on (0, xi) (Kara
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,17 +12,6 @@ from ...support.options import is_number
 from ..linalg import Array
 
 PAPERS_BOUND = 3.0
-
-
-class Prior(Protocol):
-    @property
-    def support(self) -> tuple[float, float]: ...
-
-    def log_density(self, alpha: Array) -> Array:
-        """Up to a constant, inside the support."""
-
-    def landmarks(self) -> Array:
-        """Points that a search for the posterior's mode must not step over."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +82,7 @@ class PowerPrior:
         return 0.0, self.xi
 
     def log_density(self, alpha: Array) -> Array:
+        """Up to a constant, inside the support."""
         return -self.power * np.log1p(alpha)
 
     def landmarks(self) -> Array:
@@ -134,10 +124,12 @@ class DistributionPrior:
         return np.where(np.isfinite(values), values, -np.inf).reshape(alpha.shape)
 
     def landmarks(self) -> Array:
+        """Points that a search for the posterior's mode must not step over."""
         quantile = getattr(self._distribution, "ppf", None) or self._distribution.icdf
         return np.asarray(quantile(np.linspace(0.001, 0.999, 41)), float)
 
 
+Prior = PowerPrior | DistributionPrior
 AlphaChoice = Prior | float | Literal["auto", "loo"]
 
 
