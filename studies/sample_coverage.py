@@ -40,7 +40,7 @@ def model_of(family: str) -> pm.Model:
 
 def coverage(family: str, sizes: list[int], datasets: int) -> pd.DataFrame:
     model, rng, shares = model_of(family), np.random.default_rng(0), {}
-    posterior = LogPosterior(model, None, 0)
+    posterior = LogPosterior(model, None, 10 * len(sizes) * datasets)
     truth = find_mode(posterior.density(np.ones(len(X))), posterior.start).theta
     for n in sizes:
         covered = []
@@ -66,7 +66,8 @@ def coverage(family: str, sizes: list[int], datasets: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=400)
+    parser.add_argument("--datasets", type=int, default=2000)
     datasets = parser.parse_args().datasets
+    print(f"Monte Carlo error of a coverage of 0.95: {np.sqrt(0.95 * 0.05 / datasets):.3f}")
     for family in OUTCOMES:
         print(family, coverage(family, [100, 400], datasets).round(3), sep="\n", flush=True)
