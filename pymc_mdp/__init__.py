@@ -23,8 +23,7 @@ from .inputs.baselines import ImaginaryData, NormalBaseline, RidgeBaseline
 from .reporting.report import report
 from .robustify import robustify
 from .sample import sample
-from .sensitivity.hidden_bias import hidden_bias
-from .sensitivity.robustness import robustness
+from .sensitivity.confounding import hidden_bias, robustness
 from .sensitivity.vibration import vibration
 from .support.messages import MDPWarning
 

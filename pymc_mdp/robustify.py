@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ def robustify(
     )
     checked, doubts = findings.what_was_checked(reading), [*findings.of_approximation(reading)]
     with progress("Reweighting") as advance:
-        return widened_result(reading, by_reweighting(reading, advance), checked, doubts)
+        return widened_result(reading, partial(by_reweighting, reading, advance), checked, doubts)
 
 
 def widened_result(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -31,7 +32,7 @@ from .results.container import InferenceData
 from .results.robustified import SAMPLE_DIMS, as_sampled
 from .robustify import widened_result
 from .sampled import mode_findings as findings
-from .sampled.group_effects import FEWEST_POOLED
+from .sampled.latents import FEWEST_POOLED
 from .sampled.sampled_result import Reading, from_gradients, read_sampled
 from .sampled.units import PartitionUnits, Units
 from .support.messages import Finding
@@ -180,7 +181,7 @@ def sample(
         f"{_RANDOM_STARTS + 2} more starts; and how near to normal the posterior is."
     )
     # In whitened coordinates H is the identity, so the influences H^-1 g are the scores.
-    influences = from_gradients(reading.units, normals, scores)
+    influences = partial(from_gradients, reading.units, normals, scores)
     widened = widened_result(reading, influences, checked, doubts, found)
     if weights is not None:
         widened["robustify"].attrs["weights"] = weights if isinstance(weights, str) else "given"

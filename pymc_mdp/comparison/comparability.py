@@ -11,10 +11,7 @@ from ..results.result import Result
 from ..sampled.mean import LinearMean, UnreadableMean, mean_of_bambi
 from ..sampled.term_labels import Part, factors_of, parts_of, variables_in
 from ..support.messages import listing, warn
-from .coefficient_draws import CoefficientDraws
-from .exact_scale import Scale, exact_scale
-from .guessed_scale import guessed_scale
-from .matching import Candidate, Matched
+from .matching import Candidate, CoefficientDraws, Matched
 from .outcomes import (
     Agreement,
     Outcomes,
@@ -24,6 +21,7 @@ from .outcomes import (
     observed_outcomes,
     observes_our_estimates,
 )
+from .scale import Scale, exact_scale, guessed_scale
 
 _CONDITIONAL = (
     "It has group effects inside its link, so this coefficient holds within a group, and ours is "

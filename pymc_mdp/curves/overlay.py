@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from ..answers.intervals import Estimates, combination_estimates, transformed
-from ..comparison.exact_scale import same_rows
 from ..comparison.matching import Candidate
 from ..comparison.outcomes import Outcomes, Reference, difference, observed_outcomes
+from ..comparison.scale import same_rows
 from ..core.linalg import Array
 from ..results.container import groups_of, is_container, make_container
 from ..results.result import Result, is_ours

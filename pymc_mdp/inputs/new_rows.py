@@ -13,8 +13,8 @@ from ..support.options import is_number
 from .arguments import DataArguments, is_name, with_groupings
 from .columns import Column, is_missing, read_labels, read_numbers
 from .encoder import BambiCoding, Encoder
-from .formula.column_types import ColumnType
 from .formula.frozen import FactorValues
+from .formula.operations import ColumnType
 from .formula.parsing import Factor
 from .groups import Grouping
 from .levels import label_positions

@@ -15,10 +15,10 @@ from ..support.messages import listing, warn
 from .arguments import VECTORS, DataArguments, argument_of, is_name, names_column, with_groupings
 from .columns import Column, is_missing, read_column, read_labels, read_numbers
 from .encoder import Encoder
-from .formula.column_types import as_numbers
 from .formula.evaluator import LearningRows
 from .formula.frozen import Evaluated, FactorValues, FrozenFormula, callers_scope, freeze
 from .formula.library import Coding, variables_of
+from .formula.operations import as_numbers
 from .formula.parsing import Factor, Term, parse_effects, parse_outcome, parse_right_side, tokenise
 from .formula.spelling import check_spelling
 from .groups import check_family_with_effects

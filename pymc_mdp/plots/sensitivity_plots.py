@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..core.student import critical_value
-from ..sensitivity.hidden_bias import hidden_bias
+from ..sensitivity.confounding import hidden_bias
 from ..sensitivity.vibration import vibration
 from ..support.progress import shows_progress
 from .style import (

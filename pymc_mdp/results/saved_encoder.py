@@ -12,8 +12,8 @@ from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 
 from ..inputs.encoder import INTERCEPT, WIDEST_FROM_A_FILE, Encoder
-from ..inputs.formula.column_types import ColumnType
 from ..inputs.formula.frozen import FrozenFormula, callers_scope
+from ..inputs.formula.operations import ColumnType
 from ..inputs.formula.parsing import parse_right_side
 from ..inputs.formula.safety import is_plain_state
 from ..inputs.levels import Label, plain_label

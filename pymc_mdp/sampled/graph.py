@@ -32,7 +32,7 @@ from ..results.robustified import SAMPLE_DIMS, by_draw, own_dims
 from ..support.messages import listing
 from .bambi_model import BambiModel, is_bambi_model
 from .graph_function import GRAPH_ERRORS, GraphFunction, quietly
-from .group_effects import GroupEffects, RowReader, effects_of_bambi, effects_of_graph
+from .latents import GroupEffects, RowReader, effects_of_bambi, effects_of_graph
 from .likelihood import NOT_POINTWISE, Likelihood
 from .posterior_variables import is_bambi
 

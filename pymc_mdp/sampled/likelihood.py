@@ -182,6 +182,7 @@ def _units_at_once(n_units: int, n_draws: int) -> int:
 
 def summed_over_runs(
     runs: Iterable[list[Array]],
+    likelihoods: list[Likelihood],
     codes: list[Array],
     n_units: int,
     n_draws: int,
@@ -189,13 +190,16 @@ def summed_over_runs(
 ) -> Iterator[Array]:
     """The same blocks, from arrays (draws, ...) that a model gives for consecutive runs of draws.
 
-    Terms with a negative code are no unit's. The sums wait in a file, if they are large.
+    The first arrays of a run are the likelihoods', and any others are priors. Terms with a negative
+    code are no unit's. The sums wait in a file, if they are large.
     """
     bins = [np.where(own < 0, n_units, own) for own in codes]
     step = _units_at_once(n_units, n_draws)
     starts, done = range(0, n_units, step), 0
     with tempfile.SpooledTemporaryFile(_SPOOLED_BYTES) as file:
         for arrays in runs:
+            for array, likelihood in zip(arrays, likelihoods, strict=False):
+                _check_finite(array.reshape(len(array), -1), likelihood, np.arange(likelihood.size))
             total = np.zeros((len(arrays[0]), n_units + 1))
             for array, own in zip(arrays, bins, strict=True):
                 for row, terms in zip(total, array, strict=True):
@@ -217,17 +221,6 @@ def summed_over_runs(
             file.readinto(block.data)
             yield block
             advance(block.shape[1] / n_units / 2)
-
-
-def checked_runs(
-    runs: Iterable[list[Array]], likelihoods: list[Likelihood]
-) -> Iterator[list[Array]]:
-    """The first arrays of each run are the likelihoods'."""
-    for arrays in runs:
-        for array, own in zip(arrays, likelihoods, strict=False):
-            if not np.isfinite(array).all():
-                _check_finite(array.reshape(len(array), -1), own, np.arange(own.size))
-        yield arrays
 
 
 def _as_run(positions: Array) -> Array | slice:

@@ -32,7 +32,7 @@ from ..results.robustified import BAMBI_ROWS, SAMPLE_DIMS
 from ..support.messages import listing, unknown_name
 from .graph import built, is_bounded, labelled, sources
 from .graph_function import AS_NUMPY, GraphFunction, quietly
-from .group_effects import FEWEST_POOLED
+from .latents import FEWEST_POOLED
 from .mode_findings import hierarchical, refusal, switch_point
 
 _STEPS = (

@@ -3,22 +3,19 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from ..core.dependence.base import FittedMean
-from ..core.jackknife.calibration import Influences
 from ..core.jackknife.reweighting import UnitInfluences, exact_influences, jackknife
 from ..core.linalg import Array, sum_by_group
 from ..support.options import name_list
-from ..support.progress import Advance
+from ..support.progress import Advance, part_of
 from .latents import Latents, find_latents, guess_latents
 from .likelihood import (
     Likelihood,
-    checked_runs,
     choose_likelihoods,
     summed_by_unit,
     summed_over_runs,
@@ -63,11 +60,13 @@ def read_sampled(
     """`groups` has a posterior. The other arguments are those of `robustify`."""
     names = None if var_names is None else name_list("var_names", var_names)
     outcomes = None if observed is None else name_list("observed", observed)
-    sampled = None if model is None else _read_model(model, groups)
-    log_likelihood = groups.get("log_likelihood", xr.Dataset())
-    is_computed = sampled is not None and sampled.must_compute(log_likelihood, outcomes)
-    if sampled and is_computed:
-        log_likelihood = sampled.blank_log_likelihood()
+    sampled, is_computed, log_likelihood = None, False, groups.get("log_likelihood", xr.Dataset())
+    if model is not None:
+        from .graph import SampledModel  # loads PyMC
+
+        sampled = SampledModel(model, groups)
+        if is_computed := sampled.must_compute(log_likelihood, outcomes):
+            log_likelihood = sampled.blank_log_likelihood()
     likelihoods = choose_likelihoods(log_likelihood, groups, outcomes)
     densities = sampled.densities_for(likelihoods) if sampled else None
     terms = Terms(likelihoods, groups, sampled.bambi.rows if sampled and sampled.bambi else None)
@@ -80,12 +79,6 @@ def read_sampled(
     n_units = sum(own.n_units for own in units.partitions)
     chosen = choose_variables(groups["posterior"], names, log_likelihood, needed, n_units)
     return Reading(sampled, densities, terms, is_computed, units, latents, chosen)
-
-
-def _read_model(model: Any, groups: dict[str, xr.Dataset]) -> "SampledModel":
-    from .graph import SampledModel  # loads PyMC
-
-    return SampledModel(model, groups)
 
 
 def fitted_mean(
@@ -111,23 +104,16 @@ def fitted_mean(
     return FittedMean(positions, table - centre, np.concatenate(outcomes, axis=None) - centre)
 
 
-def by_reweighting(reading: Reading, advance: Advance) -> Influences:
+def by_reweighting(
+    reading: Reading, advance: Advance, standard: Array, joint: Array
+) -> list[UnitInfluences]:
     """Halve each unit's weight in turn: its rows' likelihood, and the prior of its own latents."""
-    partitions = reading.units.partitions
-
-    def influences(standard: Array, joint: Array) -> list[UnitInfluences]:
-        return [
-            jackknife(
-                standard,
-                log_densities(reading, k, lambda share: advance(share / len(partitions))),
-                own.partition,
-                joint,
-                reading.latents.counts(k, own.n_units),
-            )
-            for k, own in enumerate(partitions)
-        ]
-
-    return influences
+    partitions, terms = reading.units.partitions, []
+    for k, own in enumerate(partitions):
+        blocks = log_densities(reading, k, part_of(advance, 1 / len(partitions)))
+        n_latents = reading.latents.counts(k, own.n_units)
+        terms.append(jackknife(standard, blocks, own.partition, joint, n_latents))
+    return terms
 
 
 def log_densities(reading: Reading, position: int, advance: Advance) -> Iterator[Array]:
@@ -138,22 +124,22 @@ def log_densities(reading: Reading, position: int, advance: Advance) -> Iterator
     if reading.is_computed:
         assert model is not None
         runs = model.terms_over_draws([*(own.name for own in likelihoods), *owners])
-        codes = list(chain(units.codes, owners.values()))
-        yield from summed_over_runs(
-            checked_runs(runs, likelihoods), codes, units.n_units, n_draws, advance
-        )
+        codes = [*units.codes, *owners.values()]
+        yield from summed_over_runs(runs, likelihoods, codes, units.n_units, n_draws, advance)
         return
     blocks = summed_by_unit(likelihoods, units.codes, units.n_units, advance)
     if not (model and owners):
         yield from blocks
         return
     runs = model.terms_over_draws(list(owners))
-    priors = summed_over_runs(runs, list(owners.values()), units.n_units, n_draws)
+    priors = summed_over_runs(runs, [], list(owners.values()), units.n_units, n_draws)
     for block, prior in zip(blocks, priors, strict=True):
         yield np.add(block, prior, out=block)
 
 
-def from_gradients(units: Units, draws: Array, by_term: Array) -> Influences:
+def from_gradients(
+    units: Units, draws: Array, by_term: Array, standard: Array, joint: Array
+) -> list[UnitInfluences]:
     """Where each term's influence on k parameters is known, such as H^-1 g for a mode.
 
     `draws` (S, k) are of those parameters, and `by_term` (terms, k) their influences. Any other
@@ -161,16 +147,8 @@ def from_gradients(units: Units, draws: Array, by_term: Array) -> Influences:
     """
     centred = draws - draws.mean(axis=0)
     sd = centred.std(axis=0)
-
-    def influences(standard: Array, joint: Array) -> list[UnitInfluences]:
-        slopes = np.linalg.lstsq(centred / sd, standard)[0] / sd[:, None]
-        return [
-            exact_influences(
-                sum_by_group(np.concatenate(own.codes), by_term, own.n_units) @ slopes,
-                own.partition,
-                joint,
-            )
-            for own in units.partitions
-        ]
-
-    return influences
+    slopes, terms = np.linalg.lstsq(centred / sd, standard)[0] / sd[:, None], []
+    for own in units.partitions:
+        sums = sum_by_group(np.concatenate(own.codes), by_term, own.n_units)
+        terms.append(exact_influences(sums @ slopes, own.partition, joint))
+    return terms

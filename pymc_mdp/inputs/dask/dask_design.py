@@ -30,7 +30,6 @@ from ..design import (
     with_weights_over,
 )
 from ..encoder import Encoder
-from ..formula.column_types import ColumnType
 from ..formula.frozen import learns
 from ..groups import (
     DroppedRows,
@@ -162,41 +161,32 @@ class _Profile(NamedTuple):
     units: LabelCounts | None  # of a survey
     labels: list[dict[str, pd.Series]]  # for each partition and variable, the rows by label
     numeric: Counter[str]
-    types: list[dict[str, ColumnType]]
-    prototype: "_First | None"
+    prototypes: list[Reading]  # a few rows of each partition that has any
     cells: LabelCounts | None = None  # of the absorbed effects
-
-
-@dataclass(frozen=True)
-class _First:
-    """A few rows of the first partition that has any."""
-
-    reading: Reading
-
-    def __add__(self, other: "_First") -> "_First":
-        return self
 
 
 def _first_pass(
     parts: list[Any], arguments: DataArguments, roles: ColumnRoles, table: Table
 ) -> tuple[Encoder, Pruning | None, _Profile]:
-    profile = total_of(each(partial(_profile, roles=roles, empty=[]), parts))
+    def profiled(empty: list[str], pruning: Pruning | None = None) -> _Profile:
+        return total_of(each(partial(_profile, roles=roles, empty=empty, pruning=pruning), parts))
+
+    profile = profiled([])
     check_size(profile.n_present)
     empty = [name for name, count in profile.missing_counts.items() if count == profile.n_present]
     if empty:  # they spoiled every row, so look again without them
-        profile = total_of(each(partial(_profile, roles=roles, empty=empty), parts))
+        profile = profiled(empty)
     profile.missing_rows.report(arguments.missing, profile.n_complete)
     check_size(profile.n_complete)
     if pruning := profile.cells and Pruning.of(arguments, profile.cells):
         # The dropped rows may be all that a level of a covariate has.
-        profile = total_of(
-            each(partial(_profile, roles=roles, empty=empty, pruning=pruning), parts)
-        )
+        profile = profiled(empty, pruning)
 
-    reading = profile.prototype.reading
+    reading = profile.prototypes[0]
     if formula := reading.formula:
+        parts_types = [own.formula.types for own in profile.prototypes]
         types = {
-            name: reduce(add, (part.get(name) for part in profile.types)) for name in formula.types
+            name: reduce(add, (own.get(name) for own in parts_types)) for name in formula.types
         }
         reading = reading._replace(formula=replace(formula, types=types))
     used = _used_labels(profile)
@@ -217,7 +207,7 @@ def _profile(
     lengths = reading.variables.length, present.length, variables.length
     counted = *lengths, present.missing_counts(), missing_rows, units
     if not variables.length:
-        return _Profile(*counted, [], Counter(), [], None)
+        return _Profile(*counted, [], Counter(), [])
     labels = {name: _label_counts(column) for name, column in categorical(variables).items()}
     numeric = Counter(variables.columns.keys() - labels.keys())
     numbers = {name: variables.columns[name][:_PROTOTYPE_ROWS].copy() for name in numeric}
@@ -225,7 +215,6 @@ def _profile(
         labels[_OUTCOME] = _label_counts(variables.vectors["y"])
     else:
         numeric[_OUTCOME] = 1
-    types = reading.formula.types if reading.formula else {}
     few = Variables(
         variables.names, None, numbers, {}, {}, None, min(variables.length, _PROTOTYPE_ROWS)
     )
@@ -234,8 +223,7 @@ def _profile(
         cells = LabelCounts.of(
             with_coded_outcome(variables, arguments.family, []), roles_of(arguments.effects)
         )
-    first = _First(reading._replace(variables=few))
-    return _Profile(*counted, [labels], numeric, [types], first, cells)
+    return _Profile(*counted, [labels], numeric, [reading._replace(variables=few)], cells)
 
 
 def _label_counts(column: pd.Categorical) -> pd.Series:

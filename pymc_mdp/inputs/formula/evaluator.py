@@ -18,9 +18,19 @@ from ...support.options import is_number
 from ..limits import MOST_COEFFICIENTS
 from ..tables import Table
 from . import library, operations, safety
-from .column_types import ColumnType, as_dates, as_numbers, as_type, type_of
 from .library import Values
-from .operations import columns_in, map_arguments, missing_in, numeric, on_rows
+from .operations import (
+    ColumnType,
+    as_dates,
+    as_numbers,
+    as_type,
+    columns_in,
+    map_arguments,
+    missing_in,
+    numeric,
+    on_rows,
+    type_of,
+)
 from .parsing import Factor, declares_category, name_of
 
 _MOST_REPEATED_ROWS = 20_000_000

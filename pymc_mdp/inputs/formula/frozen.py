@@ -25,10 +25,9 @@ from ..limits import MOST_COEFFICIENTS, check_design
 from ..tables import Table, as_table
 from ..variables import finite_columns
 from . import library, safety
-from .column_types import ColumnType
 from .evaluator import Evaluator, LearningRows
 from .library import Coding, Values, variables_of
-from .operations import is_text, missing_in, numeric, on_rows
+from .operations import ColumnType, is_text, missing_in, numeric, on_rows
 from .parsing import Factor, RightSide, parse_right_side
 
 _LONGEST_CONSTANT = 200
