@@ -1,7 +1,7 @@
 """`bootstrap`: any statistic, under the Dirichlet process's random weights on the units."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -11,7 +11,7 @@ import pandas as pd
 from .core.data.rows import ArrayRows, Block
 from .core.dependence.kinds import dependence_of
 from .core.draws.resampling import LARGEST_ATOMIC_ALPHA, Resampler, RowWeights
-from .core.draws.statistics import OfWeights, merged, quantiles_by_rank, streamed_means
+from .core.draws.statistics import merged, quantiles_by_rank, streamed_means
 from .core.jackknife.calibration import is_varying
 from .core.linalg import Array
 from .core.random_weights import stream
@@ -229,28 +229,24 @@ def _draw(
             advance(1.0)
             taus, rng = statistic.probabilities, stream(resampler.seed)
             return [quantiles_by_rank(values[:, 0], block.counts, taus, size, rng)]
-    functions = [_Weighted(statistic, group, imaginary, n_entries) for group in pool]
+    functions = [_weighted(statistic, group, imaginary, n_entries) for group in pool]
     parts = []
     for weights in resampler.row_weights(size, alpha):
         parts.append([own(weights, part_of(advance, 1 / size / len(pool))) for own in functions])
     return [np.vstack(own) for own in zip(*parts, strict=True)]
 
 
-class _Weighted:
-    """A group's statistic, over its real rows and the baseline's."""
+def _weighted(
+    statistic: Statistic, group: _Group, imaginary: Values | Atoms | None, n_entries: int
+) -> Callable[[RowWeights, Advance], Array]:
+    """A group's statistic over its real rows and the baseline's: (draws, entries).
 
-    def __init__(
-        self, statistic: Statistic, group: _Group, imaginary: Values | Atoms | None, n_entries: int
-    ) -> None:
-        self._statistic, self._group, self._imaginary = statistic, group, imaginary
-        is_fixed = not (imaginary is None or callable(imaginary))
-        values = joined(group.values, imaginary) if is_fixed else group.values
-        self._of_weights = statistic.of(values, group.where)
-        self._n_entries = n_entries
+    It is NaN where no row has weight. Its `advance` counts draws.
+    """
+    is_fixed = not (imaginary is None or callable(imaginary))
+    fixed = statistic.of(joined(group.values, imaginary) if is_fixed else group.values, group.where)
 
-    def __call__(self, drawn: RowWeights, advance: Advance) -> Array:
-        """(draws, entries): NaN where no row has weight. `advance` counts draws."""
-        imaginary, group = self._imaginary, self._group
+    def evaluate(drawn: RowWeights, advance: Advance) -> Array:
         weights = drawn.real[:, group.positions]
         if callable(imaginary):
             weights = np.hstack([weights, *drawn.imaginary.atom_weights(drawn.rng)])
@@ -258,18 +254,20 @@ class _Weighted:
         elif imaginary is not None:
             chunks = drawn.imaginary.finite_weights(drawn.rng, len(imaginary))
             weights = np.hstack([weights, *(own for _, own in chunks)])
-        entries, has_weight = np.full((len(weights), self._n_entries), np.nan), weights.any(axis=1)
-        if isinstance(self._statistic, BuiltIn) and not callable(imaginary):
-            entries[has_weight] = self._of_weights(weights[has_weight])
+        entries, has_weight = np.full((len(weights), n_entries), np.nan), weights.any(axis=1)
+        if isinstance(statistic, BuiltIn) and not callable(imaginary):
+            entries[has_weight] = fixed(weights[has_weight])
             advance(len(weights))
             return entries
         for k in np.flatnonzero(has_weight):
-            of_weights: OfWeights = self._of_weights
+            of_weights = fixed
             if callable(imaginary):
-                of_weights = self._statistic.of(joined(group.values, atoms[k]), group.where)
+                of_weights = statistic.of(joined(group.values, atoms[k]), group.where)
             entries[k] = of_weights(weights[[k]])
             advance(1)
         return entries
+
+    return evaluate
 
 
 def _check_options(

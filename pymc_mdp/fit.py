@@ -35,9 +35,8 @@ from .inputs.limits import check_draws, check_unit_sums, within_memory
 from .inputs.references import without_spanned_references
 from .inputs.times import of_gaps
 from .results.container import InferenceData
-from .results.writing import write_result
-from .sampled.bambi_design import design_of_bambi_model
-from .sampled.bambi_model import is_bambi_model
+from .results.fitted import write_result
+from .sampled.bambi_model import design_of_bambi_model, is_bambi_model
 from .support.messages import Finding, warn
 from .support.options import (
     CorrectionName,

@@ -1,7 +1,7 @@
 """What a fit knows of its rows, and whether another model had the same outcomes, in any order."""
 
 from dataclasses import dataclass, replace
-from enum import Enum
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -17,10 +17,10 @@ _WEIGHTED_MEAN_SDS = 1.0
 _WEIGHTED_SD_RATIO = 3.0
 
 
-class Agreement(Enum):
-    SAME = "same"
-    DIFFERENT = "different"
-    UNLESS_WEIGHTED = "different, unless weights explain it"
+class Agreement(IntEnum):
+    """The best first."""
+
+    SAME, UNLESS_WEIGHTED, DIFFERENT = range(3)
 
 
 @dataclass(frozen=True)
@@ -146,9 +146,7 @@ def _equals_estimates(observed: xr.DataArray, ours: Result) -> bool:
 
 def agreement(ours: list[Outcomes], theirs: list[Outcomes]) -> Agreement:
     """The best agreement between any of ours and any of theirs."""
-    found = {_agreement(left, right) for left in ours for right in theirs}
-    best_first = Agreement.SAME, Agreement.UNLESS_WEIGHTED, Agreement.DIFFERENT
-    return next(answer for answer in best_first if answer in found)
+    return min(_agreement(left, right) for left in ours for right in theirs)
 
 
 def _agreement(left: Outcomes, right: Outcomes) -> Agreement:

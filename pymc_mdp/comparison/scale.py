@@ -450,6 +450,7 @@ def _against_our_scale(scale: Scale, fit: _Fit, rows: LinearMean, found: Coeffic
 
 
 def _our_moments(result: Result, names: list[str]) -> tuple[Array, Array]:
+    """The closed form's means and sds of these coefficients."""
     positions, closed_form = [*map(result.names.index, names)], result.closed_form
     means = closed_form.centring.beta(closed_form.centred_beta)
     return means[positions], closed_form.sd()[positions]

@@ -25,6 +25,6 @@ def build_design(
     )
     if not is_dask(arguments.source):
         return design_in_memory(arguments)
-    from .dask.dask_design import design_on_dask  # Dask is optional
+    from .dask_design import design_on_dask  # Dask is optional
 
     return design_on_dask(arguments)

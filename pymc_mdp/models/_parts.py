@@ -13,8 +13,8 @@ from ..core.prior.precision import AlphaMoments, log_likelihood_ratio
 from ..core.sandwich import sandwich
 from ..core.solve.least_squares import NotIdentified
 from ..results.container import InferenceData
+from ..results.fitted import TabulatedPrior
 from ..results.result import Result
-from ..results.state import TabulatedPrior
 from ..support.messages import listing, warn
 
 

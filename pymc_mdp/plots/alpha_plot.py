@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 
 from ..curves.alpha_path import SHOWN_SDS, alpha_path
 from ..results.container import InferenceData
+from ..results.fitted import TabulatedPrior
 from ..results.result import Result
-from ..results.state import TabulatedPrior
 from ..support.messages import listing
 from ..support.options import AlphaPlot, check_choice, name_list
 from ..support.progress import shows_progress

@@ -4,7 +4,6 @@ posterior   the draws of each variable of the statistic; the groups of `by` are 
 bootstrap   the same variables for the data as they are, and as attributes what was done
 """
 
-import json
 import re
 from functools import cached_property
 from math import prod
@@ -108,11 +107,7 @@ class Bootstrapped(SavedDraws):
     @property
     def warnings(self) -> list[str] | None:
         """Those of `bootstrap` about its answer; None if they were not kept."""
-        try:
-            saved = json.loads(self.attrs.get("findings", "null"))
-            return None if saved is None else [str(text) for text in saved]
-        except (TypeError, ValueError, RecursionError):
-            raise self.damaged("findings") from None
+        return self._texts("findings") if "findings" in self.attrs else None
 
     @cached_property
     def draws(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """What every result has: ArviZ's container, InferenceData in 0.x or DataTree in 1.x; a format."""
 
+import json
 import threading
 import warnings
 from collections.abc import Sequence
@@ -111,6 +112,18 @@ class SavedDraws:
             raise self.damaged("format_version")
         check_format(int(number))
         require_dims(self.groups["posterior"], "chain", "draw")
+
+    def _texts(self, key: str) -> list[str]:
+        return [str(own) for own in self._list(key, "[]")]
+
+    def _list(self, key: str, default: str) -> list[Any]:
+        try:
+            saved = json.loads(self.attrs.get(key, default))
+        except (TypeError, ValueError, RecursionError):
+            raise self.damaged(key) from None
+        if not isinstance(saved, list):
+            raise self.damaged(key)
+        return saved
 
     def damaged(self, part: str) -> ValueError:
         return ValueError(

@@ -36,12 +36,11 @@ from ..inputs.formula.frozen import probe_rows, same_values
 from ..inputs.groups import Grouping
 from ..inputs.new_rows import encode_new
 from ..support.messages import listing, unknown_name
-from . import state, validation
+from . import fitted, validation
 from .bootstrapped import is_bootstrapped
 from .container import InferenceData, groups_of, require_dims
 from .robustified import is_robustified
 from .saved_encoder import encoder_from_json, evaluable_encoder
-from .writing import data_arrays
 
 # The saved names of a block's arrays, which are those of its fields.
 _BLOCK_KEYS = (
@@ -142,24 +141,24 @@ class Result:
     def projection(self) -> Projection | None:
         """On the absorbed effects; under a family, that of the working rows at the estimate."""
         count = len(self.encoder.effects)
-        return state.read_projection(self.state, count) if count else None
+        return fitted.read_projection(self.state, count) if count else None
 
     @property
     def effect_levels(self) -> list[Grouping]:
         effects = range(len(self.encoder.effects))
-        return [state.read_grouping(self.state, f"effect{j}") for j in effects]
+        return [fitted.read_grouping(self.state, f"effect{j}") for j in effects]
 
     @property
     def spanned(self) -> Spanned | None:
         """The columns left out for being spanned. Format 2 does not keep their values."""
-        return state.read_part(self.state, state.SPANNED)
+        return fitted.read_part(self.state, fitted.SPANNED)
 
     def cluster_labels(self) -> list[tuple[str, pd.Index]]:
         """Each clustering's name and labels. Formats 1 and 2 have only numbers for the clusters."""
         sizes, labelled = self.regression.rows.groups.clusters, []
         names = str(self.attrs.get("clustered_by", "cluster")).split(", ", len(sizes) - 1)
         for j, size in enumerate(sizes):
-            saved = state.read_grouping(self.state, f"clustering{j}")
+            saved = fitted.read_grouping(self.state, f"clustering{j}")
             numbers = pd.Index([f"number {k}" for k in range(size * (not saved.labels))])
             labelled.append((names[j], saved.names() if saved.labels else numbers))
         return labelled
@@ -180,9 +179,9 @@ class Result:
         )
 
     @property
-    def prior(self) -> state.SavedPrior | None:
+    def prior(self) -> fitted.SavedPrior | None:
         """Alpha's prior; None if alpha is fixed, and then it is `alpha_moments.prior_strength`."""
-        return state.read_prior(self.state)
+        return fitted.read_prior(self.state)
 
     @property
     def bound(self) -> Bound | None:
@@ -290,7 +289,7 @@ class Result:
 
     @cached_property
     def closed_form(self) -> ClosedForm:
-        saved = state.read_closed_form(self.state)
+        saved = fitted.read_closed_form(self.state)
         return replace(saved, excess=self._excess) if "has_excess" in self.state.attrs else saved
 
     def _excess(self, contrasts: Array) -> Array:
@@ -306,7 +305,7 @@ class Result:
     @property
     def times(self) -> Array | None:
         """(periods,): the distinct values of `time`, as numbers."""
-        return state.optional_array(self.state, "times")
+        return fitted.optional_array(self.state, "times")
 
     @property
     def most_restrictions(self) -> float:
@@ -326,11 +325,11 @@ class Result:
 
     @property
     def isolation(self) -> Isolation | None:
-        return state.read_part(self.state, state.ISOLATION)
+        return fitted.read_part(self.state, fitted.ISOLATION)
 
     @property
     def imaginary(self) -> Imaginary:
-        return state.read_imaginary(self.state)
+        return fitted.read_imaginary(self.state)
 
     def draws(self, names: list[str] | None = None) -> xr.DataArray:
         """`beta` as (chain, draw, coef)."""
@@ -361,7 +360,7 @@ class Result:
         if "cluster" in data:
             arrays["clusters"] = data["cluster"].values[:, None]
         rows = ArrayRows(Block(y=self.groups["observed_data"]["y"].values, **arrays))
-        errors = state.optional_array(self.state, "stored_errors")
+        errors = fitted.optional_array(self.state, "stored_errors")
         try:
             regression = set_up_regression(
                 rows, self.names, centring.intercept, self.family, centring.shift, errors
@@ -382,8 +381,8 @@ class Result:
         except validation.Damaged as error:
             raise DataUnavailable(f"The data have changed since the fit. {error}") from None
         # The fingerprint does not see a new order of the rows, or a shift that effects absorb.
-        for name, values in data_arrays(self.groups).items():
-            probe = state.optional_array(self.state, f"probe_{name}")
+        for name, values in fitted.data_arrays(self.groups).items():
+            probe = fitted.optional_array(self.state, f"probe_{name}")
             if probe is not None and not np.array_equal(
                 probe, values[probe_rows(len(values))], equal_nan=True
             ):
@@ -392,7 +391,7 @@ class Result:
     @property
     def working_at(self) -> Array | None:
         """A family's centred coefficients, then its absorbed effects."""
-        return state.optional_array(self.state, "working_at")
+        return fitted.optional_array(self.state, "working_at")
 
     @property
     def block(self) -> Block:
@@ -410,7 +409,7 @@ class Result:
 
     @cached_property
     def unpenalised_model(self) -> WorkingModel:
-        at = state.optional_array(self.state, "unpenalised_at")
+        at = fitted.optional_array(self.state, "unpenalised_at")
         if at is None:
             return WorkingModel(self.regression.problem)
         return self.regression.working_model(at)
@@ -422,7 +421,7 @@ class Result:
 
     @cached_property
     def estimability(self) -> Estimability:
-        saved = state.read_estimability(self.state, self.closed_form.centring)
+        saved = fitted.read_estimability(self.state, self.closed_form.centring)
         if self.attrs["format_version"] < 3 and not self._came_from_dask:
             with suppress(DataUnavailable):
                 found = unpenalised(self.regression.problem).estimability
@@ -431,7 +430,7 @@ class Result:
 
     @cached_property
     def dependence(self) -> Dependence:
-        lags, sizes = self.attrs.get("lags"), state.optional_array(self.state, "stratum_sizes")
+        lags, sizes = self.attrs.get("lags"), fitted.optional_array(self.state, "stratum_sizes")
         return dependence_of(self.regression.rows, None if lags is None else int(lags), sizes)
 
     @cached_property
@@ -444,7 +443,7 @@ class Result:
     def ols(self) -> Ols:
         """The fit with no prior; under a family, the maximum-likelihood one."""
         if self._came_from_dask:
-            return state.read_ols(self.state, self.closed_form.centring, self.estimability)
+            return fitted.read_ols(self.state, self.closed_form.centring, self.estimability)
         return ordinary_least_squares(
             self.unpenalised_model.problem, self.dependence, self.unpenalised
         )
@@ -472,7 +471,7 @@ class Result:
             return np.full(len(contrasts), np.inf)
         if "common_dof" in self.state.attrs:
             return np.full(len(contrasts), float(self.state.attrs["common_dof"]))
-        if table := state.read_part(self.state, state.DOF_TABLE):
+        if table := fitted.read_part(self.state, fitted.DOF_TABLE):
             working = self.closed_form.centring.centre_contrasts(contrasts)
             return table(unit_rows(working @ self.state["whitener"].values))
         if self._came_from_dask:

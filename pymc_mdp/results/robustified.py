@@ -174,10 +174,7 @@ def joined_units(clusterings: dict[str, UnitFacts]) -> UnitFacts:
         kinds.pop() if len(kinds) == 1 else "unit",
         pd.Index(labels),
         np.concatenate([own.sizes for own in parts]),
-        WeightChecks(
-            np.concatenate([own.weights.pareto_k for own in parts]),
-            np.concatenate([own.weights.ess for own in parts]),
-        ),
+        WeightChecks(*np.hstack([own.weights for own in parts])),
     )
 
 
@@ -306,18 +303,6 @@ class Robustified(SavedDraws):
         if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
             raise self.damaged("references")
         return {str(name): str(level) for name, level in pairs}
-
-    def _texts(self, key: str) -> list[str]:
-        return [str(own) for own in self._list(key, "[]")]
-
-    def _list(self, key: str, default: str) -> list[Any]:
-        try:
-            saved = json.loads(self.attrs.get(key, default))
-        except (TypeError, ValueError, RecursionError):
-            raise self.damaged(key) from None
-        if not isinstance(saved, list):
-            raise self.damaged(key)
-        return saved
 
     def _table(self, group: str, *leading: str) -> Array:
         saved = self.groups[group]

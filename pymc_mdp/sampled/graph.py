@@ -298,11 +298,6 @@ def _check_shape(model: pm.Model, rv: Variable, saved: tuple[int, ...]) -> None:
         )
 
 
-def _is_same(held: Array, saved: Array) -> bool:
-    held, saved = np.ravel(held), np.ravel(saved)
-    return held.shape == saved.shape and np.allclose(held, saved, 1e-6, 0, equal_nan=True)
-
-
 def _saved_name(rv: Variable, posterior: xr.Dataset, is_bambi: bool) -> str:
     """The variable whose draws stand for this free one."""
     is_dropped = is_bambi and rv.name not in posterior
@@ -477,3 +472,8 @@ class Densities:
 
 def _table(arrays: list[Array]) -> Array:
     return np.hstack([own.reshape(own.shape[0] * own.shape[1], -1) for own in arrays])
+
+
+def _is_same(held: Array, saved: Array) -> bool:
+    held, saved = np.ravel(held), np.ravel(saved)
+    return held.shape == saved.shape and np.allclose(held, saved, 1e-6, 0, equal_nan=True)

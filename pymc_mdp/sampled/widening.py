@@ -15,9 +15,11 @@ from ..core.jackknife.calibration import (
     Calibrated,
     Calibration,
     Influences,
+    Stretches,
     calibrate,
+    principal_stretches,
+    with_margins,
 )
-from ..core.jackknife.joint import Stretches, principal_stretches, with_margins
 from ..core.jackknife.reweighting import UnitInfluences
 from ..core.linalg import Array
 from .latents import Latents

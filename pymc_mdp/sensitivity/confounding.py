@@ -12,13 +12,12 @@ import pandas as pd
 from scipy import optimize, special
 
 from ..core.data.rows import Block
-from ..support.progress import shows_progress
-from ..support.progress import shows_progress
 from ..core.linalg import Array, scaled, squares
 from ..core.solve.least_squares import unpenalised
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.options import Seed, check_count, check_probability, generator, is_number, name_list
+from ..support.progress import shows_progress
 from .treatment import Treatment, find_treatment, outcome_sd, stands_in_for_intercept
 
 _DRAWS_PER_STEP = 256

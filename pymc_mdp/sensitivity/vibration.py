@@ -8,8 +8,7 @@ import pandas as pd
 
 from ..core.linalg import Array
 from ..core.prior.priors import PAPERS_BOUND, PowerPrior
-from ..core.refits.lar import lar_orders
-from ..core.refits.subsets import SubsetFits
+from ..core.refits.subsets import SubsetFits, lar_orders
 from ..inputs.limits import within_memory
 from ..results.container import InferenceData
 from ..results.result import Result

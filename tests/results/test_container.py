@@ -220,7 +220,7 @@ def test_a_format_1_formula_predicts_with_the_meaning_that_it_was_fitted_with():
 
 @pytest.mark.parametrize("change", ["shifted", "reordered"])
 def test_a_change_that_keeps_all_the_moments_is_noticed(change, monkeypatch):
-    monkeypatch.setattr("pymc_mdp.results.writing._LARGEST_COPIED_BYTES", 0)
+    monkeypatch.setattr("pymc_mdp.results.fitted._LARGEST_COPIED_BYTES", 0)
     X, y = regression()
     groups = np.arange(200) % 40
     idata = mdp.fit(X, y, **{"absorb" if change == "shifted" else "cluster": groups})

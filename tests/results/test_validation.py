@@ -248,7 +248,7 @@ if __name__ == "__main__":
 @pytest.mark.parametrize("is_copied", [True, False])
 def test_rows_of_any_numeric_type_are_sound(dtype, is_copied, monkeypatch, tmp_path):
     if not is_copied:
-        monkeypatch.setattr("pymc_mdp.results.writing._LARGEST_COPIED_BYTES", 0)
+        monkeypatch.setattr("pymc_mdp.results.fitted._LARGEST_COPIED_BYTES", 0)
     X, y, offset = np.split(np.random.default_rng(0).integers(2, size=(90, 4)), [2, 3], axis=1)
 
     def table(kind):

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import pymc_mdp as mdp
-from pymc_mdp.core.refits.lar import lar_order
-from pymc_mdp.core.refits.subsets import SubsetFits
+from pymc_mdp.core.refits.subsets import SubsetFits, lar_order
 from tests.helpers import CORRECTIONS, DARFUR_FORMULA, darfur, frame, quiet, quiet_fit, regression
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -17,8 +18,7 @@ _CLEARLY_FAILING_K = 0.9
 _EVEN_WEIGHTS = 3  # the largest over the mean: up to this there is no tail to speak of
 
 
-@dataclass(frozen=True)
-class WeightChecks:
+class WeightChecks(NamedTuple):
     """For each unit's importance weights."""
 
     pareto_k: Array

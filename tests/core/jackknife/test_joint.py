@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import pymc_mdp as mdp
-from pymc_mdp.core.jackknife import joint
+from pymc_mdp.core.jackknife import calibration
 from studies import robustify_coverage as coverage
 from tests.exact_draws import edited
 
@@ -44,7 +44,7 @@ def test_a_linear_deterministic_agrees_with_its_parents(fitted):
 
 def test_few_draws_for_many_parameters_still_find_the_leading_direction(fitted, monkeypatch):
     idata = fitted[0]
-    monkeypatch.setattr(joint, "_DRAWS_FOR_EACH_DIRECTION", coverage.SIZE // 3)
+    monkeypatch.setattr(calibration, "_DRAWS_FOR_EACH_DIRECTION", coverage.SIZE // 3)
     robust = mdp.robustify(idata)
     sds = np.sqrt(covariance(robust["posterior"]).diagonal())
     assert (sds >= mdp.summary(robust).loc[NAMES, "robust_sd"]).all()
@@ -58,5 +58,5 @@ def test_stretches_compose_as_if_done_in_turn():
     factors, expected = np.array([2, 1.5, 3, 1.1]), draws.reshape(100, 3)
     for z, factor in zip(directions.T, factors, strict=True):
         expected = expected + (factor - 1) * np.outer(z, z @ expected)
-    found = joint.Stretches(directions, factors).apply(draws)
+    found = calibration.Stretches(directions, factors).apply(draws)
     np.testing.assert_allclose(found.reshape(100, 3), expected, atol=1e-12)

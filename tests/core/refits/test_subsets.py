@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.datasets import load_diabetes
 
-from pymc_mdp.core.refits.lar import lar_order
+from pymc_mdp.core.refits.subsets import lar_order
 
 
 def standardised(X, y):

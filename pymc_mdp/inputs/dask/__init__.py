@@ -1,1 +1,0 @@
-"""The same design from Dask collections, a partition at a time."""
