@@ -16,7 +16,7 @@ from ..results.container import InferenceData, groups_of, is_container, require_
 from ..results.result import Result, is_ours
 from ..results.robustified import SAMPLE_DIMS, entry_labels, is_robustified
 from ..sampled.bambi_model import BambiModel, is_bambi_model
-from ..sampled.latents import GroupEffects, effects_of_bambi, guess_group_effects
+from ..sampled.latents import GroupEffects, effects_of_bambi, effects_of_model, guess_group_effects
 from ..sampled.posterior_variables import Entry, Variable, has_our_layout, is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level, factors_of, level_of, parts_of, words_in
 from ..support.messages import listing, unknown_name, warn
@@ -409,7 +409,7 @@ class Candidate:
         """None if they have to be guessed."""
         if self.bambi:
             return effects_of_bambi(self.bambi)
-        return self.graph.group_effects() if self.graph else None
+        return effects_of_model(self.graph) if self.graph else None
 
 
 @dataclass(frozen=True)

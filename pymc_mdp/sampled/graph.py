@@ -5,7 +5,7 @@ intercept to the uncentred covariates, and saves a group effect in place of its 
 variable is therefore first written in terms of what was saved. The model is never changed.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -32,7 +32,6 @@ from ..results.robustified import SAMPLE_DIMS, by_draw, own_dims
 from ..support.messages import listing
 from .bambi_model import BambiModel, is_bambi_model
 from .graph_function import GRAPH_ERRORS, GraphFunction, quietly
-from .latents import GroupEffects, RowReader, effects_of_bambi, effects_of_graph
 from .likelihood import NOT_POINTWISE, Likelihood
 from .posterior_variables import is_bambi
 
@@ -207,29 +206,13 @@ class SampledModel:
             return [f"{self.bambi.family}, {self.bambi.link} link"] * len(ops)
         return [str(getattr(op, "_print_name", [type(op).__name__])[0]) for op in ops]
 
-    def group_effects(self) -> GroupEffects | None:
-        """None if the graph cannot be evaluated at these draws, so that they must be guessed."""
-        if self.bambi:
-            return effects_of_bambi(self.bambi)
-        free = self.pymc.free_RVs
-        if not any(rv.ndim for rv in free):
-            return GroupEffects()
-        if not self.observed or any(rv.name not in self.posterior for rv in free):
-            return None
-        draws = self.posterior[[rv.name for rv in free]].transpose(*SAMPLE_DIMS, ...)
-        scales = {rv.name: self._scales_of(rv) for rv in free if rv.ndim}
-        try:
-            with quietly():  # draws are mixed, so may leave the support
-                return effects_of_graph(self._pointwise(), draws, scales)
-        except GRAPH_ERRORS:
-            return None
-
-    def _pointwise(self) -> RowReader:
+    def pointwise(self) -> Callable[[Mapping[str, Array]], Array]:
+        """From one value of each free variable to each row's log likelihood."""
         terms = [pm.logp(rv, self.pymc.rvs_to_values[rv]) for rv in self.pymc.observed_RVs]
         function = GraphFunction({rv.name: rv for rv in self.pymc.free_RVs}, terms)
         return lambda point: np.concatenate([np.ravel(part) for part in function.at(point)])
 
-    def _scales_of(self, rv: pt.TensorVariable) -> set[str]:
+    def scales_of(self, rv: pt.TensorVariable) -> set[str]:
         """The free variables in its prior, or the constrained ones that multiply it."""
         model = self.pymc
         found = set(sources(model, rv.owner.inputs))

@@ -25,7 +25,7 @@ from .term_labels import words_in
 from .units import Units
 
 if TYPE_CHECKING:
-    from .graph import Densities
+    from .graph import Densities, SampledModel
 
 RowReader = Callable[[Mapping[str, Array]], Array]  # one value of each variable -> one for each row
 
@@ -61,7 +61,27 @@ def effects_of_bambi(model: BambiModel) -> GroupEffects:
     return GroupEffects(names, {f"{name}_sigma" for name in names}, groupings)
 
 
-def effects_of_graph(
+def effects_of_model(model: "SampledModel") -> GroupEffects | None:
+    """None if the graph cannot be evaluated at the draws, so that they must be guessed."""
+    from .graph_function import GRAPH_ERRORS, quietly  # loads PyTensor
+
+    if model.bambi:
+        return effects_of_bambi(model.bambi)
+    free = model.pymc.free_RVs
+    if not any(rv.ndim for rv in free):
+        return GroupEffects()
+    if not model.observed or any(rv.name not in model.posterior for rv in free):
+        return None
+    draws = model.posterior[[rv.name for rv in free]].transpose(*SAMPLE_DIMS, ...)
+    scales = {rv.name: model.scales_of(rv) for rv in free if rv.ndim}
+    try:
+        with quietly():  # draws are mixed, so may leave the support
+            return _effects_of_graph(model.pointwise(), draws, scales)
+    except GRAPH_ERRORS:
+        return None
+
+
+def _effects_of_graph(
     pointwise: RowReader, draws: xr.Dataset, scales: Mapping[str, set[str]]
 ) -> GroupEffects:
     """The arrays along one of whose dimensions each row's likelihood follows a single entry.

@@ -10,6 +10,7 @@ import xarray as xr
 import pymc_mdp as mdp
 from pymc_mdp.results.container import groups_of, make_container
 from pymc_mdp.sampled.graph import SampledModel
+from pymc_mdp.sampled.latents import effects_of_model
 from tests.exact_draws import SAMPLE, assert_same_sds, edited, jackknife_sd, linear
 from tests.models.sampling import sampler_noise
 
@@ -90,7 +91,7 @@ def effects_in(mean):
     for rv in model.free_RVs:
         dims = [f"{rv.name}_dim_{k}" for k in range(rv.ndim)]
         draws[rv.name] = (*SAMPLE, *dims), rng.uniform(1, 2, (1, 2, *rv.type.shape))
-    found = SampledModel(model, {"posterior": xr.Dataset(draws)}).group_effects()
+    found = effects_of_model(SampledModel(model, {"posterior": xr.Dataset(draws)}))
     return found.effects, found.hyperparameters, list(found.groupings.values())
 
 
@@ -118,5 +119,5 @@ def test_bambi_names_its_group_effects():
     frame = pd.DataFrame({"x": X, "y": Y, "ward": WARD})
     with sampler_noise():
         found = SampledModel(bmb.Model("y ~ x + (x|ward)", frame), groups_of(BAMBI_IDATA))
-    assert found.group_effects().effects == ["1|ward", "x|ward"]
-    assert found.group_effects().groupings == {"ward": 12}
+    assert effects_of_model(found).effects == ["1|ward", "x|ward"]
+    assert effects_of_model(found).groupings == {"ward": 12}
