@@ -66,29 +66,32 @@ def compared(model: Any, draws: int) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mdp.MDPWarning)
         ours = mdp.sample(model, random_seed=0)
-    options = {"draws": draws, "tune": 400, "chains": 2, "cores": 1, "random_seed": 0}
+    options = {"draws": draws, "tune": 1000, "chains": 2, "cores": 1, "random_seed": 0}
     options |= {"progressbar": False, "compute_convergence_checks": False}
     with warnings.catch_warnings(action="ignore"):
         is_pymc = isinstance(model, pm.Model)
         nuts = pm.sample(model=model, **options) if is_pymc else model.fit(**options)
-        theirs = mdp.summary(mdp.robustify(nuts, model=model))
+        widened = mdp.robustify(nuts, model=model)
+    theirs, noise = mdp.summary(widened), mdp.diagnose(widened).coefficients
     table = mdp.summary(ours)
     return {
         "means, in sds": ((table["mean"] - theirs["mean"]) / theirs["robust_sd"]).abs().max(),
         "sds": (table["robust_sd"] / theirs["robust_sd"] - 1).abs().max(),
+        "error": (noise["ratio_mcse"] / noise["ratio"]).max(),
         "warned": [str(w.message)[:70] for w in caught if w.category is mdp.MDPWarning],
     }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=4000)
     parser.add_argument("--models", nargs="*", default=list(MODELS), choices=list(MODELS))
     arguments = parser.parse_args()
     for name in arguments.models:
         found = compared(MODELS[name](), arguments.draws)
         print(
             f"{name}: means {found['means, in sds']:.2f} sd, sds {found['sds']:.0%}",
+            f"(Monte Carlo error of the reference's widening {found['error']:.0%})",
             found["warned"],
             flush=True,
         )

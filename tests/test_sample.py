@@ -197,7 +197,7 @@ def test_a_damaged_result_ends_in_an_answer_or_a_value_error():
             except ValueError as error:
                 refusals.append(str(error))
     assert any("result of sample is damaged" in text for text in refusals)
-    assert all(re.search("result|idata|robustify", text) for text in refusals)
+    assert all(re.search("result|idata|robustify|selected away", text) for text in refusals)
 
 
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated:FutureWarning")  # Bambi's
