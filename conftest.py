@@ -24,7 +24,7 @@ THOROUGH = (
     "tests/results/test_safety.py",
     "tests/results/test_crafted_encoders.py",
     "tests/results/test_robustified.py::test_a_damaged",
-    "tests/inputs/dask/",
+    "tests/inputs/test_dask.py",
     "tests/test_sample.py",
     "tests/sampled/",
     "tests/comparison/test_scale.py",
