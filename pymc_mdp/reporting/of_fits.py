@@ -169,7 +169,8 @@ def _against_classical(
         model, sd = result.classical()
     except DataUnavailable:
         return widths, ["There is no classical interval to compare with: it needs the fitted rows."]
-    classical = pd.Series(2 * critical_value(model.dof, prob) * sd, result.names)[table.index]
+    classical = pd.Series(2 * critical_value(model.dof, prob) * sd, result.names)
+    classical = classical.reindex(table.index)
     widths = (table["upper"] - table["lower"]) / classical.where(classical > 0).to_numpy()
     if widths.isna().all():
         return widths, ["There is no classical interval to compare with: the data alone give none."]
