@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -114,10 +114,12 @@ class ProductFinder:
 
     def _read(self, label: str, columns: dict[str, Column]) -> Array:
         """A factor's numbers, or its levels' codes. A missing or infinite value is an error."""
-        levels = self.variables.encoder.levels.get(label)
-        values = (
-            columns[label] if label in columns else self._evaluate([label], columns)[label].values
-        )
+        if not columns:
+            raise ValueError(f"{label!r} reads no column.")
+        levels, given = self.variables.encoder.levels.get(label), columns.get(label)
+        if given is None or isinstance(given, pd.Categorical) != (levels is not None):
+            given = self._evaluate([label], columns)[label].values
+        values: Any = given
         if levels is not None:
             values = level_codes(label, values, levels)
         if not (np.isfinite(values) if levels is None else values >= 0).all():

@@ -34,7 +34,7 @@ class VariableDesign:
     chosen: dict[str, Any] = field(default_factory=dict)  # variables set to one value in all rows
 
     def at(self, chosen: dict[str, Any]) -> "VariableDesign":
-        return replace(self, chosen=chosen)
+        return self if chosen == self.chosen else replace(self, chosen=chosen)
 
     @cached_property
     def _frozen_terms(self) -> dict[str, str]:
@@ -77,11 +77,13 @@ class VariableDesign:
 
     def is_transformed(self, name: str) -> bool:
         """False only where every column is surely a straight line in the variable."""
+        if self.is_coded and name == self.encoder.exposure_column:
+            return True
         if self.encoder.bambi_formula:  # every function has brackets
             text = self.encoder.bambi_formula
             depth = np.cumsum([(letter in "({") - (letter in ")}") for letter in text])
             places = [found.start() for found in re.finditer(rf"\b{re.escape(name)}\b", text)]
-            return not places or bool(depth[places].any()) or name == self.encoder.exposure_column
+            return not places or bool(depth[places].any())
         if (formula := self.encoder.formula) is None:
             return False
         return any(f.column is None and name in formula.inputs_of([f]) for f in formula.factors)

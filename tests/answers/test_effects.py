@@ -276,3 +276,17 @@ def test_the_quick_route_equals_coding_the_rows_again(monkeypatch, formula, opti
     monkeypatch.setattr(ProductFinder, "__call__", lambda self, name: None)
     assert_frame_equal(mdp.effects(idata, by=by), quick, rtol=1e-8)
     assert not any(routes)
+
+
+def test_an_effect_passes_through_an_exposure_that_is_also_a_covariate():
+    options = {"family": "poisson", "alpha": 0}
+    inside = quiet_fit("mdvis ~ idp + years + offset(np.log(years))", ROWS, **options)
+    outside = quiet_fit("mdvis ~ idp + years", ROWS, exposure="years", **options)
+    assert_allclose(mdp.effects(outside), mdp.effects(inside), 1e-7)
+
+
+def test_a_column_may_be_both_a_number_and_a_factor(monkeypatch):
+    idata = quiet_fit("mdvis ~ years:disea + C(years) + idp:I(2)", ROWS, family="poisson")
+    quick = mdp.effects(idata)
+    monkeypatch.setattr(ProductFinder, "__call__", lambda self, name: None)
+    assert_frame_equal(mdp.effects(idata), quick, rtol=1e-8)
