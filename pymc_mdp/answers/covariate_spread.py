@@ -56,7 +56,7 @@ class CovariateSpread:
         """It takes each row's own effect to its deviation from the mean, in place."""
         means, gradient, deviations = averages.means[:, 0], averages.gradients[:, 0], averages.own
         if deviations is None:
-            return DirectPart(*np.zeros((2, *means.shape)), np.ones(means.shape))
+            return DirectPart(np.zeros(means.shape), np.zeros(means.shape), np.ones(means.shape))
         for own, mean in zip(deviations, means.T, strict=True):
             own -= mean[self.groups.codes] if len(mean) > 1 else mean
         dependence, flat = self.result.dependence, gradient.reshape(-1, gradient.shape[2])

@@ -10,6 +10,7 @@ are `partners` (rows, p) times a small map (p, H), so no line of the table needs
 own. Coefficients come as (c, K), in c sets; effects are (c, lines, rows).
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,10 +54,22 @@ class Means:
 
 
 @dataclass(frozen=True)
-class Move:
+class Move(ABC):
     held: Array  # (H,): positions in a design
     partners: Array | None  # (rows, p); None for one column of ones
     changes: Array  # (lines, p, H): the map to the slope, or to a level less the reference
+
+    @abstractmethod
+    def values(self, means: Means) -> Array:
+        """The effects in a logistic or count fit."""
+
+    @abstractmethod
+    def with_gradients(self, means: Means, pieces: Pieces) -> tuple[Array, Array]:
+        """Those, and their gradients' weighted sums (pieces, c, lines, K)."""
+
+    @abstractmethod
+    def designs(self, lines: slice, rows: Array, design: Array) -> list[Array]:
+        """Those on which the effects rest, in some rows, each (lines or 1, rows, K)."""
 
     def times(self, maps: Array, coefficients: Array) -> Array:
         """(c, maps, rows); with no partners the last axis has length one."""
@@ -90,14 +103,12 @@ class Slope(Move):
         return means.derivatives[0] * self.times(self.changes, means.coefficients)
 
     def with_gradients(self, means: Means, pieces: Pieces) -> tuple[Array, Array]:
-        """The effects, and their gradients' weighted sums (pieces, c, lines, K)."""
         (first, second), rise = means.derivatives, self.times(self.changes, means.coefficients)
         gradients = pieces.crossed(second * rise, means.design)
         gradients[..., self.held] += self._held_sums(first, self.changes, pieces)
         return first * rise, gradients
 
     def designs(self, lines: slice, rows: Array, design: Array) -> list[Array]:
-        """Those on which the effects rest, in some rows, each (lines or 1, rows, K)."""
         return [design[None]]
 
 

@@ -286,7 +286,7 @@ def test_an_effect_passes_through_an_exposure_that_is_also_a_covariate():
 
 
 def test_a_column_may_be_both_a_number_and_a_factor(monkeypatch):
-    idata = quiet_fit("mdvis ~ years:disea + C(years) + idp:I(2)", ROWS, family="poisson")
+    idata = quiet_fit("mdvis ~ years:disea + C(years) + idp", ROWS, family="poisson")
     quick = mdp.effects(idata)
     monkeypatch.setattr(ProductFinder, "__call__", lambda self, name: None)
     assert_frame_equal(mdp.effects(idata), quick, rtol=1e-8)

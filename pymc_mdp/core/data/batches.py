@@ -102,7 +102,7 @@ class Pieces:
     def spanning(self, values: Array) -> Array:
         """(b, j): places among the rows of some whose values (rows, k) span their piece's."""
         places, width = np.arange(self.size).reshape(self.weights.shape), values.shape[1]
-        if places.shape[1] <= 2 * width:
+        if len(places[0]) <= 2 * width:
             return places
         for own in places:  # the pivots of Gaussian elimination do, at any rank
             for k, pivot in enumerate(lapack.dgetrf(values[own[0] : own[-1] + 1])[1]):
