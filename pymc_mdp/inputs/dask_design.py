@@ -186,15 +186,16 @@ def _first_pass(
         profile = profiled(empty)
     profile.missing_rows.report(arguments.missing, profile.n_complete)
     check_size(profile.n_complete)
-    if pruning := profile.cells and Pruning.of(arguments, profile.cells):
+    if pruning := Pruning.of(arguments, profile.cells) if profile.cells else None:
         # The dropped rows may be all that a level of a covariate has.
         profile = profiled(empty, pruning)
 
     reading = profile.prototypes[0]
     if formula := reading.formula:
-        parts_types = [own.formula.types for own in profile.prototypes]
+        parts_types = [own.formula.types for own in profile.prototypes if own.formula]
         types = {
-            name: reduce(add, (own.get(name) for own in parts_types)) for name in formula.types
+            name: reduce(add, (own[name] for own in parts_types if name in own))
+            for name in formula.types
         }
         reading = reading._replace(formula=replace(formula, types=types))
     used = _used_labels(profile)
