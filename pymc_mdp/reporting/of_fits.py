@@ -14,6 +14,7 @@ from ..core.student import critical_value
 from ..diagnostics.diagnose import diagnose
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
+from ..sampled.term_labels import split_term
 from .lines import (
     counted,
     figures,
@@ -58,7 +59,8 @@ def fit_report(idata: InferenceData, prob: float, exponentiate: bool) -> Report:
     factors = factor_terms(result)
     terms = list(_terms(result, cells, factors, "1" if exponentiate else "0"))
     lines = within_a_page(terms)
-    notes = [*_of_the_scale(result, exponentiate), *of_widths, *_of_the_lines(result, factors)]
+    notes = [*_of_the_scale(result, exponentiate), *_of_interactions(result, exponentiate)]
+    notes += [*of_widths, *_of_the_lines(result, factors)]
     return Report(
         f"{_TITLES[result.family.name]} regression with robust intervals",
         _facts(result, table, prob),
@@ -237,6 +239,20 @@ def _of_the_scale(result: Result, is_ratio: bool) -> Iterator[str]:
         yield f"The intercept is no ratio: it is the {what} where every other column is zero."
     elif family in RATIOS and not is_ratio:
         yield f"Estimates are in {_LINK_SCALES[family]}; exponentiate=True gives {RATIOS[family]}s."
+
+
+def _of_interactions(result: Result, is_ratio: bool) -> Iterator[str]:
+    """A main effect beside its interaction is easily taken for the effect in all rows."""
+    fitted = set(result.names)
+    parts = {k: set(split_term(k)) for k, own in result.terms.items() if fitted.intersection(own)}
+    interactions = [own for own in parts.values() if len(own) > 1]
+    if inner := [k for k, own in parts.items() if any(own < outer for outer in interactions)]:
+        yield (
+            f"Also in an interaction: {shortened(', '.join(map(plain_term, inner)))}. Such a "
+            "term's lines hold where the interaction's other variables are coded as zero, as at a "
+            f"reference level. Elsewhere the interaction's lines "
+            f"{'multiply' if is_ratio else 'add to'} them."
+        )
 
 
 def _of_the_lines(result: Result, factors: dict[str, FactorTerm]) -> Iterator[str]:

@@ -25,6 +25,11 @@ def bootstrap_report(result: Bootstrapped, prob: float) -> Report:
         "that a bootstrap suits (a maximum is not); its bias; and confounding.",
     ]
     notes = ["Estimate is the statistic of the data as they are. The rest is from the draws."]
+    if (table["estimate"].isna() & table["mean"].notna()).any():
+        notes.append(
+            "It is NaN for a variable that you added to the posterior, and where the data as they "
+            "are give no value."
+        )
     return Report(
         _TITLES.get(result.text("method"), "Bootstrap"),
         _facts(result, prob),

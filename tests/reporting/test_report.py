@@ -274,3 +274,26 @@ def test_bad_arguments():
         mdp.report(idata, prob=95)
     with pytest.raises(ValueError, match="read a prediction with summary"):
         mdp.report(mdp.predict(idata, {"idp": [1]}))
+
+
+@pytest.mark.parametrize(
+    ("right", "named"),
+    [
+        ("C(g, 'v') * idp + disea", ["g, idp"]),
+        ("g + g:disea", ["g"]),
+        ("g:disea + idp", []),
+        ("g * idp | g", ["idp"]),
+    ],
+)
+def test_a_note_names_the_terms_that_are_also_in_an_interaction(right, named):
+    idata = fit(f"mdvis ~ {right}", family="poisson")
+    for exponentiate, verb in ((False, "add to"), (True, "multiply")):
+        notes = "\n".join(mdp.report(idata, exponentiate=exponentiate).notes)
+        assert re.findall(rf"Also in an interaction: (.*?)\. .* {verb} them", notes) == named
+
+
+def test_a_note_says_why_an_added_variable_has_no_estimate():
+    idata = mdp.bootstrap(ROWS["disea"], draws=50)
+    assert len(mdp.report(idata).notes) == 1
+    idata["posterior"]["twice"] = 2 * idata["posterior"]["mean"]
+    assert "NaN for a variable that you added" in mdp.report(idata).notes[1]
