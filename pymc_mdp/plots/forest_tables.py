@@ -23,6 +23,7 @@ class Row(NamedTuple):
     name: str  # as the table has it, without its group
     title: str  # of its panel
     level: str  # its label there
+    variable: str  # whose effect it is, if any; the panels of one variable have one scale
 
 
 def rows_of(table: pd.DataFrame) -> list[Row]:
@@ -40,7 +41,7 @@ def rows_of(table: pd.DataFrame) -> list[Row]:
     return rows
 
 
-def _parts(label: Hashable, names: list[Hashable]) -> tuple[str, str, str]:
+def _parts(label: Hashable, names: list[Hashable]) -> tuple[str, str, str, str]:
     values = label if isinstance(label, tuple) and len(names) > 1 else (label,)
     settings = [
         written(value) if name in (*_NOUNS, None) else f"{name} = {written(value)}"
@@ -48,12 +49,13 @@ def _parts(label: Hashable, names: list[Hashable]) -> tuple[str, str, str]:
     ]
     name = str(values[0])
     if names[0] != "effect":  # all are of one kind
-        return name, "", ", ".join(settings[names[0] == "obs" :] or settings)
+        return name, "", ", ".join(settings[names[0] == "obs" :] or settings), ""
     variable, _, change = name.partition("[") if name.endswith("]") else (name, "", "")
     change = change[:-1].replace(" - ", " \N{MINUS SIGN} ")
     if len(names) == 1:
-        return name, variable, change
-    return name, f"{variable}: {change}" if change else variable, ", ".join(settings[1:])
+        return name, variable, change, variable
+    title = f"{variable}: {change}" if change else variable
+    return name, title, ", ".join(settings[1:]), variable
 
 
 def figures_of(table: pd.DataFrame, rows: list[Row]) -> pd.DataFrame:
@@ -82,10 +84,11 @@ def table_panels(
         return [with_levels(panel, factors) for panel in panels_of(intervals, terms)]
     (low, high), panels = ends_of(intervals), []
     have_one_unit = all(own.index.name != "contrast" for own in tables.values())
-    for title in dict.fromkeys(row.title for row in rows):
+    for title, variable in {row.title: row.variable for row in rows}.items():
         levels = {row.key: row.level for row in rows if row.title == title}
+        on_one_scale = [row.key for row in rows if row.variable == variable]
         if have_one_unit or are_alike((high - low)[[*levels]]):
-            panels.append(Panel(title, levels, low[[*levels]].min(), high[[*levels]].max()))
+            panels.append(Panel(title, levels, low[on_one_scale].min(), high[on_one_scale].max()))
         else:
             panels += [Panel(text, {k: ""}, low[k], high[k]) for k, text in levels.items()]
     return panels

@@ -161,7 +161,11 @@ def space_ratio_ticks(ax: Axes, width: float, size: float) -> None:
     if high < 4 * low:  # so short a stretch is nearly linear
         space_ticks(ax, 0.6 * width, size)
         return
-    steps = (1.0, 2.0, 5.0) if high < 1000 * low else (1.0,)
+    steps: tuple[float, ...] = (1.0, 2.0, 5.0) if high < 1000 * low else (1.0,)
+    widest = max(width_of(f"{end:.2g}", size) for end in (low, high))
+    # 1.5 and 2 are the closest of the finer ticks.
+    if high < 10 * low and width * np.log(2 / 1.5) / np.log(high / low) > widest + 0.1:
+        steps = (1.0, 1.5, 2.0, 3.0, 5.0, 7.0)
     ax.xaxis.set_major_locator(LogLocator(subs=steps, numticks=6))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 

@@ -165,3 +165,19 @@ def test_wrapping_loses_nothing(name):
     label = wrapped(name, 1.8, 9)
     assert unwrapped(label) == unwrapped(name)
     assert width_of(label, 9) <= 1.8
+
+
+def test_the_effects_of_one_factor_are_on_one_scale():
+    table = mdp.effects(mdp.fit("y ~ a * g + b", frame()), ["g", "b"], by={"a": [-1, 1]})
+    first, second, other = mdp.plot_forest(table).axes
+    assert first.get_xlim() == second.get_xlim() != other.get_xlim()
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(0.22, 0.55), (1.6, 4.2), (0.38, 1.57)])
+def test_a_short_log_axis_has_enough_ticks_to_read(lower, upper):
+    table = pd.DataFrame({"mean": (lower * upper) ** 0.5, "lower": lower, "upper": upper}, ["a"])
+    table.attrs["ratio"] = "odds ratio"
+    (ax,) = (figure := mdp.plot_forest(table)).axes
+    low, high = ax.get_xlim()
+    assert sum(low <= tick <= high for tick in ax.get_xticks()) >= 4
+    assert_legible(figure)
