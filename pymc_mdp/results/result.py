@@ -274,6 +274,9 @@ class Result:
         terms = self.terms
         if isinstance(name, str) and name not in self.names and name not in terms:
             name = self.encoder.respelled(name)
+        coded = [k for k in terms if k in self.encoder.levels and k.startswith(f"C({name},")]
+        if len(coded) == 1 and not {str(name), f"C({name})"} & {*terms, *self.names}:
+            name = coded[0]  # a factor with a chosen reference, as in C(event, -1)
         members = (
             [name]
             if name in self.names

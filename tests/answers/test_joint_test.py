@@ -159,3 +159,10 @@ def test_the_bound_that_spares_a_pass_is_below_the_rough_dof(is_clustered):
     least = least_wishart_dofs(fit.influence, codes, bases)
     assert np.isclose(least, expected).tolist() == [True, not is_clustered]
     assert least[1] <= expected[1] * (1 + 1e-12)
+
+
+def test_a_factor_with_a_chosen_reference_goes_by_its_plain_name():
+    idata = quiet_fit("y ~ C(g, 'v') * a", ROWS)
+    assert_allclose(quiet_test(idata, "g"), quiet_test(idata).loc[["C(g, 'v')"]])
+    with pytest.raises(ValueError, match="no term 'g'"):
+        mdp.joint_test(quiet_fit("y ~ a + C(g, 'v'):a", ROWS), "g")
