@@ -98,10 +98,11 @@ class _Expression:
     def _take(self, *symbols: str) -> object:
         return self._tokens.pop() if self._tokens[-1] in symbols else None
 
-    def _require(self, holds: object) -> None:
+    def _require(self, holds: object, remedy: str = "") -> None:
         if not holds:
             raise ValueError(
                 f"The contrast {self._text!r} is not a linear combination, such as 'a - 2 * b'."
+                + remedy
             )
 
     def _sum(self) -> Array:
@@ -116,7 +117,8 @@ class _Expression:
             right = self._atom()
             if operator == "*" and right[:-1].any():
                 left, right = right, left
-            self._require(not right[:-1].any() and (operator == "*" or right[-1]))
+            self._require(not right[:-1].any(), " For a ratio or a product, combine the draws.")
+            self._require(operator == "*" or right[-1])
             left = left * right[-1] if operator == "*" else left / right[-1]
         return left
 

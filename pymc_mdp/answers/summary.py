@@ -58,6 +58,8 @@ def summary(
         alone do not give them. Under a family they are the maximum-likelihood fit's. A warning
         names the coefficients that rest on the prior alone.
 
+        For a prediction under a family, `effect_size` is that of the linear predictor.
+
         For `robustify` and `sample`, by ArviZ's labels: `mean` and `model_sd`; `robust_sd`, the
         larger of that and the jackknife's sd; their `ratio`; the jackknife's `dof`; `lower` and
         `upper` of the widened draws, which allow for `dof` as a t does; and a `verdict`:

@@ -73,6 +73,7 @@ def test_ways_to_write_a_contrast(spec):
         ("aa - b", "no coefficient 'aa'. Did you mean 'a'"),
         ("a * b", "not a linear combination"),
         ("a b", "not a linear combination"),
+        ("a / b", "For a ratio or a product, combine the draws"),
         ("a / 0", "not a linear combination"),
         ("a ** 2", "not a linear combination"),
         ("", "not a linear combination"),
