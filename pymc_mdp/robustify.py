@@ -19,6 +19,7 @@ from .sampled.posterior_variables import checked_posterior
 from .sampled.sampled_result import Reading, by_reweighting, read_sampled
 from .sampled.widening import widen_variables
 from .support.messages import Finding, warn
+from .support.options import check_flag
 from .support.progress import progress, shows_progress
 
 
@@ -32,6 +33,7 @@ def robustify(
     var_names: str | Sequence[str] | None = None,
     observed: str | Sequence[str] | None = None,
     model: Any = None,
+    progressbar: bool = True,
 ) -> InferenceData:
     """Widen any PyMC or Bambi posterior to what its data support, with no refit.
 
@@ -66,6 +68,8 @@ def robustify(
         The model that was sampled, or an object that holds it in ``.model``. Without it,
         group-level parameters get the verdict "cannot check". It also computes the log likelihood
         if `idata` has none, keeps variables in their support, and recomputes Deterministics.
+    progressbar : bool, default True
+        Whether to show a bar when it takes more than two seconds.
 
     Returns
     -------
@@ -100,6 +104,7 @@ def robustify(
     parameter
     rate           0.08        0.2  overconfident by 2.6x
     """
+    check_flag("progressbar", progressbar)
     reading = read_sampled(
         _sampled_groups(idata),
         model,
@@ -110,7 +115,7 @@ def robustify(
         observed=observed,
     )
     checked, doubts = findings.what_was_checked(reading), [*findings.of_approximation(reading)]
-    with progress("Reweighting") as advance:
+    with progress("Reweighting", progressbar) as advance:
         return widened_result(reading, partial(by_reweighting, reading, advance), checked, doubts)
 
 

@@ -131,7 +131,8 @@ def warn_of_size(tested: list[Restrictions], result: Result) -> None:
         return
     if doubtful := [own.label for own in compress(tested, _reject_too_often(tested, result))]:
         units = "clusters" if result.attrs["n_clusters"] else "rows"
-        remedy = "Fit with correction='small_sample' and method='sandwich'."
+        method = " and method='sandwich'" * result.is_resampled
+        remedy = f"Fit with correction='small_sample'{method}."
         if "lags" in result.attrs:
             units, remedy = "periods", "Fit with time alone, and no lags."
         warn(

@@ -7,6 +7,7 @@ import pytest
 import pymc_mdp as mdp
 from pymc_mdp.support import progress as module
 from pymc_mdp.support.progress import progress, shows_progress
+from tests.exact_draws import linear, quiet_robustify
 
 
 @pytest.fixture
@@ -90,3 +91,10 @@ def test_every_public_function_that_can_be_slow_has_a_bar():
     functions = {name: getattr(mdp, name) for name in mdp.__all__ if name.islower()}
     codes = {name: own.__code__ for name, own in functions.items() if callable(own)}
     assert {name for name, code in codes.items() if code is not watched} == {"bootstrap", "fit"}
+
+
+def test_robustify_can_be_told_to_show_no_bar(monkeypatch):
+    monkeypatch.setattr(module, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(module, "_CallBar", None)
+    monkeypatch.setattr(module, "_bar", None)
+    assert "influence" in quiet_robustify(linear(), progressbar=False)
