@@ -142,7 +142,7 @@ class GraphFunction:
             return None
         if any(x.owner and _is_looped(x.owner.op) for x in ancestors(graph)):
             return None
-        return _function(list(stacks.values()), graph, Mode("py", None))
+        return _function(list(stacks.values()), graph, Mode("py", in2out(_with_ufuncs)))
 
 
 def _stabilised(outputs: list[Variable]) -> list[Variable]:
