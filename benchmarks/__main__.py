@@ -100,7 +100,7 @@ TABLES: dict[str, Callable[[Size], str]] = {
     "answers": lambda size: answers.table(size.rows, 1),
     "dummies": lambda size: dummies_table(size.rounds),
     "loops": lambda size: loops_table(size.rounds),
-    "robustify": lambda size: robustify.table(4000, size.rows**2 // 10**7),
+    "robustify": lambda size: robustify.table(4000, size.rows // 50),
     "memory": lambda size: linear.memory_table(HEADLINE[:2]),
     "growth": lambda size: growth_table(size.rows),
     "large": lambda size: large_table(),

@@ -194,7 +194,7 @@ def test_a_fit_that_is_about_something_else_is_refused_or_warned_of():
         mdp.plot_fit(ours, others={"m": mdp.fit("I(2 * y) ~ a", ROWS)})
     with pytest.warns(mdp.MDPWarning, match="'m' has no variable 'a'"):
         mdp.plot_fit(ours, others={"m": mdp.fit("y ~ z", ROWS.assign(z=ROWS["a"] - 1))})
-    even = ROWS.assign(y=np.arange(200) % 2)
+    even = ROWS.assign(y=np.random.default_rng(0).permutation(200) % 2)
     one, other = (mdp.fit(f"{y} ~ a", even, family="bernoulli") for y in ("y", "I(1 - y)"))
     with pytest.raises(ValueError, match="the other level"):
         mdp.plot_fit(one, others={"m": other})
