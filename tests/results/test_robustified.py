@@ -61,7 +61,7 @@ def test_every_public_function_reads_it_or_refuses_it_by_name(robust):
     readers = {
         member.__name__
         for member in filter(inspect.isfunction, members)
-        if {"idata", "models", "source"} & inspect.signature(member).parameters.keys()
+        if {"idata", "models", "source", "result"} & inspect.signature(member).parameters.keys()
     }
     assert readers == WORKS.keys() | REFUSES.keys()
     for call in WORKS.values():
