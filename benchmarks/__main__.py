@@ -79,7 +79,7 @@ def large_table() -> str:
 
 
 def formula_table(size: Size) -> str:
-    seconds = linear.timed("formula", size.problems, size.rounds)
+    seconds = linear.timed("formula", [own for own in size.problems if own.p < 500], size.rounds)
     if size is FULL:
         report.plot(seconds, FIXED_P, FIXED_N, PAGE.with_name("images") / "benchmarks.png")
     return linear.time_table("formula", seconds)

@@ -88,14 +88,12 @@ TOOLS: dict[str, dict[str, Callable[..., Fit]]] = {
         "statsmodels, lean": partial(statsmodels_arrays, hasconst=True),
     },
 }
-# Beyond these columns, patsy's parser passes Python's limit on recursion.
-_WIDEST_PATSY_FORMULA = 400
 
 
 def tools_for(door: str, problem: Problem) -> list[str]:
-    is_too_wide = door == "formula" and problem.p > _WIDEST_PATSY_FORMULA
-    at_hand = [tool for tool in TOOLS[door] if tool not in IN_R or version_in_r(tool)]
-    return [tool for tool in at_hand if not (is_too_wide and "statsmodels" in tool)]
+    """R's take minutes on the largest."""
+    with_r = problem.n * problem.p <= 2e6
+    return [tool for tool in TOOLS[door] if tool not in IN_R or (with_r and version_in_r(tool))]
 
 
 def reference(problem: Problem) -> np.ndarray:
@@ -110,7 +108,8 @@ def times(door: str, problem: Problem, rounds: int) -> dict[str, float]:
         # Ours has the default prior, which is worth three rows.
         slack = 0.05 * expected[1] if tool == OURS else 1e-9
         assert (abs(np.array(fit()) - expected) < slack).all(), tool
-    return in_turns(fits | {LIMIT: lambda: (X.T @ X, X.T @ X)}, rounds)
+    is_long = door == "formula" and X.size > 10**7  # a round then takes half a minute
+    return in_turns(fits | {LIMIT: lambda: (X.T @ X, X.T @ X)}, 1 if is_long else rounds)
 
 
 def megabytes(door: str, tool: str, problem: Problem) -> float:
