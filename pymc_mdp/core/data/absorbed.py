@@ -235,7 +235,8 @@ def unnested_effects(rows: Rows) -> list[int]:
     if not rows.n_clusters:
         return list(range(len(sizes)))
     if rows.in_memory:
-        return [j for j in range(len(sizes)) if not _is_nested(rows.whole(), j, sizes[j])]
+        whole = rows.whole()
+        return [j for j, size in enumerate(sizes) if not _is_nested(whole, j, size)]
     owners = rows.total(statistic, _DASK_BLOCK_ROWS)
     return [j for j, ways in enumerate(owners) if not any(way.is_nested for way in ways)]
 

@@ -46,7 +46,7 @@ def streamed_means(resampler: Resampler, values: Array, n_draws: int, advance: A
 
     def means(real: RealWeights) -> Array:
         def sums(block: Block) -> Array:
-            own = values[block.start : block.start + len(block)]
+            own = values[block.span]
             rows = scaled(np.column_stack([own, np.ones(len(block))]), real.fixed(block))
             rng, starts = real.stream(block), range(0, real.size, CACHED_DRAWS)
             return np.vstack(

@@ -134,9 +134,8 @@ class Regression:
             centring.intercept,
             centring.shift,
             sweep.gram,
-            problem,
-            None,
-            earlier,
+            like=problem,
+            earlier=earlier,
         )
         return WorkingModel(working, at, sweep.loss, movement, worsening)
 
