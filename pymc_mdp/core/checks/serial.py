@@ -25,11 +25,13 @@ from ..linalg import Array, GroupSums, root_scaled, scaled, squares
 from ..sandwich import Sandwich
 
 _LEAST_Z = 3.0  # of the residuals' autocorrelation, as if their variance were constant
-_LEVEL = 0.005  # of the test that needs no such variance: for neighbours, and for all other lags
-_LEAST_OF_SCORES = 0.25  # at which an AR(1)'s interval is a quarter too narrow
+# Of the test that needs no such variance: for neighbours, and for all other lags together.
+_LEVEL, _LEVEL_OF_LAGS = 0.01, 0.005
+# At these an sd should be an eighth larger, and a 95% interval covers 92%.
+_LEAST_OF_SCORES, _LEAST_RATIO = 0.125, 1.125
+_LEAST_RATIO_BY_ITSELF = 1.5  # with few levels, chance alone gives less
 _ONE_WAY = 0.95
 FEWEST_LEVELS = 20
-_LEAST_RATIO, _LEAST_RATIO_BY_ITSELF = 1.25, 1.5  # with few levels, chance alone gives the first
 _BLOCK_ROWS = 2**16
 _HEAD_ROWS, _HEAD_SHARE = 2**13, 1 / 64
 
@@ -75,12 +77,12 @@ class _Lagged(NamedTuple):
         taken = self.shared / np.maximum(self.squared_loads, 1e-300)
         return self.seen() + taken * problem.rows.size / _freedom(problem)
 
-    def is_significant(self, problem: LeastSquaresProblem, n_lags: int = 1) -> bool:
+    def is_significant(self, problem: LeastSquaresProblem) -> bool:
         """The products' sum over its own standard error is near normal at any variances."""
         residuals = self.corrected(problem)[0]
-        z, least = residuals * np.sqrt(self.size), -special.ndtri(_LEVEL / n_lags)
+        z, least = residuals * np.sqrt(self.size), -special.ndtri(_LEVEL)
         is_robustly = residuals * self.squares[0] > least * np.sqrt(self.squared_products)
-        return bool((z > least and is_robustly) or (z > _LEAST_Z and n_lags == 1))
+        return bool((z > least and is_robustly) or z > _LEAST_Z)
 
 
 def serial_signs(fit: Sandwich, rows: Rows) -> SerialSigns | None:
@@ -95,31 +97,34 @@ def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
     most = residuals + problem.rows.size / _freedom(problem) - 1
     if residuals <= 0 or most * np.sqrt(problem.rows.size) <= -special.ndtri(_LEVEL):
         return None
-    return _judged(fit.influence.total(_lagged_sums(fit, 1)), problem, 1, 1)
+    sums = fit.influence.total(_lagged_sums(fit, 1))
+    return _if_it_matters(sums, problem, 1) if sums.is_significant(problem) else None
 
 
 def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
-    """Among the first rows, with Bonferroni's allowance for the search."""
-    if (head := _head(fit)) is None or (n_lags := len(head) // 2 - 1) < 2:
+    """Among the first rows. Outliers are clipped, as they can both feign and hide a correlation."""
+    if (head := _head(fit)) is None or len(lags := np.arange(1, len(head) // 2 + 1)) < 3:
         return None
     errors = root_scaled(fit.influence.scores(head).residual, head.weights)
-    most = 2 * np.abs(errors).mean()  # so that two outliers do not choose the lag
+    most = 2 * np.abs(errors).mean()
     errors, size = errors.clip(-most, most), len(errors)
     errors -= errors.mean()
-    length, lags = fft.next_fast_len(size + n_lags + 2, real=True), np.arange(2, n_lags + 2)
+    length = fft.next_fast_len(size + len(lags) + 1, real=True)
     products = fft.irfft(np.abs(fft.rfft(errors, length)) ** 2, length)
     z = products[lags] / np.sqrt(size - lags) * size / (products[0] or 1.0)
-    if z.max() <= -special.ndtri(_LEVEL / n_lags):
+    of_neighbours, of_others = -special.ndtri([_LEVEL, _LEVEL_OF_LAGS / (len(lags) - 1)])
+    least = np.where(lags == 1, of_neighbours, of_others)  # Bonferroni's allowance for the search
+    best = (z - least).argmax()
+    lag = int(lags[best])
+    pairs = errors[lag:] * errors[:-lag]
+    if z[best] <= least[best] or pairs.sum() <= least[best] * np.sqrt(pairs @ pairs):
         return None
-    lag = int(lags[z.argmax()])
-    return _judged(_lagged_sums(fit, lag)(fit.influence.of(head)), fit.problem, lag, n_lags)
+    return _if_it_matters(_lagged_sums(fit, lag)(fit.influence.of(head)), fit.problem, lag)
 
 
-def _judged(
-    sums: _Lagged, problem: LeastSquaresProblem, lag: int, n_lags: int
-) -> SerialSigns | None:
+def _if_it_matters(sums: _Lagged, problem: LeastSquaresProblem, lag: int) -> SerialSigns | None:
     scores, seen = sums.corrected(problem)[1:], sums.seen()
-    if not (sums.is_significant(problem, n_lags) and scores.max() > _LEAST_OF_SCORES):
+    if scores.max() <= _LEAST_OF_SCORES:
         return None
     worst = int(scores.argmax())
     return SerialSigns(float(seen[0]), float(seen[1 + worst]), worst, lag)

@@ -77,6 +77,21 @@ def test_a_panel_stacked_by_period_is_noticed_at_its_number_of_units():
     assert f"between rows 45 apart is {u[45:] @ u[:-45] / (u @ u):.2f} for the residuals" in text
 
 
+def test_a_mild_autocorrelation_is_noticed_if_it_costs_coverage():
+    rng = np.random.default_rng(0)
+    said = [messages(mdp.fit, "y ~ 1", {"y": ar1(rng, 20_000, rho)})[1] for rho in (0.08, 0.17)]
+    assert [len(own) for own in said] == [0, 1]
+
+
+def test_a_crash_does_not_hide_the_autocorrelation_of_neighbours():
+    y = ar1(np.random.default_rng(0), 200, 0.4)
+    y[100:102] += 40, 7
+    u = y - y.mean()
+    products = u[1:] * u[:-1]
+    assert products.sum() < min(3 * (u @ u) / np.sqrt(200), 2 * np.sqrt(products @ products))
+    assert any("look dependent" in text for text in messages(mdp.fit, "y ~ 1", {"y": y})[1])
+
+
 def test_two_outliers_are_no_season():
     rows = frame(200)
     rows.loc[[20, 70], "y"] += 100
@@ -95,5 +110,5 @@ def test_a_moderate_ratio_counts_once_neighbours_bear_it_out():
 @pytest.mark.slow
 def test_independent_errors_are_seldom_warned_of():
     size = 400
-    for name, rate in false_alarms(np.random.default_rng(), size):
+    for name, rate in false_alarms(np.random.default_rng(1), size):
         assert rate < 0.02 + 3 * np.sqrt(0.02 * 0.98 / size), name
