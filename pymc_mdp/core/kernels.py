@@ -35,6 +35,15 @@ def add_by_group(codes: Array, values: Array, total: Array) -> None:
                 total[group, k] += tile[i, k]
 
 
+@compiled("code1 float2 out:float2")
+def place_rows(codes: Array, values: Array, table: Array) -> None:
+    """Write each row of values (n, m) to its code's row of the table."""
+    for i in range(len(codes)):
+        row = table[codes[i]]
+        for k in range(len(row)):
+            row[k] = values[i, k]
+
+
 @compiled("float2 float1 float1 float1 code2 code1 out:float2 out:float1")
 def add_by_level(
     X: Array,
@@ -149,11 +158,11 @@ def decay(rho: Array, series: Array) -> None:
 
 
 @compiled("code1 code1 float2 packed:float2 out:float2")
-def add_by_node(runs: Array, places: Array, weights: Array, values: Array, sums: Array) -> None:
-    """Add each row of values (n, m) to its run's nodes, by its place's weights (places, nodes)."""
+def add_by_node(pieces: Array, places: Array, weights: Array, values: Array, sums: Array) -> None:
+    """Add each row of values (n, m) to its piece's nodes, by its row of weights (places, nodes)."""
     nodes = weights.shape[1]
-    for i in range(len(runs)):
-        first, row = np.intp(runs[i]) * nodes, values[i]
+    for i in range(len(pieces)):
+        first, row = np.intp(pieces[i]) * nodes, values[i]
         for node in range(nodes):
             weight, total = weights[places[i], node], sums[first + node]
             for k in range(len(row)):

@@ -237,8 +237,18 @@ def _add_by_group(codes: Array, values: Array, total: Array, is_large: bool) -> 
 
 def as_slice(positions: Array) -> Array | slice:
     """As a slice where they are consecutive, which is faster."""
-    is_run = len(positions) and (np.diff(positions) == 1).all()
+    could_be = len(positions) and positions[-1] - positions[0] == len(positions) - 1
+    is_run = could_be and (positions[1:] > positions[:-1]).all()
     return slice(positions[0], positions[-1] + 1) if is_run else positions
+
+
+def place_rows(codes: Array, values: Array, table: Array, is_large: bool) -> None:
+    """Write each row of values (n, m) to the row of the table that its own code (n,) names."""
+    places = as_slice(codes)
+    if is_large and not isinstance(places, slice):
+        kernels.place_rows(kernels.in_range(codes, len(table)), values, table)
+    else:
+        table[places] = values
 
 
 def occurring(codes: Array, size: int) -> Array:

@@ -12,26 +12,30 @@ from .linalg import Array
 
 def student_scales(rng: np.random.Generator, size: int, dof: Array) -> Array:
     """(size, m): factors that turn normal margins into Student t on dof (m,)."""
-    uniform = rng.uniform(1e-18, 1.0, (size, 1))
-
-    def log_scales(dof: Array) -> Array:
-        return np.log(dof / (2 * special.gammaincinv(dof / 2, uniform))) / 2
-
+    uniform = rng.uniform(1e-18, 1.0, size)
     scales, is_t = np.ones((size, len(dof))), np.isfinite(dof)
-    logs = np.log(dof[is_t])
-    if not len(logs):
+    if not is_t.any():
         return scales
-    # The quantile is slow, and so smooth in log(dof) that interpolation keeps nine digits.
-    middle, half = (logs.max() + logs.min()) / 2, max(np.ptp(logs) / 2, 1e-6)
-    degree = int(np.ceil(23 / np.arcsinh(2 / half)))
-    if len(logs) <= degree + 1:
-        scales[:, is_t] = np.exp(log_scales(dof[is_t]))
-        return scales
-    nodes = chebyshev.chebpts1(degree + 1)
-    values = log_scales(np.exp(middle + half * nodes)).T
-    series = np.linalg.solve(chebyshev.chebvander(nodes, degree), values)
-    scales[:, is_t] = np.exp(chebyshev.chebvander((logs - middle) / half, degree) @ series).T
+    # The quantile is slow, and so smooth in log(dof) and in the normal's that a grid will do.
+    normals, to_draws = _interpolation(special.ndtri(uniform))
+    logs, to_margins = _interpolation(np.log(dof[is_t]))
+    halves = np.exp(logs) / 2
+    on_grid = np.log(halves / special.gammaincinv(halves, special.ndtr(normals)[:, None])) / 2
+    scales[:, is_t] = np.exp(to_draws @ on_grid @ to_margins.T)
     return scales
+
+
+def _interpolation(points: Array) -> tuple[Array, Array]:
+    """Chebyshev nodes enough for nine digits, and the map (points, nodes) from values at them."""
+    middle, half = (points.max() + points.min()) / 2, max(np.ptp(points) / 2, 1e-6)
+    degree = int(np.ceil(23 / np.arcsinh(2 / half)))
+    if len(points) <= degree + 1:
+        return points, np.eye(len(points))
+    nodes = chebyshev.chebpts1(degree + 1)
+    at_nodes, at_points = (
+        chebyshev.chebvander(x, degree) for x in (nodes, (points - middle) / half)
+    )
+    return middle + half * nodes, at_points @ np.linalg.inv(at_nodes)
 
 
 def critical_value(dof: Array | float, prob: float) -> Array:

@@ -101,7 +101,7 @@ def _of_text(text: pd.Series) -> Array | None:
 def of_gaps(times: Array) -> Iterator[Finding]:
     """From the distinct times (T,), in order."""
     steps = np.diff(times)
-    if not len(steps):
+    if not len(steps) or steps.max() <= _LONG_GAP * steps.min():
         return
     usual = np.median(steps)
     gaps = steps[steps > _LONG_GAP * usual]

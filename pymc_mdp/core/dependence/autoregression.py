@@ -22,13 +22,13 @@ from scipy import optimize, sparse
 from ...support import compiled
 from ...support.threads import map_in_order
 from .. import kernels
-from ..linalg import Array, as_slice, gram_of, squares
+from ..linalg import Array, GroupSums, as_slice, gram_of, squares
 from .base import satterthwaite
 
 LARGEST_RHO = 0.98
 _FEWEST_COSINES, _MOST_COSINES = 2, 100
 _LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in about this many runs
-_NODES = 7  # within a run, which keep thirteen digits of the cosines
+_PIECES, _NODES = 512, 9  # of a series, and in each piece: they keep twelve digits of the cosines
 _STRIDE = 16  # periods that one matrix product filters
 _CACHED_VALUES, _MOST_TABLE_VALUES = 2**18, 2**25
 _NEGLIGIBLE = 1e-12
@@ -99,54 +99,69 @@ def cosines(times: Array, length: int) -> Array:
 class CosineSums:
     """C' times a series, as a block statistic and its total.
 
-    Within a short run of periods each cosine is a polynomial, so a long series needs only its
-    sums against the Lagrange polynomials of a few nodes in each run.
+    Within a short piece of periods each cosine is a polynomial, so a long series needs only its
+    sums against the Lagrange polynomials of a few nodes in each piece.
     """
 
     length: int
 
     @cached_property
     def _interpolation(self) -> tuple[Array, Array]:
-        """The polynomials at the periods of a run (run, nodes), and the nodes' times."""
-        run, nodes = -(-self.length // _RUNS), chebyshev.chebpts1(_NODES)
+        """The polynomials at the periods of a piece (piece, nodes), and the nodes' times."""
+        piece, nodes = -(-self.length // _PIECES), chebyshev.chebpts1(_NODES)
         at_nodes, at_periods = (
-            chebyshev.chebvander(own, _NODES - 1) for own in (nodes, np.linspace(-1, 1, run))
+            chebyshev.chebvander(own, _NODES - 1) for own in (nodes, np.linspace(-1, 1, piece))
         )
-        times = np.arange(0, self.length, run)[:, None] + (nodes + 1) * (run - 1) / 2
+        times = np.arange(0, self.length, piece)[:, None] + (nodes + 1) * (piece - 1) / 2
         return at_periods @ np.linalg.inv(at_nodes), times.ravel()
 
-    def of(self, periods: Array, values: Array) -> Array:
+    def of(self, periods: Array, values: Array) -> GroupSums:
         """From values (n, m) in these periods (n,)."""
-        if self.length <= _RUNS * _NODES:
-            return cosines(periods, self.length).T @ values
-        polynomials, times = self._interpolation
-        run, sums = len(polynomials), np.zeros((len(times), values.shape[1]))
-        if isinstance(span := as_slice(periods), slice):  # whole runs are one matrix product
-            first, stop = -(-span.start // run), span.stop // run
-            whole = slice(first * run - span.start, max(first, stop) * run - span.start)
-            by_node = polynomials.T @ values[whole].reshape(-1, run, values.shape[1])
-            sums[_NODES * first : _NODES * stop] = by_node.reshape(-1, values.shape[1])
-            periods, values = (
-                np.concatenate([a[: whole.start], a[whole.stop :]]) for a in (periods, values)
-            )
-        runs, places = np.divmod(periods, run)
-        if self.length >= compiled.ROWS_TO_COMPILE:
-            codes = kernels.in_range(runs, len(times) // _NODES), kernels.in_range(places, run)
-            kernels.add_by_node(
-                *codes, polynomials, np.array(values, float, order="C", copy=None), sums
-            )
-            return sums
-        nodes = (_NODES * runs[:, None] + np.arange(_NODES)).ravel()
-        columns = polynomials.take(places, axis=0).ravel(), nodes, np.arange(len(runs) + 1) * _NODES
-        return sums + sparse.csc_array(columns, (len(times), len(runs))) @ values
+        if self.length <= _PIECES * _NODES:
+            sums = cosines(periods, self.length).T @ values
+            return GroupSums([(slice(None), sums)], len(sums), False)
+        n_nodes = len(self._interpolation[1])
+        if isinstance(span := as_slice(periods), slice):
+            return GroupSums([self._of_consecutive(span.start, values)], n_nodes, False)
+        return GroupSums([(slice(None), self._of_scattered(periods, values))], n_nodes, False)
 
-    def total(self, sums: Array) -> Array:
-        """(nu, m)."""
-        if self.length <= _RUNS * _NODES:
+    def _of_consecutive(self, start: int, values: Array) -> tuple[slice, Array]:
+        """The nodes that they meet, and their sums. Whole pieces are one matrix product."""
+        polynomials = self._interpolation[0]
+        first, place = divmod(start, piece := len(polynomials))
+        n_begun = min(-place % piece, len(values))  # the rows that end a piece already begun
+        begun, whole, rest = np.split(
+            values, [n_begun, len(values) - (len(values) - n_begun) % piece]
+        )
+        parts = [polynomials[place : place + n_begun].T @ begun] if n_begun else []
+        parts += [*polynomials.T @ whole.reshape(-1, piece, values.shape[1])]
+        parts += [polynomials[: len(rest)].T @ rest] if len(rest) else []
+        return slice(_NODES * first, _NODES * (first + len(parts))), np.vstack(parts)
+
+    def _of_scattered(self, periods: Array, values: Array) -> Array:
+        """(all nodes, m)."""
+        polynomials, times = self._interpolation
+        pieces, places = np.divmod(periods, len(polynomials))
+        if self.length >= compiled.ROWS_TO_COMPILE:
+            sizes = len(times) // _NODES, len(polynomials)
+            codes = map(kernels.in_range, (pieces, places), sizes)
+            sums = np.zeros((len(times), values.shape[1]))
+            kernels.add_by_node(*codes, polynomials, np.ascontiguousarray(values, float), sums)
             return sums
-        times = self._interpolation[1]
-        parts = (slice(first, first + _RUNS) for first in range(0, len(times), _RUNS))
-        return np.sum([cosines(times[own], self.length).T @ sums[own] for own in parts], axis=0)
+        nodes = (_NODES * pieces[:, None] + np.arange(_NODES)).ravel()
+        columns = (
+            polynomials.take(places, axis=0).ravel(),
+            nodes,
+            np.arange(len(pieces) + 1) * _NODES,
+        )
+        return sparse.csc_array(columns, (len(times), len(pieces))) @ values
+
+    def total(self, by_node: GroupSums) -> Array:
+        """(nu, m)."""
+        sums = by_node.dense()
+        if self.length <= _PIECES * _NODES:
+            return sums
+        return cosines(self._interpolation[1], self.length).T @ sums
 
 
 def cosine_sums(series: Array) -> Array:
@@ -189,7 +204,12 @@ def correlated(series: Array, rho: float) -> Array:
 
 
 def restricted_rho(rows: Array) -> float:
-    """By restricted maximum likelihood, from the rows [X, y] (T, k + 1) in their order."""
+    """By restricted maximum likelihood, from the rows [X, y] (T, k + 1) in their order.
+
+    With Q = (1 - rho^2) Sigma^-1, which is tridiagonal, it minimises
+
+        log det X'QX + (T - k) log(the least e'Qe) - log(1 - rho^2)        (Harville 1977).
+    """
 
     def products(first: int) -> Array:
         own, later = rows[first : first + step], rows[first + 1 : first + step + 1]
@@ -197,22 +217,12 @@ def restricted_rho(rows: Array) -> float:
 
     step = 512 * max(1, _CACHED_VALUES // 512 // rows.shape[1])
     gram, lagged = reduce(np.add, _each(products, range(0, len(rows), step)))
-    return rho_of_products(gram, lagged, rows[[0, -1]], len(rows))
-
-
-def rho_of_products(gram: Array, lagged: Array, ends: Array, length: int) -> float:
-    """From the rows' products with themselves and with the next, and the first and last rows.
-
-    With Q = (1 - rho^2) Sigma^-1, which is tridiagonal, it minimises
-
-        log det X'QX + (T - k) log(the least e'Qe) - log(1 - rho^2)        (Harville 1977).
-    """
     values, vectors = np.linalg.eigh(gram[:-1, :-1])
     kept = values > _NEGLIGIBLE * values.max(initial=0.0)
     basis = np.zeros((len(gram), kept.sum() + 1))  # X made orthonormal, and y's residual
     basis[:-1, :-1], basis[-1, -1] = vectors[:, kept] / np.sqrt(values[kept]), 1.0
     basis[:, -1] -= basis[:, :-1] @ (basis[:, :-1].T @ gram[:, -1])
-    ends, freedom = ends @ basis, length - kept.sum()
+    ends, freedom = rows[[0, -1]] @ basis, len(rows) - kept.sum()
     whole, across = basis.T @ gram @ basis, basis.T @ (lagged + lagged.T) @ basis
     if freedom < 2 or whole[-1, -1] <= _NEGLIGIBLE * gram[-1, -1]:
         return 0.0
@@ -313,31 +323,33 @@ class Runs:
         of_repeats: Callable[[Array], Array | float] = lambda contrast: 0.0,
     ) -> None:
         """The design in some periods is their rows times the basis (columns, k)."""
-        width = len(basis)
+        self._basis, (columns, self.width) = basis, basis.shape
         run = -(-length // _RUNS)
         run -= run % _STRIDE if run > _STRIDE else 0
-        step = run * max(1, _CACHED_VALUES // (run * width))
+        step = run * max(1, _CACHED_VALUES // (run * columns))
         self._is_large = length >= compiled.ROWS_TO_COMPILE
+        from_start = rho ** np.arange(1, run + 1)[None]
 
         def sums(first: int) -> Array:
             """With D the decayed rows and d the last, Z'Sigma Z = (1 - rho^2) D'D + rho^2 d d'."""
             rows = _in_runs(rows_in(slice(first, first + step)), run)
             decayed = decayed_sums(rows, rho, self._is_large)
-            start, end = rho ** np.arange(1, run + 1)[None] @ rows, decayed[:, -1:]
+            start, end = from_start @ rows, decayed[:, -1:]
             inside = (1 - rho**2) * (decayed.mT @ decayed) + rho**2 * end.mT * end
-            return np.hstack([basis.T @ (rows.mT @ rows), basis.T @ inside, start, end]) @ basis
+            return np.hstack([rows.mT @ rows, inside, start, end])
 
         tables = np.concatenate(list(_each(sums, range(0, length, step))))
-        self.rho, self.width = rho, basis.shape[1]
-        self._fading, self._of_repeats = rho**run, of_repeats
-        # Each run's Z'Z and Z'Sigma Z, as the rows of one matrix.
-        self._tables = tables[:, :-2].reshape(-1, self.width)
-        self._start, self._end = tables[:, -2].copy(), tables[:, -1].copy()
+        self.rho, self._fading, self._of_repeats = rho, rho**run, of_repeats
         self._waves = cosines(np.arange(0, length, run) + (run - 1) / 2, length)
+        # The runs' Z'Z and their Z'Sigma Z, summed under each cosine: (2, nu, k, k).
+        under_waves = np.tensordot(self._waves.T, tables, 1)[:, :-2]
+        self._under_waves = basis.T @ np.array(np.hsplit(under_waves, 2)) @ basis
+        self._inside = tables[:, columns:-2].copy()  # the one sum that is not whitened
+        self._start, self._end = tables[:, -2] @ basis, tables[:, -1] @ basis
         self._earlier = self._carried(self._end)
         self._later = self._carried(self._start[::-1])[::-1]
         across = self._start.T @ self._earlier
-        self._gram = tables[:, self.width : -2].sum(axis=0) + across + across.T
+        self._gram = basis.T @ self._inside.sum(axis=0) @ basis + across + across.T
 
     def margins(self, contrasts: Array) -> Margins:
         return margins_from(self._moments, contrasts, self._waves.shape[1])
@@ -350,12 +362,14 @@ class Runs:
     def _moments(self, contrast: Array) -> tuple[float, Array]:
         """With B = diag(a) C - design P, G is expanded in its four products."""
         waves = self._waves
-        plain, inside = np.hsplit((self._tables @ contrast).reshape(len(waves), -1), 2)
+        plain, inside = self._under_waves @ contrast
         start, end = (self._start @ contrast)[:, None], (self._end @ contrast)[:, None]
-        fitted = waves.T @ plain + self._of_repeats(contrast)  # P'
-        cross = waves.T @ (inside + start * self._earlier + end * self._later)
-        own = waves * (inside @ contrast)[:, None] / 2 + start * self._carried(end * waves)
+        fitted = plain + self._of_repeats(contrast)  # P'
+        cross = inside + waves.T @ (start * self._earlier + end * self._later)
+        of_columns = self._basis @ contrast
+        own = waves * np.tensordot(self._inside, np.outer(of_columns, of_columns / 2))[:, None]
+        carried = decayed_sums(end[:-1] * waves[:-1], self._fading, self._is_large)
+        own[1:] += np.multiply(start[1:], carried, out=carried)
         half = waves.T @ own - fitted @ cross.T
-        return float(
-            contrast @ self._gram @ contrast
-        ), half + half.T + fitted @ self._gram @ fitted.T
+        G = half + half.T + fitted @ self._gram @ fitted.T
+        return float(contrast @ self._gram @ contrast), G

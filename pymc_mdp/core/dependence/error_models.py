@@ -1,17 +1,15 @@
 """A fit's errors as an AR(1), in a series or in a panel: each contrast's factor and dof."""
 
-from functools import reduce
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from ...support.threads import map_in_order
 from ..data.crosstab import LevelSystem
 from ..data.effect_leverage import OutOfReach, whole_basis
-from ..data.rows import Block, add, cached_rows
+from ..data.rows import Block
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, as_slice, gram_of, root_scaled, scaled, sum_by_group
+from ..linalg import Array, as_slice, place_rows, root_scaled, scaled, sum_by_group
 from .autoregression import (
     Margins,
     Runs,
@@ -22,13 +20,13 @@ from .autoregression import (
     is_long,
     margins_from,
     restricted_rho,
-    rho_of_products,
 )
 from .base import unit_rows
 
 _MOST_DUMMY_VALUES = 6e7
 _PANEL_BLOCK_ROWS = 2**17  # so that a block holds many rows of each period
 _GRAM_VALUES = 2**20
+_PERIODS_PER_COLUMN = 25_000  # from which allowing for the columns moves an sd by about 0.02%
 
 
 class ErrorModel(Protocol):
@@ -45,33 +43,31 @@ class SeriesErrors:
     def __init__(self, influence: Influence, length: int) -> None:
         dummies, rows = _Dummies(influence, length), influence.problem.rows
 
-        def values(own: WhitenedRows) -> Array:
-            return np.column_stack([own.loads, *dummies(own), own.errors])
+        def loads(own: WhitenedRows) -> Array:
+            return np.hstack([own.loads, *more]) if (more := dummies(own)) else own.loads
 
         self._series: Series | Runs
-        is_plain = influence.problem.gram is not None and not influence.problem.absorbed
-        if (
-            rows.in_memory
-            and rows.n == length
-            and is_plain
-            and is_long(length, len(influence.problem.names))
-        ):
-            self._series = _streamed(influence)
+        is_single = rows.in_memory and rows.n == length
+        if is_single and (streamed := _streamed(influence)):
+            self._series = streamed
             return
-        if rows.in_memory and rows.n == length:
-            sums = np.empty((length, values(influence.of(rows.whole().part(0, 1))).shape[1]))
+        if is_single:
+            first = influence.of(rows.head(1))
+            design, errors = np.empty((length, loads(first).shape[1])), np.empty((length, 1))
 
             def place(own: WhitenedRows) -> None:
-                assert own.block.periods is not None
-                sums[as_slice(own.block.periods)] = values(own)
+                periods = own.block.periods
+                assert periods is not None
+                place_rows(periods, loads(own), design, own.block.is_large)
+                place_rows(periods, own.errors[:, None], errors, own.block.is_large)
 
             influence.total(place)
-            self._series = Series(sums[:, :-1], restricted_rho(sums))
+            self._series = Series(design, _rho(design, errors))
             return
 
         def statistic(own: WhitenedRows) -> list[tuple[Array | None, Array, Array]]:
             counts = scaled(np.ones(len(own.block)), own.block.counts)
-            return [(own.block.periods, counts, values(own))]
+            return [(own.block.periods, counts, np.column_stack([loads(own), own.errors]))]
 
         periods, counts, each = map(np.concatenate, zip(*influence.total(statistic), strict=True))
         sums, sizes = sum_by_group(periods, each, length, counts), np.bincount(periods, counts)
@@ -81,7 +77,8 @@ class SeriesErrors:
             within = _grams_by_group(places, root_scaled(each[chosen, :-1], counts[chosen]))
             own = sums[repeated, :-1]
             repeats = repeated, within - own[:, :, None] * own[:, None, :]
-        self._series = Series(sums[:, :-1], restricted_rho(sums / sizes[:, None]), repeats)
+        means = sums / sizes[:, None]
+        self._series = Series(sums[:, :-1], _rho(means[:, :-1], means[:, -1:]), repeats)
 
     def rho(self, whitened: Array) -> Array:
         return np.full(len(whitened), self._series.rho)
@@ -91,23 +88,34 @@ class SeriesErrors:
         return self._series.margins(np.pad(whitened, ((0, 0), (0, of_effects))))
 
 
-def _streamed(influence: Influence) -> Runs:
-    """A long series of one row a period, read twice in the order of time and never copied whole.
+def _rho(design: Array, errors: Array) -> float:
+    """From (T, k) and (T, 1). In a very long series the fitted columns make no difference."""
+    return restricted_rho(errors if _is_very_long(*design.shape) else np.hstack([design, errors]))
 
-    Only its sums are whitened, which is as good where the design is well conditioned.
+
+def _is_very_long(length: int, width: int) -> bool:
+    return length > _PERIODS_PER_COLUMN * width
+
+
+def _streamed(influence: Influence) -> Runs | None:
+    """A very long series of one row a period, read in the order of time and never copied whole.
+
+    Only its sums are whitened, so None unless the design is well conditioned. None too for
+    shuffled rows that are stored by column, which are faster copied into order than looked up.
     """
-    problem, whole = influence.problem, influence.problem.rows.whole()
+    problem, shape = influence.problem, (influence.problem.rows.size, len(influence.problem.names))
+    if problem.gram is None or problem.absorbed or not (is_long(*shape) and _is_very_long(*shape)):
+        return None
+    whole, order = problem.rows.whole(), None
     assert whole.periods is not None
-    order = None
     if not isinstance(as_slice(whole.periods), slice):
+        if not whole.X.flags.c_contiguous:
+            return None
         order = np.empty(len(whole), np.intp)
         order[whole.periods] = np.arange(len(whole))
 
     def taken(values: Array, periods: slice) -> Array:
-        if order is None:
-            return values[periods]
-        rows = order[periods]  # `take` is the faster, but would first copy any other layout whole
-        return values.take(rows, axis=0) if values.flags.c_contiguous else values[rows]
+        return values[periods] if order is None else values.take(order[periods], axis=0)
 
     def rows_in(periods: slice) -> Array:
         """(n, K + 1): the weighted working rows."""
@@ -115,22 +123,10 @@ def _streamed(influence: Influence) -> Runs:
         rows = problem.centring.stack(taken(whole.X, periods), taken(whole.y, periods))
         return root_scaled(rows, weights)
 
-    def with_errors(rows: Array) -> Array:
-        rows[:, -1] = rows @ to_residual
-        return rows
-
-    def products(first: int) -> tuple[Array, Array]:
-        rows = with_errors(rows_in(slice(first, first + step + 1)))
-        return np.dot(rows[:step, -1].copy(), rows[:step]), np.dot(rows[1:].T, rows[:-1])
-
-    basis, step = influence.solution.basis(), cached_rows(problem.rows.width, len(whole)) - 1
-    to_residual, basis[:-1, -1] = basis[:, -1].copy(), 0.0
-    of_errors, lagged = reduce(add, map_in_order(products, range(0, len(whole), step)))
-    gram = gram_of(problem.root @ basis)
-    gram[-1] = gram[:, -1] = of_errors @ basis
-    ends = with_errors(rows_in(slice(None, None, len(whole) - 1))) @ basis
-    rho = rho_of_products(gram, basis.T @ lagged @ basis, ends, len(whole))
-    return Runs(rows_in, len(whole), basis[:, :-1], rho)
+    beta, first = problem.centring.beta(influence.solution.centred_beta), problem.centring.intercept
+    errors = root_scaled(whole.y - whole.X @ beta[first:] - beta[:first].sum(), whole.weights)
+    rho = restricted_rho(taken(errors, slice(None))[:, None])
+    return Runs(rows_in, len(whole), influence.solution.basis()[:, :-1], rho)
 
 
 class _Dummies:

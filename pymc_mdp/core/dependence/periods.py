@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from ...support.messages import Finding
+from ...support.threads import map_in_order
 from ..corrections import COSINES, HC0, UNCORRECTED, Correction
 from ..data.rows import Block, Rows
 from ..influence import Influence
@@ -66,11 +67,11 @@ class _CosinesOfASeries(Cosines):
     def _sums(self) -> CosineSums:
         return CosineSums(self.n_units)
 
-    def outer_sums(self, block: Block, influence: Array, leverage: Array) -> tuple[Array, list]:
+    def outer_sums(self, block: Block, influence: Array, leverage: Array) -> tuple[GroupSums, list]:
         sums = self._sums.of(self.codes(block), scaled(influence, block.counts))
         return sums, [float(leverage.max())]
 
-    def outer_total(self, sums: tuple[Array, list]) -> UnitTotals:
+    def outer_total(self, sums: tuple[GroupSums, list]) -> UnitTotals:
         scores = self._sums.total(sums[0])
         return UnitTotals(scores.T @ scores / len(scores), np.array(sums[1]))
 
@@ -80,21 +81,26 @@ class Bartlett(_Periods):
     lags: int
 
     def mapped(self, sums: Array) -> Array:
-        return np.vstack(list(self._window_sums(_dense(sums))))
+        sums = _dense(sums)
+        return np.vstack([self._window_sums(sums, first) for first in self._starts])
 
     def outer_total(self, sums: tuple[GroupSums, GroupSums]) -> UnitTotals:
         influence, leverage = (own.dense() for own in sums)
-        outer = reduce(np.add, map(gram_of, self._window_sums(influence)))
-        return UnitTotals(outer, leverage[:, 0])
+        each = map_in_order if len(self._starts) > 1 else map
+        parts = each(lambda first: gram_of(self._window_sums(influence, first)), self._starts)
+        return UnitTotals(reduce(np.add, parts), leverage[:, 0])
 
-    def _window_sums(self, sums: Array) -> Iterator[Array]:
-        """Over L + 1 periods, a few at a time: two periods share L + 1 - |t - s| of the windows."""
-        width, step = self.lags + 1, max(4096, 4 * self.lags)
-        for first in range(0, self.n_units, step):
-            before, after = min(first, width), self.lags * (first + step >= self.n_units)
-            part = np.pad(sums[first - before : first + step], ((width - before, after), (0, 0)))
-            running = part.cumsum(axis=0)
-            yield (running[width:] - running[:-width]) / np.sqrt(width)
+    @property
+    def _starts(self) -> range:
+        return range(0, self.n_units, max(8192, 4 * self.lags))
+
+    def _window_sums(self, sums: Array, first: int) -> Array:
+        """Over L + 1 periods, from one start on: two periods share L + 1 - |t - s| windows."""
+        width, stop = self.lags + 1, first + self._starts.step
+        before, after = min(first, width), self.lags * (stop >= self.n_units)
+        running = np.pad(sums[first - before : stop], ((width - before, after), (0, 0)))
+        running.cumsum(axis=0, out=running)
+        return (running[width:] - running[:-width]) / np.sqrt(width)
 
 
 class _InflatedCells(Cells):

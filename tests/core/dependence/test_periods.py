@@ -190,21 +190,44 @@ def test_a_long_series_in_runs_keeps_its_digits(monkeypatch):
     assert_same_fit(in_runs, quiet_fit(X, y, time=t, draws=1), 1e-3)
 
 
+@pytest.mark.parametrize("rho", [0.3, 0.97])
+def test_a_very_long_series_needs_no_allowance_for_its_columns(monkeypatch, rho):
+    rng, t = np.random.default_rng(0), np.arange(100_001)
+    X = np.column_stack([t / len(t), t > 99_800, ar1(rng, len(t), 0.999)])
+    y = ar1(rng, len(t), rho)
+    without = quiet_fit(X, y, time=t, draws=1)
+    monkeypatch.setattr(error_models, "_PERIODS_PER_COLUMN", np.inf)
+    assert_same_fit(without, quiet_fit(X, y, time=t, draws=1), 1e-3)
+
+
+@pytest.mark.parametrize("first", [0, 3, 10, 20_005])
+def test_cosine_sums_of_any_stretch_of_a_long_series(first):
+    sums = autoregression.CosineSums(20_011)
+    for size in (1, 4, 7, 25):
+        t = np.arange(first, min(first + size, 20_011))
+        values = np.random.default_rng(0).normal(size=(len(t), 2))
+        direct = autoregression.cosines(t, 20_011).T @ values
+        assert_allclose(sums.total(sums.of(t, values)), direct, 0, 1e-11)
+
+
 @pytest.mark.parametrize("is_shuffled", [False, True])
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_a_long_series_is_the_same_streamed_and_compiled(monkeypatch, is_shuffled, family):
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
+def test_a_long_series_is_the_same_streamed_and_compiled(monkeypatch, is_shuffled, family, layout):
     rng, t = np.random.default_rng(0), np.arange(40_011)
     X = np.column_stack([1e4 + t / len(t), 1e-5 * ar1(rng, len(t), 0.9)])
     y, weights = np.exp(ar1(rng, len(t), 0.95) / 9), rng.uniform(1, 2, len(t))
     order = rng.permutation(t) if is_shuffled else t
     options = {"family": family, "draws": 1}
+    monkeypatch.setattr(error_models, "_PERIODS_PER_COLUMN", 1000)
     with monkeypatch.context() as patch:
-        patch.setattr(error_models, "is_long", lambda *_: False)
-        held_whole = quiet_fit(X, y, time=t, weights=weights, **options)
+        patch.setattr(error_models, "_streamed", lambda _: None)
+        plain = quiet_fit(X, y, time=t, weights=weights, **options)
     monkeypatch.setattr(compiled, "ROWS_TO_COMPILE", 0)
-    fast = quiet_fit(X[order], y[order], time=7 * t[order], weights=weights[order], **options)
-    assert_same_fit(fast, held_whole, 1e-7)
-    assert_allclose(closed(fast, "dof"), closed(held_whole, "dof"), 1e-7)
+    X, y, t, weights = layout(X[order]), y[order], t[order], weights[order]
+    fast = quiet_fit(X, y, time=7 * t, weights=weights, **options)
+    assert_same_fit(fast, plain, 1e-7)
+    assert_allclose(closed(fast, "dof"), closed(plain, "dof"), 1e-7)
 
 
 @pytest.mark.parametrize(
