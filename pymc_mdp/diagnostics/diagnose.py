@@ -15,6 +15,7 @@ from ..core.checks.residuals import (
     RowInfluence,
     classical_sd,
     cluster_influence,
+    coefficient_dof,
     residual_freedom,
     row_influence,
     variance_test,
@@ -84,9 +85,9 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
         `coefficients`
             The closed form's `sd`, the `classical_sd` under constant variance (or under a binomial
             or Poisson likelihood) and their `sd_ratio`;
-            the effective (Bell-McCaffrey) `dof`; `prior_shift` from least squares in
-            sds; the `prior_share` of the variance; and `prior_only`, true where the data do not
-            identify the coefficient.
+            the effective (Bell-McCaffrey) `dof`, on large data to within 0.01%; `prior_shift` from
+            least squares in sds; the `prior_share` of the variance; and `prior_only`, true where
+            the data do not identify the coefficient.
         `rows`
             By row label, the most influential first: `leverage`, `residual`, and `influence`, the
             largest change in sds, of `coefficient`, if the row is left out.
@@ -185,7 +186,7 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
         "sd": sd,
         "classical_sd": classical,
         "sd_ratio": sd / np.where(classical > 0, classical, np.nan),
-        "dof": np.where(facts.no_spread, np.nan, _effective_dof(fit)),
+        "dof": np.where(facts.no_spread, np.nan, _effective_dof(fit, rows)),
         "prior_shift": facts.prior_shift,
         "prior_share": facts.prior_share,
         "prior_only": ~facts.least_squares.is_finite,
@@ -193,9 +194,9 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
     return pd.DataFrame(columns, pd.Index(result.names, name="coef"))
 
 
-def _effective_dof(fit: Sandwich) -> Array | float:
+def _effective_dof(fit: Sandwich, rows: RowInfluence) -> Array | float:
     try:
-        return fit.effective_dof()
+        return coefficient_dof(fit, rows)
     except OutOfReach:
         return np.nan
 
@@ -246,9 +247,14 @@ def _rows(result: Result, rows: RowInfluence) -> pd.DataFrame:
 
 
 def _largest_first(values: Array) -> Array:
-    """Ties keep their order. A stable sort is several times slower, so is left to them."""
-    order = np.argsort(-values)
-    is_tie = values[order[1:]] == values[order[:-1]]
+    """Of values that are not negative, whose bits therefore sort as they do. Ties keep their order.
+
+    A plain sort is several times faster than argsort, so each value's last bits give way to its
+    position. Those that then tie are sorted again.
+    """
+    spare = len(values).bit_length()
+    keys = np.sort(~values.view(np.int64) >> spare << spare | np.arange(len(values)))
+    order, is_tie = keys & (2**spare - 1), np.diff(keys >> spare) == 0
     places = np.flatnonzero(np.append(is_tie, False) | np.append(False, is_tie))
     order[places] = order[places][np.lexsort((order[places], -values[order[places]]))]
     return order
@@ -277,9 +283,12 @@ def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
     residual = rows.residual * leverage_factor(rows.effect_leverage, 0.5)
     fitted = (fitted - fitted.mean()) * bool(block.X.shape[1])
     fitted /= np.abs(fitted).max() or 1.0
-    regressors = {"covariates": block.X, "fitted values": np.array([fitted, fitted**2]).T}
-    tests = [variance_test(columns, residual, block) for columns in regressors.values()]
-    return pd.DataFrame(tests, pd.Index(regressors, name="on"), ["statistic", "dof", "p_value"])
+    tests = {
+        "covariates": variance_test(block.X, residual, block, result.problem),
+        "fitted values": variance_test(np.array([fitted, fitted**2]).T, residual, block),
+    }
+    index = pd.Index(tests, name="on")
+    return pd.DataFrame([*tests.values()], index, ["statistic", "dof", "p_value"])
 
 
 def _dispersion(result: Result, rows: RowInfluence) -> pd.DataFrame:

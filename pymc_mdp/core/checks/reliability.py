@@ -12,16 +12,16 @@ import numpy as np
 
 from ..corrections import SMALL_SAMPLE, leverage_factor
 from ..data.effect_leverage import dense_width
-from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
-from ..dependence.base import satterthwaite, unit_rows
+from ..dependence.base import satterthwaite
 from ..influence import Influence
-from ..linalg import EPSILON, Array, root_scaled, scaled, squares
+from ..linalg import EPSILON, Array, scaled, squares
 from ..meat import NEAR_LEVERAGE_ONE, real_meat
 from ..sandwich import Sandwich, sandwich
-from ..solve.least_squares import Solution, Unpenalised, unpenalised
+from ..solve.least_squares import Unpenalised, unpenalised
 from ..student import critical_value
 from .isolation import Isolation, find_isolation
+from .squared_loads import SquaredLoads
 
 ISOLATED_SHARE = 0.2
 _HIDDEN_LEVERAGE = (1 - NEAR_LEVERAGE_ONE) / 2
@@ -173,13 +173,12 @@ def _small_sample_ratio(fit: Sandwich, plain: Unpenalised, sd: Array) -> Array |
 
 def _approximate_small_sample(fit: Sandwich) -> tuple[Array, Array]:
     """The sd ratio and dof from the diagonal of the hat matrix alone, in one pass."""
-    problem, solution, dependence = fit.problem, fit.solution, fit.dependence
-    squared_loads = _SquaredLoads(problem, solution)
+    problem, dependence, squared_loads = fit.problem, fit.dependence, SquaredLoads(fit.influence)
     partition = min(dependence.ways or [dependence.terms[0].partition], key=lambda p: p.n_units)
 
     def statistic(block: Block) -> tuple[Array, Array, Array, object]:
         scores = fit.influence.scores(block)
-        each, leverage = squared_loads(root_scaled(scores.rows[:, :-1], scores.working_weights))
+        each, leverage = squared_loads(scores)
         factor = leverage_factor(leverage, 1.0)
         loads, noise = scaled(each, block.counts), scores.weighted_residual * scores.residual
         spread = partition.square_sums(block, each)
@@ -190,28 +189,3 @@ def _approximate_small_sample(fit: Sandwich) -> tuple[Array, Array]:
     if fit.correction.leverage_power:
         ratio = np.ones_like(ratio)
     return ratio, satterthwaite(trace, partition.square_total(spread))
-
-
-class _SquaredLoads:
-    """Gives each row's squared part in each coefficient's whitened estimate, and its leverage."""
-
-    def __init__(self, problem: LeastSquaresProblem, solution: Solution) -> None:
-        self._root, self._centring = solution.bread_root, problem.centring
-        whitened = problem.centring.uncentre(self._root)
-        self._contrasts, self._variances = unit_rows(whitened), squares(whitened)
-        is_well_conditioned = problem.gram is not None and solution.condition < np.inf
-        self._bread = self._root @ self._root.T if is_well_conditioned else None
-
-    def __call__(self, rows: Array) -> tuple[Array, Array]:
-        if self._bread is None:
-            whitened = rows @ self._root
-            return (whitened @ self._contrasts.T) ** 2, squares(whitened)
-        loads = (
-            (self._bread @ rows.T).T if rows.strides[0] < rows.strides[1] else rows @ self._bread
-        )
-        leverage = np.einsum("ik,ik->i", loads, rows)  # so one product serves both
-        if self._centring.intercept:
-            loads[:, 0] -= loads[:, 1:] @ self._centring.shift[:-1]
-        np.square(loads, out=loads)
-        loads /= self._variances
-        return loads, leverage

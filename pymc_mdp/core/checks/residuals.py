@@ -12,11 +12,15 @@ from scipy import special
 
 from ..corrections import LEVERAGE_ONE, leverage_factor
 from ..data.effect_leverage import OutOfReach, reachable_basis
-from ..data.problem import set_up_problem
+from ..data.problem import Centring, LeastSquaresProblem, set_up_problem
 from ..data.rows import ArrayRows, Block
-from ..dependence.base import Partition
-from ..linalg import Array, scaled, squares
+from ..dependence.base import Partition, unit_rows
+from ..dependence.dof_bounds import RowSquares
+from ..linalg import Array, root_scaled, scaled, squares
 from ..sandwich import Sandwich
+from .squared_loads import SquaredLoads
+
+_DOF_PRECISION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,9 @@ class RowInfluence:
     coefficient: Array  # which one that is
     effect_leverage: Array  # the absorbed effects' part of the leverage
     is_exact: bool  # False if that counts only the largest effect
+    dof_bounds: (
+        Array  # (2, K): of the coefficients, were the rows independent and no effect absorbed
+    )
 
 
 class ClusterInfluence(NamedTuple):
@@ -46,23 +53,44 @@ def _per_sd(fit: Sandwich) -> Array:
 
 
 def row_influence(fit: Sandwich) -> RowInfluence:
-    absorbed, per_sd = fit.problem.absorbed, _per_sd(fit)
+    absorbed, sd = fit.problem.absorbed, fit.posterior.sd()
     basis, is_exact = reachable_basis(absorbed) if absorbed else (None, True)
+    squared_loads = SquaredLoads(fit.influence, fit.meat.has_leverage or bool(absorbed))
+    per_variance = squared_loads.variances / np.where(sd > 0, sd, np.inf) ** 2
+    residual, leverage, influence, of_effects = np.zeros((4, fit.problem.rows.size))
+    coefficient = np.empty(len(residual), np.intp)
 
-    def statistic(block: Block) -> tuple[list[Array], ...]:
-        scores = fit.influence.scores(block)
-        rows = fit.influence.whiten(scores)
-        own, changes = rows.leverage, np.abs(rows.loads @ per_sd)
-        of_effects = basis.leverage(block) if basis else np.zeros(len(block))
-        leverage = own + of_effects
-        is_needed = (leverage >= LEVERAGE_ONE) & (own > 1 - LEVERAGE_ONE)  # by some coefficient
-        largest = changes.max(axis=1) * np.abs(rows.errors) * leverage_factor(leverage, 1.0)
-        largest[is_needed] = np.inf
-        return [scores.residual], [leverage], [largest], [changes.argmax(axis=1)], [of_effects]
+    def statistic(block: Block) -> RowSquares:
+        scores, span = fit.influence.scores(block), block.span
+        loads, own = squared_loads(scores)
+        sums = RowSquares.of(loads, own, block.counts)
+        loads *= per_variance
+        if basis:
+            of_effects[span] = basis.leverage(block)
+        residual[span], leverage[span] = scores.residual, own + of_effects[span]
+        errors = np.abs(root_scaled(scores.residual, scores.working_weights))
+        most = loads.max(axis=1)
+        largest = np.sqrt(most) * errors * leverage_factor(leverage[span], 1.0)
+        is_needed = (leverage[span] >= LEVERAGE_ONE) & (own > 1 - LEVERAGE_ONE)  # by a coefficient
+        influence[span] = np.where(is_needed, np.inf, largest)
+        coefficient[span] = (loads == most[:, None]).argmax(axis=1)  # bytes are faster
+        return sums
 
-    residual, leverage, *others = map(np.concatenate, fit.problem.rows.total(statistic))
-    influence, coefficient, of_effects = others
-    return RowInfluence(residual, leverage, influence, coefficient, of_effects, is_exact)
+    bounds = fit.problem.rows.total(statistic).bounds()
+    return RowInfluence(residual, leverage, influence, coefficient, of_effects, is_exact, bounds)
+
+
+def coefficient_dof(fit: Sandwich, rows: RowInfluence) -> Array:
+    """(K,): the middle of its bounds where that is surely right to four digits; else exact."""
+    dependence, whitened = fit.dependence, unit_rows(fit.influence.whitened())
+    if fit.correction.is_student:  # the same as in its intervals
+        return fit.effective_dof()
+    if (bounds := dependence.dof_bounds(fit.influence, whitened, rows.dof_bounds)) is None:
+        return fit.effective_dof()
+    dof = bounds.mean(axis=0)
+    if (is_open := dof > bounds[0] * (1 + _DOF_PRECISION)).any():
+        dof[is_open] = dependence.dof(fit.influence, whitened[is_open])
+    return dof
 
 
 def cluster_influence(fit: Sandwich, clusters: Partition) -> ClusterInfluence:
@@ -95,12 +123,26 @@ def classical_sd(fit: Sandwich, rows: RowInfluence, variance: float | None = Non
     return np.sqrt(variance * squares(response))
 
 
-def variance_test(regressors: Array, residual: Array, block: Block) -> tuple[float, int, float]:
-    """Koenker's studentised Breusch-Pagan test: the statistic, its dof and its p-value."""
+def variance_test(
+    regressors: Array, residual: Array, block: Block, known: LeastSquaresProblem | None = None
+) -> tuple[float, int, float]:
+    """Koenker's studentised Breusch-Pagan test: the statistic, its dof and its p-value.
+
+    `known` is a problem with these regressors, whose Gram matrix may serve again.
+    """
     squared = scaled((residual / (np.abs(residual).max() or 1.0)) ** 2, block.weights)
-    rows = ArrayRows(Block(regressors, squared, counts=block.counts))
+    rows, shift, gram = ArrayRows(Block(regressors, squared, counts=block.counts)), None, None
+    if known and known.gram is not None and known.centring.intercept and block.weights is None:
+        centring = Centring(True, np.append(known.centring.shift[:-1], squared.mean()))
+
+        def with_the_squares(part: Block) -> Array:
+            working = centring.rows(part)
+            return scaled(working[:, -1], part.counts) @ working
+
+        shift, gram = centring.shift, known.gram.copy()
+        gram[-1] = gram[:, -1] = rows.total(with_the_squares)
     # The root without the intercept stands for the centred columns.
-    columns = set_up_problem(rows, [""] * (rows.width + 1), intercept=True).root[1:, 1:]
+    columns = set_up_problem(rows, [""] * (rows.width + 1), True, shift, gram).root[1:, 1:]
     lengths = np.sqrt(squares(columns.T))
     if not (lengths[-1] and lengths[:-1].any()):
         return np.nan, 0, np.nan

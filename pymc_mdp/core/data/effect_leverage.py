@@ -39,8 +39,13 @@ class EffectBasis:
     sparse_effect: int | None  # None where the first part is left out
     sparse_entries: Array  # for each of its levels
 
+    def held_width(self, size: int) -> int:
+        """How many the dense columns are, if they can be held for `size` rows."""
+        _check_size(size, self.tables[0].shape[1], _MOST_HELD_VALUES)
+        return self.tables[0].shape[1]
+
     def dense(self, block: Block) -> Array:
-        _check_size(len(block), self.tables[0].shape[1], _MOST_HELD_VALUES)
+        self.held_width(len(block))
         return looked_up(self.tables, block.levels)
 
     def sparse_codes(self, block: Block) -> Array:

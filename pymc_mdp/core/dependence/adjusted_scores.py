@@ -62,7 +62,7 @@ class AdjustedScores:
     inner: Array | None  # (width, width): C; None for the identity
     levels: Factors | None  # (n, levels): V and V D
     adjusted: Array  # (n, r): each unit's whitened rows, times a power of I - H_g
-    residual: Array  # (n,)
+    residual: Array  # (n,); under CR3 the power is here instead, so that only the scores hold
     leverage: Array  # (units,): H_g's largest eigenvalue short of one; if that is low, a bound
     copies: Array | None = None  # (units,): how often each occurs
 

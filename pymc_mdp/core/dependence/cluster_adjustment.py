@@ -17,7 +17,8 @@ weighted. The third takes them to have the family's variances T. Both are as in 
 Absorbed effects add columns to Q: dense ones, and for the largest effect sparse ones.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -26,7 +27,7 @@ from ..corrections import leverage_factor
 from ..data.batches import Batch, Grouped
 from ..data.effect_leverage import EffectBasis, OutOfReach, basis_beyond_nested, whole_basis
 from ..data.rows import Block
-from ..influence import Influence
+from ..influence import Influence, WhitenedRows
 from ..linalg import Array, root_scaled, scaled, squares, sum_by_group
 from .adjusted_scores import AdjustedScores, Factors
 from .base import Partition
@@ -109,25 +110,43 @@ def cluster_hat(influence: Influence, clusters: Partition, power: float) -> Clus
             "cluster's rows together, which Dask input does not give. Use correction='hc1', or "
             "load the data with .compute()."
         )
-    rows = influence.whole()
-    block, codes = rows.block, clusters.codes(rows.block)
-    is_weighted_cr2 = block.weights is not None and power == 0.5
-    outer, basis, size = rows.loads, None, rows.loads.shape[1]
+    is_weighted_cr2 = problem.rows.head(1).weights is not None and power == 0.5
+    basis, size = None, influence.solution.bread_root.shape[1]
     if absorbed := problem.absorbed:
+        block = absorbed.rows.whole()
         # Nested effects change nothing (Pustejovsky and Tipton 2018), except in a weighted CR2.
         basis = (
             whole_basis(absorbed)
             if is_weighted_cr2
-            else basis_beyond_nested(absorbed, block, codes)
+            else basis_beyond_nested(absorbed, block, clusters.codes(block))
         )
-        outer = np.hstack([outer, root_scaled(basis.dense(block), block.weights)])
-    outer, errors = root_scaled(outer, block.counts), root_scaled(rows.errors, block.counts)
+    rows = _all_rows(influence, basis)
+    block, codes = rows.block, clusters.codes(rows.block)
+    outer, errors = root_scaled(rows.loads, block.counts), root_scaled(rows.errors, block.counts)
     if is_weighted_cr2 and block.weights is not None and block.variances is None:
         unweighted, residual = (root_scaled(own, 1 / block.weights) for own in (outer, errors))
         return _homoscedastic_hat(block, codes, unweighted, size, residual, basis)
     levels = _level_columns(basis, block, block.total_weights)
     variances = block.variances if is_weighted_cr2 else None
     return ClusterHat(codes, outer, None, levels, outer[:, :size], errors, variances)
+
+
+def _all_rows(influence: Influence, basis: EffectBasis | None) -> WhitenedRows:
+    """With the effects' dense columns after the covariates'. Its block has no X."""
+    rows, size = influence.problem.rows, influence.solution.bread_root.shape[1]
+    outer = np.empty((rows.size, size + (basis.held_width(rows.size) if basis else 0)))
+
+    def place(own: WhitenedRows) -> list[tuple[Array | None, ...]]:
+        block = own.block
+        outer[block.span, :size] = own.loads
+        if basis:
+            outer[block.span, size:] = root_scaled(basis.dense(block), block.weights)
+        return [replace(block, X=np.empty((len(block), 0)), y=own.errors).arrays]
+
+    columns = zip(*influence.total(place), strict=True)
+    arrays: list[Any] = [None if own[0] is None else np.concatenate(own) for own in columns]
+    block = Block(*arrays)
+    return WhitenedRows(block, outer, block.y)
 
 
 def _level_columns(
@@ -166,13 +185,15 @@ def _homoscedastic_hat(
 
 
 def adjust_clusters(influence: Influence, partition: Partition, power: float) -> AdjustedScores:
+    """CR3 has no degrees of freedom to find, so it adjusts the residuals, which are one column."""
     hat = cluster_hat(influence, partition, power)
+    given = hat.residual[:, None] if power == 1 else hat.rows
     clusters, width = Grouped(hat.codes), hat.width()
-    adjusted, leverage = np.empty(hat.rows.shape), np.empty(partition.n_units)
+    adjusted, leverage = np.empty(given.shape), np.empty(partition.n_units)
 
     def adjust(batch: Batch) -> None:
         variances = None if hat.variances is None else hat.variances[batch.members]
-        found = adjusted_rows(*hat.factors(batch), batch.take(hat.rows), variances, power)
+        found = adjusted_rows(*hat.factors(batch), batch.take(given), variances, power)
         batch.put(adjusted, found.rows)
         leverage[batch.groups] = found.leverage
 
@@ -182,7 +203,8 @@ def adjust_clusters(influence: Influence, partition: Partition, power: float) ->
 
     list(clusters.map(adjust, values))
     levels = hat.levels.factors() if hat.levels else None
-    return AdjustedScores(clusters, hat.outer, hat.inner, levels, adjusted, hat.residual, leverage)
+    rows, residual = (hat.rows, adjusted[:, 0]) if power == 1 else (adjusted, hat.residual)
+    return AdjustedScores(clusters, hat.outer, hat.inner, levels, rows, residual, leverage)
 
 
 def adjust_rows(influence: Influence) -> AdjustedScores:
@@ -193,11 +215,10 @@ def adjust_rows(influence: Influence) -> AdjustedScores:
             "With absorbed effects, correction='small_sample' needs all rows together, which Dask "
             "input does not give. Use correction='hc2', or load the data with .compute()."
         )
-    whitened = influence.whole()
-    block, basis = whitened.block, whole_basis(problem.absorbed) if problem.absorbed else None
-    outer = rows = whitened.loads
-    if basis:
-        outer = np.hstack([rows, root_scaled(basis.dense(block), block.weights)])
+    basis = whole_basis(problem.absorbed) if problem.absorbed else None
+    whitened = _all_rows(influence, basis)
+    block, outer = whitened.block, whitened.loads
+    rows = outer[:, : influence.solution.bread_root.shape[1]]
     levels = _level_columns(basis, block, block.weights)
     leverage = squares(outer) + (levels.entries[0] ** 2 if levels else 0.0)
     adjusted = scaled(rows, leverage_factor(leverage, 0.5))

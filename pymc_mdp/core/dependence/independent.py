@@ -20,6 +20,7 @@ from ..influence import Influence, WhitenedRows
 from ..linalg import Array, gram_of, pair_products, root_scaled, squares
 from .base import Dependence, Partition, Term, UnitScores, UnitTotals, satterthwaite
 from .cluster_adjustment import adjust_rows
+from .sparse_rows import SparseRows
 
 MOST_TABULATED_COEFFICIENTS = 30
 
@@ -88,6 +89,9 @@ class Independent(Dependence):
             return adjust_rows(influence).degrees_of_freedom(whitened)
         return _row_dof(influence, whitened)
 
+    def dof_bounds(self, influence: Influence, whitened: Array, of_rows: Array) -> Array | None:
+        return None if influence.problem.absorbed else of_rows
+
     def wishart_dof(self, influence: Influence, whitened: Array) -> float:
         return adjust_rows(influence).wishart_dof(whitened)
 
@@ -124,6 +128,7 @@ class _Traces(NamedTuple):
     diagonal: Array  # sum d^2 (1 - 2h)
     spread: Array | None  # sum d q q', flat; None if no row is light
     heavy: list[Array]  # the other rows, as [q, count]
+    sparse_spread: Array | None = None  # more of `spread`, as `SparseRows.spread` gives it
 
 
 class _SplitRows(NamedTuple):
@@ -131,6 +136,7 @@ class _SplitRows(NamedTuple):
     counts: Array
     leverage: Array
     heavy: Array
+    is_light: Array | slice
 
 
 def _tabulate(influence: Influence) -> DofTable:
@@ -165,6 +171,7 @@ def _row_dof(influence: Influence, whitened: Array) -> Array:
 
 def _direct(influence: Influence, whitened: Array, explicit: bool) -> Array:
     """`explicit` pairs all rows as if they were heavy, which is cheaper when they are few."""
+    sparse_rows = SparseRows.of(influence)
 
     def statistic(block: WhitenedRows) -> _Traces:
         rows = _split(block, -1.0 if explicit else _HEAVY_LEVERAGE)
@@ -173,10 +180,18 @@ def _direct(influence: Influence, whitened: Array, explicit: bool) -> Array:
         loads /= 1 - rows.leverage
         diagonal = loads**2 @ (rows.counts * (1 - 2 * rows.leverage))
         loads *= rows.counts
-        spread = _spread(loads, rows) if len(rows.light) else None
-        return _Traces(trace, diagonal, spread, [rows.heavy])
+        traces = _Traces(trace, diagonal, None, [rows.heavy])
+        if not len(rows.light):
+            return traces
+        own = sparse_rows.spread(block.block, rows.is_light, loads) if sparse_rows else None
+        if own is not None:
+            return traces._replace(sparse_spread=own)
+        return traces._replace(spread=_spread(loads, rows))
 
-    return _from_traces(whitened, influence.total(statistic))
+    sums = influence.total(statistic)
+    if sparse_rows and sums.sparse_spread is not None:
+        sums = sums._replace(spread=add(sums.spread, sparse_rows.whitened(sums.sparse_spread)))
+    return _from_traces(whitened, sums)
 
 
 def _spread(loads: Array, rows: _SplitRows) -> Array:
@@ -205,7 +220,7 @@ def _split(whitened: WhitenedRows, limit: float) -> _SplitRows:
     is_heavy = leverage > limit
     heavy = np.column_stack([rows[is_heavy], counts[is_heavy]])
     light = ~is_heavy if len(heavy) else slice(None)
-    return _SplitRows(rows[light], counts[light], leverage[light], heavy)
+    return _SplitRows(rows[light], counts[light], leverage[light], heavy, light)
 
 
 def _from_traces(whitened: Array, light: _Traces) -> Array:

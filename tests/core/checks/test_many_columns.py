@@ -1,10 +1,12 @@
 """The shortcuts that the checks take with many columns, against the whole hat matrix."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import pymc_mdp as mdp
-from pymc_mdp.core.checks import reliability
+from pymc_mdp.core.checks.squared_loads import SquaredLoads
 from pymc_mdp.results.result import Result
 from tests.helpers import messages, quiet_fit, regression, with_ones
 
@@ -24,14 +26,13 @@ def test_single_precision_misses_no_row_of_high_leverage(scale, stretch):
     assert meat.has_leverage == (hat_matrix(X).diagonal().max() > 0.1) == (stretch > 1)
 
 
-@pytest.mark.parametrize("order", "CF")
-def test_one_product_gives_the_loads_and_the_leverage(order):
+@pytest.mark.parametrize(("order", "is_careful"), [("C", False), ("F", False), ("C", True)])
+def test_one_product_gives_the_loads_and_the_leverage(order, is_careful):
     X, y = regression(100, 6)
     fit = Result(quiet_fit(np.array(X, order=order), y, alpha=0, draws=1)).sandwich
-    rows = fit.problem.centring.rows(fit.problem.rows.whole())[:, :-1]
-    loads, leverage = reliability._SquaredLoads(fit.problem, fit.solution)(
-        np.array(rows, order=order)
-    )
+    scores = fit.influence.scores(fit.problem.rows.whole())
+    scores = replace(scores, rows=np.array(scores.rows, order=order))
+    loads, leverage = SquaredLoads(fit.influence, is_careful)(scores)
     expected = np.linalg.pinv(with_ones(X)).T ** 2
     np.testing.assert_allclose(loads, expected / expected.sum(axis=0), 1e-8)
     np.testing.assert_allclose(leverage, hat_matrix(X).diagonal(), 1e-10)
