@@ -17,10 +17,10 @@ from ..core.linalg import Array
 from .derivatives import derivative, find_jump
 from .moves import Differences, Move, Slope
 from .products import ProductFinder, Products
+from .slope_table import slopes_in_rows
 from .variable_design import Positions, VariableDesign, rows_of
 
 _PROBES_PER_STEP = 40
-_VALUES_PER_STEP = 2**16
 
 
 class NoEffect(ValueError):
@@ -110,15 +110,8 @@ def _quick_slope(
     if not variables.is_transformed(name):
         maps = np.diff(products.maps(products.own(np.array([0.0, 1.0]))), axis=0)
         return _quick([name], products, partial(Slope, changes=maps))
-
-    def slopes_at(x: Array) -> Array:
-        codes, distinct = pd.factorize(x)
-        found = derivative(lambda _, at: products.own(at), np.arange(len(distinct)), distinct, ends)
-        return rows_of(found, codes).T
-
     x = np.asarray(variables.current(name), float)
-    parts = np.split(x, range(_VALUES_PER_STEP, len(x), _VALUES_PER_STEP))
-    if np.isnan(slopes := np.hstack([slopes_at(part) for part in parts]).T).any():
+    if np.isnan(slopes := slopes_in_rows(products.own, x, ends)).any():
         return None
     each = np.eye(len(products.held))[None]
 

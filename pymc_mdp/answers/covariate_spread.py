@@ -21,7 +21,7 @@ from .averages import Averages
 from .effect_groups import Groups
 from .intervals import Estimates
 
-_PIECE = 2048
+_WORKING_VALUES, _PIECE = 2**17, 2048
 
 
 class DirectPart(NamedTuple):
@@ -164,5 +164,6 @@ def _sums(units: UnitScores, cells: _Cells, values: Array, factors: Array) -> tu
         direct *= np.sqrt(units.repeats[unit])
         return {"squared": squared, "crossed": pieces.crossed(direct, units.scores[as_slice(unit)])}
 
-    sums = sum_by_pieces(statistic, cells.group, np.ones(len(factors)), _PIECE)
+    size = max(_WORKING_VALUES // (len(values) + units.scores.shape[1]), _PIECE)
+    sums = sum_by_pieces(statistic, cells.group, np.ones(len(factors)), size)
     return sums["squared"], sums["crossed"]

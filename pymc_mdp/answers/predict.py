@@ -84,7 +84,7 @@ def predict(
 
         `predictions_constant_data` has the rows' covariates, if they are at most 50. The table
         shows them beside its rows, or of over six those that vary. Its index is still that of
-        `new`, so ``new.join(table)`` makes them columns.
+        `new`, so ``new.join(table)`` makes them columns, which `to_csv` then writes.
 
     Examples
     --------
