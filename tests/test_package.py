@@ -17,8 +17,8 @@ PACKAGE = Path(mdp.__file__).parent
 ORDER = {
     "": "support datasets core inputs results sampled answers diagnostics reporting comparison "
     "sensitivity curves models plots fit robustify sample bootstrap",
-    "core": "kernels linalg student data prior solve corrections closed_form random_weights "
-    "influence dependence meat sandwich checks refits jackknife estimator draws",
+    "core": "kernels linalg student data prior solve corrections closed_form tabled_weights "
+    "random_weights influence dependence meat sandwich checks refits jackknife estimator draws",
 }
 LIBRARY_HOMES = {
     "matplotlib": ("plots",),
