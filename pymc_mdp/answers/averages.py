@@ -57,11 +57,11 @@ class Averager:
             design = design_of(pieces.rows) if design_of else None
             with np.errstate(over="ignore", invalid="ignore"):  # a runaway draw may be infinite
                 if design is None or self.result.family.is_linear:
-                    values, gradients, draws = self._linear(moves, pieces)
+                    values, *parts = self._linear(moves, pieces)
                 else:
-                    values, gradients, draws = self._curved(moves, design, pieces)
-                sums = {"means": pieces.sums(values), "gradients": gradients, "draws": draws}
-            own[:, pieces.rows] = values[0]
+                    values, *parts = self._curved(moves, design, pieces)
+            own[:, pieces.rows] = values
+            sums = dict(zip(("means", "gradients", "draws"), parts, strict=True))
             if design is not None and self._unknown.can_occur:
                 sums |= self._unknown(moves, design, pieces)
             return sums
@@ -75,16 +75,16 @@ class Averager:
         gradients = gradients[..., self.variables.in_beta]
         return Averages(None if is_same else own, means, gradients, draws, sums)
 
-    def _linear(self, moves: list[Move], pieces: Pieces) -> tuple[Array, Array, Array]:
-        """The other terms cancel before they can cost digits."""
+    def _linear(self, moves: list[Move], pieces: Pieces) -> tuple[Array, ...]:
+        """The rows' effects, and the sums. The other terms cancel before they can cost digits."""
         at = self._coefficients(self.betas)
         values = [
-            np.broadcast_to(own.times(own.changes, at), (2, len(own.changes), pieces.size))
+            np.broadcast_to(own.times(own.changes, at[:1])[0], (len(own.changes), pieces.size))
             for own in moves
         ]
         gradient = np.hstack([own.linear_gradient(pieces, at.shape[1]) for own in moves])
         draws = self._coefficients(self.beta_draws) @ gradient.mT
-        return np.hstack(values), np.stack([gradient] * 2, axis=1), draws
+        return np.vstack(values), at @ gradient.mT, np.stack([gradient] * 2, axis=1), draws
 
     def _curved(self, moves: list[Move], design: Array, pieces: Pieces) -> tuple[Array, ...]:
         family, each = self.result.family, self._coefficients(self.beta_draws)
@@ -97,7 +97,7 @@ class Averager:
             means = Means(family, design, each[first : first + step])
             sums = [pieces.sums(own.values(means)) for own in moves]
             draws[:, first : first + step] = np.concatenate(sums, axis=2)
-        return values, np.concatenate(gradients, axis=2), draws
+        return values[0], pieces.sums(values), np.concatenate(gradients, axis=2), draws
 
     def _coefficients(self, beta: Array) -> Array:
         """For a design, in which the offset's is one."""

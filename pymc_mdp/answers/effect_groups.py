@@ -121,7 +121,8 @@ def groups_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> Group
         levels = [column.categories for column in columns.values()]
         labels = pd.MultiIndex(levels, cells, names=list(columns))
     weights = np.ones(len(block)) if block.total_weights is None else block.total_weights
-    return Groups(codes, weights / np.bincount(codes, weights)[codes], labels)
+    totals = weights.sum() if by is None else np.bincount(codes, weights)[codes]
+    return Groups(codes, weights / totals, labels)
 
 
 def _columns(by: Any, variables: VariableDesign, rows: pd.Index) -> dict[str, pd.Categorical]:

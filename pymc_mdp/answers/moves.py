@@ -74,12 +74,17 @@ class Move(ABC):
     def times(self, maps: Array, coefficients: Array) -> Array:
         """(c, maps, rows); with no partners the last axis has length one."""
         small = np.moveaxis(maps @ coefficients[:, self.held].T, 2, 0)
-        return small if self.partners is None else small @ self.partners.T
+        if self.partners is None:
+            return small
+        # A matrix product is several times slower where its inner length is one.
+        return small * self.partners.T if small.shape[2] == 1 else small @ self.partners.T
 
     def linear_gradient(self, pieces: Pieces, width: int) -> Array:
         """(pieces, lines, K): the weighted sums of the change in the design."""
-        ones = np.ones(pieces.size)
-        sums = pieces.sums(ones[None] if self.partners is None else self.partners.T)
+        if self.partners is None:
+            sums = pieces.weights.sum(axis=1, keepdims=True)
+        else:
+            sums = pieces.sums(self.partners.T)
         gradient = np.zeros((len(sums), len(self.changes), width))
         gradient[..., self.held] = np.tensordot(sums, self.changes, (1, 1))
         return gradient

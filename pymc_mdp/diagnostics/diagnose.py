@@ -278,9 +278,9 @@ def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
     if not result.family.is_linear or result.problem.is_wide:
         return pd.DataFrame(columns=["statistic", "dof", "p_value"], dtype=float)
     block = less_offset(result.block)
-    fitted = block.y - rows.residual
-    # A small level's residuals are smaller, whatever the errors' variance.
-    residual = rows.residual * leverage_factor(rows.effect_leverage, 0.5)
+    fitted, residual = block.y - rows.residual, rows.residual
+    if result.problem.absorbed:  # a small level's are smaller, whatever the errors' variance
+        residual = residual * leverage_factor(rows.effect_leverage, 0.5)
     fitted = (fitted - fitted.mean()) * bool(block.X.shape[1])
     fitted /= np.abs(fitted).max() or 1.0
     tests = {

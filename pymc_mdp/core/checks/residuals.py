@@ -52,29 +52,35 @@ def _per_sd(fit: Sandwich) -> Array:
     return fit.influence.whitened().T / np.where(sd > 0, sd, np.inf)
 
 
+def _largest_in_rows(values: Array) -> tuple[Array, Array]:
+    """With its first place. In columns' order this is many times faster than argmax."""
+    most, width = values.max(axis=1), values.shape[1]
+    countdown = np.arange(width, 0, -1, dtype=np.min_scalar_type(width))
+    return most, width - ((values == most[:, None]) * countdown).max(axis=1)
+
+
 def row_influence(fit: Sandwich) -> RowInfluence:
     absorbed, sd = fit.problem.absorbed, fit.posterior.sd()
     basis, is_exact = reachable_basis(absorbed) if absorbed else (None, True)
     squared_loads = SquaredLoads(fit.influence, fit.meat.has_leverage or bool(absorbed))
-    per_variance = squared_loads.variances / np.where(sd > 0, sd, np.inf) ** 2
+    per_variance = (np.sqrt(squared_loads.variances) / np.where(sd > 0, sd, np.inf)) ** 2
+    unit = per_variance.max(initial=0.0) or 1.0  # keeps fourth powers within range
     residual, leverage, influence, of_effects = np.zeros((4, fit.problem.rows.size))
     coefficient = np.empty(len(residual), np.intp)
 
     def statistic(block: Block) -> RowSquares:
         scores, span = fit.influence.scores(block), block.span
         loads, own = squared_loads(scores)
-        sums = RowSquares.of(loads, own, block.counts)
-        loads *= per_variance
+        loads *= per_variance / unit
         if basis:
             of_effects[span] = basis.leverage(block)
         residual[span], leverage[span] = scores.residual, own + of_effects[span]
         errors = np.abs(root_scaled(scores.residual, scores.working_weights))
-        most = loads.max(axis=1)
-        largest = np.sqrt(most) * errors * leverage_factor(leverage[span], 1.0)
+        most, coefficient[span] = _largest_in_rows(loads)
+        largest = np.sqrt(most * unit) * errors * leverage_factor(leverage[span], 1.0)
         is_needed = (leverage[span] >= LEVERAGE_ONE) & (own > 1 - LEVERAGE_ONE)  # by a coefficient
         influence[span] = np.where(is_needed, np.inf, largest)
-        coefficient[span] = (loads == most[:, None]).argmax(axis=1)  # bytes are faster
-        return sums
+        return RowSquares.of(loads, own, block.counts)
 
     bounds = fit.problem.rows.total(statistic).bounds()
     return RowInfluence(residual, leverage, influence, coefficient, of_effects, is_exact, bounds)

@@ -122,24 +122,32 @@ def sum_by_pieces(
     advance: Advance = ignore_progress,
 ) -> dict[str, Array]:
     """Add up arrays (b, ...) within the groups `codes` (n,), for about `size` rows at a time."""
+    totals: dict[str, Array] = {}
+    n_groups = int(codes.max()) + 1
+    batches = _pieces(codes, weights, size) if n_groups > 1 else _slices(weights, size)
+    each = map_in_order if may_use_threads and len(codes) > ROWS_FOR_THREADS else map
+    for pieces, sums in each(lambda pieces: (pieces, statistic(pieces)), batches):
+        for key, own in sums.items():
+            if key not in totals:
+                totals[key] = np.zeros((n_groups, *own.shape[1:]), own.dtype)
+            np.add.at(totals[key], pieces.groups, own)
+        advance(np.count_nonzero(pieces.weights) / len(codes))
+    return totals
+
+
+def _slices(weights: Array, size: int) -> Iterator[Pieces]:
+    """Of one group, which needs no sorting."""
+    for first in range(0, len(weights), size):
+        own = weights[first : first + size]
+        yield Pieces(np.zeros(1, np.intp), slice(first, first + len(own)), own[None])
+
+
+def _pieces(codes: Array, weights: Array, size: int) -> Iterator[Pieces]:
     groups = Grouped(codes)
     counts = -(-groups.sizes // size)
     group_of, piece_of = np.arange(len(counts)).repeat(counts), np.empty(len(codes), np.intp)
     nth = np.arange(len(group_of)) - (np.cumsum(counts) - counts)[group_of]
     lengths = np.minimum(groups.sizes[group_of] - nth * size, size)
     piece_of[groups.order] = np.arange(len(lengths)).repeat(lengths)
-
-    def of_batch(batch: Batch) -> tuple[Batch, dict[str, Array]]:
-        rows = as_slice(batch.members.ravel())
-        return batch, statistic(Pieces(group_of[batch.groups], rows, batch.take(weights)))
-
-    totals: dict[str, Array] = {}
-    batches = Grouped(piece_of).batches(lambda rows: size // rows)
-    each = map_in_order if may_use_threads and len(codes) > ROWS_FOR_THREADS else map
-    for batch, sums in each(of_batch, batches):
-        for key, own in sums.items():
-            if key not in totals:
-                totals[key] = np.zeros((len(counts), *own.shape[1:]), own.dtype)
-            np.add.at(totals[key], group_of[batch.groups], own)
-        advance(lengths[batch.groups].sum() / len(codes))
-    return totals
+    for batch in Grouped(piece_of).batches(lambda rows: size // rows):
+        yield Pieces(group_of[batch.groups], as_slice(batch.members.ravel()), batch.take(weights))

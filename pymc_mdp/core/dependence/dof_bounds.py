@@ -33,11 +33,11 @@ class RowSquares(NamedTuple):
 
     @classmethod
     def of(cls, loads: Array, leverage: Array, counts: Array | None) -> "RowSquares":
-        """From a (n, m) and h (n,)."""
+        """From a (n, m), which is overwritten, and h (n,)."""
         counts = np.ones(len(loads)) if counts is None else counts
         most = counts / (1 - np.minimum(leverage, LEVERAGE_ONE))
-        squared = np.square(loads)
-        return cls(counts @ loads, np.array([most @ squared, counts @ squared]))
+        trace, squared = counts @ loads, np.square(loads, out=loads)
+        return cls(trace, np.array([most @ squared, counts @ squared]))
 
     def bounds(self) -> Array:
         """The lower is not raised to one: a row of leverage one must leave them far apart."""
