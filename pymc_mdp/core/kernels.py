@@ -35,6 +35,19 @@ def add_by_group(codes: Array, values: Array, total: Array) -> None:
                 total[group, k] += tile[i, k]
 
 
+@compiled("packed:code1 packed:float2 out:float2")
+def add_runs(codes: Array, columns: Array, total: Array) -> None:
+    """The same for columns (m, n) and a total (m, groups): faster where codes come in runs."""
+    for k in range(len(columns)):
+        column, sums, group, run = columns[k], total[k], codes[0], 0.0
+        for i in range(len(codes)):
+            if codes[i] != group:
+                sums[group] += run
+                group, run = codes[i], 0.0
+            run += column[i]
+        sums[group] += run
+
+
 @compiled("code1 float2 out:float2")
 def place_rows(codes: Array, values: Array, table: Array) -> None:
     """Write each row of values (n, m) to its code's row of the table."""
@@ -55,24 +68,32 @@ def add_by_level(
     sums: Array,
     squares: Array,
 ) -> None:
-    """Add the weighted [X, y] - origin to sums (levels, k + 1), and its squares to (k + 1,)."""
-    tile = np.empty((_TILE_ROWS, len(origin)))
-    for first in range(0, len(y), _TILE_ROWS):
-        rows = slice(first, first + _TILE_ROWS)
-        own = weights[rows]
-        for k in range(len(origin)):
-            column, square = X[rows, k] if k < X.shape[1] else y[rows], 0.0
-            for i in range(len(own)):
-                centred = column[i] - origin[k]
-                tile[i, k] = own[i] * centred
-                square += own[i] * centred * centred
-            squares[k] += square
-        for j in range(len(firsts)):
-            codes, start = levels[rows, j], firsts[j]
-            for i in range(len(own)):
-                level = start + codes[i]
-                for k in range(len(origin)):
-                    sums[level, k] += tile[i, k]
+    """Add the weighted [X, y] - origin to sums (k + 1, levels), and its squares to (k + 1,).
+
+    A run of the first effect's level is summed apart, which spares a wait for memory in each row.
+    """
+    codes, has_second = levels[:, 0], len(firsts) > 1
+    of_second = levels[:, int(has_second)]
+    for k in range(len(origin)):
+        column, centre = X[:, k] if k < X.shape[1] else y, origin[k]
+        totals, second = sums[k], sums[k, firsts[int(has_second)] :]
+        level, run, square = codes[0], 0.0, 0.0
+        for i in range(len(y)):
+            if codes[i] != level:
+                totals[level] += run
+                level, run = codes[i], 0.0
+            centred = column[i] - centre
+            value = weights[i] * centred
+            run += value
+            square += value * centred
+            if has_second:
+                second[of_second[i]] += value
+        totals[level] += run
+        squares[k] += square
+        for j in range(2, len(firsts)):
+            totals, others = sums[k, firsts[j] :], levels[:, j]
+            for i in range(len(y)):
+                totals[others[i]] += weights[i] * (column[i] - centre)
 
 
 @compiled("float2 float1 packed:float2 code2 code1 out:float2")
@@ -83,12 +104,58 @@ def subtract_effects(
     for k in range(len(columns)):
         source, left = X[:, k] if k < X.shape[1] else y, columns[k]
         effects, codes = table[k], levels[:, 0]
-        for i in range(len(y)):
-            left[i] = source[i] - effects[codes[i]]
-        for j in range(1, len(firsts)):
+        if len(firsts) == 1:
+            for i in range(len(y)):
+                left[i] = source[i] - effects[codes[i]]
+        else:
+            second, of_second = table[k, firsts[1] :], levels[:, 1]
+            for i in range(len(y)):
+                left[i] = source[i] - effects[codes[i]] - second[of_second[i]]
+        for j in range(2, len(firsts)):
             effects, codes = table[k, firsts[j] :], levels[:, j]
             for i in range(len(y)):
                 left[i] -= effects[codes[i]]
+
+
+@compiled("float2 float1 float1 float1 float1 out:float2 out:float1 out:float1")
+def score_rows(
+    X: Array,
+    shift: Array,
+    beta: Array,
+    bound: Array,
+    weights: Array,
+    columns: Array,
+    residual: Array,
+    squares: Array,
+) -> None:
+    """For the rows z = [1, X - shift], which have the 1 only if beta (K,) is longer than X's.
+
+    Takes z'beta from the residual (n,), adds z^2 times the bound (K,) to the squares (n,), and
+    fills the first K columns (K + 1, n) with z times the weighted residual.
+    """
+    ones = len(beta) - X.shape[1]
+    step = 4 * _TILE_ROWS if X.strides[0] < X.strides[1] else _TILE_ROWS
+    for first in range(0, len(X), step):
+        rows = slice(first, first + step)
+        left, total, own = residual[rows], squares[rows], weights[rows]
+        for k in range(len(beta)):
+            z, slope, limit = columns[k, rows], beta[k], bound[k]
+            if k < ones:
+                z[:] = 1.0
+            else:
+                source, origin = X[rows, k - ones], shift[k - ones]
+                for i in range(len(z)):
+                    z[i] = source[i] - origin
+            for i in range(len(z)):
+                left[i] -= slope * z[i]
+                total[i] += limit * z[i] * z[i]
+        factors = columns[len(beta), rows]
+        for i in range(len(left)):
+            factors[i] = own[i] * left[i]
+        for k in range(len(beta)):
+            z = columns[k, rows]
+            for i in range(len(z)):
+                z[i] *= factors[i]
 
 
 @compiled("code1 code1 code1 out:code1")

@@ -197,6 +197,10 @@ class GroupSums:
         """From codes (n,) and values (n, m). `is_large` is the block's."""
         low, high = int(codes.min()), int(codes.max()) + 1
         has_long_runs = (high - low) * _LONG_RUN <= len(codes) and values.flags.f_contiguous
+        if has_long_runs and is_large:
+            sums = np.zeros((values.shape[1], high - low))
+            kernels.add_runs(np.subtract(codes, low, dtype=np.intp).view(np.uintp), values.T, sums)
+            return cls([(slice(low, high), sums.T)], n_groups, is_large)
         if has_long_runs and (codes[1:] >= codes[:-1]).all():
             starts = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
             sums = np.add.reduceat(values.T, starts, axis=1).T
@@ -256,10 +260,14 @@ def place_rows(codes: Array, values: Array, table: Array, is_large: bool) -> Non
 
 
 def occurring(codes: Array, size: int) -> Array:
-    """(size,): whether each code is among these (n,)."""
-    occurs = np.zeros(size, bool)
-    occurs[codes.astype(np.intp, copy=False)] = True
-    return occurs
+    """(size,): whether each code is among these (n,), in which -1 stands for none."""
+    occurs = np.zeros(size + 1, bool)
+    samples = (codes[: 32 * size : 8], codes[: 32 * size]) if len(codes) > 8 * size else ()
+    for some in (*samples, codes[32 * size :] if samples else codes):  # a few rows often have all
+        occurs[some.astype(np.intp, copy=False)] = True
+        if occurs[:-1].all():
+            break
+    return occurs[:-1]
 
 
 def number_cells(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import kernels
 from .data.rows import Block
 from .dependence.base import Dependence
 from .influence import Influence
@@ -64,6 +65,20 @@ class FusedRoute:
         out = scores.rows if is_spent else None
         return np.multiply(scores.rows, scores.weighted_residual[:, None], out=out), bounds
 
+    def compiled(self, block: Block, influence: Influence) -> "_Scored | None":
+        """In one loop. None if some row's leverage may matter, which needs the plain steps."""
+        centring, beta = influence.problem.centring, influence.solution.centred_beta
+        columns, bounds = np.empty((len(beta) + 1, len(block))), np.zeros(len(block))
+        residual = np.subtract(block.y, centring.shift[-1], dtype=float)
+        weights = np.broadcast_to(1.0, len(block)) if block.weights is None else block.weights
+        X, weights = np.asarray(block.X, float), np.asarray(weights, float)
+        kernels.score_rows(X, centring.shift, beta, self._bound, weights, columns, residual, bounds)
+        bounds = scaled(bounds, block.weights)
+        if self._is_tightened and bounds.max() > HARMLESS_LEVERAGE:
+            return None
+        score = scaled(columns[:-1].T, block.counts).sum(axis=0)
+        return _Scored(columns.T, bounds, residual, score, [])
+
     def whitened(self, outer: Array) -> Array:
         return self._root.T @ outer[:-1, :-1] @ self._root
 
@@ -84,6 +99,14 @@ class FusedRoute:
         rows = root_scaled(rows[:, :-1], None if weights is None else weights[chosen])
         rows = np.multiply(rows, unit, out=np.empty_like(rows, dtype), casting="same_kind")
         return squares(rows @ (self._root / unit[:, None]).astype(dtype))
+
+
+class _Scored(NamedTuple):
+    influences: Array  # as a route's `rows` gives them
+    leverage: Array  # likewise
+    residual: Array  # (n,)
+    score: Array  # (K,)
+    isolated: list[Array]
 
 
 class _BlockSums(NamedTuple):
@@ -108,8 +131,13 @@ def real_meat(influence: Influence, dependence: Dependence, power: float = 0.0) 
 def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: Dependence) -> Meat:
     partitions, bread_root = [own for _, own in dependence.terms], influence.solution.bread_root
     has_ways = bool(dependence.ways)  # whose own leverage then shows what is isolated
+    # Sums by group have paid for loading the compiled loops.
+    is_grouped = has_ways or influence.problem.absorbed is not None
+    fused = route if is_grouped and isinstance(route, FusedRoute) else None
 
-    def statistic(block: Block) -> _BlockSums:
+    def scored(block: Block) -> _Scored:
+        if block.is_large and fused and (compiled := fused.compiled(block, influence)):
+            return compiled
         scores = influence.scores(block)
         counted = scaled(scores.weighted_residual, block.counts)
         score, isolated = np.dot(counted, scores.rows)[:-1], []
@@ -117,10 +145,15 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         if not has_ways and (near_one := leverage > NEAR_LEVERAGE_ONE).any():
             rows = root_scaled(scores.rows[:, :-1], scores.working_weights)
             isolated = [rows[near_one] @ bread_root]
-        outers = tuple(own.outer_sums(block, influences, leverage) for own in partitions)
-        errors = root_scaled(scores.residual, block.weights)
+        return _Scored(influences, leverage, scores.residual, score, isolated)
+
+    def statistic(block: Block) -> _BlockSums:
+        rows = scored(block)
+        outers = tuple(own.outer_sums(block, rows.influences, rows.leverage) for own in partitions)
+        errors = root_scaled(rows.residual, block.weights)
+        rss = float(np.dot(scaled(errors, block.counts), errors))
         lagged = 0.0 if block.counts is not None else float(errors[1:] @ errors[:-1])
-        return _BlockSums(outers, score, float(counted @ scores.residual), lagged, isolated)
+        return _BlockSums(outers, rows.score, rss, lagged, rows.isolated)
 
     sums = influence.problem.rows.total(statistic)
     totals = [own.outer_total(outer) for own, outer in zip(partitions, sums.outers, strict=True)]

@@ -44,6 +44,7 @@ from .groups import (
     Grouping,
     Groupings,
     LabelCounts,
+    effect_codes,
     find_groupings,
     roles_of,
     stratum_sizes,
@@ -77,7 +78,7 @@ class Pruning:
     @classmethod
     def of(cls, arguments: DataArguments, cells: LabelCounts) -> "Pruning | None":
         vectors, roles = cells.vectors(), roles_of(arguments.effects)
-        found = uninformative_rows(arguments, vectors)
+        found = uninformative_rows(arguments, vectors, effect_codes(arguments, vectors))
         dropped = DroppedRows.of(found, vectors["counts"])
         dropped.report(arguments.effects, int(vectors["counts"] @ ~found.is_dropped))
         if not sum(dropped):

@@ -25,6 +25,8 @@ from .formula.parsing import Factor
 from .groups import (
     DroppedRows,
     Groupings,
+    cluster_codes,
+    effect_codes,
     find_groupings,
     group_codes,
     period_codes,
@@ -92,20 +94,20 @@ def design_in_memory(arguments: DataArguments) -> Design:
     if is_categorical_outcome(variables):
         outcome_levels = two_levels(roles.outcome, used_categories(variables.vectors["y"]))
     variables = with_coded_outcome(variables, arguments.family, outcome_levels)
-    dropped = DroppedRows()
+    dropped, effect_levels = DroppedRows(), None
     if arguments.effects:
-        found, counts = (
-            uninformative_rows(arguments, variables.vectors),
-            variables.vectors.get("counts"),
-        )
+        effect_levels = effect_codes(arguments, variables.vectors)
+        found = uninformative_rows(arguments, variables.vectors, effect_levels)
+        counts = variables.vectors.get("counts")
         dropped, n = (
             DroppedRows.of(found, counts),
             variables.length if counts is None else counts.sum(),
         )
         dropped.report(arguments.effects, int(n) - sum(dropped))
-        positions = variables.positions_of(found.is_dropped)
+    if sum(dropped):
+        positions, effect_levels = variables.positions_of(found.is_dropped), None
         variables = variables.take(~found.is_dropped)
-        if len(positions) and reading.formula and reading.formula.states:
+        if reading.formula and reading.formula.states:
             reading, variables = _relearned(arguments, table, roles, positions, reading, variables)
 
     used = {
@@ -118,7 +120,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
     encoder = encoder.without_constants(constant_columns(encoder.columns, _extremes_of_suspects(X)))
 
     groupings = find_groupings(arguments, variables.vectors)
-    block = as_block(X, variables, encoder, groupings)
+    block = as_block(X, variables, encoder, groupings, effect_levels)
     mean = mean_weight(block)
     input_levels, inputs = _coded_inputs(variables)
     encoder = replace(encoder, input_levels=input_levels, outcome_levels=outcome_levels)
@@ -300,17 +302,25 @@ def _extremes_of_suspects(X: Array) -> Extremes:
     return Extremes(low, high)
 
 
-def as_block(X: Array, variables: Variables, encoder: Encoder, groupings: Groupings) -> Block:
+def as_block(
+    X: Array,
+    variables: Variables,
+    encoder: Encoder,
+    groupings: Groupings,
+    levels: Array | None = None,
+) -> Block:
+    """`levels` are the absorbed effects' codes, if they are known already."""
     vectors = variables.vectors
     strata, times = group_codes(groupings.strata, vectors), groupings.times
+    levels = group_codes(groupings.effects, vectors) if levels is None else levels
     return Block(
         np.asarray(encoder.varying(X)),
         vectors["y"],
         vectors.get("weights"),
         vectors.get("counts"),
-        clusters=group_codes(groupings.clusterings, vectors),
+        clusters=cluster_codes(groupings, vectors, levels),
         offset=vectors.get("offset"),
-        levels=group_codes(groupings.effects, vectors),
+        levels=levels,
         trials=vectors.get("trials"),
         periods=None if times is None else period_codes(vectors["time"], times),
         strata=None if strata is None else strata[:, 0],

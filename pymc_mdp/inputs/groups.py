@@ -125,6 +125,18 @@ def group_codes(
     return np.array(codes, np.intp).T if codes else None
 
 
+def cluster_codes(
+    groupings: Groupings, vectors: dict[str, Column], levels: Array | None
+) -> Array | None:
+    """A column for each clustering. A single one that is absorbed too shares the effect's codes."""
+    clusterings, effects = (
+        [[id(vectors[role]) for role in columns.roles] for columns in own] for own in groupings[:2]
+    )
+    if levels is not None and len(clusterings) == 1 and clusterings[0] in effects:
+        return levels[:, effects.index(clusterings[0]), None]
+    return group_codes(groupings.clusterings, vectors)
+
+
 def period_codes(values: Array, times: Array) -> Array:
     """(n,): each value's rank among the distinct times (periods,)."""
     if len(values) == len(times) and np.array_equal(values, times):
@@ -146,9 +158,16 @@ def check_family_with_effects(family: Family) -> None:
         )
 
 
-def uninformative_rows(arguments: DataArguments, vectors: dict[str, Column]) -> Uninformative:
+def effect_codes(arguments: DataArguments, vectors: dict[str, Column]) -> Array:
+    """(n, effects): among the levels that these rows have."""
     levels = group_codes(_each(arguments.effects, vectors), vectors)
     assert levels is not None
+    return levels
+
+
+def uninformative_rows(
+    arguments: DataArguments, vectors: dict[str, Column], levels: Array
+) -> Uninformative:
     is_positive = None if arguments.family.is_linear else vectors["y"] > 0
     return find_uninformative(levels, vectors.get("counts"), is_positive)
 
@@ -159,7 +178,9 @@ class DroppedRows(NamedTuple):
 
     @classmethod
     def of(cls, found: Uninformative, counts: Array | None) -> "DroppedRows":
-        return cls(*(int(own.sum() if counts is None else counts @ own) for own in found))
+        return cls(
+            *(int(np.count_nonzero(own) if counts is None else counts @ own) for own in found)
+        )
 
     def report(self, effects: Sequence[GroupColumns], n_left: int) -> None:
         reasons = [

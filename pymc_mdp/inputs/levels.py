@@ -20,11 +20,8 @@ _FEWEST_ID_LEVELS = 10
 
 
 def used_categories(column: pd.Categorical) -> pd.Index:
-    size = len(column.categories) + 1  # a missing value's code, -1, is the last
-    for codes in (column.codes[: 32 * size : 8], column.codes[: 32 * size], column.codes):
-        if (occurs := occurring(codes, size)[:-1]).all():  # some of the rows often have them all
-            return column.categories
-    return column.categories[occurs]
+    occurs = occurring(column.codes, len(column.categories))
+    return column.categories if occurs.all() else column.categories[occurs]
 
 
 def check_is_not_an_id(name: str, used: Sequence[Hashable], n_rows: int, in_formula: bool) -> None:

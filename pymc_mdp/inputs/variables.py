@@ -33,7 +33,12 @@ def finite_columns(columns: list[Array]) -> list[bool]:
         matrix = side_by_side(columns[:count])
         if matrix is not None and matrix.strides[0] > matrix.strides[1] and all_finite(matrix):
             return [True] * count + finite_columns(columns[count:])
-    return list(map_in_order(lambda column: bool(np.isfinite(column).all()), columns))
+    return list(map_in_order(_has_finite_sum, columns))
+
+
+def _has_finite_sum(column: Array) -> bool:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(column.sum()))
 
 
 def subset(matrix: Array, rows: Array | slice, columns: Any, zeroed: Array | None = None) -> Array:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_mdp.core import kernels, linalg
+from pymc_mdp.core import kernels, linalg, meat, sandwich
 from pymc_mdp.core.data import crosstab, rows
 from pymc_mdp.core.solve import newton
 from pymc_mdp.support import compiled
@@ -54,6 +54,36 @@ def test_a_fit_is_the_same(monkeypatch, is_sorted, most_dense, effects, options)
     for name in ("beta_mean", "beta_cov"):
         assert_allclose(closed(fast, name), closed(plain, name), 2e-7)
     assert fast["fit"].attrs == pytest.approx(plain["fit"].attrs)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("outlier", [1, 300])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_the_meat_is_the_same(monkeypatch, order, outlier, intercept):
+    data = panel()
+    X, y = np.array(data[["x", "z"]], order=order), data["y"].to_numpy(float)
+    X[7] *= outlier
+    options = {"weights": data["w"], "counts": data["repeats"], "cluster": data["firm"]}
+    meats = []
+    monkeypatch.setattr(rows, "cached_rows", lambda *_: 1100)
+    monkeypatch.setattr(sandwich, "real_meat", lambda *own: kept(meats, meat.real_meat(*own)))
+    quiet_fit(X, y, intercept=intercept, **options)
+    plain = meats[-1]
+    monkeypatch.setattr(compiled, "ROWS_TO_COMPILE", 0)
+    quiet_fit(X, y, intercept=intercept, **options)
+    for name in ("outers", "score", "rss", "cluster_leverage"):
+        assert_allclose(getattr(meats[-1], name), getattr(plain, name), 1e-9, 1e-9)
+
+
+def kept(values, value):
+    values.append(value)
+    return value
+
+
+@pytest.mark.parametrize("size", [3, 40, 5000])
+def test_the_codes_that_occur(size):
+    codes = np.append(np.random.default_rng(0).integers(-1, size - 2, size=3000), size - 1)
+    assert_array_equal(linalg.occurring(codes, size), np.isin(np.arange(size), codes))
 
 
 def test_the_cheap_start_is_near_the_estimate(monkeypatch):

@@ -4,9 +4,10 @@ With D the effects' dummies, each column x becomes x - D (D'D)^- D'x. The slopes
 then those of the fit with all the dummies (Frisch and Waugh 1933; Lovell 1963).
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ _DIRECT_ERROR, _ITERATIVE_ERROR = 1e-11, 1e-9
 _NULL_LOADING = 1e-3
 _PROBED_ROWS = 4096
 _DASK_BLOCK_ROWS = 2**20  # each block has sums for all levels, so there must be few
-_CONVERTED_ROWS = 2**16  # at a time, where X is not of doubles
+_CONVERTED_ROWS = 2**17  # at a time, where X is not of doubles
 
 
 def looked_up(tables: Sequence[Array], levels: Array | None) -> Array:
@@ -120,6 +121,7 @@ def absorb(rows: Rows, origin: Array, earlier: Earlier | None = None) -> Absorbe
         if earlier:
             first, *others = earlier.absorbed.projection.tables
             start = [first - origin, *others] if near and not system.is_direct else None
+            sums = np.asarray(sums, order=system.layout)
             solved = system.solve(table.split(sums, effects), lengths, start, earlier.tolerance)
             tables, null = [solved[j] for j in effects], earlier.absorbed.projection.null
         else:
@@ -145,10 +147,9 @@ def _solved_with_null(
     effects = range(len(table.totals))
     known = np.random.default_rng(0).standard_normal((len(sums), 1))
     images = np.vstack([*table.times(known).values()])
-    solved = system.solve(
-        table.split(np.hstack([sums, images]), effects),
-        np.append(lengths, np.sqrt(known.T @ images)),
-    )
+    both = np.empty((len(sums), len(lengths) + 1), order=system.layout)
+    both[:, :-1], both[:, -1:] = sums, images
+    solved = system.solve(table.split(both, effects), np.append(lengths, np.sqrt(known.T @ images)))
     null = tuple(own - solved[j][:, -1] for j, own in table.split(known[:, 0], effects).items())
     return [solved[j][:, :-1] for j in effects], null
 
@@ -172,20 +173,25 @@ def _tabulate(
 
     if not whole.is_large:
         return *tabulated(), *_level_sums(whole, sizes, origin)
-    tables, sums = at_once(tabulated, lambda: _level_sums(whole, sizes, origin))
-    return *tables, *sums
+    halves = whole.part(0, len(whole) // 2), whole.part(len(whole) // 2, len(whole))
+    tables, first, second = at_once(
+        tabulated, *(partial(_level_sums, own, sizes, origin) for own in halves)
+    )
+    return *tables, *map(operator.iadd, first, second)
 
 
 def _level_sums(block: Block, sizes: tuple[int, ...], origin: Array) -> tuple[Array, Array]:
     """Of the weighted [X, y] - origin: the sums (all levels, columns), and the sums of squares."""
     assert block.levels is not None
-    sums, squares = np.zeros((sum(sizes), len(origin))), np.zeros(len(origin))
+    sums, squares = np.zeros((sum(sizes), len(origin)), order="F"), np.zeros(len(origin))
     if block.is_large:
         for first in range(0, len(block), _CONVERTED_ROWS):
             part = block.part(first, first + _CONVERTED_ROWS)
             own = np.asarray(1 if part.total_weights is None else part.total_weights, float)
             X, y, codes = _for_kernels(part, sizes)
-            kernels.add_by_level(X, y, np.broadcast_to(own, len(y)), origin, *codes, sums, squares)
+            kernels.add_by_level(
+                X, y, np.broadcast_to(own, len(y)), origin, *codes, sums.T, squares
+            )
         return sums, squares
     weights = block.total_weights
     for k, column in enumerate([*block.X.T, block.y]):
@@ -246,7 +252,9 @@ def _is_nested(block: Block, effect: int, n_levels: int) -> bool:
     assert block.clusters is not None
     codes = block.levels[:, effect]
     return any(
-        np.array_equal(codes, clusters) or Owners.of(codes, clusters, n_levels).is_nested
+        np.shares_memory(codes, clusters)
+        or np.array_equal(codes, clusters)
+        or Owners.of(codes, clusters, n_levels).is_nested
         for clusters in block.clusters.T
     )
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from itertools import combinations, combinations_with_replacement
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -72,7 +72,9 @@ def patterns_of(block: Block, sizes: Sequence[int]) -> Patterns:
 
 
 def _totals(codes: Array, weights: Array | None, size: int) -> Array:
-    return np.bincount(codes, weights, size).astype(float, copy=False)
+    totals = np.zeros(size)
+    np.add.at(totals, codes, 1.0 if weights is None else weights)
+    return totals
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,8 @@ class LevelSystem:
         self._inverse = 1 / table.sizes_of_levels([self._largest])[:, None]
         self._crosses = {j: table.pair(self._largest, j) for j in self._others}
         self.is_direct = table.size(self._others) <= MOST_DENSE_LEVELS
+        # Of the sums that it solves fastest: NumPy is slow along short rows, and SciPy needs them.
+        self.layout: Any = "C" if any(map(sparse.issparse, self._crosses.values())) else "F"
 
     def solve(
         self,
@@ -195,6 +199,8 @@ class LevelSystem:
 
     def _averaged(self, values: dict[int, Array], effects: Sequence[int]) -> Array:
         """The means of these other effects' values within the largest one's levels."""
+        if self.layout == "F":
+            return reduce(operator.iadd, (values[j].T @ self._averaging[j].T for j in effects)).T
         return reduce(operator.iadd, (self._averaging[j] @ values[j] for j in effects))
 
     @cached_property

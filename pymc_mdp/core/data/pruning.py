@@ -65,13 +65,20 @@ def _without(is_dropped: Array, *arrays: Any) -> Sequence[Any]:
     return [None if own is None else own.T.take(kept, axis=-1).T for own in arrays]
 
 
+def _all_recur(codes: Array) -> bool:
+    """Whether every level is seen to have two rows. Where levels are few, the first rows tell."""
+    tally = np.zeros(size := codes.max(initial=0) + 1, np.intp)
+    np.add.at(tally, codes[: 64 * size], 1)
+    return bool(tally.min() > 1)
+
+
 def _singletons(levels: Array, counts: Array | None) -> Array:
     """Dropping one can leave another alone. A round costs only what the last one dropped."""
     is_alone = np.zeros(len(levels), bool)
+    if all(map(_all_recur, levels.T)):
+        return is_alone
     tallies = [np.bincount(codes, counts) for codes in levels.T]
     suspects = [np.flatnonzero(tally == 1) for tally in tallies]
-    if not any(map(len, suspects)):
-        return is_alone
     # Once a level has one row left, the sum of its rows' positions is that row.
     positions = [np.bincount(codes, np.arange(len(levels))).astype(int) for codes in levels.T]
     while any(map(len, suspects)):
