@@ -52,6 +52,7 @@ from .support.options import (
 from .support.progress import progress, watch
 
 _DESCRIBED_VECTORS = ("weights", "counts", "offset", "trials", "exposure", "time")
+_IN_MEMORY = (np.ndarray, pd.DataFrame, pd.Series)
 
 
 @within_memory
@@ -192,7 +193,9 @@ def fit(
     vectors = {"weights": weights, "counts": counts, "offset": offset}
     vectors |= {"cluster": cluster, "absorb": absorb, "trials": trials, "exposure": exposure}
     vectors |= {"time": time, "strata": strata}
-    with watch("Reading the data", progressbar and not _is_small(X, y, data)):
+    tables = (own for own in (X, y, data) if own is not None and not isinstance(own, str))
+    is_quick = all(isinstance(own, _IN_MEMORY) and _is_quick(*own.shape[:2]) for own in tables)
+    with watch("Reading the data", progressbar and not is_quick):
         if is_bambi_model(X):
             given = {"y": y, "data": data, "intercept": None if intercept else intercept}
             design = design_of_bambi_model(X, family, missing, given | vectors)
@@ -202,7 +205,7 @@ def fit(
             )
         check_draws(shape[0] * shape[1], len(design.names))
 
-    is_quick = design.rows.in_memory and design.rows.size * (design.rows.width + 10) ** 2 < 1e7
+    is_quick = design.rows.in_memory and _is_quick(design.rows.size, design.rows.width)
     with own_threads(design.rows.width), watch("Fitting", progressbar and not is_quick):
         design, regression = _set_up(design)
         dependence = dependence_of(design.rows, lags, design.stratum_sizes)
@@ -246,9 +249,9 @@ def fit(
     return write_result(design, fitted, dof, drawn, attrs, [*of_outcome, *found])
 
 
-def _is_small(*sources: Any) -> bool:
-    """If so it is read at once, and the thread that shows a bar would only slow the fit."""
-    return any(isinstance(own, np.ndarray | pd.DataFrame) and own.size < 10**6 for own in sources)
+def _is_quick(n_rows: int = 1, n_columns: int = 1) -> bool:
+    """If so, the thread that shows a bar would only slow the fit."""
+    return n_rows * (n_columns + 10) ** 2 < 1e7
 
 
 def _set_up(design: Design) -> tuple[Design, Regression]:

@@ -10,8 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..support.threads import map_in_order
 from .data.problem import Centring
 from .linalg import Array, scaled, squares
+
+_WORK_FOR_THREADS, _DRAWS_PER_TASK = 2**25, 500
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class ClosedForm:
     def deviations(self, rng: np.random.Generator, size: int) -> Array:
         """Normal draws of beta minus its mean, one a row, before any widening."""
         root = self.centring.uncentre(self.root)
-        draws = rng.standard_normal((size, root.shape[1])) @ root.T
+        draws = _normals_times(rng, size, root.T)
         if low_rank := self.uncentred_low_rank():
             for first in range(0, size, 256):
                 normals = rng.standard_normal(draws[first : first + 256].shape)
@@ -111,6 +114,17 @@ class ClosedForm:
                     normals * low_rank.diagonal + (normals @ low_rank.right.T) @ low_rank.left.T
                 )
         return draws
+
+
+def _normals_times(rng: np.random.Generator, size: int, matrix: Array) -> Array:
+    """(size, K), from a matrix (r, K). Threads multiply some normals while the next are drawn."""
+    if size * matrix.size < _WORK_FOR_THREADS:
+        return rng.standard_normal((size, len(matrix))) @ matrix
+    draws = np.empty((size, matrix.shape[1]))
+    parts = (draws[first : first + _DRAWS_PER_TASK] for first in range(0, size, _DRAWS_PER_TASK))
+    tasks = ((rng.standard_normal((len(part), len(matrix))), part) for part in parts)
+    list(map_in_order(lambda task: np.matmul(task[0], matrix, out=task[1]), tasks))
+    return draws
 
 
 def _add_transpose(matrix: Array, tile: int = 256) -> None:

@@ -51,7 +51,14 @@ def draw_coords(shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def index_of(dim: str, labels: Any) -> PandasIndex:
-    return PandasIndex(labels, dim, labels.dtype)
+    dtype = labels.dtype
+    if dtype.kind in "ifO":  # given a named index, xarray has nothing to convert or copy
+        labels = pd.Index(labels, dtype, copy=False, name=dim)
+    return PandasIndex(labels, dim, dtype)
+
+
+def renamed(index: PandasIndex, dim: str) -> PandasIndex:
+    return PandasIndex(index.index.rename(dim), dim, index.coord_dtype)
 
 
 def dataset(

@@ -41,6 +41,7 @@ from .container import (
     index_of,
     library,
     make_container,
+    renamed,
     savable_labels,
 )
 from .saved_encoder import encoder_to_json, live_encoder
@@ -311,7 +312,7 @@ def _fit_group(
         "alpha_mean": alpha.mean if alpha else fit.alpha_moments.prior_strength,
         "alpha_sd": alpha.sd if alpha else 0.0,
     }
-    indexes = [coef, PandasIndex(coef.index.rename("coef_bis"), "coef_bis", coef.coord_dtype)]
+    indexes = [coef, renamed(coef, "coef_bis")]
     if alpha:  # copies, as the posterior is cached
         variables["alpha_density"] = "alpha_grid", alpha.density.copy()
         indexes.append(index_of("alpha_grid", alpha.grid.copy()))
@@ -396,7 +397,10 @@ def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
         is_shared, columns = design.encoder.has_only_plain_terms, list(design.inputs.values())
         inputs = variables["X"][1].view() if is_shared else np.array(columns, float).T
         variables["inputs"] = ("obs", "input"), inputs
-        indexes.append(index_of("input", np.array(list(design.inputs), dtype=str)))
+        if (names := list(design.inputs)) == design.encoder.covariates:
+            indexes.append(renamed(indexes[1], "input"))
+        else:
+            indexes.append(index_of("input", np.array(names, dtype=str)))
     constant = dataset(variables, indexes)
     return {"observed_data": observed, "constant_data": constant}
 

@@ -214,6 +214,8 @@ def _format_1_key(call: str) -> str:
 
 def _tag(value: object) -> object:
     """Mark what JSON has no type for."""
+    if type(value) is str:
+        return value
     if isinstance(value, dict):
         if "$" not in value and all(isinstance(key, str) for key in value):
             return {key: _tag(item) for key, item in value.items()}

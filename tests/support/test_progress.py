@@ -8,6 +8,7 @@ import pymc_mdp as mdp
 from pymc_mdp.support import progress as module
 from pymc_mdp.support.progress import progress, shows_progress
 from tests.exact_draws import linear, quiet_robustify
+from tests.helpers import quiet_fit, regression
 
 
 @pytest.fixture
@@ -98,3 +99,11 @@ def test_robustify_can_be_told_to_show_no_bar(monkeypatch):
     monkeypatch.setattr(module, "_CallBar", None)
     monkeypatch.setattr(module, "_bar", None)
     assert "influence" in quiet_robustify(linear(), progressbar=False)
+
+
+@pytest.mark.parametrize(("shape", "n_bars"), [((500, 8), 0), ((500, 150), 2)])
+def test_one_size_decides_whether_a_fit_s_stages_are_watched(shape, n_bars, monkeypatch):
+    started = []
+    monkeypatch.setattr(module._CallBar, "start", lambda bar: started.append(bar.state))
+    quiet_fit(*regression(*shape), draws=1, progressbar=True)
+    assert len(started) == n_bars

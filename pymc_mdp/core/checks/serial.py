@@ -34,6 +34,8 @@ _ONE_WAY = 0.95
 FEWEST_LEVELS = 20
 _BLOCK_ROWS = 2**16
 _HEAD_ROWS, _HEAD_SHARE = 2**13, 1 / 64
+_CACHED_VALUES, _FEWEST_ROWS = 2**17, 256
+_CACHED_COEFFICIENTS = 32
 
 
 class SerialSigns(NamedTuple):
@@ -105,7 +107,10 @@ def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
     """Among the first rows. Outliers are clipped, as they can both feign and hide a correlation."""
     if (head := _head(fit)) is None or len(lags := np.arange(1, len(head) // 2 + 1)) < 3:
         return None
-    errors = root_scaled(fit.influence.scores(head).residual, head.weights)
+    step = max(_FEWEST_ROWS, _CACHED_VALUES // (head.X.shape[1] + 1))
+    parts = (head.part(first, first + step) for first in range(0, len(head), step))
+    residuals = np.concatenate([fit.influence.scores(part).residual for part in parts])
+    errors = root_scaled(residuals, head.weights)
     most = 2 * np.abs(errors).mean()
     errors, size = errors.clip(-most, most), len(errors)
     errors -= errors.mean()
@@ -155,14 +160,16 @@ def _lagged_sums(fit: Sandwich, lag: int) -> Callable[[WhitenedRows], _Lagged]:
             codes = block.levels[:, largest]
             entries = root_scaled(totals[codes] ** -0.5, block.weights)
             hat += (codes[lag:] == codes[:-lag]) * entries[lag:] * entries[:-lag]
-        loads = np.column_stack([np.ones(len(block)), rows.loads @ whitened.T])
-        pairs, squared, products = (
-            loads[lag:] * loads[:-lag],
-            loads**2,
-            errors[lag:] * errors[:-lag],
-        )
-        seen = products @ pairs, errors**2 @ squared
-        return _Lagged(*seen, hat @ pairs, squared.sum(axis=0), products @ products, len(block))
+        products = errors[lag:] * errors[:-lag]
+        # The residuals come first, with loads of one.
+        of_pairs, of_rows = np.stack([products, hat]), np.stack([errors**2, np.ones(len(block))])
+        sums = [[*of_pairs.sum(axis=1), *of_rows.sum(axis=1)]]
+        for first in range(0, len(whitened), _CACHED_COEFFICIENTS):
+            loads = whitened[first : first + _CACHED_COEFFICIENTS] @ rows.loads.T
+            paired = (loads[:, lag:] * loads[:, :-lag]) @ of_pairs.T
+            sums.append(np.hstack([paired, np.square(loads, out=loads) @ of_rows.T]))
+        lagged, shared, squared, squared_loads = np.vstack(sums).T
+        return _Lagged(lagged, squared, shared, squared_loads, products @ products, len(block))
 
     return statistic
 

@@ -65,6 +65,13 @@ def lay_out(
     layout, width, letters = {}, 0, 0
     for term in terms:
         columns = layout[term.label] = list[DesignColumn]()
+        if _is_plain_number(term, codings, levels):  # the commonest, and far quicker so
+            label = term.factors[0].label
+            if (alone := frozenset([_Use(label, False)])) not in spanned:
+                spanned.add(alone)
+                check_design(n_rows, width := width + 1)
+                columns.append(DesignColumn(label, {label: None}, term.scale))
+            continue
         cells = math.prod(len(levels[f.label]) for f in term.factors if f.label in levels)
         check_design(n_rows, cells - 1)  # the design spans every cell
         letters += _letters(term, codings, levels)
@@ -84,6 +91,14 @@ def lay_out(
                 by_label = dict(zip((use.label for use in piece), parts, strict=True))
                 columns.append(DesignColumn(":".join(names), by_label, term.scale))
     return layout
+
+
+def _is_plain_number(
+    term: Term, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]
+) -> bool:
+    if len(term.factors) != 1 or (label := term.factors[0].label) in levels:
+        return False
+    return codings[label].fields is None and not codings[label].spans_intercept
 
 
 def _letters(term: Term, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]) -> int:

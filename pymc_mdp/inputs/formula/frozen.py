@@ -292,12 +292,9 @@ def freeze(
 
 def _plain_numbers(factors: list[Factor], table: Table) -> dict[str, FactorValues]:
     """Columns of NumPy's numbers need no evaluation, and are checked all at once."""
-    columns = {}
-    for factor in factors:
-        if factor.column is not None:
-            values = table.column(factor.column)
-            if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf":
-                columns[factor.label] = np.asarray(values.to_numpy(), float)
+    plain = {factor.label: factor.column for factor in factors if factor.column is not None}
+    numbers = table.numbers(plain.values())
+    columns = {label: numbers[name] for label, name in plain.items() if name in numbers}
     return {
         label: FactorValues(values, is_finite=is_finite)
         for (label, values), is_finite in zip(

@@ -49,7 +49,7 @@ def check_spelling(
     factor: Factor, is_column: Callable[[str], bool], defined: Collection[str]
 ) -> None:
     """`defined` has the names that the caller's program supplies."""
-    for node in ast.walk(factor.tree):
+    for node in [factor.tree] if isinstance(factor.tree, ast.Name) else ast.walk(factor.tree):
         if remedy := _remedy(node, is_column, defined):
             raise ValueError(
                 f"The term {factor.label!r} is not written as a formula here needs. {remedy}"
