@@ -77,13 +77,13 @@ def table(
     >>> import pymc_mdp as mdp
     >>> people = mdp.datasets.load("randhie")[::5]
     >>> mdp.table({
-    ...     "linear": mdp.fit("mdvis ~ idp", data=people),
+    ...     "linear": mdp.fit("mdvis ~ disea", data=people),
     ...     "counts": mdp.fit("mdvis ~ idp + disea", data=people, family="poisson"),
     ... })
     mean (sd)               linear            counts
-    Intercept        2.993 (0.084)     0.609 (0.049)
-    idp               -0.54 (0.14)    -0.207 (0.055)
-    disea                            0.0397 (0.0035)
+    Intercept          1.30 (0.16)     0.609 (0.049)
+    disea            0.137 (0.016)   0.0397 (0.0035)
+    idp                               -0.207 (0.055)
     Outcome                  mdvis             mdvis
     Family                gaussian           poisson
     Observations             4,038             4,038

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.checks.family_likelihood import outcome_facts
 from ..core.checks.reliability import ISOLATED_SHARE, Reliability
-from ..core.checks.serial import group_signs, serial_signs
+from ..core.checks.serial import group_signs, serial_signs, without_bias
 from ..core.data.rows import Rows
 from ..core.dependence.base import Dependence
 from ..core.linalg import Array, squares
@@ -170,7 +170,7 @@ def of_dependence(
     yield from fit.dependence.findings(fit.influence)
     if not can_check_dependence(fit, facts):
         return
-    names = fit.problem.names
+    fit, names = without_bias(fit, facts), fit.problem.names
     if groups := group_signs(fit):
         effect = effects[groups.effect]
         yield Finding(

@@ -7,8 +7,9 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ..answers.fitted_values import linear_predictor, pearson_residuals
+from ..core.checks.reliability import assess
 from ..core.checks.residuals import row_influence
-from ..core.checks.serial import serial_signs
+from ..core.checks.serial import serial_signs, without_bias
 from ..core.linalg import Array, scaled
 from ..curves.curve import binned_means
 from ..results.container import InferenceData, groups_of
@@ -87,12 +88,16 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
     return figure
 
 
+def _looks_serial(result: Result) -> bool:
+    if (fit := result.sandwich).dependence.is_declared:
+        return False
+    return serial_signs(without_bias(fit, assess(fit)), result.regression.rows) is not None
+
+
 def _residuals_in_order(result: Result) -> Array | None:
     """Each period's mean, or each row's own; None unless the rows are or look to be in time."""
     fit, periods = result.sandwich, result.block.periods
-    if periods is None and (
-        fit.dependence.is_declared or not serial_signs(fit, result.regression.rows)
-    ):
+    if periods is None and not _looks_serial(result):
         return None
     residual = (
         fit.influence.whole().errors if result.family.is_linear else pearson_residuals(result)

@@ -11,18 +11,22 @@ None proves independence by its silence. docs/validation.md gives their error ra
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
-from ..corrections import leverage_factor
+from ..corrections import HC0, leverage_factor
 from ..data.effect_leverage import reachable_basis
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, Rows
-from ..influence import WhitenedRows
+from ..influence import Influence, WhitenedRows
 from ..linalg import Array, GroupSums, root_scaled, scaled, squares
+from ..meat import real_meat
 from ..sandwich import Sandwich
+from ..solve.least_squares import unpenalised
+from .reliability import Reliability
 
 _LEAST_Z = 3.0  # of the residuals' autocorrelation, as if their variance were constant
 # Of the test that needs no such variance: for neighbours, and for all other lags together.
@@ -85,6 +89,15 @@ class _Lagged(NamedTuple):
         z, least = residuals * np.sqrt(self.size), -special.ndtri(_LEVEL)
         is_robustly = residuals * self.squares[0] > least * np.sqrt(self.squared_products)
         return bool((z > least and is_robustly) or z > _LEAST_Z)
+
+
+def without_bias(fit: Sandwich, facts: Reliability) -> Sandwich:
+    """What to check. Rows share a strong prior's bias, which would pass for dependence."""
+    if not facts.prior_distorts:
+        return fit
+    influence = Influence(fit.problem, unpenalised(fit.problem).solution)
+    meat = real_meat(influence, fit.dependence)
+    return replace(fit, influence=influence, meat=meat, correction=HC0)
 
 
 def serial_signs(fit: Sandwich, rows: Rows) -> SerialSigns | None:

@@ -92,6 +92,17 @@ def test_a_crash_does_not_hide_the_autocorrelation_of_neighbours():
     assert any("look dependent" in text for text in messages(mdp.fit, "y ~ 1", {"y": y})[1])
 
 
+@pytest.mark.parametrize("rho", [0, 0.7])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_strong_priors_bias_is_no_dependence(family, rho):
+    rng, x = np.random.default_rng(0), np.linspace(-2, 2, 300)
+    y = rng.poisson(np.exp(2 + x / 2 + ar1(rng, 300, rho) / 3))
+    idata, said = messages(mdp.fit, x, y, family=family, alpha=1000)
+    assert any("The prior moved" in text for text in said)
+    assert any("look dependent" in text for text in said) == bool(rho)
+    assert ("serial correlation" in mdp.diagnose(idata).findings["topic"].tolist()) == bool(rho)
+
+
 def test_two_outliers_are_no_season():
     rows = frame(200)
     rows.loc[[20, 70], "y"] += 100
