@@ -176,7 +176,7 @@ def _lagged_sums(fit: Sandwich, lag: int) -> Callable[[WhitenedRows], _Lagged]:
         products = errors[lag:] * errors[:-lag]
         # The residuals come first, with loads of one.
         of_pairs, of_rows = np.stack([products, hat]), np.stack([errors**2, np.ones(len(block))])
-        sums = [[*of_pairs.sum(axis=1), *of_rows.sum(axis=1)]]
+        sums = [np.append(of_pairs.sum(axis=1), of_rows.sum(axis=1))]
         for first in range(0, len(whitened), _CACHED_COEFFICIENTS):
             loads = whitened[first : first + _CACHED_COEFFICIENTS] @ rows.loads.T
             paired = (loads[:, lag:] * loads[:, :-lag]) @ of_pairs.T
