@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.data.rows import own_threads
 from ..core.linalg import Array
 from ..core.refits.ols import Ols
 from ..inputs.limits import within_memory
@@ -108,7 +109,13 @@ def effects(
             "row's effect then depends on its levels, which have no posterior. Use summary(..., "
             "exponentiate=True) for rate ratios, or write the effects as C() terms."
         )
-    fitted = variable_design(result, formula)
+    with own_threads(len(result.names)):
+        return _effects(result, variable_design(result, formula), variables, by, prob)
+
+
+def _effects(
+    result: Result, fitted: VariableDesign, variables: Any, by: Any, prob: float
+) -> pd.DataFrame:
     names = _asked(fitted, variables)
     chosen, by = split_by(by, fitted, result.row_labels)
     groups, ols = groups_by(by, fitted, result.row_labels), result.ols()

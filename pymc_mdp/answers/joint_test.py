@@ -12,6 +12,7 @@ from scipy import linalg, special
 
 from ..core.closed_form import ClosedForm
 from ..core.data.batches import Batch, Grouped
+from ..core.data.rows import own_threads
 from ..core.influence import Influence, WhitenedRows
 from ..core.linalg import Array, root_scaled, scaled, squares, sum_by_group
 from ..inputs.limits import within_memory
@@ -255,6 +256,11 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     """
     result = Result(idata)
     asked = each_term(result) if spec is None else [restrictions_of(spec, result)]
+    with own_threads(len(result.names)):
+        return _tests(asked, result)
+
+
+def _tests(asked: list[Restrictions], result: Result) -> pd.DataFrame:
     ols = result.ols()
     if ols.plain.rank >= result.attrs["n"] or result.closed_form.low_rank:
         raise ValueError(

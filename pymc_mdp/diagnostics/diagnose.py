@@ -22,7 +22,7 @@ from ..core.checks.residuals import (
 )
 from ..core.corrections import leverage_factor
 from ..core.data.effect_leverage import OutOfReach
-from ..core.data.rows import less_offset
+from ..core.data.rows import less_offset, own_threads
 from ..core.linalg import Array
 from ..core.prior.priors import PAPERS_BOUND
 from ..core.sandwich import Sandwich
@@ -135,6 +135,11 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
     if is_robustified(groups_of(idata)):
         return diagnose_robustified(Robustified(idata))
     result = Result(idata)
+    with own_threads(len(result.names)):
+        return _diagnose_fit(result)
+
+
+def _diagnose_fit(result: Result) -> Diagnosis:
     fit = result.sandwich
     facts, rows = assess(fit, result.unpenalised), row_influence(fit)
     report = Diagnosis(
