@@ -224,13 +224,13 @@ def decay(rho: Array, series: Array) -> None:
                 row[k] += factor * earlier[k]
 
 
-@compiled("code1 code1 float2 packed:float2 out:float2")
+@compiled("code1 code1 packed:float2 packed:float2 out:float2")
 def add_by_node(pieces: Array, places: Array, weights: Array, values: Array, sums: Array) -> None:
     """Add each row of values (n, m) to its piece's nodes, by its row of weights (places, nodes)."""
-    nodes = weights.shape[1]
+    nodes = np.uintp(weights.shape[1])
     for i in range(len(pieces)):
-        first, row = np.intp(pieces[i]) * nodes, values[i]
+        first, place = pieces[i] * nodes, places[i]
         for node in range(nodes):
-            weight, total = weights[places[i], node], sums[first + node]
-            for k in range(len(row)):
-                total[k] += weight * row[k]
+            weight, row = weights[place, node], first + np.uintp(node)
+            for k in range(values.shape[1]):
+                sums[row, k] += weight * values[i, k]

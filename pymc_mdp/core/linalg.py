@@ -1,5 +1,6 @@
 """Array arithmetic that the core shares: Gram matrices, their roots, and sums within groups."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -35,9 +36,9 @@ def squares(matrix: Array) -> Array:
 
 def weighted_squares(rows: Array, weights: Array) -> Array:
     """(n,): the squares of rows (n, m) times weights (m,), a few rows at a time for the cache."""
-    step = max(1, _TILE_VALUES // rows.shape[1]) if rows.flags.c_contiguous else len(rows)
+    step = max(_SLAB_ROWS, _TILE_VALUES // rows.shape[1]) if rows.flags.c_contiguous else len(rows)
     return np.concatenate(
-        [np.square(rows[i : i + step]) @ weights for i in range(0, len(rows), step)]
+        [np.dot(np.square(rows[i : i + step]), weights) for i in range(0, len(rows), step)]
     )
 
 
@@ -231,6 +232,24 @@ class GroupSums:
             else:
                 _add_by_group(groups, values, total, self.is_large)
         return total
+
+    def reader(self) -> Callable[[slice], Array]:
+        """What gives the sums of some consecutive groups, if possible with no copy of them all."""
+        runs = [(own.start or 0, values) for own, values in self.parts if isinstance(own, slice)]
+        if len(runs) < len(self.parts):
+            return self.dense().__getitem__
+
+        def between(groups: slice) -> Array:
+            total = np.zeros_like(runs[0][1], shape=(groups.stop - groups.start, width))
+            for start, values in runs:
+                low, high = max(start, groups.start), min(start + len(values), groups.stop)
+                if low < high:
+                    places = slice(low - groups.start, high - groups.start)
+                    total[places] += values[low - start : high - start]
+            return total
+
+        width = runs[0][1].shape[1]
+        return between
 
 
 def _add_by_group(codes: Array, values: Array, total: Array, is_large: bool) -> None:

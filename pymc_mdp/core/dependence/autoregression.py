@@ -88,10 +88,11 @@ def cosine_count(length: int) -> int:
     return max(_FEWEST_COSINES, *allowed)
 
 
-def cosines(times: Array, length: int) -> Array:
-    """(times, nu): sqrt(2) cos(pi j (t + 1/2) / T), for times counted from zero."""
+def cosines(times: Array, length: int, count: int | None = None) -> Array:
+    """(times, nu or count): sqrt(2) cos(pi j (t + 1/2) / T), for times counted from zero."""
     turns = np.exp(1j * np.pi * (times + 0.5) / length)  # whose powers cost less than cosines
-    powers = np.broadcast_to(turns[:, None], (len(turns), cosine_count(length))).cumprod(axis=1)
+    shape = len(turns), count or cosine_count(length)
+    powers = np.broadcast_to(turns[:, None], shape).cumprod(axis=1)
     return np.sqrt(2) * powers.real
 
 

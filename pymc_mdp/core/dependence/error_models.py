@@ -1,5 +1,6 @@
 """A fit's errors as an AR(1), in a series or in a panel: each contrast's factor and dof."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -25,7 +26,7 @@ from .base import unit_rows
 
 _MOST_DUMMY_VALUES = 6e7
 _PANEL_BLOCK_ROWS = 2**17  # so that a block holds many rows of each period
-_GRAM_VALUES = 2**20
+_GRAM_VALUES = 2**19
 _PERIODS_PER_COLUMN = 25_000  # from which allowing for the columns moves an sd by about 0.02%
 
 
@@ -74,9 +75,11 @@ class SeriesErrors:
         repeats = None
         if (chosen := sizes[periods] > 1).any():
             repeated, places = np.unique(periods[chosen], return_inverse=True)
-            within = _grams_by_group(places, root_scaled(each[chosen, :-1], counts[chosen]))
-            own = sums[repeated, :-1]
-            repeats = repeated, within - own[:, :, None] * own[:, None, :]
+            own, shared = sums[repeated, :-1], root_scaled(each[chosen, :-1], counts[chosen])
+            within = -own[:, :, None] * own[:, None, :]
+            for groups, grams in _grams_by_group(places, shared):
+                within[groups] += grams
+            repeats = repeated, within
         means = sums / sizes[:, None]
         self._series = Series(sums[:, :-1], _rho(means[:, :-1], means[:, -1:]), repeats)
 
@@ -106,26 +109,27 @@ def _streamed(influence: Influence) -> Runs | None:
     problem, shape = influence.problem, (influence.problem.rows.size, len(influence.problem.names))
     if problem.gram is None or problem.absorbed or not (is_long(*shape) and _is_very_long(*shape)):
         return None
-    whole, order = problem.rows.whole(), None
+    whole, centring = problem.rows.whole(), problem.centring
     assert whole.periods is not None
-    if not isinstance(as_slice(whole.periods), slice):
-        if not whole.X.flags.c_contiguous:
-            return None
-        order = np.empty(len(whole), np.intp)
-        order[whole.periods] = np.arange(len(whole))
+    is_shuffled = not isinstance(as_slice(whole.periods), slice)
+    if is_shuffled and not whole.X.flags.c_contiguous:
+        return None
+    beta, first = centring.beta(influence.solution.centred_beta), centring.intercept
+    errors, order = np.empty(len(whole)), np.empty(len(whole), np.intp)
 
-    def taken(values: Array, periods: slice) -> Array:
-        return values[periods] if order is None else values.take(order[periods], axis=0)
+    def place(block: Block) -> None:
+        residuals = block.y - block.X @ beta[first:] - beta[:first].sum()
+        errors[block.periods] = root_scaled(residuals, block.weights)
+        order[block.periods] = block.start + np.arange(len(block))
 
     def rows_in(periods: slice) -> Array:
-        """(n, K + 1): the weighted working rows."""
-        weights = None if whole.weights is None else taken(whole.weights, periods)
-        rows = problem.centring.stack(taken(whole.X, periods), taken(whole.y, periods))
-        return root_scaled(rows, weights)
+        """(n, K + 1): the weighted working rows, whose outcome is not needed."""
+        X = whole.X.take(order[periods], axis=0) if is_shuffled else whole.X[periods]
+        weights = None if whole.weights is None else whole.weights[order[periods]]
+        return root_scaled(centring.stack(X, np.zeros(len(X))), weights)
 
-    beta, first = problem.centring.beta(influence.solution.centred_beta), problem.centring.intercept
-    errors = root_scaled(whole.y - whole.X @ beta[first:] - beta[:first].sum(), whole.weights)
-    rho = restricted_rho(taken(errors, slice(None))[:, None])
+    problem.rows.total(place)
+    rho = restricted_rho(errors[:, None])
     return Runs(rows_in, len(whole), influence.solution.basis()[:, :-1], rho)
 
 
@@ -154,11 +158,19 @@ class _Dummies:
         return [root_scaled(own, block.weights) for own in (basis.dense(block), largest)]
 
 
-def _grams_by_group(codes: Array, rows: Array) -> Array:
-    """(groups, k, k), for codes (n,) that all occur and rows (n, k)."""
-    order = np.argsort(codes, kind="stable")
-    parts = np.split(rows.take(order, axis=0), np.cumsum(np.bincount(codes))[:-1])
-    return np.array([part.T @ part for part in parts])
+def _grams_by_group(codes: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
+    """Some of the codes (n,) at a time, with the Gram matrix (k, k) of each one's rows (n, k).
+
+    Groups of one size come together, as one stacked product.
+    """
+    sizes, width = np.bincount(codes), rows.shape[1]
+    order = np.argsort(codes.astype(np.min_scalar_type(len(sizes))), kind="stable")  # by radix
+    starts = sizes.cumsum() - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        alike, step = np.flatnonzero(sizes == size), _GRAM_VALUES // max(width * (size + width), 1)
+        for groups in np.array_split(alike, -(-len(alike) // max(step, 1))):
+            stacked = rows.take(order[starts[groups, None] + np.arange(size)], axis=0)
+            yield groups, stacked.mT @ stacked
 
 
 class PanelErrors:
@@ -176,11 +188,13 @@ class PanelErrors:
         def statistic(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
             assert block.periods is not None
             rows = influence.of(block)
-            scores = sum_by_group(block.periods, rows.influence, length, block.counts)
+            errors = scaled(rows.errors, block.counts)
+            scores = sum_by_group(block.periods, rows.loads, length, errors)
             by_level = (_level_sums(rows, j, size, waves) for j, size in enumerate(sizes))
             return scores, self._cosine_grams(rows), tuple(by_level)
 
         self._scores, self._grams, by_level = problem.rows.total(statistic, _PANEL_BLOCK_ROWS)
+        self._rhos: dict[bytes, float] = {}  # the margins and the warning ask in turn
         self._of_effects = None
         if problem.absorbed:  # what they fit of each whitened column times each cosine
             system = LevelSystem(problem.absorbed.crosstab, range(len(sizes)))
@@ -192,24 +206,21 @@ class PanelErrors:
         """(2 nu + 1, r, r)."""
         assert rows.block.periods is not None
         loads, width = root_scaled(rows.loads, rows.block.counts), rows.loads.shape[1]
-        periods = rows.block.periods.astype(np.min_scalar_type(self._length))  # sorts by radix
-        order, sizes = np.argsort(periods, kind="stable"), np.bincount(periods)
-        present, ends = np.flatnonzero(sizes), np.cumsum(sizes)
-        loads, orders = loads.take(order, axis=0), np.arange(2 * self._count + 1)
-        total, step = np.zeros((len(orders), width**2)), max(1, _GRAM_VALUES // width**2)
-        for first in range(0, len(present), step):
-            own = present[first : first + step]
-            parts = (
-                loads[end - size : end] for end, size in zip(ends[own], sizes[own], strict=True)
-            )
-            grams = np.array([np.dot(part.T, part).ravel() for part in parts])
-            total += np.cos(np.outer(orders, np.pi * (own + 0.5) / self._length)) @ grams
+        total = np.zeros((2 * self._count + 1, width**2))
+        for periods, grams in _grams_by_group(rows.block.periods, loads):
+            waves = cosines(periods, self._length, 2 * self._count) / np.sqrt(2)
+            total[0] += grams.sum(axis=0).ravel()
+            total[1:] += waves.T @ grams.reshape(len(periods), -1)
         return total.reshape(-1, width, width)
 
     def rho(self, whitened: Array) -> Array:
-        ones = np.ones(self._length)
-        series = (self._scores @ contrast for contrast in unit_rows(whitened))
-        return np.array([restricted_rho(np.column_stack([ones, own])) for own in series])
+        return np.array([self._rho_of(contrast) for contrast in unit_rows(whitened)])
+
+    def _rho_of(self, contrast: Array) -> float:
+        if (key := contrast.round(12).tobytes()) not in self._rhos:
+            rows = np.column_stack([np.ones(self._length), self._scores @ contrast])
+            self._rhos[key] = restricted_rho(rows)
+        return self._rhos[key]
 
     def margins(self, whitened: Array) -> Margins:
         factor, dof = margins_from(self._moments, whitened, self._count)
