@@ -106,7 +106,8 @@ class CovariateSpread:
         # A mean is a regression on a constant, in which a unit's leverage is its share.
         repeats = units.repeats[cells.unit]
         share = (shares if cells.of_rows is None else np.bincount(cells.of_rows, shares)) / repeats
-        factors = leverage_factor(share, fit.correction.leverage_power) / np.sqrt(repeats)
+        factors = leverage_factor(share, fit.correction.leverage_power)
+        factors /= np.sqrt(repeats)
         if cells.of_rows is None:
             factors *= shares
         else:

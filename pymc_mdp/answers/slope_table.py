@@ -5,13 +5,14 @@ through the four nearest points of an even grid. Its slope is kept if the fourth
 that it is right, and it also gives the function's value at x; so not near a knot, kink or pole.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from ..core.linalg import EPSILON, Array, as_slice
+from ..support.threads import map_in_order
 from .derivatives import derivative
 from .variable_design import rows_of
 
@@ -25,10 +26,6 @@ _PRECISION = 1e-8  # of a slope from it
 def slopes_in_rows(functions: Functions, x: Array, ends: tuple[float, float]) -> Array:
     """(n, k); NaN in a row that has none."""
 
-    def in_parts(slopes_at: Functions, values: Array) -> Array:
-        parts = np.split(values, range(_VALUES_AT_A_TIME, len(values), _VALUES_AT_A_TIME))
-        return np.hstack([slopes_at(part).T for part in parts]).T
-
     def by_differences(values: Array) -> Array:
         codes, distinct = pd.factorize(values)
         found = derivative(lambda _, at: functions(at), np.arange(len(distinct)), distinct, ends)
@@ -36,15 +33,24 @@ def slopes_in_rows(functions: Functions, x: Array, ends: tuple[float, float]) ->
 
     if len(pd.unique(x[:_VALUES_AT_A_TIME])) > _STEPS:
         with suppress(ValueError):  # a point of the grid may have no value
-            slopes = in_parts(_by_cubics(functions, ends), x)
+            slopes = _by_cubics(functions, x, ends)
             if (is_open := np.isnan(slopes[:, 0])).any():
-                slopes[is_open] = in_parts(by_differences, x[is_open])
+                slopes[is_open] = _joined(map(by_differences, _parts(x[is_open])))
             return slopes
-    return in_parts(by_differences, x)
+    return _joined(map(by_differences, _parts(x)))
 
 
-def _by_cubics(functions: Functions, ends: tuple[float, float]) -> Functions:
-    """What gives the slopes, with NaN in the rows where one is in doubt."""
+def _parts(values: Array) -> list[Array]:
+    return np.split(values, range(_VALUES_AT_A_TIME, len(values), _VALUES_AT_A_TIME))
+
+
+def _joined(parts: Iterable[Array]) -> Array:
+    """Their rows, stored by column."""
+    return np.hstack([part.T for part in parts]).T
+
+
+def _by_cubics(functions: Functions, x: Array, ends: tuple[float, float]) -> Array:
+    """(n, k): the slopes, with NaN in the rows where one is in doubt."""
     grid, step = np.linspace(*ends, _STEPS + 1, retstep=True)
     values = functions(grid).T
     at, first, second, third = (np.diff(values, k)[:, : _STEPS - 2] for k in range(4))
@@ -55,11 +61,11 @@ def _by_cubics(functions: Functions, ends: tuple[float, float]) -> Functions:
     linear = first - second / 2 + third / 3
     table = np.stack([at, linear, (second - third) / 2, third / 6, allowed], axis=1)
 
-    def slopes_at(x: Array) -> Array:
+    def slopes_at(x: Array, exact: Array) -> Array:
         place = (x - ends[0]) / step
         start = (place.astype(np.intp) - 1).clip(0, _STEPS - 3)
         u, is_right, slopes = place - start, np.ones(len(x), bool), np.empty((len(table), len(x)))
-        for cubics, own, slope in zip(table, functions(x).T, slopes, strict=True):
+        for cubics, own, slope in zip(table, exact.T, slopes, strict=True):
             a, b, c, d, error = cubics.take(start, axis=1)
             d *= u
             is_right &= np.abs(a + u * (b + u * (c + d)) - own) <= error
@@ -67,4 +73,5 @@ def _by_cubics(functions: Functions, ends: tuple[float, float]) -> Functions:
         slopes[:, ~is_right] = np.nan
         return slopes.T
 
-    return slopes_at
+    evaluated = ((part, functions(part)) for part in _parts(x))  # the formula stays on this thread
+    return _joined(map_in_order(lambda pair: slopes_at(*pair), evaluated))

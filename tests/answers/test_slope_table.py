@@ -32,7 +32,7 @@ def in_columns(function):
 def test_the_grid_serves_most_rows_and_differences_the_rest(function, slope, share):
     """The sine is zero at every point of the grid."""
     x = values()
-    expected, from_grid = in_columns(slope)(x), _by_cubics(in_columns(function), ENDS)(x)
+    expected, from_grid = in_columns(slope)(x), _by_cubics(in_columns(function), x, ENDS)
     is_kept, unit = np.isfinite(from_grid[:, 0]), np.abs(expected).mean()
     assert is_kept.mean() >= share
     assert_allclose(from_grid[is_kept], expected[is_kept], 1e-8, 1e-10 * unit)
