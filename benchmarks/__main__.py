@@ -96,7 +96,7 @@ TABLES: dict[str, Callable[[Size], str]] = {
     "arrays": arrays_table,
     "families": lambda size: families.table(size.rows, min(size.rounds, 2)),
     "panels": lambda size: panels.table(size.rows, size.rounds, growth_from=size.rows),
-    "time": lambda size: dependence.table(size.rows, size.rounds),
+    "time": lambda size: dependence.table(size.rows, 3 * size.rounds),
     "answers": lambda size: answers.table(size.rows, 1),
     "dummies": lambda size: dummies_table(size.rounds),
     "loops": lambda size: loops_table(size.rounds),

@@ -46,5 +46,10 @@ def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
 
 def in_turns(calls: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
     """Median seconds when the calls take turns, so that a busy spell slows them all alike."""
-    times = [[seconds(call, 0.3) for call in calls.values()] for _ in range(rounds)]
+
+    def turn(call: Callable[[], object]) -> float:
+        time.sleep(0.2)  # BLAS's idle threads spin for a while, and would slow the next call
+        return seconds(call, 0.3)
+
+    times = [[turn(call) for call in calls.values()] for _ in range(rounds)]
     return dict(zip(calls, np.median(times, axis=0), strict=True))

@@ -246,7 +246,8 @@ def fit(
         **({} if lags is None else {"lags": int(lags)}),
         **_described(design, baseline),
     }
-    return write_result(design, fitted, dof, drawn, attrs, [*of_outcome, *found])
+    with own_threads(design.rows.width):
+        return write_result(design, fitted, dof, drawn, attrs, [*of_outcome, *found])
 
 
 def _is_quick(n_rows: int = 1, n_columns: int = 1) -> bool:

@@ -104,7 +104,7 @@ def compare(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> engel = mdp.datasets.load("engel").sample(frac=1, random_state=0)
+    >>> engel = mdp.datasets.load("engel")[::2].sample(frac=1, random_state=0)
     >>> weighted = mdp.fit(engel, "foodexp", weights=engel["income"] ** -2, alpha=0)
     >>> mdp.compare(mdp.fit(engel, "foodexp"), {"wls": weighted})["verdict"].tolist()
     ['overconfident', 'overconfident']

@@ -17,6 +17,7 @@ Total = TypeVar("Total")
 
 _CACHED_VALUES = 2**18
 _BLOCKS_PER_TASK, _TASK_ROWS = 4, 2**16
+_FEWEST_TASKS = 16  # with fewer, one thread waits long for the last
 _WIDTH_FOR_BLAS_THREADS = 400
 
 
@@ -181,7 +182,8 @@ class ArrayRows:
             return whole
         if block_rows is None and self.width > _WIDTH_FOR_BLAS_THREADS:
             return serial_total(statistic, self._block, step)
-        span = block_rows or step * max(1, min(_BLOCKS_PER_TASK, _TASK_ROWS // step))
+        most_rows = min(_TASK_ROWS, self.size // _FEWEST_TASKS)
+        span = block_rows or step * max(1, min(_BLOCKS_PER_TASK, most_rows // step))
         starts = range(0, self.size, span)
         total: Any = None
         for part in map_in_order(
