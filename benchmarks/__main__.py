@@ -97,7 +97,7 @@ TABLES: dict[str, Callable[[Size], str]] = {
     "families": lambda size: families.table(size.rows, min(size.rounds, 2)),
     "panels": lambda size: panels.table(size.rows, size.rounds, growth_from=size.rows),
     "time": lambda size: dependence.table(size.rows, 3 * size.rounds),
-    "answers": lambda size: answers.table(size.rows, 1),
+    "answers": lambda size: answers.table(size.rows, size.rounds),
     "dummies": lambda size: dummies_table(size.rounds),
     "loops": lambda size: loops_table(size.rounds),
     "robustify": lambda size: robustify.table(4000, size.rows // 50),

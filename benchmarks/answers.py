@@ -29,6 +29,8 @@ ANSWERED = {
         f"count ~ {FIVE} + h * x0", "hundreds", "h"
     ),
     "linear, 20 covariates": Model(f"y ~ {TWENTY}"),
+    "linear, interactions": Model("y ~ x0 * x1 + h * x2 + x3"),
+    "linear, a square": Model("y ~ x0 + I(x0**2) + x1"),
     "linear, a spline and a polynomial": Model("y ~ bs(x0, df=5) + poly(x1, 3) + x2 + x3"),
 }
 SMALL_ROWS, MANY_LEVELS = 6000, Model(f"yes ~ {FIVE} + g", levels=100)

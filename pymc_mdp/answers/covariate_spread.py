@@ -15,7 +15,7 @@ from scipy import sparse
 from ..core.corrections import leverage_factor
 from ..core.data.batches import Pieces, sum_by_pieces
 from ..core.dependence.base import Partition, UnitScores
-from ..core.linalg import Array, as_slice, root_scaled
+from ..core.linalg import Array, as_slice, root_scaled, scaled
 from ..results.result import Result
 from .averages import Averages
 from .effect_groups import Groups
@@ -104,10 +104,10 @@ class CovariateSpread:
         """From the deviations (lines, n), and the whitened gradients (groups, lines, r)."""
         fit, shares, cells = self.result.sandwich, self.groups.shares, self._cells(units)
         # A mean is a regression on a constant, in which a unit's leverage is its share.
-        repeats = units.repeats[cells.unit]
-        share = (shares if cells.of_rows is None else np.bincount(cells.of_rows, shares)) / repeats
-        factors = leverage_factor(share, fit.correction.leverage_power)
-        factors /= np.sqrt(repeats)
+        per_repeat = 1 / units.repeats[cells.unit] if (units.repeats != 1).any() else None
+        of_cells = shares if cells.of_rows is None else np.bincount(cells.of_rows, shares)
+        share = scaled(of_cells, per_repeat)
+        factors = root_scaled(leverage_factor(share, fit.correction.leverage_power), per_repeat)
         if cells.of_rows is None:
             factors *= shares
         else:
@@ -116,7 +116,7 @@ class CovariateSpread:
             squared, crossed = self._mapped_sums(partition, units, cells, deviations * factors)
         else:
             squared, crossed = _sums(units, cells, deviations, factors)
-        dof = 1 / np.bincount(cells.group, repeats * share**2) - 1
+        dof = 1 / np.bincount(cells.group, of_cells * share) - 1
         return DirectPart(
             fit.meat_scale * squared,
             fit.meat_scale * np.vecdot(crossed, whitened),
@@ -166,5 +166,5 @@ def _sums(units: UnitScores, cells: _Cells, values: Array, factors: Array) -> tu
         return {"squared": squared, "crossed": pieces.crossed(direct, units.scores[as_slice(unit)])}
 
     size = max(_WORKING_VALUES // (len(values) + units.scores.shape[1]), _PIECE)
-    sums = sum_by_pieces(statistic, cells.group, np.ones(len(factors)), size)
+    sums = sum_by_pieces(statistic, cells.group, np.broadcast_to(1.0, len(factors)), size)
     return sums["squared"], sums["crossed"]

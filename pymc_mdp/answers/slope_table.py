@@ -5,7 +5,7 @@ through the four nearest points of an even grid. Its slope is kept if the fourth
 that it is right, and it also gives the function's value at x; so not near a knot, kink or pole.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -18,7 +18,7 @@ from .variable_design import rows_of
 
 Functions = Callable[[Array], Array]  # (n, k) at values (n,)
 
-_VALUES_AT_A_TIME = 2**16
+_VALUES_AT_A_TIME = 2**17
 _STEPS = 2**13  # of the grid
 _PRECISION = 1e-8  # of a slope from it
 
@@ -26,27 +26,25 @@ _PRECISION = 1e-8  # of a slope from it
 def slopes_in_rows(functions: Functions, x: Array, ends: tuple[float, float]) -> Array:
     """(n, k); NaN in a row that has none."""
 
-    def by_differences(values: Array) -> Array:
+    def of_distinct(values: Array) -> Array:
         codes, distinct = pd.factorize(values)
         found = derivative(lambda _, at: functions(at), np.arange(len(distinct)), distinct, ends)
         return rows_of(found, as_slice(codes))
 
-    if len(pd.unique(x[:_VALUES_AT_A_TIME])) > _STEPS:
+    def by_differences(values: Array) -> Array:
+        return np.hstack([of_distinct(values[rows]).T for rows in _parts(values)]).T
+
+    if len(pd.unique(x[: 4 * _STEPS])) > _STEPS:
         with suppress(ValueError):  # a point of the grid may have no value
             slopes = _by_cubics(functions, x, ends)
             if (is_open := np.isnan(slopes[:, 0])).any():
-                slopes[is_open] = _joined(map(by_differences, _parts(x[is_open])))
+                slopes[is_open] = by_differences(x[is_open])
             return slopes
-    return _joined(map(by_differences, _parts(x)))
+    return by_differences(x)
 
 
-def _parts(values: Array) -> list[Array]:
-    return np.split(values, range(_VALUES_AT_A_TIME, len(values), _VALUES_AT_A_TIME))
-
-
-def _joined(parts: Iterable[Array]) -> Array:
-    """Their rows, stored by column."""
-    return np.hstack([part.T for part in parts]).T
+def _parts(values: Array) -> list[slice]:
+    return [slice(i, i + _VALUES_AT_A_TIME) for i in range(0, len(values), _VALUES_AT_A_TIME)]
 
 
 def _by_cubics(functions: Functions, x: Array, ends: tuple[float, float]) -> Array:
@@ -61,17 +59,19 @@ def _by_cubics(functions: Functions, x: Array, ends: tuple[float, float]) -> Arr
     linear = first - second / 2 + third / 3
     table = np.stack([at, linear, (second - third) / 2, third / 6, allowed], axis=1)
 
-    def slopes_at(x: Array, exact: Array) -> Array:
-        place = (x - ends[0]) / step
+    slopes = np.empty((len(table), len(x)))
+
+    def fill(rows: slice, exact: Array) -> None:
+        place = (x[rows] - ends[0]) / step
         start = (place.astype(np.intp) - 1).clip(0, _STEPS - 3)
-        u, is_right, slopes = place - start, np.ones(len(x), bool), np.empty((len(table), len(x)))
-        for cubics, own, slope in zip(table, exact.T, slopes, strict=True):
+        u, is_right = place - start, np.ones(len(place), bool)
+        for cubics, own, slope in zip(table, exact.T, slopes[:, rows], strict=True):
             a, b, c, d, error = cubics.take(start, axis=1)
             d *= u
             is_right &= np.abs(a + u * (b + u * (c + d)) - own) <= error
-            slope[:] = (b + u * (2 * c + 3 * d)) / step
-        slopes[:, ~is_right] = np.nan
-        return slopes.T
+            np.divide(b + u * (2 * c + 3 * d), step, out=slope)
+        slopes[:, rows][:, ~is_right] = np.nan
 
-    evaluated = ((part, functions(part)) for part in _parts(x))  # the formula stays on this thread
-    return _joined(map_in_order(lambda pair: slopes_at(*pair), evaluated))
+    evaluated = ((rows, functions(x[rows])) for rows in _parts(x))  # on this thread alone
+    list(map_in_order(lambda pair: fill(*pair), evaluated))
+    return slopes.T

@@ -16,8 +16,9 @@ LEVERAGE_ONE = 1 - 1e-10
 
 def leverage_factor(leverage: Array, power: float) -> Array:
     """(1 - leverage)^-power; zero at leverage one, where the residual says nothing."""
-    factor = np.maximum(1 - leverage, 1e-300) ** -power if power else 1.0
-    return np.where(leverage < LEVERAGE_ONE, factor, 0.0)
+    if not power:
+        return (leverage < LEVERAGE_ONE).astype(float)
+    return np.where(leverage < LEVERAGE_ONE, np.maximum(1 - leverage, 1e-300) ** -power, 0.0)
 
 
 @dataclass(frozen=True)
