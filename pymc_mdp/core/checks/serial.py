@@ -112,8 +112,9 @@ def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
     most = residuals + problem.rows.size / _freedom(problem) - 1
     if residuals <= 0 or most * np.sqrt(problem.rows.size) <= -special.ndtri(_LEVEL):
         return None
-    sums = fit.influence.total(_lagged_sums(fit, 1))
-    return _if_it_matters(sums, problem, 1) if sums.is_significant(problem) else None
+    if not fit.influence.total(_lagged_sums(fit, 1, with_scores=False)).is_significant(problem):
+        return None
+    return _if_it_matters(fit.influence.total(_lagged_sums(fit, 1)), problem, 1)
 
 
 def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
@@ -161,9 +162,11 @@ def _freedom(problem: LeastSquaresProblem) -> int:
     return max(problem.rows.size - problem.absorbed_rank - len(problem.names), 1)
 
 
-def _lagged_sums(fit: Sandwich, lag: int) -> Callable[[WhitenedRows], _Lagged]:
+def _lagged_sums(
+    fit: Sandwich, lag: int, with_scores: bool = True
+) -> Callable[[WhitenedRows], _Lagged]:
     """Of absorbed effects, H counts only the largest."""
-    problem, whitened = fit.problem, fit.influence.whitened()
+    problem, whitened = fit.problem, fit.influence.whitened()[: None if with_scores else 0]
     largest = int(np.argmax(problem.rows.groups.levels or [0]))
     totals = problem.absorbed.crosstab.totals[largest] if problem.absorbed else None
 
@@ -222,7 +225,8 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
     if (clustered <= _LEAST_RATIO**2 * bound).all():
         return None
     least, head = _LEAST_RATIO_BY_ITSELF, _head(fit)
-    if head and _lagged_sums(fit, 1)(fit.influence.of(head)).is_significant(fit.problem):
+    of_residuals = _lagged_sums(fit, 1, with_scores=False)
+    if head and of_residuals(fit.influence.of(head)).is_significant(fit.problem):
         least = _LEAST_RATIO
     if (clustered <= least**2 * bound).all():
         return None

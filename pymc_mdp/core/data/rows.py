@@ -17,7 +17,7 @@ Total = TypeVar("Total")
 
 _CACHED_VALUES = 2**18
 _BLOCKS_PER_TASK, _TASK_ROWS = 4, 2**16
-_FEWEST_TASKS = 16  # with fewer, one thread waits long for the last
+_FEWEST_TASKS = 15  # with fewer, one thread waits long for the last
 _WIDTH_FOR_BLAS_THREADS = 400
 
 
