@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from .core.codes import sum_by_group
 from .core.data.rows import ArrayRows, Block
 from .core.dependence.kinds import dependence_of
 from .core.draws.resampling import Resampler
-from .core.linalg import Array, squares, sum_by_group
+from .core.linalg import Array, squares
 from .core.solve.mode import (
     STEP,
     Density,

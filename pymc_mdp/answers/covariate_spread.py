@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..core.codes import as_slice
 from ..core.corrections import leverage_factor
 from ..core.data.batches import Pieces, sum_by_pieces
 from ..core.dependence.base import Partition, UnitScores
-from ..core.linalg import Array, as_slice, root_scaled, scaled
+from ..core.linalg import Array, root_scaled, scaled
 from ..results.result import Result
 from .averages import Averages
 from .effect_groups import Groups

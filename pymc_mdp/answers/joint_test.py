@@ -11,10 +11,11 @@ import pandas as pd
 from scipy import linalg, special
 
 from ..core.closed_form import ClosedForm
+from ..core.codes import sum_by_group
 from ..core.data.batches import Batch, Grouped
 from ..core.data.rows import own_threads
 from ..core.influence import Influence, WhitenedRows
-from ..core.linalg import Array, root_scaled, scaled, squares, sum_by_group
+from ..core.linalg import Array, root_scaled, scaled, squares
 from ..inputs.limits import within_memory
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result

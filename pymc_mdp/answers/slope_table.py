@@ -11,7 +11,8 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from ..core.linalg import EPSILON, Array, as_slice
+from ..core.codes import as_slice
+from ..core.linalg import EPSILON, Array
 from ..support.threads import map_in_order
 from .derivatives import derivative
 from .variable_design import rows_of

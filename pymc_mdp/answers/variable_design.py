@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.codes import as_slice
 from ..core.data.rows import Block
-from ..core.linalg import Array, as_slice
+from ..core.linalg import Array
 from ..inputs.columns import Column
 from ..inputs.encoder import Encoder
 from ..inputs.formula.frozen import probe_rows, same_values

@@ -13,7 +13,8 @@ import pandas as pd
 from numpy.lib.stride_tricks import as_strided
 from pandas.api import types
 
-from ..core.linalg import Array, occurring
+from ..core.codes import occurring
+from ..core.linalg import Array
 from ..support.messages import listing
 
 Column = Any  # floats of shape (n,) or (n, k), or a pd.Categorical

@@ -18,9 +18,10 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from ..core.codes import sorted_distinct
 from ..core.data.distinct import Sketch
 from ..core.data.rows import Block, Groups, Total, add, cached_rows, serial_total
-from ..core.linalg import Array, sorted_distinct
+from ..core.linalg import Array
 from ..support.messages import listing, warn
 from ..support.progress import Advance, ignore_progress
 from ..support.threads import single_threaded_blas

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.codes import sorted_distinct
 from ..core.data.pruning import Uninformative, find_uninformative
 from ..core.data.rows import Groups
-from ..core.linalg import Array, sorted_distinct
+from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, Family
 from ..support.messages import listing, warn
 from .arguments import DataArguments, GroupColumns

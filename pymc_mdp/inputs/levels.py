@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.linalg import Array, occurring
+from ..core.codes import occurring
+from ..core.linalg import Array
 from ..support.messages import listing, warn
 from .columns import as_text_if_mixed, clean_label, exact_number, label_text, sort_labels
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_mdp.core import kernels, linalg, meat, sandwich
+from pymc_mdp.core import kernels, meat, sandwich
+from pymc_mdp.core.codes import GroupSums, components, number_cells, occurring
 from pymc_mdp.core.data import crosstab, rows
 from pymc_mdp.core.solve import newton
 from pymc_mdp.support import compiled
@@ -83,7 +84,7 @@ def kept(values, value):
 @pytest.mark.parametrize("size", [3, 40, 5000])
 def test_the_codes_that_occur(size):
     codes = np.append(np.random.default_rng(0).integers(-1, size - 2, size=3000), size - 1)
-    assert_array_equal(linalg.occurring(codes, size), np.isin(np.arange(size), codes))
+    assert_array_equal(occurring(codes, size), np.isin(np.arange(size), codes))
 
 
 def test_the_cheap_start_is_near_the_estimate(monkeypatch):
@@ -105,11 +106,11 @@ def test_a_covariate_that_separates_is_still_found(monkeypatch):
 def test_cells_and_components_are_the_same_sets(n):
     rng, shape = np.random.default_rng(n), (60, 40)
     first, second = (rng.integers(size, size=n) for size in shape)
-    cells, counts, seconds = linalg.number_cells(first, second, shape, True)
+    cells, counts, seconds = number_cells(first, second, shape, True)
     assert_array_equal(np.repeat(np.arange(60), counts)[cells], first)
     assert_array_equal(seconds[cells], second)
     assert len(seconds) == len(set(zip(first, second, strict=True)))
-    plain, fast = (linalg.components(first, second, shape, own) for own in (False, True))
+    plain, fast = (components(first, second, shape, own) for own in (False, True))
     assert_array_equal(plain[:, None] == plain, fast[:, None] == fast)
 
 
@@ -128,7 +129,7 @@ def test_sums_by_group_are_those_of_a_loop(is_large, order, kind):
     values, expected = rng.normal(size=(900, 3)), np.zeros((900, 3))
     np.add.at(expected, codes, values)
     first, *others = (
-        linalg.GroupSums.of(codes[own], np.array(values[own], order=order), 900, is_large)
+        GroupSums.of(codes[own], np.array(values[own], order=order), 900, is_large)
         for own in np.split(position, 3)
     )
     assert_allclose(sum(others, first).dense(), expected, atol=1e-12)

@@ -17,12 +17,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
+from ..codes import GroupSums
 from ..corrections import HC0, leverage_factor
 from ..data.effect_leverage import reachable_basis
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, Rows
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, GroupSums, root_scaled, scaled, squares
+from ..linalg import Array, root_scaled, scaled, squares
 from ..meat import real_meat
 from ..sandwich import Sandwich
 from ..solve.least_squares import unpenalised

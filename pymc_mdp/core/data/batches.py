@@ -10,7 +10,8 @@ from scipy.linalg import lapack
 
 from ...support.progress import Advance, ignore_progress
 from ...support.threads import ROWS_FOR_THREADS, map_in_order
-from ..linalg import Array, as_slice
+from ..codes import as_slice
+from ..linalg import Array
 
 Part = TypeVar("Part")
 

@@ -16,7 +16,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..linalg import Array, components, number_cells, occurring
+from ..codes import components, number_cells, occurring
+from ..linalg import Array
 from .rows import Block
 from .semidefinite import PivotedCholesky, SparseSystem
 

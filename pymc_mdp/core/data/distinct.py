@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...support.threads import map_in_order
-from ..linalg import Array, sorted_distinct
+from ..codes import sorted_distinct
+from ..linalg import Array
 from .rows import ArrayRows, Block, Rows, less_offset
 
 _PROBE_ROWS = 2048

@@ -9,7 +9,8 @@ from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
 from ...support import compiled
-from ..linalg import Array, components, occurring
+from ..codes import components, occurring
+from ..linalg import Array
 from .absorbed import looked_up
 from .crosstab import CrossTab, LevelSystem
 from .rows import Block

@@ -28,8 +28,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ..codes import sum_by_group
 from ..data.batches import Grouped
-from ..linalg import Array, root_scaled, sum_by_group
+from ..linalg import Array, root_scaled
 from .base import satterthwaite
 from .trace_sums import DenselyLinked
 

@@ -22,7 +22,8 @@ from scipy import optimize, sparse
 from ...support import compiled
 from ...support.threads import map_in_order
 from .. import kernels
-from ..linalg import Array, GroupSums, as_slice, gram_of, squares
+from ..codes import GroupSums, as_slice
+from ..linalg import Array, gram_of, squares
 from .base import satterthwaite
 
 LARGEST_RHO = 0.98

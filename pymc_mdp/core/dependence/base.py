@@ -16,11 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.messages import Finding
+from ..codes import GroupSums, sum_by_group
 from ..corrections import Correction
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, GroupSums, gram_of, scaled, squares, sum_by_group
+from ..linalg import Array, gram_of, scaled, squares
 from ..random_weights import UnitWeights
 
 _BLOCK_VALUES = 2**19

@@ -23,12 +23,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from ..codes import sum_by_group
 from ..corrections import leverage_factor
 from ..data.batches import Batch, Grouped
 from ..data.effect_leverage import EffectBasis, OutOfReach, basis_beyond_nested, whole_basis
 from ..data.rows import Block
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, root_scaled, scaled, squares, sum_by_group
+from ..linalg import Array, root_scaled, scaled, squares
 from .adjusted_scores import AdjustedScores, Factors
 from .base import Partition
 from .hat_powers import adjusted_rows, eigenpairs, is_small

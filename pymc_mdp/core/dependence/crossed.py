@@ -12,10 +12,11 @@ from itertools import combinations
 
 import numpy as np
 
+from ..codes import number_cells, sorted_distinct
 from ..corrections import Correction
 from ..data.rows import Block, Rows
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, gram_of, number_cells, root_scaled, sorted_distinct
+from ..linalg import Array, gram_of, root_scaled
 from .base import Covariance, Dependence, Partition, Term, dof_of_squares, satterthwaite
 from .clusters import Cells, Clustered, cell_keys
 from .independent import Independent, SingleRows

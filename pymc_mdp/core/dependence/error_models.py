@@ -6,11 +6,12 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from ..codes import as_slice, place_rows, sum_by_group
 from ..data.crosstab import LevelSystem
 from ..data.effect_leverage import OutOfReach, whole_basis
 from ..data.rows import Block
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, as_slice, place_rows, root_scaled, scaled, sum_by_group
+from ..linalg import Array, root_scaled, scaled
 from .autoregression import (
     Margins,
     Runs,

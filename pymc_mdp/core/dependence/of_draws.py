@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from ...support.messages import Finding
+from ..codes import sum_by_group
 from ..data.rows import Block
-from ..linalg import Array, sum_by_group
+from ..linalg import Array
 from .autoregression import (
     LARGEST_RHO,
     Margins,

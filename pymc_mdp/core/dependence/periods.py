@@ -21,10 +21,11 @@ from scipy import sparse
 from ...support import compiled
 from ...support.messages import Finding
 from ...support.threads import map_in_order
+from ..codes import GroupSums
 from ..corrections import COSINES, HC0, UNCORRECTED, Correction
 from ..data.rows import Block, Rows
 from ..influence import Influence
-from ..linalg import Array, GroupSums, gram_of, scaled
+from ..linalg import Array, gram_of, scaled
 from .autoregression import (
     LARGEST_RHO,
     CosineSums,

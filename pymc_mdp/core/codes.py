@@ -1,0 +1,166 @@
+"""Work on integer codes: sums within their groups, and the cells and components of pairs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from . import kernels
+from .linalg import Array
+
+_LONG_RUN = 6  # rows of one group, from which summing along each column is the faster way
+
+
+def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:
+    """(groups, m): the rows of values (n, m), each times its factor (n,), summed by code (n,)."""
+    size = len(codes)
+    factors = np.ones(size) if factors is None else factors
+    return sparse.csc_array((factors, codes, np.arange(size + 1)), (n_groups, size)) @ values
+
+
+def sorted_distinct(keys: Array) -> Array:
+    """As np.unique, whose hash table is several times slower on many distinct integers."""
+    if (keys[1:] > keys[:-1]).all():
+        return keys.copy()
+    ordered = np.sort(keys)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
+
+
+@dataclass(frozen=True)
+class GroupSums:
+    """Sums by cluster as a block statistic. Merging is put off until it pays, so stays linear."""
+
+    parts: list[tuple[Array | slice, Array]]  # the groups, which may repeat, and their values
+    n_groups: int
+    is_large: bool
+
+    @classmethod
+    def of(cls, codes: Array, values: Array, n_groups: int, is_large: bool) -> "GroupSums":
+        """From codes (n,) and values (n, m). `is_large` is the block's."""
+        low, high = int(codes.min()), int(codes.max()) + 1
+        has_long_runs = (high - low) * _LONG_RUN <= len(codes) and values.flags.f_contiguous
+        if has_long_runs and is_large:
+            sums = np.zeros((values.shape[1], high - low))
+            kernels.add_runs(np.subtract(codes, low, dtype=np.intp).view(np.uintp), values.T, sums)
+            return cls([(slice(low, high), sums.T)], n_groups, is_large)
+        if has_long_runs and (codes[1:] >= codes[:-1]).all():
+            starts = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
+            sums = np.add.reduceat(values.T, starts, axis=1).T
+            return cls([(as_slice(codes[starts]), sums)], n_groups, is_large)
+        if high - low > len(codes):
+            return cls([(codes, values)], n_groups, is_large)
+        if high - low == len(codes) and (codes[1:] > codes[:-1]).all():  # as in a series
+            return cls([(slice(low, high), values)], n_groups, is_large)
+        sums = np.zeros((high - low, values.shape[1]))
+        _add_by_group(codes - low, values, sums, is_large)
+        return cls([(slice(low, high), sums)], n_groups, is_large)
+
+    def __add__(self, other: "GroupSums") -> "GroupSums":
+        joined = replace(self, parts=self.parts + other.parts)
+        if sum(len(values) for _, values in joined.parts) <= 3 * self.n_groups:
+            return joined
+        return replace(self, parts=[(slice(None), joined.dense())])
+
+    def dense(self) -> Array:
+        """(groups, m)."""
+        first = self.parts[0][1]
+        is_sliced = all(isinstance(groups, slice) for groups, _ in self.parts)
+        order: Any = "F" if is_sliced and first.flags.f_contiguous else "C"
+        total = np.zeros((self.n_groups, first.shape[1]), order=order)
+        for groups, values in self.parts:
+            if isinstance(groups, slice):
+                total[groups] += values
+            else:
+                _add_by_group(groups, values, total, self.is_large)
+        return total
+
+    def reader(self) -> Callable[[slice], Array]:
+        """What gives the sums of some consecutive groups, if possible with no copy of them all."""
+        runs = [(own.start or 0, values) for own, values in self.parts if isinstance(own, slice)]
+        if len(runs) < len(self.parts):
+            return self.dense().__getitem__
+
+        def between(groups: slice) -> Array:
+            like = runs[0][1]
+            total = np.zeros_like(like, shape=(groups.stop - groups.start, like.shape[1]))
+            for start, values in runs:
+                low, high = max(start, groups.start), min(start + len(values), groups.stop)
+                if low < high:
+                    places = slice(low - groups.start, high - groups.start)
+                    total[places] += values[low - start : high - start]
+            return total
+
+        return between
+
+
+def _add_by_group(codes: Array, values: Array, total: Array, is_large: bool) -> None:
+    if is_large:
+        kernels.add_by_group(kernels.in_range(codes, len(total)), values, total)
+    elif len(total) <= len(codes):
+        total += sum_by_group(codes, values, len(total))
+    else:
+        present, local = np.unique(codes, return_inverse=True)
+        total[present] += sum_by_group(local, values, len(present))
+
+
+def as_slice(positions: Array) -> Array | slice:
+    """As a slice where they are consecutive, which is faster."""
+    could_be = len(positions) and positions[-1] - positions[0] == len(positions) - 1
+    is_run = could_be and (positions[1:] > positions[:-1]).all()
+    return slice(positions[0], positions[-1] + 1) if is_run else positions
+
+
+def place_rows(codes: Array, values: Array, table: Array, is_large: bool) -> None:
+    """Write each row of values (n, m) to the row of the table that its own code (n,) names."""
+    places = as_slice(codes)
+    if is_large and not isinstance(places, slice):
+        kernels.place_rows(kernels.in_range(codes, len(table)), values, table)
+    else:
+        table[places] = values
+
+
+def occurring(codes: Array, size: int) -> Array:
+    """(size,): whether each code is among these (n,), in which -1 stands for none."""
+    occurs = np.zeros(size + 1, bool)
+    samples = (codes[: 32 * size : 8], codes[: 32 * size]) if len(codes) > 8 * size else ()
+    for some in (*samples, codes[32 * size :] if samples else codes):  # a few rows often have all
+        occurs[some.astype(np.intp, copy=False)] = True
+        if occurs[:-1].all():
+            break
+    return occurs[:-1]
+
+
+def number_cells(
+    first: Array, second: Array, shape: tuple[int, int], is_large: bool
+) -> tuple[Array, Array, Array]:
+    """Number the pairs of two codes (n,) that occur, in the order of the first.
+
+    Gives each row's cell, how many cells each first code has, and each cell's second code.
+    """
+    if not is_large:
+        keys, cells = np.unique(first.astype(np.int64) * shape[1] + second, return_inverse=True)
+        return cells, np.bincount(keys // shape[1], minlength=shape[0]), keys % shape[1]
+    codes = kernels.in_range(first, shape[0]), kernels.in_range(second, shape[1])
+    order = np.arange(len(first), dtype=np.uintp)
+    if (first[1:] < first[:-1]).any():
+        places = np.append(0, np.bincount(first).cumsum())
+        kernels.sort_by_count(codes[0], places.view(np.uintp), order)
+    counts, latest = np.zeros(shape[0], np.uintp), np.zeros(shape[1], np.uintp)
+    seconds, cells = np.empty_like(order), np.empty_like(order)
+    kernels.number_cells(*codes, order, latest, counts, seconds, cells)
+    return cells.view(np.intp), counts.view(np.intp), seconds[: counts.sum()].view(np.intp)
+
+
+def components(first: Array, second: Array, shape: tuple[int, int], is_large: bool) -> Array:
+    """A label for each first code, then each second: the same where pairs (n,) link them."""
+    size = sum(shape)
+    if not is_large:
+        graph = sparse.coo_array((np.ones(len(first)), (first, second + shape[0])), (size, size))
+        return csgraph.connected_components(graph, directed=False)[1]
+    codes = kernels.in_range(first, shape[0]), kernels.in_range(second, shape[1])
+    roots = np.arange(size, dtype=np.uintp)
+    kernels.join_components(*codes, np.array(shape[:1], np.uintp), roots)
+    return roots.view(np.intp)
