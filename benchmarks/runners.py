@@ -109,6 +109,8 @@ def times(door: str, problem: Problem, rounds: int) -> dict[str, float]:
         slack = 0.05 * expected[1] if tool == OURS else 1e-9
         assert (abs(np.array(fit()) - expected) < slack).all(), tool
     is_long = door == "formula" and X.size > 10**7  # a round then takes half a minute
+    if X.size < 10**5:  # the shortest fits vary most
+        rounds *= 3
     return in_turns(fits | {LIMIT: lambda: (X.T @ X, X.T @ X)}, 1 if is_long else rounds)
 
 

@@ -9,12 +9,16 @@ covariates, which barely disturbs the effects. Where the levels are well linked 
 a digit. Where they are not it gains little, and Newton's method takes over sooner.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..data.rows import ArrayRows, Block
 from ..linalg import Array, gram_of, root_scaled, scaled
 from .regression import Regression
+
+Result = TypeVar("Result")
 
 _MOST_SWEEPS, _FREE_SWEEPS = 16, 3
 _LEAST_GAIN = 2.0  # by which a later sweep must move less than the one before
@@ -31,8 +35,7 @@ class Start(NamedTuple):
 def proportional_start(regression: Regression, at: Array) -> Start | None:
     """From the coefficients `at`, for rows in memory. None if the sweeps break down."""
     try:
-        with np.errstate(all="raise", under="ignore"):
-            return _sweeps(regression, at.copy())
+        return _strictly(_sweeps)(regression, at.copy())
     except (FloatingPointError, np.linalg.LinAlgError):
         return None
 
@@ -43,6 +46,7 @@ def _sweeps(regression: Regression, at: Array) -> Start | None:
     assert block.levels is not None
     X, tables = absorbed.projection(block).X, absorbed.projection.tables
     slopes, *effects = np.split(at, np.cumsum([X.shape[1], *map(len, tables[:-1])]))  # views
+    rows = ArrayRows(Block(X, block.y))
     # Outcomes and means are both multiplied by the rows' weights.
     y = scaled(block.y, block.total_weights)
     eta = regression.linear(block, at) + (0.0 if block.offset is None else block.offset)
@@ -58,9 +62,9 @@ def _sweeps(regression: Regression, at: Array) -> Start | None:
             effect += (change := np.log(ratios))
             movement += np.abs(change).max()
         if last > _STALE_MOVEMENT:
-            hessian = gram_of(root_scaled(X, mean))
+            hessian = _hessian(rows, mean)
         step = np.linalg.solve(hessian, products - mean @ X)
-        if (moved := _descended(X, mean, products, step)) is None:
+        if (moved := _descended(rows, mean, products, step)) is None:
             return None
         mean, step, largest = moved
         slopes += step
@@ -72,15 +76,29 @@ def _sweeps(regression: Regression, at: Array) -> Start | None:
     return Start(at, movement)
 
 
+def _hessian(rows: ArrayRows, mean: Array) -> Array:
+    return rows.total(_strictly(lambda block: gram_of(root_scaled(block.X, mean[block.span]))))
+
+
 def _descended(
-    X: Array, mean: Array, products: Array, step: Array
+    rows: ArrayRows, mean: Array, products: Array, step: Array
 ) -> tuple[Array, Array, float] | None:
     """After as much of the step as lowers the loss: the means, that part, its largest change."""
+    moved = np.empty_like(mean)
+
+    def move(block: Block) -> list[float]:
+        change = block.X @ step
+        np.multiply(mean[block.span], np.exp(change), out=moved[block.span])
+        return [float(np.abs(change).max())]
+
     for _ in range(_MOST_HALVINGS):
-        change = X @ step
-        largest = float(max(change.max(), -change.min()))
-        moved = np.multiply(mean, np.exp(change, out=change), out=change)
+        largest = max(rows.total(_strictly(move)))
         if largest < _STALE_MOVEMENT or moved.sum() - products @ step <= mean.sum():
             return moved, step, largest
         step = step / 2
     return None
+
+
+def _strictly(function: Callable[..., Result]) -> Callable[..., Result]:
+    """With an overflow or a NaN as an error, on whichever thread calls it."""
+    return np.errstate(all="raise", under="ignore")(function)
