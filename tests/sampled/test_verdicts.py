@@ -200,16 +200,16 @@ def test_neither_pymc_nor_matplotlib_is_loaded():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("design", "expected"),
+    ("design", "expected", "datasets"),
     [
-        ("heteroscedastic, 50 rows", 0.95),
-        ("random intercepts, correct", 0.96),
-        ("slopes left out, 8 groups", 0.95),
+        ("heteroscedastic, 50 rows", 0.95, 100),
+        ("random intercepts, correct", 0.96, 1000),  # each gives only one verdict
+        ("slopes left out, 8 groups", 0.95, 100),
     ],
 )
-def test_coverage(design, expected):
-    found = coverage.study(design, 100)
-    assert found["robust covers"] > expected - 3 * np.sqrt(expected * (1 - expected) / 100)
+def test_coverage(design, expected, datasets):
+    found = coverage.study(design, datasets)
+    assert found["robust covers"] > expected - 3 * np.sqrt(expected * (1 - expected) / datasets)
     assert (
         found["parameters called"] <= 0.05 if "correct" in design else found["slope called"] > 0.5
     )

@@ -70,7 +70,7 @@ def test_moments_agree_with_high_precision_integration(name, n, c):
 )
 def test_draws_follow_the_density_in_the_result(prior):
     X, y = regression(12)
-    fit = mdp.fit(np.tile(X, (30, 1)), np.tile(y, 30), alpha=prior, random_seed=1)
+    fit = mdp.fit(X, y, counts=np.full(12, 30), alpha=prior, random_seed=1)
     grid, density = closed(fit, "alpha_grid"), closed(fit, "alpha_density")
     cumulative = integrate.cumulative_trapezoid(density, grid, initial=0)
     assert cumulative[-1] == pytest.approx(1, abs=1e-3)
