@@ -118,7 +118,8 @@ MANY_WEIGHTS = 384
 
 
 @lru_cache(maxsize=8)
-def _upper_triangle(width: int) -> tuple[Array, Array, Array]:
+def upper_triangle(width: int) -> tuple[Array, Array, Array]:
+    """The row, column and scale of each of `pair_products`' entries."""
     left, right = np.triu_indices(width)
     return left, right, np.where(left == right, 1.0, np.sqrt(2.0))
 
@@ -158,7 +159,7 @@ class WeightedGrams:
 def unpack_grams(flat: Array, width: int) -> Array:
     if width > _WIDTH_FOR_PAIRS:
         return flat.reshape(-1, width, width)
-    left, right, scale = _upper_triangle(width)
+    left, right, scale = upper_triangle(width)
     places = np.empty((width, width), np.intp)
     places[left, right] = places[right, left] = np.arange(len(left))
     return (flat / scale).take(places, axis=1)

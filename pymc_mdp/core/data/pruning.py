@@ -80,6 +80,8 @@ def _singletons(levels: Array, counts: Array | None) -> Array:
         return is_alone
     tallies = [np.bincount(codes, counts) for codes in levels.T]
     suspects = [np.flatnonzero(tally == 1) for tally in tallies]
+    if not any(map(len, suspects)):
+        return is_alone
     # Once a level has one row left, the sum of its rows' positions is that row.
     positions = [np.bincount(codes, np.arange(len(levels))).astype(int) for codes in levels.T]
     while any(map(len, suspects)):

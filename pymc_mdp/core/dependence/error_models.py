@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..codes import as_slice, place_rows, sum_by_group
+from ..data.batches import Grouped
 from ..data.crosstab import LevelSystem
 from ..data.effect_leverage import OutOfReach, whole_basis
 from ..data.rows import Block
@@ -160,18 +161,11 @@ class _Dummies:
 
 
 def _grams_by_group(codes: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
-    """Some of the codes (n,) at a time, with the Gram matrix (k, k) of each one's rows (n, k).
-
-    Groups of one size come together, as one stacked product.
-    """
-    sizes, width = np.bincount(codes), rows.shape[1]
-    order = np.argsort(codes.astype(np.min_scalar_type(len(sizes))), kind="stable")  # by radix
-    starts = sizes.cumsum() - sizes
-    for size in np.unique(sizes[sizes > 0]):
-        alike, step = np.flatnonzero(sizes == size), _GRAM_VALUES // max(width * (size + width), 1)
-        for groups in np.array_split(alike, -(-len(alike) // max(step, 1))):
-            stacked = rows.take(order[starts[groups, None] + np.arange(size)], axis=0)
-            yield groups, stacked.mT @ stacked
+    """Some of the codes (n,) at a time, with the Gram matrix (k, k) of each one's rows (n, k)."""
+    width = rows.shape[1]
+    for batch in Grouped(codes).batches(lambda size: _GRAM_VALUES // (width * (size + width) or 1)):
+        stacked = batch.take(rows)
+        yield batch.groups, stacked.mT @ stacked
 
 
 class PanelErrors:

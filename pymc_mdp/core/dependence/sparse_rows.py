@@ -12,7 +12,7 @@ from scipy import sparse
 from ..data.problem import Centring
 from ..data.rows import Block
 from ..influence import Influence
-from ..linalg import Array
+from ..linalg import Array, upper_triangle
 
 _COST_OF_A_SPARSE_PRODUCT = 8  # in dense ones
 
@@ -60,5 +60,5 @@ class SparseRows:
         """(m, pairs): sum d q q', laid out as `pair_products` does."""
         upper = spread.T.reshape(-1, len(self.root), len(self.root))
         whole = self.root.T @ (upper + np.triu(upper, 1).mT) @ self.root
-        left, right = np.triu_indices(self.root.shape[1])
-        return whole[:, left, right] * np.where(left == right, 1.0, np.sqrt(2))
+        left, right, scale = upper_triangle(self.root.shape[1])
+        return whole[:, left, right] * scale
