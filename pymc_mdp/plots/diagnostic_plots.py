@@ -91,7 +91,8 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
 def _looks_serial(result: Result) -> bool:
     if (fit := result.sandwich).dependence.is_declared:
         return False
-    return serial_signs(without_bias(fit, assess(fit)), result.regression.rows) is not None
+    facts = assess(fit, result.unpenalised)
+    return serial_signs(without_bias(fit, facts), result.regression.rows) is not None
 
 
 def _residuals_in_order(result: Result) -> Array | None:
