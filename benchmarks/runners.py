@@ -111,6 +111,8 @@ def times(door: str, problem: Problem, rounds: int) -> dict[str, float]:
     is_long = door == "formula" and X.size > 10**7  # a round then takes half a minute
     if X.size < 10**5:  # the shortest fits vary most
         rounds *= 3
+    elif X.size > 10**7:  # a turn has only two calls
+        rounds *= 10
     return in_turns(fits | {LIMIT: lambda: (X.T @ X, X.T @ X)}, 1 if is_long else rounds)
 
 

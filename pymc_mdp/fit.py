@@ -13,7 +13,7 @@ from .core.data.distinct import count_distinct
 from .core.data.rows import own_threads
 from .core.dependence.base import Dependence
 from .core.dependence.kinds import dependence_of
-from .core.draws.posterior import draw
+from .core.draws.posterior import draw, start_normals
 from .core.draws.resampling import check_resampling
 from .core.estimator import Estimate, Separated, estimate
 from .core.prior.priors import PAPERS_BOUND, UniformPrior, as_prior, describe
@@ -207,6 +207,7 @@ def fit(
 
     is_quick = design.rows.in_memory and _is_quick(design.rows.size, design.rows.width)
     with own_threads(design.rows.width), watch("Fitting", progressbar and not is_quick):
+        normals = start_normals(design.rows, len(design.names), method, shape, rng)
         design, regression = _set_up(design)
         dependence = dependence_of(design.rows, lags, design.stratum_sizes)
         if prior == "loo" and method == "sandwich" and correction is None:
@@ -229,7 +230,7 @@ def fit(
             warn(str(finding))
 
     with own_threads(design.rows.width), progress(f"Drawing ({method})", progressbar) as advance:
-        drawn = draw(fitted, dof, method, shape, rng, advance)
+        drawn = draw(fitted, dof, method, shape, normals, rng, advance)
     if method == "sandwich":
         drawn.beta[..., fitted.reliability.no_spread] = np.nan
     if drawn.rank_deficient is not None and drawn.rank_deficient.any():
@@ -259,8 +260,9 @@ def _set_up(design: Design) -> tuple[Design, Regression]:
     """The first pass, which shows the columns that must go: absorbed ones, and references."""
 
     def first_pass(design: Design) -> Regression:
-        rows, errors = design.rows, design.stored_errors
-        return set_up_regression(rows, design.names, design.intercept, design.family, None, errors)
+        rows, names, errors = design.rows, design.names, design.stored_errors
+        shift, gram = design.early_gram or (None, None)
+        return set_up_regression(rows, names, design.intercept, design.family, shift, errors, gram)
 
     regression = first_pass(design)
     whole = regression.problem

@@ -103,27 +103,33 @@ class ClosedForm:
         half[np.diag_indices_from(half)] = self.sd() ** 2
         return half
 
-    def deviations(self, rng: np.random.Generator, size: int) -> Array:
-        """Normal draws of beta minus its mean, one a row, before any widening."""
-        root = self.centring.uncentre(self.root)
-        draws = _normals_times(rng, size, root.T)
+    def deviations(self, normals: Array, rng: np.random.Generator) -> Array:
+        """Draws (size, K) of beta minus its mean, before any widening.
+
+        They may overwrite the standard `normals` (size, r). A low-rank root takes more from `rng`.
+        """
+        draws = _product(normals, self.centring.uncentre(self.root).T)
         if low_rank := self.uncentred_low_rank():
-            for first in range(0, size, 256):
-                normals = rng.standard_normal(draws[first : first + 256].shape)
+            for first in range(0, len(draws), 256):
+                more = rng.standard_normal(draws[first : first + 256].shape)
                 draws[first : first + 256] += (
-                    normals * low_rank.diagonal + (normals @ low_rank.right.T) @ low_rank.left.T
+                    more * low_rank.diagonal + (more @ low_rank.right.T) @ low_rank.left.T
                 )
         return draws
 
 
-def _normals_times(rng: np.random.Generator, size: int, matrix: Array) -> Array:
-    """(size, K), from a matrix (r, K). Threads multiply some normals while the next are drawn."""
+def _product(normals: Array, matrix: Array) -> Array:
+    """(size, r) times (r, K). A large one is shared among threads, and in place where r is K."""
+    size, (rank, width) = len(normals), matrix.shape
     if size * matrix.size < _WORK_FOR_THREADS:
-        return rng.standard_normal((size, len(matrix))) @ matrix
-    draws = np.empty((size, matrix.shape[1]))
-    parts = (draws[first : first + _DRAWS_PER_TASK] for first in range(0, size, _DRAWS_PER_TASK))
-    tasks = ((rng.standard_normal((len(part), len(matrix))), part) for part in parts)
-    list(map_in_order(lambda task: np.matmul(task[0], matrix, out=task[1]), tasks))
+        return normals @ matrix
+    draws = normals if rank == width else np.empty((size, width))
+
+    def multiply(first: int) -> None:
+        part = slice(first, first + _DRAWS_PER_TASK)
+        draws[part] = normals[part] @ matrix
+
+    list(map_in_order(multiply, range(0, size, _DRAWS_PER_TASK)))
     return draws
 
 

@@ -17,6 +17,7 @@ EPSILON = float(np.finfo(float).eps)
 # Beyond this condition number of a scaled Gram matrix, Cholesky would keep under 11 digits.
 _GRAM_CONDITION_LIMIT = 1e5
 _WIDTH_FOR_COLUMNS, _WIDTH_FOR_SLABS = 14, 40
+_LONG_LOOP = 128
 _SLAB_ROWS = 512
 _TILE_VALUES = 2**15
 _FEW_COLUMNS, _MANY_COLUMNS = 100, 2000
@@ -34,6 +35,18 @@ def weighted_squares(rows: Array, weights: Array) -> Array:
     return np.concatenate(
         [np.dot(np.square(rows[i : i + step]), weights) for i in range(0, len(rows), step)]
     )
+
+
+def broadcast(operation: np.ufunc, rows: Array, other: Array, out: Array | None) -> Array:
+    """The operation on rows (n, m) and a row or a column.
+
+    NumPy copies operands into a buffer to lengthen its loop, which only slows one that is long.
+    """
+    if rows.shape[int(rows.strides[0] > rows.strides[1])] < _LONG_LOOP:
+        return operation(rows, other, out=out)
+    with np.errstate():  # which also restores the buffer's size
+        np.setbufsize(_LONG_LOOP)
+        return operation(rows, other, out=out)
 
 
 def scaled(values: Array, factors: Array | None) -> Array:

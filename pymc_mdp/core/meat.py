@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import kernels
-from .data.rows import Block
+from .data.rows import Block, Rows
 from .dependence.base import Dependence
 from .influence import Influence
-from .linalg import Array, root_scaled, scaled, squares, weighted_squares
+from .linalg import Array, broadcast, root_scaled, scaled, squares, weighted_squares
 from .solve.scores import Scores
 
 # Below this leverage a Bell-McCaffrey interval has at least 9 degrees of freedom, so it
@@ -21,6 +21,9 @@ from .solve.scores import Scores
 HARMLESS_LEVERAGE = 0.1
 NEAR_LEVERAGE_ONE = 0.99
 _WORK_FOR_SINGLE_PRECISION = 1e7  # rows x columns^2
+_WIDTH_FOR_LENGTHS = 50
+_EVEN = 1.5  # the most by which a factor that all columns share may loosen a bound
+_HEAD_ROWS, _HEAD_SHARE = 2**13, 1 / 64
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Meat:
     score: Array  # (K,): Z'u
     rss: float
     autocorrelation: float  # of the residuals at lag 1, in the order given; 0 with counts
+    first_errors: Array  # the first rows' weighted residuals; none with counts, or not in memory
     has_leverage: bool  # whether a row or cluster may pass HARMLESS_LEVERAGE
     isolated: Array  # (rows, r): the whitened rows whose leverage is near one
     cluster_leverage: list[Array]  # for each of the dependence's ways, a bound on each unit's
@@ -55,15 +59,22 @@ class FusedRoute:
         bread = bread_root @ bread_root.T
         scale = np.sqrt(bread.diagonal())
         self._bound = np.append(scale * (np.abs(bread) @ (1 / scale)), 0.0)
+        slopes = self._bound[1:-1]
+        self._is_even = len(slopes) >= _WIDTH_FOR_LENGTHS and slopes.max() <= _EVEN * slopes.min()
 
     def rows(self, scores: Scores) -> tuple[Array, Array]:
-        """The rows times their residuals (n, K + 1), in place, and bounds on the leverages (n,)."""
-        bounds = scaled(weighted_squares(scores.rows, self._bound), scores.working_weights)
+        """The scores with a column of ones (n, K + 1), in place, and bounds on the leverages (n,).
+
+        So the last row of their Gram matrix is the scores' sum.
+        """
+        bounds = scaled(self._bounds(scores.rows), scores.working_weights)
         if self._is_tightened:
             self._tighten(bounds, scores)
         is_spent = bounds.max() <= NEAR_LEVERAGE_ONE  # else the rows are read once more
         out = scores.rows if is_spent else None
-        return np.multiply(scores.rows, scores.weighted_residual[:, None], out=out), bounds
+        out = broadcast(np.multiply, scores.rows, scores.weighted_residual[:, None], out)
+        out[:, -1] = 1.0
+        return out, bounds
 
     def compiled(self, block: Block, influence: Influence) -> "_Scored | None":
         """In one loop. None if some row's leverage may matter, which needs the plain steps."""
@@ -81,6 +92,13 @@ class FusedRoute:
 
     def whitened(self, outer: Array) -> Array:
         return self._root.T @ outer[:-1, :-1] @ self._root
+
+    def _bounds(self, rows: Array) -> Array:
+        """Columns of like scale, as standardised ones, share one factor: that is twice as fast."""
+        if not (self._is_even and rows.flags.c_contiguous):
+            return weighted_squares(rows, self._bound)
+        lengths = np.vecdot(rows[:, 1:-1], rows[:, 1:-1])
+        return self._bound[0] * rows[:, 0] ** 2 + self._bound[1:-1].max() * lengths
 
     def _tighten(self, bounds: Array, scores: Scores) -> None:
         """Make the bounds exact where they are not harmless."""
@@ -105,16 +123,22 @@ class _Scored(NamedTuple):
     influences: Array  # as a route's `rows` gives them
     leverage: Array  # likewise
     residual: Array  # (n,)
-    score: Array  # (K,)
+    score: Array | None  # (K,); None where the outer products hold it
     isolated: list[Array]
 
 
 class _BlockSums(NamedTuple):
     outers: tuple[Any, ...]  # as each partition sums them
-    score: Array
+    score: Any  # as in _Scored
     rss: float
     lagged: float
+    first_errors: list[Array]
     isolated: list[Array]
+
+
+def _head_size(rows: Rows) -> int:
+    """How many of the first rows are searched for dependence: enough to show what matters."""
+    return max(_HEAD_ROWS, int(_HEAD_SHARE * rows.size)) if rows.in_memory else 0
 
 
 def real_meat(influence: Influence, dependence: Dependence, power: float = 0.0) -> Meat:
@@ -134,13 +158,16 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
     # Sums by group have paid for loading the compiled loops.
     is_grouped = has_ways or influence.problem.absorbed is not None
     fused = route if is_grouped and isinstance(route, FusedRoute) else None
+    # Over single rows, the fused route's column of ones sums the scores at no cost.
+    is_score_free = isinstance(route, FusedRoute) and not (is_grouped or dependence.is_declared)
+    head = _head_size(influence.problem.rows)
 
     def scored(block: Block) -> _Scored:
         if block.is_large and fused and (compiled := fused.compiled(block, influence)):
             return compiled
-        scores = influence.scores(block)
-        counted = scaled(scores.weighted_residual, block.counts)
-        score, isolated = np.dot(counted, scores.rows)[:-1], []
+        scores, score, isolated = influence.scores(block), None, []
+        if not is_score_free:
+            score = np.dot(scaled(scores.weighted_residual, block.counts), scores.rows)[:-1]
         influences, leverage = route.rows(scores)
         if not has_ways and (near_one := leverage > NEAR_LEVERAGE_ONE).any():
             rows = root_scaled(scores.rows[:, :-1], scores.working_weights)
@@ -152,16 +179,20 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         outers = tuple(own.outer_sums(block, rows.influences, rows.leverage) for own in partitions)
         errors = root_scaled(rows.residual, block.weights)
         rss = float(np.dot(scaled(errors, block.counts), errors))
-        lagged = 0.0 if block.counts is not None else float(errors[1:] @ errors[:-1])
-        return _BlockSums(outers, rows.score, rss, lagged, rows.isolated)
+        if block.counts is not None:  # which leave no order
+            return _BlockSums(outers, rows.score, rss, 0.0, [], rows.isolated)
+        lagged = float(errors[1:] @ errors[:-1])
+        first = [errors[: head - block.start]] if block.start < head else []
+        return _BlockSums(outers, rows.score, rss, lagged, first, rows.isolated)
 
     sums = influence.problem.rows.total(statistic)
     totals = [own.outer_total(outer) for own, outer in zip(partitions, sums.outers, strict=True)]
     return Meat(
         outers=[route.whitened(own.outer) for own in totals],
-        score=sums.score,
+        score=totals[0].outer[-1, :-1] if is_score_free else sums.score,
         rss=sums.rss,
         autocorrelation=sums.lagged / (sums.rss or 1.0),
+        first_errors=np.concatenate([np.empty(0), *sums.first_errors]),
         has_leverage=max(own.leverage.max() for own in totals) > HARMLESS_LEVERAGE,
         isolated=np.vstack([np.empty((0, bread_root.shape[1])), *sums.isolated]),
         cluster_leverage=[own.leverage for own in totals[: len(dependence.ways)]],

@@ -18,6 +18,7 @@ from ..core.solve.families import BERNOULLI, Family
 from ..core.solve.identification import Spanned
 from ..support.messages import listing, warn
 from .arguments import DataArguments, is_name
+from .early_gram import EarlyGram, early_gram
 from .encoder import INTERCEPT, Encoder, plain_terms
 from .formula.frozen import FrozenFormula
 from .formula.library import Coding
@@ -64,6 +65,7 @@ class Design:
     spanned: Spanned | None = None  # gives the columns that were left out for being spanned
     n_missing: int = 0  # the rows dropped for missing values
     n_weightless: int = 0  # and those of weight, count, trials or exposure zero
+    early_gram: EarlyGram | None = None  # of these rows and columns, if it was found on the way
 
     @property
     def names(self) -> list[str]:
@@ -82,7 +84,9 @@ def design_in_memory(arguments: DataArguments) -> Design:
     table = table.loaded(roles.columns_read(arguments))
     check_size(table.length)
     reading = read_variables(arguments, table, roles)
-    variables, units = reading.variables.present(), survey_units(arguments, reading.variables)
+    early = early_gram(arguments, reading.variables)
+    variables = replace(reading.variables, is_finite=True) if early else reading.variables.present()
+    units = survey_units(arguments, reading.variables)
     check_size(variables.length, " with a weight above zero")
     n_weightless = table.length - variables.length
 
@@ -140,6 +144,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
         stratum_sizes=stratum_sizes(arguments, groupings, units),
         n_missing=missing_rows.n_rows,
         n_weightless=n_weightless,
+        early_gram=early.of_covariates(encoder) if early else None,
     )
 
 
@@ -351,6 +356,7 @@ def without_columns(design: Design, is_spanned: Array) -> Design:
         rows=with_columns(design.rows, np.flatnonzero(~is_spanned)),
         encoder=replace(encoder, absorbed=[name for name in encoder.columns if name in left_out]),
         stored_errors=None if errors is None else errors[~is_spanned],
+        early_gram=None,
     )
 
 

@@ -22,7 +22,9 @@ def stored_errors(encoder: Encoder, X: Array, inputs: Mapping[str, Array]) -> Ar
     """
     rows = slice(None, None, max(1, len(X) // SAMPLED_ROWS))
     whole, X = X, np.asarray(X[rows], float)
-    errors = _is_single(X) * _size(X) if X.size else np.zeros(X.shape[1])
+    errors = np.zeros(X.shape[1])
+    if X.size and (is_single := _is_single(X)).any():
+        errors = is_single * _size(X)
     for k in np.flatnonzero(~X.any(axis=0)):  # a column that is mostly zero
         if len(values := whole[:, k][whole[:, k] != 0]) and _is_single(values[:SAMPLED_ROWS]):
             errors[k] = _size(values) * np.sqrt(len(values) / len(whole))
@@ -45,8 +47,8 @@ def _size(values: Array) -> Array:
 def _is_single(values: Array) -> Array:
     """For each column: all its values fit in 24 bits, and some fraction or huge one needs most."""
     mantissas = np.frexp(values.astype(float))[0]
-    fits = (np.rint(whole := np.ldexp(mantissas, 24)) == whole).all(axis=0)
+    fits = (np.rint(whole := mantissas * 2**24) == whole).all(axis=0)
     if not fits.any():
         return fits
     could_be_rounded = (values != np.round(values)) | (np.abs(values) > 2**24)
-    return fits & (could_be_rounded & (np.ldexp(mantissas, 20) % 1 != 0)).any(axis=0)
+    return fits & (could_be_rounded & (mantissas * 2**20 % 1 != 0)).any(axis=0)

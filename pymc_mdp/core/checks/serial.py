@@ -38,8 +38,6 @@ _LEAST_RATIO_BY_ITSELF = 1.5  # with few levels, chance alone gives less
 _ONE_WAY = 0.95
 FEWEST_LEVELS = 20
 _BLOCK_ROWS = 2**16
-_HEAD_ROWS, _HEAD_SHARE = 2**13, 1 / 64
-_CACHED_VALUES, _FEWEST_ROWS = 2**17, 256
 _CACHED_COEFFICIENTS = 32
 
 
@@ -120,12 +118,9 @@ def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
 
 def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
     """Among the first rows. Outliers are clipped, as they can both feign and hide a correlation."""
-    if (head := _head(fit)) is None or len(lags := np.arange(1, len(head) // 2 + 1)) < 3:
+    errors = fit.meat.first_errors
+    if len(lags := np.arange(1, len(errors) // 2 + 1)) < 3:
         return None
-    step = max(_FEWEST_ROWS, _CACHED_VALUES // (head.X.shape[1] + 1))
-    parts = (head.part(first, first + step) for first in range(0, len(head), step))
-    residuals = np.concatenate([fit.influence.scores(part).residual for part in parts])
-    errors = root_scaled(residuals, head.weights)
     most = 2 * np.abs(errors).mean()
     errors, size = errors.clip(-most, most), len(errors)
     errors -= errors.mean()
@@ -139,7 +134,8 @@ def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
     pairs = errors[lag:] * errors[:-lag]
     if z[best] <= least[best] or pairs.sum() <= least[best] * np.sqrt(pairs @ pairs):
         return None
-    return _if_it_matters(_lagged_sums(fit, lag)(fit.influence.of(head)), fit.problem, lag)
+    head = fit.influence.of(fit.problem.rows.head(size))
+    return _if_it_matters(_lagged_sums(fit, lag)(head), fit.problem, lag)
 
 
 def _if_it_matters(sums: _Lagged, problem: LeastSquaresProblem, lag: int) -> SerialSigns | None:
@@ -148,15 +144,6 @@ def _if_it_matters(sums: _Lagged, problem: LeastSquaresProblem, lag: int) -> Ser
         return None
     worst = int(scores.argmax())
     return SerialSigns(float(seen[0]), float(seen[1 + worst]), worst, lag)
-
-
-def _head(fit: Sandwich) -> Block | None:
-    """The first rows: enough to show what matters, at little cost. Counts leave no order."""
-    rows = fit.problem.rows
-    if not rows.in_memory:
-        return None
-    head = rows.head(max(_HEAD_ROWS, int(_HEAD_SHARE * rows.size)))
-    return head if head.counts is None else None
 
 
 def _freedom(problem: LeastSquaresProblem) -> int:
@@ -225,10 +212,11 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
     bound *= fit.correction.leverage_power <= 0.5
     if (clustered <= _LEAST_RATIO**2 * bound).all():
         return None
-    least, head = _LEAST_RATIO_BY_ITSELF, _head(fit)
-    of_residuals = _lagged_sums(fit, 1, with_scores=False)
-    if head and of_residuals(fit.influence.of(head)).is_significant(fit.problem):
-        least = _LEAST_RATIO
+    least = _LEAST_RATIO_BY_ITSELF
+    if size := len(fit.meat.first_errors):
+        head = fit.influence.of(fit.problem.rows.head(size))
+        if _lagged_sums(fit, 1, with_scores=False)(head).is_significant(fit.problem):
+            least = _LEAST_RATIO
     if (clustered <= least**2 * bound).all():
         return None
     basis = reachable_basis(absorbed)[0]

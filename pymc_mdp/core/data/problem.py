@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from ...support.messages import listing
-from ..linalg import EPSILON, Array, gram_of, gram_root, qr_root, squares
+from ..linalg import EPSILON, Array, broadcast, gram_of, gram_root, qr_root, squares
 from .absorbed import Absorbed, Earlier, Projection, absorb
 from .effect_leverage import whole_basis
 from .rows import Block, MappedRows, Rows, with_columns
@@ -45,7 +45,7 @@ class Centring:
         rows[:, 0] = 1.0
         covariates = rows[:, int(self.intercept) : -1]
         if by_column or len(y) % _RUN or X.shape[1] >= _RUN:
-            np.subtract(X, self.shift[:-1], out=covariates)
+            broadcast(np.subtract, X, self.shift[:-1], covariates)
             np.subtract(y, self.shift[-1], out=rows[:, -1])
             return rows
         # NumPy is slow along short rows, so copy them and subtract from many at a time.
@@ -195,7 +195,7 @@ def _absorbed(
     if stored_errors is not None:
         errors = absorbed.errors + np.sqrt(rows.n) * np.append(stored_errors, 0.0)
         absorbed = replace(absorbed, errors=errors)
-    gram = rows.total(partial(_block_gram, absorbed.projection))
+    gram = rows.total(partial(block_gram, absorbed.projection))
     lengths = np.sqrt(gram.diagonal())
     _check_range(np.maximum(lengths, absorbed.errors) / np.sqrt(rows.n), names)
     is_lost = lengths <= absorbed.errors
@@ -211,7 +211,7 @@ def _weighted_rows(centring: Centring | Projection, block: Block) -> Array:
     return rows
 
 
-def _block_gram(centring: Centring | Projection, block: Block) -> Array:
+def block_gram(centring: Centring | Projection, block: Block) -> Array:
     working = _weighted_rows(centring, block)
     with np.errstate(over="ignore", invalid="ignore"):  # _check_range reports it
         return gram_of(working)
@@ -222,7 +222,7 @@ def _factored(
 ) -> tuple[Array, Array | None]:
     """The root: by the Gram matrix, which is then kept, where conditioning allows; else by QR."""
     if rows.size >= len(names):
-        gram = rows.total(partial(_block_gram, centring)) if gram is None else gram
+        gram = rows.total(partial(block_gram, centring)) if gram is None else gram
         _check_range(np.sqrt(gram.diagonal() / rows.n), names)
         if factored := gram_root(gram):
             return factored[0], gram

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -18,7 +19,7 @@ Total = TypeVar("Total")
 _CACHED_VALUES = 2**18
 _BLOCKS_PER_TASK, _TASK_ROWS = 4, 2**16
 _FEWEST_TASKS = 15  # with fewer, one thread waits long for the last
-_WIDTH_FOR_BLAS_THREADS = 400
+_WIDTH_FOR_SHORT_BLOCKS, _WIDTH_FOR_BLAS_THREADS = 160, 400
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,8 @@ def cached_rows(width: int, size: int = 0) -> int:
     """
     if width > _WIDTH_FOR_BLAS_THREADS:
         return 2048
+    if width >= _WIDTH_FOR_SHORT_BLOCKS:
+        return 1536
     values = _CACHED_VALUES * (2 if size * width >= 16 * _CACHED_VALUES else 1)
     return min(values // (width + 2) // 512, max(32, size // 2**13)) * 512
 
@@ -154,6 +157,14 @@ def own_threads(width: int) -> AbstractContextManager[object]:
 def serial_total(statistic: Callable[[Block], Total], rows: Block, block_rows: int) -> Total:
     starts = range(0, len(rows), block_rows)
     return reduce(add, (statistic(rows.part(first, first + block_rows)) for first in starts))
+
+
+def _task_starts(size: int, block_rows: int) -> list[int]:
+    """A task is a few blocks, and towards the end just one, so that the threads finish together."""
+    most_rows = min(_TASK_ROWS, size // _FEWEST_TASKS)
+    span = block_rows * max(1, min(_BLOCKS_PER_TASK, most_rows // block_rows))
+    tail = (size // span - 1) * span
+    return [*range(0, tail, span), *range(tail, size, block_rows)]
 
 
 class ArrayRows:
@@ -182,13 +193,11 @@ class ArrayRows:
             return whole
         if block_rows is None and self.width > _WIDTH_FOR_BLAS_THREADS:
             return serial_total(statistic, self._block, step)
-        most_rows = min(_TASK_ROWS, self.size // _FEWEST_TASKS)
-        span = block_rows or step * max(1, min(_BLOCKS_PER_TASK, most_rows // step))
-        starts = range(0, self.size, span)
+        starts = range(0, self.size, step) if block_rows else _task_starts(self.size, step)
         total: Any = None
         for part in map_in_order(
-            lambda first: serial_total(statistic, self._block.part(first, first + span), step),
-            starts,
+            lambda span: serial_total(statistic, self._block.part(*span), step),
+            pairwise([*starts, self.size]),
         ):
             total = add(total, part)
             advance(1 / len(starts))
