@@ -90,14 +90,14 @@ def arrays_table(size: Size) -> str:
 
 
 TABLES: dict[str, Callable[[Size], str]] = {
-    "fixest": lambda size: fixest.table(size.rows, size.rounds),
+    "fixest": lambda size: fixest.table(size.rows, 3 * size.rounds),
     "first": lambda size: fixest.first_calls(size.rows),
     "formula": formula_table,
     "arrays": arrays_table,
     "families": lambda size: families.table(size.rows, min(size.rounds, 2)),
     "panels": lambda size: panels.table(size.rows, size.rounds, growth_from=size.rows),
     "time": lambda size: dependence.table(size.rows, 3 * size.rounds),
-    "answers": lambda size: answers.table(size.rows, size.rounds),
+    "answers": lambda size: answers.table(size.rows, 2 * size.rounds),
     "dummies": lambda size: dummies_table(size.rounds),
     "loops": lambda size: loops_table(size.rounds),
     "robustify": lambda size: robustify.table(4000, size.rows // 50),
