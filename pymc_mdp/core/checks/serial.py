@@ -134,8 +134,7 @@ def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
     pairs = errors[lag:] * errors[:-lag]
     if z[best] <= least[best] or pairs.sum() <= least[best] * np.sqrt(pairs @ pairs):
         return None
-    head = fit.influence.of(fit.problem.rows.head(size))
-    return _if_it_matters(_lagged_sums(fit, lag)(head), fit.problem, lag)
+    return _if_it_matters(_lagged_sums(fit, lag)(_head(fit)), fit.problem, lag)
 
 
 def _if_it_matters(sums: _Lagged, problem: LeastSquaresProblem, lag: int) -> SerialSigns | None:
@@ -144,6 +143,11 @@ def _if_it_matters(sums: _Lagged, problem: LeastSquaresProblem, lag: int) -> Ser
         return None
     worst = int(scores.argmax())
     return SerialSigns(float(seen[0]), float(seen[1 + worst]), worst, lag)
+
+
+def _head(fit: Sandwich) -> WhitenedRows:
+    """The first rows, whose residuals the meat has kept."""
+    return fit.influence.of(fit.problem.rows.head(len(fit.meat.first_errors)))
 
 
 def _freedom(problem: LeastSquaresProblem) -> int:
@@ -212,11 +216,9 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
     bound *= fit.correction.leverage_power <= 0.5
     if (clustered <= _LEAST_RATIO**2 * bound).all():
         return None
-    least = _LEAST_RATIO_BY_ITSELF
-    if size := len(fit.meat.first_errors):
-        head = fit.influence.of(fit.problem.rows.head(size))
-        if _lagged_sums(fit, 1, with_scores=False)(head).is_significant(fit.problem):
-            least = _LEAST_RATIO
+    least, of_residuals = _LEAST_RATIO_BY_ITSELF, _lagged_sums(fit, 1, with_scores=False)
+    if len(fit.meat.first_errors) and of_residuals(_head(fit)).is_significant(fit.problem):
+        least = _LEAST_RATIO
     if (clustered <= least**2 * bound).all():
         return None
     basis = reachable_basis(absorbed)[0]

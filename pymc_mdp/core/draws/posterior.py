@@ -30,15 +30,17 @@ class Normals:
     """
 
     def __init__(self, seed: int, size: int, rank: int = 0) -> None:
-        self.seed, self.size = seed, size
-        self._early: dict[int, Callable[[], tuple[Array, np.random.Generator]]] = {}
+        self.seed, self.size, self._rank = seed, size, rank
+        self._early: Callable[[], tuple[Array, np.random.Generator]] | None = None
         if size * rank >= _NORMALS_FOR_A_THREAD:
-            self._early[rank] = in_background(partial(self._filled, np.empty((size, rank))))
+            self._early = in_background(partial(self._filled, np.empty((size, rank))))
 
     def take(self, rank: int) -> tuple[Array, np.random.Generator]:
         """(size, rank), for the caller to keep, and the generator as it stands after them."""
-        early, self._early = self._early.get(rank), {}
-        return early() if early else self._filled(np.empty((self.size, rank)))
+        early, self._early = self._early, None
+        if early and rank == self._rank:
+            return early()
+        return self._filled(np.empty((self.size, rank)))
 
     def _filled(self, values: Array) -> tuple[Array, np.random.Generator]:
         rng = np.random.default_rng(self.seed)
