@@ -15,7 +15,7 @@ from .core.draws.statistics import merged, quantiles_by_rank, streamed_means
 from .core.jackknife.calibration import is_varying
 from .core.linalg import Array
 from .core.random_weights import stream
-from .inputs.limits import check_draws, within_memory
+from .inputs.limits import check_draws
 from .inputs.observations import (
     Atoms,
     Observations,
@@ -39,7 +39,6 @@ _MANY_ROWS = 20_000
 _PROBES = 8
 
 
-@within_memory
 def bootstrap(
     data: Any,
     statistic: Any = "mean",

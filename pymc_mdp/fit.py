@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .core.checks.family_likelihood import dispersion_of_trials
 from .core.corrections import SHRINKAGE, UNCORRECTED, Correction, correction_named
@@ -31,7 +30,7 @@ from .diagnostics.findings import (
 from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows, is_default
 from .inputs.build import build_design
 from .inputs.design import Design, without_absorbed
-from .inputs.limits import check_draws, check_unit_sums, within_memory
+from .inputs.limits import check_draws, check_unit_sums
 from .inputs.references import without_spanned_references
 from .inputs.times import of_gaps
 from .results.container import InferenceData
@@ -49,13 +48,11 @@ from .support.options import (
     check_flag,
     generator,
 )
-from .support.progress import progress, watch
+from .support.progress import progress
 
 _DESCRIBED_VECTORS = ("weights", "counts", "offset", "trials", "exposure", "time")
-_IN_MEMORY = (np.ndarray, pd.DataFrame, pd.Series)
 
 
-@within_memory
 def fit(
     X: Any,
     y: Any = None,
@@ -158,7 +155,7 @@ def fit(
     random_seed : int or numpy.random.Generator, optional
         Makes the draws reproducible.
     progressbar : bool, default True
-        Whether to show a bar while the fit or its resampling takes more than a second or two.
+        Whether to show a bar when resampling takes more than a second.
 
     Returns
     -------
@@ -193,20 +190,16 @@ def fit(
     vectors = {"weights": weights, "counts": counts, "offset": offset}
     vectors |= {"cluster": cluster, "absorb": absorb, "trials": trials, "exposure": exposure}
     vectors |= {"time": time, "strata": strata}
-    tables = (own for own in (X, y, data) if own is not None and not isinstance(own, str))
-    is_quick = all(isinstance(own, _IN_MEMORY) and _is_quick(*own.shape[:2]) for own in tables)
-    with watch("Reading the data", progressbar and not is_quick):
-        if is_bambi_model(X):
-            given = {"y": y, "data": data, "intercept": None if intercept else intercept}
-            design = design_of_bambi_model(X, family, missing, given | vectors)
-        else:
-            design = build_design(
-                X, y, data, intercept=intercept, missing=missing, family=family, **vectors
-            )
-        check_draws(shape[0] * shape[1], len(design.names))
+    if is_bambi_model(X):
+        given = {"y": y, "data": data, "intercept": None if intercept else intercept}
+        design = design_of_bambi_model(X, family, missing, given | vectors)
+    else:
+        design = build_design(
+            X, y, data, intercept=intercept, missing=missing, family=family, **vectors
+        )
+    check_draws(shape[0] * shape[1], len(design.names))
 
-    is_quick = design.rows.in_memory and _is_quick(design.rows.size, design.rows.width)
-    with own_threads(design.rows.width), watch("Fitting", progressbar and not is_quick):
+    with own_threads(design.rows.width):
         normals = start_normals(design.rows, len(design.names), method, shape, rng)
         design, regression = _set_up(design)
         dependence = dependence_of(design.rows, lags, design.stratum_sizes)
@@ -249,11 +242,6 @@ def fit(
     }
     with own_threads(design.rows.width):
         return write_result(design, fitted, dof, drawn, attrs, [*of_outcome, *found])
-
-
-def _is_quick(n_rows: int = 1, n_columns: int = 1) -> bool:
-    """If so, the thread that shows a bar would only slow the fit."""
-    return n_rows * (n_columns + 10) ** 2 < 1e7
 
 
 def _set_up(design: Design) -> tuple[Design, Regression]:

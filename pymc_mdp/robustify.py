@@ -20,10 +20,9 @@ from .sampled.sampled_result import Reading, by_reweighting, read_sampled
 from .sampled.widening import widen_variables
 from .support.messages import Finding, warn
 from .support.options import check_flag
-from .support.progress import progress, shows_progress
+from .support.progress import progress
 
 
-@shows_progress("Reading the model")
 def robustify(
     idata: InferenceData,
     cluster: Any = None,
@@ -69,7 +68,7 @@ def robustify(
         group-level parameters get the verdict "cannot check". It also computes the log likelihood
         if `idata` has none, keeps variables in their support, and recomputes Deterministics.
     progressbar : bool, default True
-        Whether to show a bar when it takes more than two seconds.
+        Whether to show a bar when the reweighting takes more than a second.
 
     Returns
     -------

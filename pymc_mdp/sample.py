@@ -27,7 +27,7 @@ from .core.solve.mode import (
     standard_normals,
 )
 from .inputs.columns import read_numbers
-from .inputs.limits import check_draws, within_memory
+from .inputs.limits import check_draws
 from .results.bootstrapped import entries_of
 from .results.container import InferenceData
 from .results.robustified import SAMPLE_DIMS, as_sampled
@@ -38,7 +38,7 @@ from .sampled.sampled_result import Reading, from_gradients, read_sampled
 from .sampled.units import PartitionUnits, Units
 from .support.messages import Finding
 from .support.options import Seed, check_choice, check_count, check_flag, generator
-from .support.progress import Advance, progress, shows_progress
+from .support.progress import Advance, progress
 
 if TYPE_CHECKING:
     from .sampled.log_posterior import LogPosterior
@@ -52,8 +52,6 @@ _DRAW_TOLERANCE = 1e-3  # in sds
 _FAR_FROM_NORMAL = 1.0  # a shift of a mean, in sds, after which no verdict can be given
 
 
-@shows_progress("Fitting the model")
-@within_memory
 def sample(
     model: Any = None,
     *,

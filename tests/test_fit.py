@@ -8,7 +8,6 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 import pymc_mdp as mdp
-from pymc_mdp.inputs.limits import within_memory
 from tests.helpers import (
     CORRECTIONS,
     assert_same_fit,
@@ -189,10 +188,8 @@ def test_bad_input_names_the_cause(options, error, message):
         mdp.fit(**dict(zip("Xy", regression(), strict=True)) | options)
 
 
-def test_running_out_of_memory_is_a_refusal(monkeypatch):
+def test_sums_that_would_not_fit_in_memory_are_refused(monkeypatch):
     X, y = regression(20_000, 300)
     monkeypatch.setattr("pymc_mdp.inputs.limits._memory", lambda: 2**27)
     with pytest.raises(ValueError, match="clusters and cells in 300 columns would take"):
         mdp.fit(X, y, cluster=[np.arange(20_000) // 2, np.arange(20_000) // 3])
-    with pytest.raises(ValueError, match="ran out of memory"):
-        within_memory(lambda: np.empty(2**59))()

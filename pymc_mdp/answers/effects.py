@@ -12,13 +12,12 @@ import pandas as pd
 from ..core.data.rows import own_threads
 from ..core.linalg import Array
 from ..core.refits.ols import Ols
-from ..inputs.limits import within_memory
 from ..inputs.new_rows import Causes
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import unknown_name, warn
 from ..support.options import check_probability, name_list
-from ..support.progress import Advance, part_of, progress, shows_progress
+from ..support.progress import Advance, part_of, progress
 from .averages import Averager
 from .changes import Change, NoEffect, changes_of
 from .covariate_spread import CovariateSpread, DirectPart
@@ -30,8 +29,6 @@ from .ties import warn_of_ties
 from .variable_design import VariableDesign, variable_design
 
 
-@shows_progress("Finding effects")
-@within_memory
 def effects(
     idata: InferenceData,
     variables: str | list[str] | None = None,

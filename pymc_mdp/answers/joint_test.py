@@ -16,11 +16,9 @@ from ..core.data.batches import Batch, Grouped
 from ..core.data.rows import own_threads
 from ..core.influence import Influence, WhitenedRows
 from ..core.linalg import Array, root_scaled, scaled, squares
-from ..inputs.limits import within_memory
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
 from ..support.messages import listing, warn
-from ..support.progress import shows_progress
 from .intervals import all_coefficients
 from .restrictions import (
     Restrictions,
@@ -203,8 +201,6 @@ def least_wishart_dofs(influence: Influence, codes: list[Array], bases: list[Arr
     return df * (df + 1) / (2 * np.max(sums, axis=0))
 
 
-@shows_progress("Testing")
-@within_memory
 def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     """Test that all the coefficients of a term, or several contrasts, are zero together.
 

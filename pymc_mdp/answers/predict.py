@@ -9,7 +9,7 @@ import xarray as xr
 from ..core.draws.posterior import Normals, closed_form_deviations
 from ..core.linalg import Array
 from ..core.solve.families import family_named
-from ..inputs.limits import check_draws, within_memory
+from ..inputs.limits import check_draws
 from ..inputs.new_rows import (
     encode_what_can_be,
     level_codes_of_new_rows,
@@ -27,7 +27,6 @@ from ..results.result import Result
 from ..results.validation import check_prediction
 from ..support.messages import warn
 from ..support.options import Scale, check_choice
-from ..support.progress import shows_progress
 from .estimability import ROW, beyond_the_effects, undetermined, warn_of_nan
 from .fitted_values import within_levels
 from .intervals import Estimates, combination_estimates, transformed
@@ -36,8 +35,6 @@ from .labelled_rows import GROUP, covariates_group, labelled
 _WORKING_VALUES = 2**23
 
 
-@shows_progress("Predicting")
-@within_memory
 def predict(
     idata: InferenceData,
     new: Any,

@@ -8,14 +8,12 @@ import pandas as pd
 
 from ..core.linalg import Array
 from ..core.refits.ols import Ols
-from ..inputs.limits import within_memory
 from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import InferenceData, groups_of
 from ..results.result import DataUnavailable, Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import warn
 from ..support.options import check_flag, check_probability
-from ..support.progress import shows_progress
 from .bootstrap_table import bootstrapped_contrasts, bootstrapped_table
 from .contrasts import contrast_matrix
 from .estimability import warn_of_prior_only
@@ -28,8 +26,6 @@ from .ratios import ONLY_COEFFICIENTS, RATIOS, exponentiated, require_ratios
 _MOST_LEVELS = 120
 
 
-@shows_progress("Summarising")
-@within_memory
 def summary(
     idata: InferenceData, prob: float = 0.95, *, exponentiate: bool = False
 ) -> pd.DataFrame:
@@ -97,8 +93,6 @@ def summary(
     return _with_attrs(table, prob=float(prob))
 
 
-@shows_progress("Finding contrasts")
-@within_memory
 def contrast(
     idata: InferenceData, spec: Any, prob: float = 0.95, *, exponentiate: bool = False
 ) -> pd.DataFrame:

@@ -15,7 +15,6 @@ from ..sampled.posterior_variables import is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level, split_term
 from ..support.messages import listing
 from ..support.options import CorrectionName, check_count, check_flag, check_probability
-from ..support.progress import shows_progress
 from .bootstrap_table import bootstrapped_table
 from .estimability import warn_of_prior_only
 from .intervals import coefficient_table
@@ -39,7 +38,6 @@ class _Column(NamedTuple):
     prior_only: Sequence[str] = ()
 
 
-@shows_progress("Tabulating")
 def table(
     models: Mapping[str, InferenceData],
     *,

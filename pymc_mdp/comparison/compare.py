@@ -22,7 +22,6 @@ from ..results.result import DataUnavailable, Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import listing
 from ..support.options import check_probability
-from ..support.progress import shows_progress
 from .comparability import Comparability, checked_against, checked_against_each_other
 from .matching import Matched, Models, Names, match_models
 from .outcomes import Reference
@@ -52,7 +51,6 @@ _FEW = 0.05  # of the rows
 _UNEXPLAINED = 0.3  # of a row's effect
 
 
-@shows_progress("Comparing")
 def compare(
     idata: InferenceData,
     others: Models,
@@ -123,7 +121,6 @@ def compare(
     return pd.concat(tables, names=["model", "coef"])
 
 
-@shows_progress("Aligning")
 def align(models: Models, names: Names = None) -> dict[str, InferenceData]:
     """Give several results one variable, dimension, label set and draw shape.
 

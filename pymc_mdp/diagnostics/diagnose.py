@@ -27,13 +27,11 @@ from ..core.linalg import Array
 from ..core.prior.priors import PAPERS_BOUND
 from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
-from ..inputs.limits import within_memory
 from ..inputs.times import of_gaps
 from ..results.container import InferenceData, groups_of
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
 from ..support.messages import listing, with_labels
-from ..support.progress import shows_progress
 from .diagnosis import Diagnosis, InfluenceDiagnosis
 from .findings import (
     OVERDISPERSED,
@@ -63,8 +61,6 @@ _BOUND_REASONS = {
 }
 
 
-@shows_progress("Diagnosing")
-@within_memory
 def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
     """Report where a fit may mislead, and what to do about it.
 

@@ -9,11 +9,10 @@ from ..answers.fitted_values import linear_predictor, model_variance, own_likeli
 from ..core.checks.residuals import residual_freedom, row_influence
 from ..core.checks.working_model import constant_log_sd, held_out_moments, loglinear_log_sd
 from ..core.linalg import Array, root_scaled
-from ..inputs.limits import check_draws, within_memory
+from ..inputs.limits import check_draws
 from ..results.container import InferenceData, make_container
 from ..results.result import Result
 from ..support.options import Seed, Variance, check_choice, generator
-from ..support.progress import shows_progress
 
 _TOO_LITTLE = (
     "The fit leaves too little residual to model the errors, or a coefficient has no standard "
@@ -29,8 +28,6 @@ class _Predictive(NamedTuple):
     log_density: Array
 
 
-@shows_progress("Drawing predictions")
-@within_memory
 def add_predictive(
     idata: InferenceData, variance: Variance = "constant", random_seed: Seed = None
 ) -> InferenceData:

@@ -2,14 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
 from pathlib import Path
-from typing import ParamSpec, TypeVar
-
-Arguments = ParamSpec("Arguments")
-Value = TypeVar("Value")
 
 MOST_COEFFICIENTS = 12_000
 MOST_DRAWN_VALUES = 500_000_000
@@ -70,20 +64,3 @@ def check_unit_sums(n_rows: int, n_units: int, n_columns: int) -> None:
             f"{size / 1e9:,.1f} GB with the rows; the limit here is {most / 1e9:,.1f} GB. Use "
             "fewer clusterings or columns, or absorb a factor, as in y ~ x | firm."
         )
-
-
-def within_memory(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """For a public function: what no limit foresaw is refused too, when the memory runs out."""
-
-    @wraps(function)
-    def guarded(*args: Arguments.args, **options: Arguments.kwargs) -> Value:
-        try:
-            return function(*args, **options)
-        except MemoryError as error:
-            cause = str(error)  # the traceback would keep the arrays alive
-        raise ValueError(
-            f"{function.__name__} ran out of memory. {cause}. Use fewer rows, columns, levels or "
-            "draws; absorb a factor, as in y ~ x | firm; or pass the data as a Dask DataFrame."
-        )
-
-    return guarded

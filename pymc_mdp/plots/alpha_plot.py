@@ -16,7 +16,6 @@ from ..results.fitted import TabulatedPrior
 from ..results.result import Result
 from ..support.messages import listing
 from ..support.options import AlphaPlot, check_choice, name_list
-from ..support.progress import shows_progress
 from .style import (
     ACCENT,
     COLOURS,
@@ -36,7 +35,6 @@ from .style import (
 _MOST_NAMED = 7
 
 
-@shows_progress("Varying alpha")
 def plot_alpha(
     idata: InferenceData,
     *,

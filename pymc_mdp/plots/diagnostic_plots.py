@@ -15,7 +15,6 @@ from ..curves.curve import binned_means
 from ..results.container import InferenceData, groups_of
 from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified
-from ..support.progress import shows_progress
 from .influence_plot import plot_influence
 from .style import ACCENT, INK, MUTED, dots, literal, new_figure, points, wrapped
 
@@ -24,7 +23,6 @@ _MOST_LAGS = 30
 _MOST_QUANTILE_LINES = 4
 
 
-@shows_progress("Plotting")
 def plot_diagnostics(idata: InferenceData) -> Figure:
     """Draw the residuals, the leverage and, for a resampled fit, its draws against the Gaussian.
 

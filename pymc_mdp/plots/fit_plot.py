@@ -15,7 +15,6 @@ from ..curves.overlay import Overlay, overlays
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.options import check_probability
-from ..support.progress import shows_progress
 from .style import (
     COLOURS,
     DASHES,
@@ -39,7 +38,6 @@ _LEVEL_WIDTH = 0.7  # the share of the way to the next level that a level's mark
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread points evenly, with no random numbers
 
 
-@shows_progress("Plotting")
 def plot_fit(
     idata: InferenceData,
     x: str | None = None,

@@ -24,7 +24,6 @@ from ..results.result import Result
 from ..results.robustified import Robustified, is_robustified, sample_method
 from ..support.messages import listing, unknown_name, warn
 from ..support.options import check_probability, name_list
-from ..support.progress import shows_progress
 from .forest_page import (
     LABEL_SIZE,
     TITLE_SIZE,
@@ -60,7 +59,6 @@ _BACKGROUND = "#f7f8fa"
 _SCALES = {"bernoulli": " (log odds)", "poisson": " (log rate)"}
 
 
-@shows_progress("Plotting")
 def plot_forest(
     models: Any,
     names: Names = None,

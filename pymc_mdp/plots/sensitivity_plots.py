@@ -14,7 +14,6 @@ from matplotlib.ticker import MaxNLocator
 from ..core.student import critical_value
 from ..sensitivity.confounding import hidden_bias
 from ..sensitivity.vibration import vibration
-from ..support.progress import shows_progress
 from .style import (
     ACCENT,
     INK,
@@ -48,7 +47,6 @@ _CRITERION = (
 )
 
 
-@shows_progress("Plotting")
 def plot_vibration(source: Any, treatment: str | None = None, **options: Any) -> Figure:
     """Draw the treatment's z-score against GIC and alpha, and which covariates give which.
 
@@ -164,7 +162,6 @@ def _members(ax: Axes, subsets: pd.Series, shown: list[str]) -> None:
     )
 
 
-@shows_progress("Plotting")
 def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) -> Figure:
     """Draw the corrected z-score against the confounder's strength, and where it tips.
 

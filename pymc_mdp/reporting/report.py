@@ -1,21 +1,17 @@
 """`report`: what was computed, from what, and whether to trust it."""
 
 from ..answers.ratios import ONLY_COEFFICIENTS
-from ..inputs.limits import within_memory
 from ..results.bootstrapped import Bootstrapped, is_bootstrapped
 from ..results.container import InferenceData, groups_of
 from ..results.result import is_ours
 from ..results.robustified import Robustified, is_robustified
 from ..support.options import check_flag, check_probability
-from ..support.progress import shows_progress
 from .of_fits import fit_report
 from .of_models import model_report
 from .of_statistics import bootstrap_report
 from .page import Report
 
 
-@shows_progress("Reporting")
-@within_memory
 def report(result: InferenceData, *, prob: float = 0.95, exponentiate: bool = False) -> Report:
     """Describe a result on one page: the analysis, its estimates, and what may mislead.
 

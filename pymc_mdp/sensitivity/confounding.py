@@ -17,7 +17,6 @@ from ..core.solve.least_squares import unpenalised
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.options import Seed, check_count, check_probability, generator, is_number, name_list
-from ..support.progress import shows_progress
 from .treatment import Treatment, find_treatment, outcome_sd, stands_in_for_intercept
 
 _DRAWS_PER_STEP = 256
@@ -34,7 +33,6 @@ _COLUMNS = [
 ]
 
 
-@shows_progress("Varying the hidden bias")
 def hidden_bias(
     idata: InferenceData,
     treatment: str,
@@ -207,7 +205,6 @@ class Robustness:
         return "\n".join(lines)
 
 
-@shows_progress("Finding the robustness")
 def robustness(
     idata: InferenceData,
     treatment: str,

@@ -9,12 +9,11 @@ import pandas as pd
 from ..core.linalg import Array
 from ..core.prior.priors import PAPERS_BOUND, PowerPrior
 from ..core.refits.subsets import SubsetFits, lar_orders
-from ..inputs.limits import within_memory
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import warn
 from ..support.options import Subsets, check_choice, check_flag, name_list
-from ..support.progress import progress, shows_progress
+from ..support.progress import progress
 from .treatment import find_treatment, outcome_sd, warn_of_mixed_estimands
 
 _STEP = 0.005
@@ -24,8 +23,6 @@ _MOST_ADJUSTERS = 20
 _MOST_MASK_ENTRIES = 2**28
 
 
-@shows_progress("Fitting subsets")
-@within_memory
 def vibration(
     idata: InferenceData,
     treatment: str,
