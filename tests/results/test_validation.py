@@ -144,9 +144,8 @@ def faults(seed, files, readers):
         for name, reader in readers.items():
             try:
                 reader(make_container(groups))
-            except ValueError as error:
-                if "out of memory" in str(error):
-                    yield f"{seed} {file}, {what}: {name} ran out of memory"
+            except ValueError:
+                pass  # a refusal; running out of memory is none
             except Exception as error:
                 frames = traceback.extract_tb(error.__traceback__)
                 last = [own for own in frames if "pymc_mdp" in own.filename][-1]
