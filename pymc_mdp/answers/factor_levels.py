@@ -81,7 +81,7 @@ def _reference(result: Result, columns: list[str], possible: list[str]) -> str |
         return uncoded.pop()
     absorbed, spanned = result.encoder.absorbed, result.spanned
     left_out = [name for name in columns if name in absorbed]
-    if spanned is None:  # format 2
+    if spanned is None:
         return left_out[0] if len(left_out) == 1 else None
     # The columns add up to what the rest of the model spans, so one is that less all the others.
     others = np.isin(result.names, columns)

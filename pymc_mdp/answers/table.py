@@ -167,9 +167,8 @@ def _fit_column(result: Result, model: str, prob: float) -> _Column:
         "Errors": result.errors,
         "Prior": _prior(result),
     }
-    held = result.groups.get("constant_data", xr.Dataset())  # format 2 does not name its vectors
     for role in ("trials", "exposure", "offset", "weights", "counts"):
-        facts[role.title()] = str(attrs.get(role, "yes" if role in held else ""))
+        facts[role.title()] = str(attrs.get(role, ""))
     facts |= {"Counts": ""} if facts["Trials"] else {"Offset": ""} if facts["Exposure"] else {}
     estimates = coefficient_table(result, prob)
     prior_only = warn_of_prior_only(result, estimates.index, model)

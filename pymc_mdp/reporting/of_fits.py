@@ -78,9 +78,8 @@ def _facts(result: Result, table: pd.DataFrame, prob: float) -> dict[str, str]:
         "Formula": shortened(str(attrs.get("formula", encoder.bambi_formula or ""))),
         "Family": _FAMILIES[result.family.name],
     }
-    held = _vectors(result)  # format 2 does not name its vectors
     for role in ("trials", "exposure", "offset", "weights", "counts"):
-        name = str(attrs.get(role, role if role in held else ""))
+        name = str(attrs.get(role, ""))
         facts[role.title()] = "given" if name == role else name
     facts |= {"Counts": ""} if facts["Trials"] else {}
     facts |= (
@@ -104,7 +103,7 @@ def _vectors(result: Result) -> xr.Dataset:
 def _rows(result: Result) -> str:
     attrs, used = result.attrs, f"{result.attrs['n']:,}"
     held = _vectors(result)
-    if "trials" in attrs or "counts" in attrs or "counts" in held:
+    if "trials" in attrs or "counts" in attrs:
         used = counted(attrs["n"], "trial" if "trials" in attrs else "observation")
     if "counts" in held and held["counts"].sum() == attrs["n"]:
         # A row of trials is held twice: as its successes and as its failures.
@@ -176,7 +175,7 @@ def _against_classical(
     widths = (table["upper"] - table["lower"]) / classical.where(classical > 0).to_numpy()
     if widths.isna().all():
         return widths, ["There is no classical interval to compare with: the data alone give none."]
-    is_weighted = "weights" in result.attrs or "weights" in _vectors(result)
+    is_weighted = "weights" in result.attrs
     if result.family.is_linear:
         variance = "variances inverse to the weights" if is_weighted else "constant variance"
         assumed = f"{'weighted' if is_weighted else 'ordinary'} least squares, with {variance}"

@@ -17,7 +17,6 @@ from ..core.linalg import Array
 from ..inputs.statistic import Layout
 from ..support.messages import listing
 from .container import (
-    FORMAT_VERSION,
     InferenceData,
     SavedDraws,
     draw_coords,
@@ -25,6 +24,7 @@ from .container import (
     make_container,
     savable_labels,
 )
+from .migrate import FORMAT_VERSION
 from .robustified import SAMPLE_DIMS, entry_labels
 
 _SAVABLE_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")

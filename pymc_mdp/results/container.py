@@ -1,9 +1,8 @@
-"""What every result has: ArviZ's container, InferenceData in 0.x or DataTree in 1.x; a format."""
+"""What every result has: ArviZ's container, InferenceData in 0.x or DataTree in 1.x."""
 
 import json
 import threading
 import warnings
-from collections.abc import Sequence
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -11,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 from ..support.messages import listing
+from .migrate import FORMAT_VERSION as FORMAT_VERSION
+from .migrate import upgraded
 
 InferenceData = Any  # whichever of the two `pm.sample` returns here
 
-FORMAT_VERSION = 3
 
 _IMPORTING = threading.Lock()  # threads in catch_warnings at once leave its filter behind
 
@@ -50,58 +49,20 @@ def draw_coords(shape: tuple[int, ...]) -> dict[str, Any]:
     return {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
 
 
-def index_of(dim: str, labels: Any) -> PandasIndex:
-    dtype = labels.dtype
-    if dtype.kind in "ifO":  # given a named index, xarray has nothing to convert or copy
-        labels = pd.Index(labels, dtype, copy=False, name=dim)
-    return PandasIndex(labels, dim, dtype)
-
-
-def renamed(index: PandasIndex, dim: str) -> PandasIndex:
-    return PandasIndex(index.index.rename(dim), dim, index.coord_dtype)
-
-
-def dataset(
-    arrays: dict[str, Any], indexes: Sequence[PandasIndex] = (), attrs: dict[str, Any] | None = None
-) -> xr.Dataset:
-    """From (dims, values) pairs or plain numbers, and the indexes of their dimensions.
-
-    xarray's constructor merges and aligns them, which would take a quarter of a small fit. Its
-    direct one only checks the sizes; being undocumented, that is used only where it exists.
-    """
-    variables = {
-        name: xr.Variable(*own) if isinstance(own, tuple) else xr.Variable((), own)
-        for name, own in arrays.items()
-    }
-    by_dim = {own.dim: own for own in indexes}
-    labels = {dim: own.create_variables()[dim] for dim, own in by_dim.items()}
-    if direct := getattr(xr.Dataset, "_construct_direct", None):
-        return direct(variables | labels, set(labels), attrs=dict(attrs or {}), indexes=by_dim)
-    return xr.Dataset(variables, xr.Coordinates(labels, by_dim), attrs)
-
-
 def is_container(value: object) -> bool:
     return isinstance(value, xr.DataTree) or type(value).__name__ == "InferenceData"
 
 
 def groups_of(idata: InferenceData, argument: str = "idata") -> dict[str, xr.Dataset]:
-    """The groups of either kind of container."""
+    """The groups of either kind of container; those of our results in today's format."""
     if isinstance(idata, xr.DataTree):
-        return {name: node.to_dataset() for name, node in idata.children.items()}
+        return upgraded({name: node.to_dataset() for name, node in idata.children.items()})
     if is_container(idata):
-        return {name: idata[name] for name in idata.groups()}
+        return upgraded({name: idata[name] for name in idata.groups()})
     raise TypeError(
         f"{argument} must be a result, as pymc_mdp.fit, pm.sample or az.from_netcdf return, not "
         f"{type(idata).__name__}."
     )
-
-
-def check_format(number: int) -> None:
-    if number > FORMAT_VERSION:
-        raise ValueError(
-            f"This result has format_version {number}, and this pymc_mdp reads up to "
-            f"{FORMAT_VERSION}. Upgrade pymc_mdp."
-        )
 
 
 class SavedDraws:
@@ -115,9 +76,8 @@ class SavedDraws:
                 "result; to narrow one, use .sel or .isel."
             )
         self.attrs = self.groups[names[-1]].attrs
-        if not isinstance(number := self.attrs.get("format_version"), int | np.integer):
+        if not isinstance(self.attrs.get("format_version"), int | np.integer):
             raise self.damaged("format_version")
-        check_format(int(number))
         require_dims(self.groups["posterior"], "chain", "draw")
 
     def _texts(self, key: str) -> list[str]:

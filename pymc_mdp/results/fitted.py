@@ -12,7 +12,6 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 from ..core.checks.classical import classical_errors
 from ..core.checks.isolation import Isolation
@@ -34,16 +33,13 @@ from ..inputs.formula.frozen import probe_rows
 from ..inputs.groups import Grouping
 from ..support.messages import Finding
 from .container import (
-    FORMAT_VERSION,
     InferenceData,
-    dataset,
     draw_coords,
-    index_of,
     library,
     make_container,
-    renamed,
     savable_labels,
 )
+from .migrate import FORMAT_VERSION
 from .saved_encoder import encoder_to_json, live_encoder
 
 _TABLE_POINTS = 400
@@ -96,7 +92,9 @@ def _state_dataset(arrays: Arrays, attrs: dict[str, Any]) -> xr.Dataset:
         for name, array in arrays.items()
         if array is not None
     }
-    return dataset(variables, attrs={key: own for key, own in attrs.items() if own is not None})
+    return xr.Dataset(
+        variables, attrs={key: value for key, value in attrs.items() if value is not None}
+    )
 
 
 def _part_arrays(keys: Keys[Part], part: Part | None) -> Arrays:
@@ -189,24 +187,13 @@ def _estimability_arrays(estimability: Estimability) -> Arrays:
     return arrays
 
 
-def read_estimability(state: xr.Dataset, centring: Centring) -> Estimability:
-    """Formats 1 and 2 hold the span only for Dask input, and under other names."""
-    size = centring.n_coefficients
-    span, identified = read_part(state, SPAN), optional_array(state, "identified")
-    if "ols_span" in state:
-        span = Span(state["ols_span"].values, state["ols_scale"].values)
-        identified = state["ols_identified"].values
-    separation = None
-    if "separated" in state:
-        separated, rows = state["separated"].values == 1, optional_array(state, "separated_rows")
-        finite = read_part(state, FINITE_SPAN)
-        if finite is None:  # format 2 tells only which single coefficients are finite
-            each = centring.centre_contrasts(np.eye(size)[~separated])
-            finite = Span(np.linalg.qr(each.T)[0].T, np.ones(size))
-        separation = Separation(separated, finite, np.empty(0, int) if rows is None else rows)
-    return Estimability(
-        np.ones(size, bool) if identified is None else identified == 1, span, separation
-    )
+def read_estimability(state: xr.Dataset) -> Estimability:
+    identified, separation = optional_array(state, "identified"), None
+    if finite := read_part(state, FINITE_SPAN):
+        separated = state["separated"].values == 1
+        separation = Separation(separated, finite, state["separated_rows"].values)
+    is_identified = np.ones(state["gamma"].size, bool) if identified is None else identified == 1
+    return Estimability(is_identified, read_part(state, SPAN), separation)
 
 
 def _ols_arrays(ols: Ols) -> Arrays:
@@ -271,14 +258,14 @@ def write_result(
     attrs: dict[str, Any],
     findings: list[Finding],
 ) -> InferenceData:
-    coef = index_of("coef", np.array(design.names, dtype=object))
+    coef = np.array(design.names, dtype=object)
     posterior: dict[str, Any] = {"beta": (("chain", "draw", "coef"), draws.beta)}
     if draws.alpha is not None:
         posterior["alpha"] = ("chain", "draw"), draws.alpha
-    sample = [index_of(*labelled) for labelled in draw_coords(draws.beta.shape).items()]
+    sample = draw_coords(draws.beta.shape)
     data = {} if design.labels is None else _data_groups(design, savable_labels(design.labels))
     groups = {
-        "posterior": dataset(posterior, [*sample, coef], library()),
+        "posterior": xr.Dataset(posterior, sample | {"coef": coef}, library()),
         "fit": _fit_group(estimate, dof, coef, attrs),
         "fit_state": _state_group(design, estimate, draws, data_arrays(data), findings),
     }
@@ -286,7 +273,7 @@ def write_result(
         flags = {"rank_deficient": (("chain", "draw"), draws.rank_deficient)}
         if draws.converged is not None:
             flags["converged"] = ("chain", "draw"), draws.converged
-        groups["sample_stats"] = dataset(flags, sample)
+        groups["sample_stats"] = xr.Dataset(flags, sample)
     return make_container(groups | data)
 
 
@@ -296,9 +283,7 @@ def data_arrays(groups: dict[str, xr.Dataset]) -> dict[str, Array]:
     return {str(key): own.variables[key].data for own in held for key in own.data_vars}
 
 
-def _fit_group(
-    estimate: Estimate, dof: Array, coef: PandasIndex, attrs: dict[str, Any]
-) -> xr.Dataset:
+def _fit_group(estimate: Estimate, dof: Array, coef: Array, attrs: dict[str, Any]) -> xr.Dataset:
     fit, reliability, alpha = estimate.sandwich, estimate.reliability, estimate.precision.posterior
     if prior := estimate.precision.prior:
         attrs = attrs | {"alpha_bound": prior.support[1]}
@@ -312,14 +297,14 @@ def _fit_group(
         "alpha_mean": alpha.mean if alpha else fit.alpha_moments.prior_strength,
         "alpha_sd": alpha.sd if alpha else 0.0,
     }
-    indexes = [coef, renamed(coef, "coef_bis")]
+    coords = {"coef": coef, "coef_bis": coef}
     if alpha:  # copies, as the posterior is cached
         variables["alpha_density"] = "alpha_grid", alpha.density.copy()
-        indexes.append(index_of("alpha_grid", alpha.grid.copy()))
+        coords["alpha_grid"] = alpha.grid.copy()
     else:
         attrs = attrs | {"alpha": fit.alpha_moments.prior_strength}
     attrs = attrs | library() | {"format_version": FORMAT_VERSION}
-    return dataset(variables, indexes, attrs)
+    return xr.Dataset(variables, coords, attrs)
 
 
 def _state_group(
@@ -379,8 +364,8 @@ def _state_group(
 
 
 def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
-    block, obs = design.rows.whole(), index_of("obs", labels)
-    observed = dataset({"y": ("obs", _kept(block.y))}, [obs])
+    block = design.rows.whole()
+    observed = xr.Dataset({"y": ("obs", _kept(block.y))}, {"obs": labels})
     variables: dict[str, Any] = {"X": (("obs", "covariate"), _kept(block.X))}
     for name in ("weights", "counts", "offset", "trials", "periods", "strata"):
         if (values := getattr(block, name)) is not None:
@@ -391,18 +376,14 @@ def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
         variables["clusters"] = ("obs", "clustering"), block.clusters
     if block.levels is not None:
         variables["levels"] = ("obs", "effect"), block.levels
-    indexes = [obs, index_of("covariate", np.array(design.encoder.covariates, dtype=str))]
+    coords = {"obs": labels, "covariate": np.array(design.encoder.covariates, dtype=str)}
     if design.inputs:
         # Where a formula's variables are the design's own columns, they share its memory.
         is_shared, columns = design.encoder.has_only_plain_terms, list(design.inputs.values())
         inputs = variables["X"][1].view() if is_shared else np.array(columns, float).T
         variables["inputs"] = ("obs", "input"), inputs
-        if (names := list(design.inputs)) == design.encoder.covariates:
-            indexes.append(renamed(indexes[1], "input"))
-        else:
-            indexes.append(index_of("input", np.array(names, dtype=str)))
-    constant = dataset(variables, indexes)
-    return {"observed_data": observed, "constant_data": constant}
+        coords["input"] = np.array(list(design.inputs), dtype=str)
+    return {"observed_data": observed, "constant_data": xr.Dataset(variables, coords)}
 
 
 def _kept(values: Array) -> Array:

@@ -150,18 +150,17 @@ class Result:
 
     @property
     def spanned(self) -> Spanned | None:
-        """The columns left out for being spanned. Format 2 does not keep their values."""
+        """The columns left out for being spanned."""
         return fitted.read_part(self.state, fitted.SPANNED)
 
     def cluster_labels(self) -> list[tuple[str, pd.Index]]:
-        """Each clustering's name and labels. Formats 1 and 2 have only numbers for the clusters."""
-        sizes, labelled = self.regression.rows.groups.clusters, []
-        names = str(self.attrs.get("clustered_by", "cluster")).split(", ", len(sizes) - 1)
-        for j, size in enumerate(sizes):
-            saved = fitted.read_grouping(self.state, f"clustering{j}")
-            numbers = pd.Index([f"number {k}" for k in range(size * (not saved.labels))])
-            labelled.append((names[j], saved.names() if saved.labels else numbers))
-        return labelled
+        """Each clustering's name and labels."""
+        count = len(self.regression.rows.groups.clusters)
+        names = str(self.attrs.get("clustered_by", "cluster")).split(", ", count - 1)
+        saved = [fitted.read_grouping(self.state, f"clustering{j}") for j in range(count)]
+        if len(names) < count or not all(grouping.labels for grouping in saved):
+            raise validation.Damaged("cluster")
+        return [(names[j], grouping.names()) for j, grouping in enumerate(saved)]
 
     @property
     def mean_weight(self) -> float:
@@ -319,8 +318,7 @@ class Result:
     @property
     def errors(self) -> str:
         """The kind of dependence, in words."""
-        older = "clustered" if self.attrs["n_clusters"] else "independent rows"
-        return str(self.attrs.get("errors", older))
+        return str(self.attrs["errors"])
 
     def with_intercept(self, X: Array) -> Array:
         """Rows of covariates as contrasts of the coefficients."""
@@ -424,8 +422,8 @@ class Result:
 
     @cached_property
     def estimability(self) -> Estimability:
-        saved = fitted.read_estimability(self.state, self.closed_form.centring)
-        if self.attrs["format_version"] < 3 and not self._came_from_dask:
+        saved = fitted.read_estimability(self.state)
+        if "span_is_unsaved" in self.state.attrs:
             with suppress(DataUnavailable):
                 found = unpenalised(self.regression.problem).estimability
                 return replace(found, separation=saved.separation)

@@ -25,12 +25,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.jackknife.calibration import BLIND_CODES, CHECKED, Calibration
+from ..core.jackknife.calibration import BLIND_CODES, Calibration
 from ..core.jackknife.reweighting import WeightChecks
 from ..core.linalg import Array
 from ..support.messages import Finding, listing
 from .container import (
-    FORMAT_VERSION,
     InferenceData,
     SavedDraws,
     draw_coords,
@@ -40,6 +39,7 @@ from .container import (
     require_dims,
     savable_labels,
 )
+from .migrate import FORMAT_VERSION
 
 SAMPLE_DIMS = ("chain", "draw")
 BAMBI_ROWS = "__obs__"  # its labels are positions, whatever the data's index
@@ -56,12 +56,12 @@ STATISTICS = {
     "dof": "dof",
     "ess": "ess",
     "r_hat": "r_hat",
-    "blind": "blind",  # since format 3
+    "blind": "blind",
 }
 UNIT_ARRAYS = {"observations": "sizes"}
 WEIGHT_ARRAYS = {"pareto_k": "pareto_k", "weights_ess": "ess"}
-# The attributes of `robustify` are format_version, `unit` (the kind) and `findings`; and since
-# format 3 `errors`, `checked`, `uncalibrated` and `clusterings`, the names that the array
+# The attributes of `robustify` are format_version, `unit` (the kind), `findings`,
+# `errors`, `checked`, `uncalibrated` and `clusterings`, the names that the array
 # `clustering` numbers. Lists are saved as JSON. Those that only `report` reads may be absent:
 # `outcome`, `family`, `dropped`, `weights` and `references`.
 FINDING_KEYS = {"topic": "topic", "finding": "finding", "advice": "advice"}
@@ -228,8 +228,6 @@ class Robustified(SavedDraws):
     def calibration(self) -> Calibration:
         table = self._table("calibration", STATISTIC)
         rows = dict(zip(self.groups["calibration"][STATISTIC].values, table, strict=True))
-        if "errors" not in self.attrs:  # format 2
-            rows["blind"] = np.full(table.shape[1], CHECKED)
         if lost := [key for key in STATISTICS if key not in rows]:
             raise ValueError(f"The statistics {listing(lost)} were selected away. Keep them all.")
         found = Calibration(**{field: rows[key] for key, field in STATISTICS.items()})
@@ -279,9 +277,10 @@ class Robustified(SavedDraws):
 
     @property
     def errors(self) -> str:
-        """The kind of dependence, for a table. Format 2 knew only two, and did not name them."""
-        unnamed = "clustered" if self.units.kind == "cluster" else "independent rows"
-        return str(self.attrs.get("errors", unnamed))
+        """The kind of dependence, for a table."""
+        if "errors" not in self.attrs:
+            raise self.damaged("errors")
+        return str(self.attrs["errors"])
 
     @property
     def findings(self) -> list[Finding]:
@@ -293,7 +292,7 @@ class Robustified(SavedDraws):
 
     @property
     def checked(self) -> list[str]:
-        """What was looked at, and what was not. Format 2 did not say."""
+        """What was looked at, and what was not."""
         return self._texts("checked")
 
     @property

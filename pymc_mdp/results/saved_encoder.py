@@ -1,20 +1,16 @@
 """The encoder as JSON, and when its formula may be evaluated: a file must never run code."""
 
-import ast
 import json
-import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from ..inputs.encoder import INTERCEPT, WIDEST_FROM_A_FILE, Encoder
+from ..inputs.encoder import WIDEST_FROM_A_FILE, Encoder
 from ..inputs.formula.frozen import FrozenFormula, callers_scope
 from ..inputs.formula.operations import ColumnType
-from ..inputs.formula.parsing import parse_right_side
 from ..inputs.formula.safety import is_plain_state
 from ..inputs.levels import Label, plain_label
 from ..inputs.limits import check_columns
@@ -26,7 +22,7 @@ _hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
 _UNSAVED = '{"$": "unsaved"}'
 _LONGEST_FORMULA = 500_000
 _MOST_PADDED_LETTERS = 20_000_000  # NumPy pads each text of an array to the longest
-_MALFORMED = ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError
+MALFORMED = ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError
 
 # The saved name of each field. Fields may be renamed; saved names never.
 _ENCODER_KEYS = {
@@ -76,15 +72,23 @@ def encoder_to_json(encoder: Encoder) -> str:
             }
             for name, own in formula.types.items()
         }
+    return to_json(content)
+
+
+def to_json(content: dict[str, Any]) -> str:
     return json.dumps(_tag(content))
+
+
+def from_json(text: str) -> Any:
+    return json.loads(text, object_hook=_untag)
 
 
 def encoder_from_json(text: str) -> Encoder:
     """Nothing in it is trusted. Its formula is vetted later, before any of that is evaluated."""
     try:
-        encoder = _read(json.loads(text, object_hook=_untag))
+        encoder = _read(from_json(text))
         _check_consistency(encoder)
-    except _MALFORMED as error:
+    except MALFORMED as error:
         raise ValueError(
             f"This result's record of its columns is damaged ({error!r:.200}). Fit again."
         ) from None
@@ -92,8 +96,6 @@ def encoder_from_json(text: str) -> Encoder:
 
 
 def _read(content: dict[str, Any]) -> Encoder:
-    if "input_levels" not in content:
-        content = _from_format_1(content)
     own = {name: content[key] for name, key in _ENCODER_KEYS.items() if key in content}
     encoder = _typed(Encoder, own)
     if not (saved := content["formula"]):
@@ -170,46 +172,6 @@ def _depth(value: object) -> int:
     if not isinstance(value, dict | list):
         return 0
     return 1 + max(map(_depth, value.values() if isinstance(value, dict) else value), default=0)
-
-
-def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 recoded the columns, and dropped rows, before the terms saw them. So do these."""
-    if not (saved := content["formula"]):
-        return content | {"input_levels": {}}
-    inputs, levels = content["inputs"], content["levels"]
-    types = {name: {"kind": "guessed", "levels": [], "ordered": False} for name in inputs}
-    for name in inputs:
-        if name in levels:
-            types[name] |= {"kind": "category", "levels": levels[name]}
-        elif name in content["empty"]:
-            types[name] |= {"kind": "empty"}
-    # A dot stood for all that the left side was not seen to use, which shows in the terms.
-    in_terms = {label.strip("`") for term in content["terms"] for label in (term, *term.split(":"))}
-    formula = saved | {
-        "available": [name for name in saved["available"] if name in inputs and name in in_terms],
-        "intercept": content["intercept"] == INTERCEPT and INTERCEPT not in content["constants"],
-        "columns": inputs,
-        "types": types,
-        "imputing": [],
-        "needs_complete_inputs": True,
-    }
-    with suppress(ValueError):  # a text that cannot be read is refused only when it is needed
-        factors = parse_right_side(formula["text"], tuple(formula["available"]), True).factors
-        calls = (ast.unparse(call) for factor in factors for call in factor.calls)
-        old = saved["transforms"]
-        formula["transforms"] = {c: old[key] for c in calls if (key := _format_1_key(c)) in old}
-    moved = {"levels": saved["categories"], "input_levels": levels, "empty": []}
-    return content | moved | {"formula": formula}
-
-
-def _format_1_key(call: str) -> str:
-    """There a call's state was saved with each quoted name turned into an identifier."""
-
-    def identifier(quoted: re.Match[str]) -> str:
-        name = re.sub(r"\W", "_", quoted[1])
-        return f"_{name}" if name[:1].isdigit() else name
-
-    return re.sub(r"`([^`]*)`", identifier, call)
 
 
 def _tag(value: object) -> object:

@@ -16,7 +16,6 @@ from ..core.linalg import Array
 from ..inputs.encoder import Encoder
 from ..inputs.limits import MOST_COEFFICIENTS
 from ..support.options import Method
-from .container import check_format
 
 _LARGEST = float(np.finfo(float).max)
 _SMALLEST = float(np.finfo(float).smallest_subnormal)
@@ -62,7 +61,7 @@ _CHOICES = {"method": get_args(Method), "bound_reason": ("none", "shrinkage", "v
 # K counts the coefficients, P the covariates, and "theta" the coefficients and the effects' levels.
 _STATE = {
     "shift": _finite("P+1"),
-    "gamma": _finite("K"),
+    "gamma": Saved("K", "f", -_LARGEST, _LARGEST),
     "root": Saved("K root"),
     "floor_roots": Saved("* K *"),
     "wide_diagonal": Saved("K"),
@@ -82,10 +81,10 @@ _STATE = {
     "prior_table": _finite("2 grid"),
     "isolation_whitener": Saved("K isolation"),
     "isolation_directions": Saved("* isolation"),
-    **dict.fromkeys(("span", "finite_span", "ols_span"), _finite("* K")),
-    **dict.fromkeys(("span_scale", "finite_scale", "ols_scale"), _finite("K", _SMALLEST)),
+    **dict.fromkeys(("span", "finite_span"), _finite("* K")),
+    **dict.fromkeys(("span_scale", "finite_scale"), _finite("K", _SMALLEST)),
     **dict.fromkeys(("span_tolerance", "finite_tolerance"), _finite(least=0)),
-    **dict.fromkeys(("identified", "separated", "ols_identified"), _whole("K", most=1)),
+    **dict.fromkeys(("identified", "separated"), _whole("K", most=1)),
     "separated_rows": _whole("*"),
     "spanned_slopes": Saved("K absorbed"),
     "spanned_tables": Saved("levels absorbed"),
@@ -126,7 +125,7 @@ _FIT = {
 
 _REQUIRED = (
     "n", "n_distinct", "n_clusters", "method", "alpha_prior", "correction", "baseline", "outcome",
-    "shrinkage", "divisor", "seed", "shift", "root", "fingerprint",
+    "errors", "shrinkage", "divisor", "seed", "shift", "root", "fingerprint",
 )  # fmt: skip
 _TOGETHER = (
     ("wide_diagonal", "wide_left", "wide_right"),
@@ -135,17 +134,14 @@ _TOGETHER = (
     ("normal_mean", "normal_spread"),
     ("isolation_whitener", "isolation_directions"),
     ("span", "span_scale", "span_tolerance", "identified"),
-    ("finite_span", "finite_scale", "finite_tolerance", "separated_rows"),
+    ("finite_span", "finite_scale", "finite_tolerance", "separated", "separated_rows"),
     ("spanned_slopes", "spanned_tables", "spanned_tolerance"),
-    ("ols_span", "ols_scale"),
     ("ols_beta", "ols_gamma", "ols_root", "ols_whitener", "ols_directions"),
     ("whitener", "dof_trace", "dof_diagonal", "dof_spread", "dof_heavy"),
     ("n_singletons", "n_separated"),
     ("n_strata", "stratum_sizes"),
 )
 _NEEDS = {
-    "ols_span": "ols_identified",
-    "finite_span": "separated",
     "bound_reason": "prior_upper",
     "prior_upper": "alpha_density",
     "lags": "n_periods",
@@ -166,7 +162,6 @@ class Damaged(ValueError):
 def check_version(attrs: Mapping[Any, Any]) -> None:
     _check_attrs(attrs, {"format_version": _whole(least=1)})
     _require(attrs, "format_version")
-    check_format(attrs["format_version"])
 
 
 def check_attributes(fit: xr.Dataset, state: xr.Dataset) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 import pymc_mdp as mdp
-from pymc_mdp.results.container import FORMAT_VERSION
+from pymc_mdp.results.migrate import FORMAT_VERSION
 from tests.helpers import DATA, OLD_ARVIZ, frame, quiet, quiet_fit
 
 ROWS = frame(40).assign(w=np.linspace(1, 2, 40), n=[1, 2] * 20, firm=np.arange(40) % 8)

@@ -7,7 +7,7 @@ ArviZ generation. The files of a released version are never rewritten.
 import numpy as np
 
 import pymc_mdp as mdp
-from pymc_mdp.results.container import FORMAT_VERSION
+from pymc_mdp.results.migrate import FORMAT_VERSION
 from tests.exact_draws import SAMPLE, edited, linear, quiet_robustify
 from tests.helpers import DATA, OLD_ARVIZ
 

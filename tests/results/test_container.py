@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_mdp as mdp
-from pymc_mdp.results import container
-from pymc_mdp.results.container import groups_of
+from pymc_mdp.results.container import groups_of, make_container
+from pymc_mdp.results.migrate import FORMAT_VERSION
 from tests.helpers import DATA, OLD_ARVIZ, frame, load, quiet, quiet_fit, regression, reloaded
 from tests.results.released import CASES, CASES_BY_FORMAT, figures
 
@@ -64,8 +64,16 @@ def test_netcdf_round_trip_keeps_everything_and_analyses_change_nothing(case, tm
 def test_each_released_format_still_opens(version, case, writer):
     idata = load(DATA / f"format_{version}" / f"{case}_{writer}.nc")
     expected = json.loads((DATA / f"format_{version}" / f"figures_{writer}.json").read_text())[case]
-    assert idata["fit"].attrs["format_version"] == version
     assert_allclose(figures(idata), expected, 1e-7)
+    assert idata["fit"].attrs["format_version"] == version
+
+
+@pytest.mark.parametrize(("version", "case"), [(1, "dask"), (2, "separated"), (2, "logistic")])
+def test_an_upgraded_result_can_be_saved_again(version, case, tmp_path):
+    old = load(DATA / f"format_{version}" / f"{case}_arviz1.nc")
+    again = reloaded(make_container(groups_of(old)), tmp_path)
+    assert again["fit"].attrs["format_version"] == FORMAT_VERSION
+    assert_allclose(figures(again), figures(old), 1e-10)
 
 
 def test_a_new_process_predicts_the_same(tmp_path):
@@ -230,11 +238,3 @@ def test_a_change_that_keeps_all_the_moments_is_noticed(change, monkeypatch):
         X[:], y[:] = X[::-1].copy(), y[::-1].copy()
     with pytest.raises(ValueError, match="data have changed"):
         mdp.diagnose(idata)
-
-
-def test_the_groups_are_those_that_xarrays_own_constructor_makes(monkeypatch):
-    options = {"method": "dirichlet", "cluster": np.arange(200) // 5, "draws": 5, "random_seed": 0}
-    direct = quiet_fit(*regression(), **options)
-    monkeypatch.setattr(container, "getattr", lambda *_: None, raising=False)
-    for name, group in groups_of(quiet_fit(*regression(), **options)).items():
-        xr.testing.assert_identical(groups_of(direct)[name], group)

@@ -59,7 +59,7 @@ class FrozenFormula:
     states: dict[str, Any] = field(default_factory=dict)  # knots, means, ...
     imputing: list[str] = field(default_factory=list)  # own functions that fill missing values
     is_rowwise: bool = True
-    needs_complete_inputs: bool = False  # format 1 dropped rows before the terms saw them
+    needs_complete_inputs: bool = False  # rows were dropped before the terms saw them
     is_trusted: bool = False  # only the user's own program can make it so
     widest: int = MOST_COEFFICIENTS  # the most columns of one basis; a file's has fewer
     probe: Probe | None = None

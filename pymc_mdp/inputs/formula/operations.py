@@ -39,8 +39,8 @@ Kind = Literal[  # the widest first
     "integer",
     "boolean",
     "unknown",  # no value at all, as in some partitions
-    "guessed",  # format 1 only: numbers if the rows at hand all read as such, else text
-    "empty",  # format 1 only: zeros
+    "guessed",  # numbers if the rows at hand all read as such, else text
+    "empty",  # zeros
 ]
 _NUMERIC_KINDS: dict[str, Kind] = {"b": "boolean", "i": "integer", "u": "integer", "f": "number"}
 
