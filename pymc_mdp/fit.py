@@ -12,7 +12,7 @@ from .core.data.distinct import count_distinct
 from .core.data.rows import own_threads
 from .core.dependence.base import Dependence
 from .core.dependence.kinds import dependence_of
-from .core.draws.posterior import draw, start_normals
+from .core.draws.posterior import draw
 from .core.draws.resampling import check_resampling
 from .core.estimator import Estimate, Separated, estimate
 from .core.prior.priors import PAPERS_BOUND, UniformPrior, as_prior, describe
@@ -200,7 +200,6 @@ def fit(
     check_draws(shape[0] * shape[1], len(design.names))
 
     with own_threads(design.rows.width):
-        normals = start_normals(design.rows, len(design.names), method, shape, rng)
         design, regression = _set_up(design)
         dependence = dependence_of(design.rows, lags, design.stratum_sizes)
         if prior == "loo" and method == "sandwich" and correction is None:
@@ -223,7 +222,7 @@ def fit(
             warn(str(finding))
 
     with own_threads(design.rows.width), progress(f"Drawing ({method})", progressbar) as advance:
-        drawn = draw(fitted, dof, method, shape, normals, rng, advance)
+        drawn = draw(fitted, dof, method, shape, rng, advance)
     if method == "sandwich":
         drawn.beta[..., fitted.reliability.no_spread] = np.nan
     if drawn.rank_deficient is not None and drawn.rank_deficient.any():

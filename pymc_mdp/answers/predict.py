@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.draws.posterior import Normals, closed_form_deviations
+from ..core.draws.posterior import closed_form_deviations
 from ..core.linalg import Array
 from ..core.solve.families import family_named
 from ..inputs.limits import check_draws
@@ -167,7 +167,7 @@ def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Array:
         step = max(_WORKING_VALUES, mu.size) // size + 1  # of a thinned result, all are made again
         for rows in (slice(first, first + step) for first in range(0, len(contrasts), step)):
             mu[:, rows] = estimates.mean[rows] + closed_form_deviations(
-                posterior, Normals(result.seed, size), estimates.dof[rows], contrasts[rows], kept
+                posterior, result.seed, size, estimates.dof[rows], contrasts[rows], kept
             )
     mu[:, np.isnan(estimates.sd)] = np.nan
     return mu

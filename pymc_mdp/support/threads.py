@@ -79,17 +79,6 @@ def map_in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Itera
             pool.shutdown(cancel_futures=True)
 
 
-def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
-    """Start the work now, if a second thread is allowed. What is returned waits for its result."""
-    with single_threaded_blas() as workers:
-        if workers == 1:
-            return work
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(work)
-    pool.shutdown(wait=False)
-    return future.result
-
-
 def at_once(*tasks: Callable[[], Any]) -> list[Any]:
     """The results of different tasks, each on a thread."""
     return list(map_in_order(lambda task: task(), tasks))
