@@ -38,9 +38,11 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    from pymc_mdp.support import options
     from tests import helpers
 
     helpers.SEED = config.option.seed
+    options._sampler_chains = lambda: 4  # the same draws and tolerances on every machine
 
 
 def pytest_itemcollected(item):

@@ -29,7 +29,15 @@ from .inputs.statistic import USAGE, BuiltIn, Statistic, read_statistic
 from .results.bootstrapped import Bootstrapped, with_groups, write_bootstrapped
 from .results.container import InferenceData
 from .support.messages import listing, warn
-from .support.options import Seed, check_choice, check_count, check_flag, generator, is_number
+from .support.options import (
+    Seed,
+    chain_count,
+    check_choice,
+    check_count,
+    check_flag,
+    generator,
+    is_number,
+)
 from .support.progress import Advance, part_of, progress
 
 BootstrapMethod = Literal["dirichlet", "polya"]
@@ -52,7 +60,7 @@ def bootstrap(
     baseline: Any = None,
     method: BootstrapMethod = "dirichlet",
     draws: int = 1000,
-    chains: int = 4,
+    chains: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> InferenceData:
@@ -84,8 +92,11 @@ def bootstrap(
         one column a SciPy or PreliZ distribution.
     method : {"dirichlet", "polya"}, default "dirichlet"
         Dirichlet weights, or the counts of the Polya urn, as in the ordinary bootstrap.
-    draws, chains : int, default 1000 and 4
-        The shape of the draws. All are independent; chains exist for ArviZ's sake.
+    draws : int, default 1000
+        The number of draws in each chain. All are independent; chains exist for ArviZ's sake.
+    chains : int, optional
+        By default as many as `pm.sample` runs on this machine, so that ArviZ can draw both results
+        together. A seed gives the same first chains however many there are.
     random_seed : int or numpy.random.Generator, optional
         Makes the draws reproducible.
     progressbar : bool, default True
@@ -118,7 +129,8 @@ def bootstrap(
     contrast
     mean[1] - mean[0]     -0.52  0.07
     """
-    _check_options(alpha, baseline, method, draws, chains, progressbar)
+    _check_options(alpha, baseline, method, draws, progressbar)
+    chains = chain_count(chains)
     rng, size, statistic = generator(random_seed), int(chains * draws), read_statistic(statistic)
     is_built_in = isinstance(statistic, BuiltIn)
     vectors = {"cluster": cluster, "strata": strata, "weights": weights, "counts": counts}
@@ -130,14 +142,19 @@ def bootstrap(
     check_draws(size, estimates.size, "statistics")
 
     rng.integers(2**63)  # `fit` takes this seed for its closed form, and the next for its weights
-    drawn, shape = [], (size, estimates.shape[1])
+    pools, drawn = [], []
+    for block, pool in _pools(real, groups):
+        rows = ArrayRows(block)
+        pools.append((pool, rows, dependence_of(rows, None, real.stratum_sizes)))
     with progress("Drawing", progressbar) as advance:
-        for block, pool in _pools(real, groups):
-            rows, share = ArrayRows(block), part_of(advance, len(pool) / len(groups))
-            dependence = dependence_of(rows, None, real.stratum_sizes)
-            resampler = Resampler(dependence, rows, method == "polya", int(rng.integers(2**63)))
-            drawn += _draw(statistic, pool, resampler, alpha, imaginary, shape, share)
-    values, units = np.stack(drawn, axis=1), np.array([group.n_units for group in groups])
+        for _ in range(chains):  # in turn, so that the first do not depend on how many follow
+            by_group, shape = [], (int(draws), estimates.shape[1])
+            for pool, rows, dependence in pools:
+                share = part_of(advance, len(pool) / len(groups) / chains)
+                resampler = Resampler(dependence, rows, method == "polya", int(rng.integers(2**63)))
+                by_group += _draw(statistic, pool, resampler, alpha, imaginary, shape, share)
+            drawn.append(np.stack(by_group, axis=1))
+    values, units = np.concatenate(drawn), np.array([group.n_units for group in groups])
     values[:, units < 2] = np.nan
     if not is_built_in:
         _check_uses_weights(statistic, groups, values, rng)
@@ -269,12 +286,9 @@ def _weighted(
     return evaluate
 
 
-def _check_options(
-    alpha: float, baseline: Any, method: str, draws: int, chains: int, progressbar: bool
-) -> None:
+def _check_options(alpha: float, baseline: Any, method: str, draws: int, progressbar: bool) -> None:
     check_choice("method", method, BootstrapMethod)
     check_count("draws", draws)
-    check_count("chains", chains)
     check_flag("progressbar", progressbar)
     most = LARGEST_ATOMIC_ALPHA if hasattr(baseline, "rvs") else 1e15
     if not (is_number(alpha) and 0 <= alpha <= most):

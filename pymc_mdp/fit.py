@@ -43,6 +43,7 @@ from .support.options import (
     Method,
     Missing,
     Seed,
+    chain_count,
     check_choice,
     check_count,
     check_flag,
@@ -76,7 +77,7 @@ def fit(
     intercept: bool = True,
     missing: Missing = "drop",
     draws: int = 1000,
-    chains: int = 4,
+    chains: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> InferenceData:
@@ -150,8 +151,11 @@ def fit(
         Whether to add an intercept. A column of ones in `X` is always taken as the intercept.
     missing : {"drop", "raise"}, default "drop"
         Whether incomplete rows are dropped with a warning, or are an error.
-    draws, chains : int, default 1000 and 4
-        The shape of the draws. All are independent; chains exist for ArviZ's sake.
+    draws : int, default 1000
+        The number of draws in each chain. All are independent; chains exist for ArviZ's sake.
+    chains : int, optional
+        By default as many as `pm.sample` runs on this machine, so that ArviZ can draw both results
+        together. A seed gives the same first chains however many there are.
     random_seed : int or numpy.random.Generator, optional
         Makes the draws reproducible.
     progressbar : bool, default True
@@ -173,18 +177,19 @@ def fit(
     >>> import pymc_mdp as mdp
     >>> engel = mdp.datasets.load("engel")
     >>> idata = mdp.fit("foodexp ~ income", data=engel, random_seed=1)
-    >>> idata["posterior"]["beta"].shape
-    (4, 1000, 2)
+    >>> idata["posterior"]["beta"].dims
+    ('chain', 'draw', 'coef')
     >>> idata["fit"]["beta_sd"].values.round(4).tolist()
     [45.5191, 0.0508]
     """
-    _check_options(method, correction, draws, chains, progressbar)
+    _check_options(method, correction, draws, progressbar)
+    chains = chain_count(chains)
     check_baseline(baseline)
     if lags is not None:
         check_count("lags", lags, 0)
     if family is not None:
         check_choice("family", family, FamilyName)
-    prior, rng, shape = as_prior(alpha), generator(random_seed), (int(chains), int(draws))
+    prior, rng, shape = as_prior(alpha), generator(random_seed), (chains, int(draws))
     if prior == "auto" and not is_default(baseline):  # the user means it to pull
         prior = as_prior(UniformPrior(PAPERS_BOUND))
     vectors = {"weights": weights, "counts": counts, "offset": offset}
@@ -289,7 +294,7 @@ def _check_memory(design: Design, dependence: Dependence) -> None:
 
 
 def _check_options(
-    method: Method, correction: CorrectionName | None, draws: int, chains: int, progressbar: bool
+    method: Method, correction: CorrectionName | None, draws: int, progressbar: bool
 ) -> None:
     check_choice("method", method, Method)
     if correction is not None:
@@ -300,7 +305,6 @@ def _check_options(
                 f"method={method!r}. Leave one of them out."
             )
     check_count("draws", draws)
-    check_count("chains", chains)
     check_flag("progressbar", progressbar)
 
 

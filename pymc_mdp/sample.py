@@ -37,7 +37,7 @@ from .sampled.latents import FEWEST_POOLED
 from .sampled.sampled_result import Reading, from_gradients, read_sampled
 from .sampled.units import PartitionUnits, Units
 from .support.messages import Finding
-from .support.options import Seed, check_choice, check_count, check_flag, generator
+from .support.options import Seed, chain_count, check_choice, check_count, check_flag, generator
 from .support.progress import Advance, progress
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def sample(
     strata: Any = None,
     weights: Any = None,
     draws: int = 1000,
-    chains: int = 4,
+    chains: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     initvals: Mapping[Any, Any] | None = None,
@@ -84,8 +84,11 @@ def sample(
         As in `robustify`. Only the sandwich takes `time`, or several clusterings.
     weights : vector, str or dict, optional
         Survey weights, given as `cluster` is. Only their ratios matter.
-    draws, chains : int, default 1000 and 4
-        The shape of the draws. All are independent; chains exist for ArviZ's sake.
+    draws : int, default 1000
+        The number of draws in each chain. All are independent; chains exist for ArviZ's sake.
+    chains : int, optional
+        By default as many as `pm.sample` runs on this machine, so that ArviZ can draw both results
+        together. A seed gives the same first chains however many there are.
     random_seed : int or numpy.random.Generator, optional
         Makes the draws reproducible.
     progressbar : bool, default True
@@ -128,7 +131,8 @@ def sample(
     """
     from .sampled.log_posterior import LogPosterior  # loads PyMC
 
-    _check_options(method, time, draws, chains, progressbar)
+    _check_options(method, time, draws, progressbar)
+    chains = chain_count(chains)
     rng, size, is_refitted = generator(random_seed), int(chains * draws), method == "dirichlet"
     posterior = LogPosterior(model, initvals, size * is_refitted)
     _check_size(size, len(posterior.start))
@@ -187,10 +191,9 @@ def sample(
     return as_sampled(widened, refits)
 
 
-def _check_options(method: str, time: Any, draws: int, chains: int, progressbar: bool) -> None:
+def _check_options(method: str, time: Any, draws: int, progressbar: bool) -> None:
     check_choice("method", method, SampleMethod)
     check_count("draws", draws)
-    check_count("chains", chains)
     check_flag("progressbar", progressbar)
     if method == "dirichlet" and time is not None:
         raise ValueError(

@@ -163,11 +163,13 @@ def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Array:
         mu = beta @ contrasts.T
     else:  # the coefficients' draws carry their own dof, or NaN; start again from the normals
         kept, size = result.draw_positions()
+        length = int(result.state.attrs.get("draws", size))
+        shape = -(-size // length), length
         posterior, mu = result.closed_form, np.empty((len(kept), len(contrasts)))
         step = max(_WORKING_VALUES, mu.size) // size + 1  # of a thinned result, all are made again
         for rows in (slice(first, first + step) for first in range(0, len(contrasts), step)):
             mu[:, rows] = estimates.mean[rows] + closed_form_deviations(
-                posterior, result.seed, size, estimates.dof[rows], contrasts[rows], kept
+                posterior, result.seed, shape, estimates.dof[rows], contrasts[rows], kept
             )
     mu[:, np.isnan(estimates.sd)] = np.nan
     return mu

@@ -1,5 +1,6 @@
 """Each option list, stated once, and the checks of simple arguments."""
 
+import multiprocessing
 import numbers
 from typing import Any, Literal, get_args
 
@@ -38,6 +39,18 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
+
+
+def chain_count(chains: int | None) -> int:
+    if chains is None:
+        return _sampler_chains()
+    check_count("chains", chains)
+    return int(chains)
+
+
+def _sampler_chains() -> int:
+    """As `pm.sample` runs: one for each pair of hardware threads, but from two to four."""
+    return min(max(multiprocessing.cpu_count() // 2, 2), 4)
 
 
 def check_probability(prob: float) -> None:

@@ -1,6 +1,7 @@
 """Draws of alpha and beta, by any of the three methods.
 
 The closed form's are b + R z sqrt(dof / chi2_dof), with z standard normal and R R' the covariance.
+Chains are drawn one after another, so a seed gives the same first ones however many follow.
 """
 
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...support.options import Method
-from ...support.progress import Advance
+from ...support.progress import Advance, part_of
 from ..closed_form import ClosedForm
 from ..estimator import Estimate
 from ..linalg import Array
@@ -40,41 +41,54 @@ def draw(
         estimate.regression,
         estimate.precision.posterior,
     )
-    size, seed = shape[0] * shape[1], int(rng.integers(2**63))
-    alpha = posterior.draw(rng, size).reshape(shape) if posterior else None
+    chains, length = shape
+    seed = int(rng.integers(2**63))
     if method == "sandwich" or not len(closed.beta):
-        beta = closed_form_deviations(closed.posterior, seed, size, dof)
+        alpha = posterior.draw(rng, chains * length).reshape(shape) if posterior else None
+        beta = closed_form_deviations(closed.posterior, seed, shape, dof)
         beta += closed.beta
         return Draws(beta.reshape(*shape, len(closed.beta)), alpha, seed)
-    alphas = np.full(size, closed.alpha_moments.prior_strength) if alpha is None else alpha.ravel()
-    drawn = resample(
-        closed, regression, estimate.imaginary, alphas, method == "polya", rng, advance
-    )
-    converged = None if regression.family.is_linear else np.reshape(drawn.converged, shape)
+    alphas, drawn = np.full(shape, float(closed.alpha_moments.prior_strength)), []
+    is_urn, share = method == "polya", part_of(advance, 1 / chains)
+    for chain in range(chains):
+        if posterior:
+            alphas[chain] = posterior.draw(rng, length)
+        drawn.append(
+            resample(closed, regression, estimate.imaginary, alphas[chain], is_urn, rng, share)
+        )
+    beta, rank_deficient, converged = (np.stack(parts) for parts in zip(*drawn, strict=True))
     return Draws(
-        drawn.beta.reshape(*shape, -1), alpha, seed, drawn.rank_deficient.reshape(shape), converged
+        beta,
+        alphas if posterior else None,
+        seed,
+        rank_deficient,
+        None if regression.family.is_linear else converged,
     )
 
 
 def closed_form_deviations(
     posterior: ClosedForm,
     seed: int,
-    size: int,
+    shape: tuple[int, int],
     dof: Array,
     contrasts: Array | None = None,
     kept: Array | slice = slice(None),
 ) -> Array:
-    """Draws of beta, or of its contrasts, less their means; a finite dof makes a margin a t.
+    """Draws (chains x draws, m) of beta, or of m contrasts, less their means.
 
-    One seed gives the same normals whatever the contrasts, and whichever draws are `kept`.
+    A finite dof makes a margin a t. One seed gives the same normals whatever the contrasts, and
+    whichever draws are `kept`.
     """
-    rng = np.random.default_rng(seed)
-    values = rng.standard_normal((size, posterior.root.shape[1]))
-    deviations = posterior.deviations(values, rng)[kept]
-    if contrasts is not None:
-        deviations = deviations @ contrasts.T
-    if (widening := posterior.widening(contrasts)) is not None:
-        deviations *= widening
-    if np.isfinite(dof).any():
-        deviations *= student_scales(rng, size, dof)[kept]
-    return deviations
+    chains, length = shape
+    normal_rng = np.random.default_rng(seed)
+    low_rank_rng, scale_rng = normal_rng.spawn(2)
+    widening, deviations = posterior.widening(contrasts), np.empty((chains, length, len(dof)))
+    for chain in deviations:
+        normals = normal_rng.standard_normal((length, posterior.root.shape[1]))
+        beta = posterior.deviations(normals, low_rank_rng)
+        chain[:] = beta if contrasts is None else beta @ contrasts.T
+        if widening is not None:
+            chain *= widening
+        if np.isfinite(dof).any():
+            chain *= student_scales(scale_rng, length, dof)
+    return deviations.reshape(chains * length, len(dof))[kept]

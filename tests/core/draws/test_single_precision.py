@@ -53,7 +53,7 @@ def fit_by(dtype, monkeypatch, X, y, **options):
 
     with monkeypatch.context() as patch:
         patch.setattr(resampling, "_changes", changes)
-        return quiet_fit(X, y, **{"draws": 100} | options), asked
+        return quiet_fit(X, y, **{"draws": 400, "chains": 1} | options), asked
 
 
 @pytest.mark.parametrize("name", SUITED)
@@ -98,7 +98,7 @@ def test_each_draw_is_least_squares_under_its_weights(method, dtype, tolerance, 
 
 def test_a_skewed_mean_has_its_exact_moments(method, monkeypatch):
     y = np.random.default_rng(0).lognormal(0, 2, N)
-    idata, asked = fit_by(None, monkeypatch, np.ones(N), y, method=method, alpha=0, draws=4000)
+    idata, asked = fit_by(None, monkeypatch, np.ones(N), y, method=method, alpha=0, draws=16000)
     assert set(asked) == {np.float32}
     second, third = (np.mean((y - y.mean()) ** power) / (N + 1) for power in (2, 3))
     third *= 1 / (N + 1) if method == "polya" else 2 / (N + 2)
