@@ -245,8 +245,8 @@ def test_every_function_works_or_refuses(function, tmp_path):
 def test_a_saved_result_of_format_3_opens_with_its_numbers():
     saved = load(DATA / "format_3" / "ways_in" / "bootstrap.nc")
     table = mdp.summary(saved)
-    assert_allclose(table["mean"], [0.53558781, 1.40647950, 0.47843816], 1e-7)
-    assert_allclose(table["sd"], [0.06538826, 0.06903995, 0.05192423], 1e-7)
+    np.testing.assert_allclose(table["mean"], [0.53558781, 1.40647950, 0.47843816], 1e-7)
+    np.testing.assert_allclose(table["sd"], [0.06538826, 0.06903995, 0.05192423], 1e-7)
     pd.testing.assert_series_equal(table["estimate"], mdp.summary(example())["estimate"])
     assert mdp.table({"m": saved}).loc["Clusters", "m"] == "40"
 
