@@ -11,10 +11,8 @@ import xarray as xr
 
 from .core.jackknife.calibration import UNSEEN, Influences
 from .diagnostics import model_findings as findings
-from .results.bootstrapped import is_bootstrapped
-from .results.container import InferenceData, groups_of
-from .results.result import is_ours
-from .results.robustified import Account, UnitFacts, entry_labels, is_robustified, write_robustified
+from .results.container import InferenceData, groups_of, made_by
+from .results.robustified import Account, UnitFacts, entry_labels, write_robustified
 from .sampled.posterior_variables import checked_posterior
 from .sampled.sampled_result import Reading, by_reweighting, read_sampled
 from .sampled.widening import widen_variables
@@ -172,20 +170,10 @@ def _about(reading: Reading) -> dict[str, str]:
 
 def _sampled_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
     groups = groups_of(idata)
-    if is_robustified(groups):
+    if function := made_by(groups):
         raise ValueError(
-            "idata is already a result of robustify. Read it with summary or diagnose, or pass the "
-            "model's own result."
-        )
-    if is_bootstrapped(groups):
-        raise ValueError(
-            "idata is a result of bootstrap, which has no model to criticise. Pass robustify a "
-            "result of pm.sample or Bambi."
-        )
-    if is_ours(groups):
-        raise ValueError(
-            "idata is a result of pymc_mdp.fit, which is robust already. Pass robustify a result "
-            "of pm.sample or Bambi; for clusters, use fit(..., cluster=)."
+            f"idata is a result of {function}, which is robust already. Read it with summary, or "
+            "pass robustify a result of pm.sample or Bambi."
         )
     checked_posterior(groups)
     return groups

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.checks.reliability import ISOLATED_SHARE
 from ..core.linalg import Array
-from ..core.solve.families import Family
+from ..core.solve.families import POISSON, Family
 from ..core.student import critical_value
 from ..inputs.new_rows import Causes
 from ..results.result import Result
@@ -65,6 +65,10 @@ def transformed(table: pd.DataFrame, family: Family) -> pd.DataFrame:
             changed[centre] = family.mean(table[centre])
             changed[spread] = family.variance(changed[centre]) * table[spread]
     return table.assign(**changed)
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    return transformed(table, POISSON)  # whose mean is the exponential
 
 
 def coefficient_table(result: Result, prob: float) -> pd.DataFrame:

@@ -1,29 +1,13 @@
 """The tables of coefficients and of contrasts."""
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..core.linalg import Array
-from ..core.refits.ols import Ols
-from ..results.bootstrapped import Bootstrapped, is_bootstrapped
-from ..results.container import InferenceData, groups_of
-from ..results.result import DataUnavailable, Result
-from ..results.robustified import Robustified, is_robustified
-from ..support.messages import warn
+from ..results.container import InferenceData
 from ..support.options import check_flag, check_probability
-from .bootstrap_table import bootstrapped_contrasts, bootstrapped_table
-from .contrasts import contrast_matrix
-from .estimability import warn_of_prior_only
-from .factor_levels import factor_terms
-from .intervals import coefficient_table, combination_estimates
-from .mode_table import model_table
-from .predict import prediction_table
-from .ratios import ONLY_COEFFICIENTS, RATIOS, exponentiated, require_ratios
-
-_MOST_LEVELS = 120
+from .intervals import exponentiated
+from .views import View, require_ratio, view_of
 
 
 def summary(
@@ -78,19 +62,8 @@ def summary(
     """
     check_probability(prob)
     check_flag("exponentiate", exponentiate)
-    groups = groups_of(idata)
-    if is_robustified(groups):
-        table = model_table(Robustified(idata), prob)
-    elif is_bootstrapped(groups):
-        table = bootstrapped_table(Bootstrapped(idata), prob)
-    elif (table := prediction_table(groups, prob)) is None:
-        result = Result(idata, needs_coefficients=False)
-        table = coefficient_table(result, prob).join(_ols(result, result.names, Ols.coefficients))
-        warn_of_prior_only(result, table.index)
-        return _with_attrs(_as_asked(table, result, prob, exponentiate), factors=_factors(result))
-    if exponentiate:
-        raise ValueError(ONLY_COEFFICIENTS)
-    return _with_attrs(table, prob=float(prob))
+    view = view_of(idata)
+    return _as_asked(view.summary(prob), view, prob, exponentiate)
 
 
 def contrast(
@@ -131,47 +104,14 @@ def contrast(
     """
     check_probability(prob)
     check_flag("exponentiate", exponentiate)
-    if is_bootstrapped(groups_of(idata)):
-        if exponentiate:
-            raise ValueError(ONLY_COEFFICIENTS)
-        return _with_attrs(
-            bootstrapped_contrasts(Bootstrapped(idata), spec, prob), prob=float(prob)
-        )
-    result = Result(idata)
-    contrasts, offsets, labels = contrast_matrix(spec, result.encoder)
-    index = pd.Index(labels, name="contrast")
-    table = combination_estimates(result, contrasts, index).shifted(offsets).table(index, prob)
-    ols = _ols(result, labels, lambda fit: fit.combinations(contrasts))
-    table = table.assign(ols=ols["ols"].to_numpy() + offsets, ols_se=ols["ols_se"].to_numpy())
-    return _as_asked(table, result, prob, exponentiate)
+    view = view_of(idata)
+    return _as_asked(view.contrasts(spec, prob), view, prob, exponentiate)
 
 
-def _as_asked(table: pd.DataFrame, result: Result, prob: float, exponentiate: bool) -> pd.DataFrame:
-    """On the scale asked for, and headed by the level that counts as 1."""
+def _as_asked(table: pd.DataFrame, view: View, prob: float, exponentiate: bool) -> pd.DataFrame:
+    """On the scale asked for, and with what `plot_forest` cannot tell from the figures."""
     if exponentiate:
-        require_ratios(result)
-        table = _with_attrs(exponentiated(table), ratio=RATIOS[result.family.name])
-    return _with_attrs(table.rename_axis(columns=result.event), prob=float(prob))
-
-
-def _factors(result: Result) -> dict[str, list[Any]]:
-    """As plain lists, which any file can hold. pandas copies them at each step, so none is long."""
-    terms = factor_terms(result).items()
-    return {term: [*own] for term, own in terms if len(own.levels) <= _MOST_LEVELS}
-
-
-def _with_attrs(table: pd.DataFrame, **attrs: Any) -> pd.DataFrame:
-    """What `plot_forest` cannot tell from the figures."""
-    table.attrs |= attrs
+        table.attrs["ratio"] = require_ratio(view)
+        table = exponentiated(table)
+    table.attrs["prob"] = float(prob)
     return table
-
-
-def _ols(
-    result: Result, labels: list[str], pick: Callable[[Ols], tuple[Array, Array]]
-) -> pd.DataFrame:
-    try:
-        mean, sd = pick(result.ols())
-    except DataUnavailable as reason:
-        warn(f"The columns 'ols' and 'ols_se' are NaN. {reason}")
-        mean = sd = np.full(len(labels), np.nan)
-    return pd.DataFrame({"ols": mean, "ols_se": sd}, labels)

@@ -19,7 +19,7 @@ from ..core.influence import WhitenedRows
 from ..core.linalg import Array, root_scaled, scaled
 from ..results.container import InferenceData, draw_coords, make_container
 from ..results.result import DataUnavailable, Result
-from ..results.robustified import Robustified, is_robustified
+from ..results.robustified import Robustified
 from ..support.messages import listing
 from ..support.options import check_probability
 from .comparability import Comparability, checked_against, checked_against_each_other
@@ -255,7 +255,7 @@ def verdicts_of(matched: Matched, tables: dict[str, pd.DataFrame]) -> Verdicts:
 
 def _of_robustify(matched: Matched, tables: dict[str, pd.DataFrame]) -> dict[tuple[str, str], str]:
     """Each is about the model before widening, so goes to that model if it is among the others."""
-    widened = [name for name, model in matched.models.items() if is_robustified(model.groups)]
+    widened = [name for name, model in matched.models.items() if model.is_widened]
     found = {}
     for name in widened:
         result = Robustified(matched.models[name].idata)

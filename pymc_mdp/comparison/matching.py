@@ -12,9 +12,9 @@ import xarray as xr
 
 from ..answers.intervals import Estimates, coefficient_table
 from ..core.linalg import Array
-from ..results.container import InferenceData, groups_of, is_container, require_dims
-from ..results.result import Result, is_ours
-from ..results.robustified import SAMPLE_DIMS, entry_labels, is_robustified
+from ..results.container import InferenceData, groups_of, is_container, made_by, require_dims
+from ..results.result import Result
+from ..results.robustified import SAMPLE_DIMS, entry_labels
 from ..sampled.bambi_model import BambiModel, is_bambi_model
 from ..sampled.latents import GroupEffects, effects_of_bambi, effects_of_model, guess_group_effects
 from ..sampled.posterior_variables import Entry, Variable, has_our_layout, is_bambi, variables_of
@@ -98,7 +98,7 @@ def _candidates(groups: dict[str, xr.Dataset], mapping: Mapping[str, Any]) -> li
     """The variables that the user names, and those that do not have a value for each row."""
     named = {*mapping, *(key.partition("[")[0] for key in mapping)}
     variables = variables_of(groups["posterior"])
-    if is_ours(groups):
+    if made_by(groups) == "fit":
         return [variable for variable in variables if variable.name in {"beta", *named}]
     observed = groups.get("observed_data", xr.Dataset())
     rows = {"__obs__", *map(str, observed.dims)} - {"coef"}
@@ -402,7 +402,11 @@ class Candidate:
 
     @property
     def is_fit(self) -> bool:
-        return is_ours(self.groups)
+        return made_by(self.groups) == "fit"
+
+    @property
+    def is_widened(self) -> bool:
+        return made_by(self.groups) in ("robustify", "sample")
 
     @cached_property
     def group_effects(self) -> GroupEffects | None:
@@ -504,7 +508,7 @@ def _by_own_labels(
 
     None unless there is such a result, none of `fit`, and every model has some of the labels.
     """
-    widened = [own.groups["posterior"] for own in models.values() if is_robustified(own.groups)]
+    widened = [own.groups["posterior"] for own in models.values() if own.is_widened]
     if not widened or any(own.is_fit for own in models.values()):
         return None
     arrays = [array for posterior in widened for array in posterior.values()]

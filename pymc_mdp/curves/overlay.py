@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from ..answers.intervals import Estimates, combination_estimates, transformed
+from ..answers.views import find_view
 from ..comparison.matching import Candidate
 from ..comparison.outcomes import Outcomes, Reference, difference, observed_outcomes
 from ..comparison.scale import same_rows
 from ..core.linalg import Array
-from ..results.container import groups_of, is_container, make_container
-from ..results.result import Result, is_ours
-from ..results.robustified import is_robustified
+from ..results.container import groups_of, made_by, make_container
+from ..results.result import Result
 from ..sampled.bambi_model import BambiModel
 from ..sampled.mean import LINKS, LinearMean, UnreadableMean, linked, why_no_mean
 from ..support.messages import listing, warn
@@ -45,9 +45,9 @@ def overlays(ours: Result, fitted: FittedCurves, others: Any, prob: float) -> di
     found = {}
     for name, other in others.items():
         if isinstance(other, tuple | list) and len(other) == 2:
-            found[name] = _of_a_model(name, Candidate(name, other), ours, fitted, prob)
-        elif is_container(other) and is_ours(groups_of(other)):
-            found[name] = _of_a_fit(name, Result(other), ours, fitted, prob)
+            found[name] = _model_overlay(name, Candidate(name, other), ours, fitted, prob)
+        elif (view := find_view(other)) and view.regression:
+            found[name] = _fit_overlay(name, view.regression, ours, fitted, prob)
         else:
             raise TypeError(
                 f"others[{name!r}] must be a result of fit, or a PyMC or Bambi model with its "
@@ -56,7 +56,7 @@ def overlays(ours: Result, fitted: FittedCurves, others: Any, prob: float) -> di
     return found
 
 
-def _of_a_fit(
+def _fit_overlay(
     name: str, theirs: Result, ours: Result, fitted: FittedCurves, prob: float
 ) -> Overlay:
     theirs.require_no_effects(f"others[{name!r}]", _NO_LEVEL)
@@ -74,18 +74,18 @@ def _of_a_fit(
     return Overlay(bands, held, variables.given_offset)
 
 
-def _of_a_model(
+def _model_overlay(
     name: str, model: Candidate, result: Result, fitted: FittedCurves, prob: float
 ) -> Overlay:
-    if is_robustified(model.groups):
+    if function := made_by(model.groups):
         raise ValueError(
-            f"others[{name!r}] has a result of robustify, which widens each parameter and not "
-            "the curve that they make together. Pass the model's own result."
+            f"others[{name!r}] has a result of {function}, whose draws do not give the curve that "
+            "the parameters make together. Pass the model's own result."
         )
     if model.bambi:
-        return _of_bambi(name, model.bambi, model.groups, result, fitted, prob)
+        return _bambi_overlay(name, model.bambi, model.groups, result, fitted, prob)
     try:
-        return _of_pymc(name, model, result, fitted, prob)
+        return _pymc_overlay(name, model, result, fitted, prob)
     except UnreadableMean as error:
         raise ValueError(
             f"The curve of {name!r} cannot be drawn, as {error}. Give the fit the same terms, or "
@@ -93,7 +93,7 @@ def _of_a_model(
         ) from error
 
 
-def _of_pymc(
+def _pymc_overlay(
     name: str, model: Candidate, result: Result, fitted: FittedCurves, prob: float
 ) -> Overlay:
     """A graph has no variables by name, but a mean that our columns span has our curves."""
@@ -133,7 +133,7 @@ def _of_pymc(
     )
 
 
-def _of_bambi(
+def _bambi_overlay(
     name: str,
     bambi: BambiModel,
     groups: dict[str, xr.Dataset],

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, fields, replace
+from functools import singledispatch
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import special
 
 from ..answers.factor_levels import factor_terms
 from ..answers.fitted_values import linear_predictor, model_variance, own_likelihood
+from ..answers.views import ModelView, View, view_of
 from ..core.checks.family_likelihood import dispersion_of_trials
 from ..core.checks.reliability import Reliability, assess
 from ..core.checks.residuals import (
@@ -28,9 +30,8 @@ from ..core.prior.priors import PAPERS_BOUND
 from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..inputs.times import of_gaps
-from ..results.container import InferenceData, groups_of
+from ..results.container import InferenceData
 from ..results.result import Result
-from ..results.robustified import Robustified, is_robustified
 from ..support.messages import listing, with_labels
 from .diagnosis import Diagnosis, InfluenceDiagnosis
 from .findings import (
@@ -128,11 +129,19 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
     >>> int(report.rows.index[0])
     137
     """
-    if is_robustified(groups_of(idata)):
-        return diagnose_robustified(Robustified(idata))
-    result = Result(idata)
+    return _diagnosis(view_of(idata))
+
+
+@singledispatch
+def _diagnosis(view: View) -> Diagnosis | InfluenceDiagnosis:
+    result = Result(view.idata)  # which refuses any other kind
     with own_threads(len(result.names)):
         return _diagnose_fit(result)
+
+
+@_diagnosis.register
+def _diagnose_model(view: ModelView) -> InfluenceDiagnosis:
+    return diagnose_robustified(view.result)
 
 
 def _diagnose_fit(result: Result) -> Diagnosis:

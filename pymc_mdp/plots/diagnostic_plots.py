@@ -1,5 +1,7 @@
 """`plot_diagnostics`: residuals, leverage, and exact draws against the Gaussian."""
 
+from functools import singledispatch
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -7,14 +9,14 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ..answers.fitted_values import linear_predictor, pearson_residuals
+from ..answers.views import ModelView, View, view_of
 from ..core.checks.reliability import assess
 from ..core.checks.residuals import row_influence
 from ..core.checks.serial import serial_signs, without_bias
 from ..core.linalg import Array, scaled
 from ..curves.curve import binned_means
-from ..results.container import InferenceData, groups_of
+from ..results.container import InferenceData
 from ..results.result import Result
-from ..results.robustified import Robustified, is_robustified
 from .influence_plot import plot_influence
 from .style import ACCENT, INK, MUTED, dots, literal, new_figure, points, wrapped
 
@@ -47,9 +49,12 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
     >>> len(mdp.plot_diagnostics(idata).axes)
     3
     """
-    if is_robustified(groups_of(idata)):
-        return plot_influence(Robustified(idata))
-    result = Result(idata)
+    return _plot(view_of(idata))
+
+
+@singledispatch
+def _plot(view: View) -> Figure:
+    result = Result(view.idata)  # which refuses any other kind
     rows, count = row_influence(result.sandwich), 2 + result.is_resampled
     in_order = _residuals_in_order(result)
     size = 4.2 * count, 3.8 + 3.0 * (in_order is not None)
@@ -84,6 +89,11 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
     if result.is_resampled:
         _quantiles(axes[2], result)
     return figure
+
+
+@_plot.register
+def _plot_model(view: ModelView) -> Figure:
+    return plot_influence(view.result)
 
 
 def _looks_serial(result: Result) -> bool:

@@ -7,21 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..answers.bootstrap_table import bootstrapped_table
-from ..answers.estimability import warn_of_prior_only
-from ..answers.factor_levels import FactorTerm, factor_terms, plain_term
+from ..answers.factor_levels import FactorTerm, plain_term
 from ..answers.labelled_rows import with_covariates
+from ..answers.views import View, find_view
 from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Matched, Names, match_quietly, warn_of_unmatched
-from ..results.bootstrapped import Bootstrapped, is_bootstrapped
-from ..results.container import groups_of, make_container
 from ..results.result import Result
-from ..results.robustified import Robustified, is_robustified, sample_method
 from ..support.messages import listing, unknown_name, warn
 from ..support.options import check_probability, name_list
 from .forest_page import (
@@ -116,70 +111,54 @@ def plot_forest(
     """
     check_probability(prob)
     models = _by_name(models)
-    if any(isinstance(own, pd.DataFrame) for own in models.values()):
-        return _of_tables(models, names, coefs, prob)
-    models = {name: _without_fitted_values(own) for name, own in models.items()}
-    if models and all(is_bootstrapped(_groups_if_any(own)) for own in models.values()):
-        return _of_bootstraps(models, names, coefs, prob)
-    matched, is_chosen = match_quietly(models, names), coefs is not None
-    if coefs is None and any(is_robustified(x.groups) for x in matched.models.values()):
+    if any(isinstance(model, pd.DataFrame) for model in models.values()):
+        return _tables_forest(models, names, coefs, prob)
+    views = {name: view for name, model in models.items() if (view := find_view(model))}
+    if models and all(name in views and not views[name].are_coefficients for name in models):
+        return _statistics_forest(views, names, coefs, prob)
+    models = models | {name: view.parameters() for name, view in views.items()}
+    return _models_forest(match_quietly(models, names), coefs, prob)
+
+
+def _models_forest(matched: Matched, coefs: str | Sequence[str] | None, prob: float) -> Figure:
+    views = {
+        name: view for name, model in matched.models.items() if (view := find_view(model.idata))
+    }
+    fits = [view.regression for view in views.values() if view.regression]
+    is_chosen = coefs is not None
+    if coefs is None and any(view.has_latents for view in views.values()):
         coefs = _smallest_variables(matched.labels)
-    fits = [Result(model.idata) for model in matched.models.values() if model.is_fit]
     terms = _known_terms(fits)
     chosen = _chosen(coefs, matched.labels, terms)
     warn_of_unmatched(matched, chosen if is_chosen else None)
     tables = {model: matched.interval_table(model, prob) for model in matched.models}
-    factors = _known_factors(matched, fits)
+    factors = _known_factors([*views.values()], matched.labels)
     terms |= {column: term for term, own in factors.items() for column in own.levels}
     panels = [with_levels(panel, factors) for panel in _panels(tables, chosen, terms)]
     verdicts = verdicts_of(replace(matched, labels=chosen) if is_chosen else matched, tables)
-    for name, model in matched.models.items():
-        if model.is_fit:
-            warn_of_prior_only(Result(model.idata), chosen, name if len(tables) > 1 else "")
+    for name, view in views.items():
+        view.warn_of_prior_only(chosen, name if len(tables) > 1 else "")
     marks = {key: _brief(words) for key, words in verdicts.by_entry.items() if key[1] in chosen}
     return _forest(panels, tables, marks, _caption(fits, prob, panels, verdicts, marks))
 
 
-def _without_fitted_values(model: Any) -> Any:
-    """A result of `sample` also holds the Deterministics that have a value for each row."""
-    if not is_robustified(groups := _groups_if_any(model)):
-        return model
-    result = Robustified(model)
-    return (
-        make_container(groups | {"posterior": result.posterior}) if sample_method(result) else model
-    )
-
-
-def _groups_if_any(model: Any) -> dict[str, xr.Dataset]:
-    try:
-        return groups_of(model)
-    except TypeError:  # a pair, or what `match_models` refuses
-        return {}
-
-
-def _of_bootstraps(
-    models: dict[str, Any], names: Names, coefs: str | Sequence[str] | None, prob: float
+def _statistics_forest(
+    views: dict[str, View], names: Names, coefs: str | Sequence[str] | None, prob: float
 ) -> Figure:
     """The groups of each statistic share an axis."""
     if names is not None:
         raise ValueError("names does not work among results of bootstrap alone. Leave it out.")
-    results = {model: Bootstrapped(idata) for model, idata in models.items()}
-    tables = {model: bootstrapped_table(result, prob) for model, result in results.items()}
+    tables = {model: view.estimates(prob) for model, view in views.items()}
     labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
-    tables = {model: own[~own.index.duplicated()].reindex(labels) for model, own in tables.items()}
-    factors = {}
-    for result in results.values():
-        groups, entries = result.by_group() or ([], {})
-        for term, columns in entries.items():
-            levels = dict(zip(result.draws.columns[columns], groups, strict=True))
-            factors[term] = FactorTerm(term, levels, None)
+    tables = {model: t[~t.index.duplicated()].reindex(labels) for model, t in tables.items()}
+    factors = _known_factors([*views.values()], labels)
     terms = {column: term for term, own in factors.items() for column in own.levels}
     panels = _panels(tables, _chosen(coefs, labels, terms), terms)
     panels = [with_levels(panel, factors) for panel in panels]
     return _forest(panels, tables, {}, f"Statistic: posterior mean and {100 * prob:g}% interval.")
 
 
-def _of_tables(
+def _tables_forest(
     given: dict[str, Any], names: Names, coefs: str | Sequence[str] | None, prob: float
 ) -> Figure:
     if not all(isinstance(own, pd.DataFrame) for own in given.values()):
@@ -238,9 +217,7 @@ def _by_name(models: Any) -> dict[str, Any]:
         return models
     if isinstance(models, tuple | pd.DataFrame):
         return {"model": models}
-    if is_robustified(groups_of(models, "'MDP'")):
-        return {"model": Robustified(models).unwidened(), "robust": models}
-    return {"MDP": models}
+    return view.with_origin() if (view := find_view(models)) else {"MDP": models}
 
 
 def _smallest_variables(labels: list[str]) -> list[str]:
@@ -281,15 +258,16 @@ def _known_terms(fits: list[Result]) -> dict[str, str]:
     }
 
 
-def _known_factors(matched: Matched, fits: list[Result]) -> dict[str, FactorTerm]:
+def _known_factors(views: list[View], labels: list[str]) -> dict[str, FactorTerm]:
     """By term. A level is shown as the reference only if no model has an estimate for it."""
-    factors = {term: own for fit in reversed(fits) for term, own in factor_terms(fit).items()}
-    for model in () if fits else matched.models.values():
-        references = Robustified(model.idata).references if is_robustified(model.groups) else {}
-        for term, level in references.items():
-            labels = [f"{term}[{level}]", *(k for k in matched.labels if k.startswith(f"{term}["))]
-            factors[term] = FactorTerm(term, {k: k[len(term) + 1 : -1] for k in labels}, labels[0])
-    return {term: own for term, own in factors.items() if own.reference not in matched.labels}
+    naming = [view for view in views if view.regression] or views  # a fit's labels lead
+    factors: dict[str, FactorTerm] = {}
+    for view in naming:
+        for term, factor in view.factors.items():
+            first = factors.setdefault(term, factor)
+            if first.reference == factor.reference:
+                factors[term] = first._replace(levels=first.levels | factor.levels)
+    return {term: factor for term, factor in factors.items() if factor.reference not in labels}
 
 
 def _no_room(count: int, what: str, most: int) -> ValueError:

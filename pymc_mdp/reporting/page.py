@@ -35,7 +35,6 @@ class Report:
     notes: list[str]
     findings: list[str] | None  # None if nothing could be checked
     checked: list[str]
-    has_verdicts: bool = False  # the last column is then of words
 
     def _sections(self) -> dict[str, list[str]]:
         found = [] if self.findings is None else self.findings or [_NOTHING_FOUND]
@@ -46,7 +45,7 @@ class Report:
         return [*line.cells, *[""] * (len(self.columns) - len(line.cells))]
 
     def _is_words(self, column: int) -> bool:
-        return self.has_verdicts and column == len(self.columns) - 1
+        return self.columns[column] == "Verdict"
 
     def __repr__(self) -> str:
         from rich.console import Console  # which knows how wide each character is

@@ -1,15 +1,36 @@
 """`report`: what was computed, from what, and whether to trust it."""
 
-from ..answers.ratios import ONLY_COEFFICIENTS
-from ..results.bootstrapped import Bootstrapped, is_bootstrapped
-from ..results.container import InferenceData, groups_of
-from ..results.result import is_ours
-from ..results.robustified import Robustified, is_robustified
+from collections.abc import Iterator
+from functools import singledispatch
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..answers.estimability import prior_only
+from ..answers.factor_levels import FactorTerm, plain_term, reference_levels
+from ..answers.facts import percent, shortened
+from ..answers.intervals import exponentiated
+from ..answers.rounded import decimals_for, figure
+from ..answers.views import BootstrapView, FitView, ModelView, View, require_ratio, view_of
+from ..core.student import critical_value
+from ..diagnostics.diagnose import diagnose
+from ..results.container import InferenceData
+from ..results.result import DataUnavailable, Result
+from ..results.robustified import entry_labels
+from ..sampled.term_labels import split_term
+from ..support.messages import listing
 from ..support.options import check_flag, check_probability
-from .of_fits import fit_report
-from .of_models import model_report
-from .of_statistics import bootstrap_report
-from .page import Report
+from .page import Line, Report
+
+_DIGITS = 2  # of an sd
+_MOST_LINES = 60
+_KEPT_OF_A_LONG_TERM = 5
+_LINK_SCALES = {"bernoulli": "log odds", "poisson": "log rates"}
+_LIKELIHOODS = {"bernoulli": "binomial", "poisson": "Poisson"}
+_WIDTH = "Width vs\nclassical"
+_PRIOR_ONLY = "[prior]"
+_NOT_RECORDED = "This result does not record what was checked."
 
 
 def report(result: InferenceData, *, prob: float = 0.95, exponentiate: bool = False) -> Report:
@@ -49,15 +70,252 @@ def report(result: InferenceData, *, prob: float = 0.95, exponentiate: bool = Fa
     """
     check_probability(prob)
     check_flag("exponentiate", exponentiate)
-    if is_ours(groups := groups_of(result, "result")):
-        return fit_report(result, prob, exponentiate)
-    if not (is_robustified(groups) or is_bootstrapped(groups)):
-        raise ValueError(
-            "report needs a whole result of fit, robustify, sample or bootstrap. Pass a PyMC or "
-            "Bambi result through robustify first, and read a prediction with summary."
+    view = view_of(result, "result")
+    facts = view.facts
+    body = _body(view, prob, require_ratio(view) if exponentiate else "")
+    lines, notes = _within_a_page(body.terms), body.notes
+    if len(lines) != sum(map(len, body.terms)):
+        notes.append("There is no room for every line; summary has them all.")
+    return Report(
+        facts.title, facts.in_full(prob), body.columns, lines, notes, body.findings, body.checked
+    )
+
+
+class _Body(NamedTuple):
+    """What stands under the facts."""
+
+    columns: list[str]
+    terms: list[list[Line]]
+    notes: list[str]
+    findings: list[str] | None  # None if nothing could be checked
+    checked: list[str]
+
+
+@singledispatch
+def _body(view: View, prob: float, ratio: str) -> _Body:
+    """`ratio` is what to call the estimates, if they are to be exponentiated."""
+    cells = _cells(view.estimates(prob), prob, ratio)
+    terms = [[Line(label, tuple(texts))] for label, *texts in cells.itertuples()]
+    return _Body(cells.columns.tolist(), terms, [], None, [_NOT_RECORDED])
+
+
+@_body.register
+def _fit_body(view: FitView, prob: float, ratio: str) -> _Body:
+    result, table, factors = view.result, view.estimates(prob), view.factors
+    cells = _cells(table, prob, ratio)
+    widths, notes_on_widths = _against_classical(view, table, prob)
+    if widths.notna().any():
+        cells[_WIDTH] = [f"{width:.2f}x" if np.isfinite(width) else "" for width in widths]
+    terms = list(_terms(result, cells, factors, "1" if ratio else "0"))
+    notes = [*_scale_notes(view, bool(ratio)), *_interaction_notes(result, bool(ratio))]
+    notes += [*notes_on_widths, *_line_notes(result, factors)]
+    return _Body(cells.columns.tolist(), terms, notes, *_checks(view.idata, result))
+
+
+@_body.register
+def _model_body(view: ModelView, prob: float, ratio: str) -> _Body:
+    terms, diagnosis = list(_variables(view, view.summary(prob))), diagnose(view.idata)
+    floor = "" if view.method == "dirichlet" else ", but never less than the model's"
+    notes = [
+        "Model sd is the model's own posterior sd. Robust sd is the standard error from the spread "
+        f"between {view.result.units.kind}s{floor}."
+    ]
+    if not view.facts.family:
+        notes.append("The family is not recorded: robustify reads it from model=.")
+    return _Body(
+        ["Estimate", "Model sd", "Robust sd", f"{percent(prob)} interval", "Verdict"],
+        terms,
+        notes,
+        _sentences(diagnosis.findings),
+        diagnosis.checked or [_NOT_RECORDED],
+    )
+
+
+@_body.register
+def _bootstrap_body(view: BootstrapView, prob: float, ratio: str) -> _Body:
+    table, found = view.estimates(prob), view.result.warnings
+    terms = [[Line(k, _figures(row, "estimate", "mean", "sd"))] for k, row in table.iterrows()]
+    if found is not None and len(tied := table.query("lower == upper and sd > 0").index):
+        found.append(
+            f"The interval of {listing(tied)} is a single value, as nearly all draws are tied. "
+            "That does not show that it is certain."
         )
-    if exponentiate:
-        raise ValueError(ONLY_COEFFICIENTS)
-    if is_bootstrapped(groups):
-        return bootstrap_report(Bootstrapped(result), prob)
-    return model_report(Robustified(result), prob)
+    checked = [
+        "Checked: that each group has enough independent units, and that the draws are finite "
+        "and vary.",
+        "Not checked: dependence beyond the kind that you declared; whether the statistic is one "
+        "that a bootstrap suits (a maximum is not); its bias; and confounding.",
+    ]
+    notes = ["Estimate is the statistic of the data as they are. The rest is from the draws."]
+    if (table["estimate"].isna() & table["mean"].notna()).any():
+        notes.append(
+            "It is NaN for a variable that you added to the posterior, and where the data as they "
+            "are give no value."
+        )
+    columns = ["Estimate", "Posterior mean", "Std. error", f"{percent(prob)} interval"]
+    return _Body(columns, terms, notes, found, [_NOT_RECORDED] if found is None else checked)
+
+
+def _figures(row: pd.Series, *columns: str, sd: str = "sd") -> tuple[str, ...]:
+    """Those columns and then the interval, all to the same decimal place."""
+    decimals = decimals_for(float(row["mean"]), float(row[sd]), _DIGITS)
+    *texts, lower, upper = (figure(float(row[k]), decimals) for k in (*columns, "lower", "upper"))
+    return *texts, f"[{lower}, {upper}]"
+
+
+def _cells(table: pd.DataFrame, prob: float, ratio: str) -> pd.DataFrame:
+    """A ratio's interval is not symmetric, so its standard error is left out."""
+    shown = {"mean": "Estimate", "sd": "Std. error"}
+    if ratio:
+        table, shown = exponentiated(table), {"mean": ratio.capitalize()}
+        # Enough places for the lower end, which in a wide interval is far below the sd.
+        table["sd"] = np.fmin(table["sd"], table["lower"])
+    texts = [_figures(row, *shown) for _, row in table.iterrows()]
+    cells = pd.DataFrame(texts, table.index, [*shown.values(), f"{percent(prob)} interval"])
+    if np.isfinite(table.get("dof", np.nan)).any():
+        cells["Degrees of\nfreedom"] = [f"{dof:,.{int(dof < 100)}f}" for dof in table["dof"]]
+    return cells
+
+
+def _sentences(findings: pd.DataFrame) -> list[str]:
+    return [f"{row.finding} {row.advice}" for row in findings.itertuples()]
+
+
+def _within_a_page(terms: list[list[Line]]) -> list[Line]:
+    """The terms' lines. If they are too many, the longest terms are cut first."""
+    terms = list(terms)
+    for k in sorted(range(len(terms)), key=lambda k: -len(terms[k])):
+        if len(terms[k]) <= 2 * _KEPT_OF_A_LONG_TERM or sum(map(len, terms)) <= _MOST_LINES:
+            break
+        shown, rest = terms[k][:_KEPT_OF_A_LONG_TERM], terms[k][_KEPT_OF_A_LONG_TERM:]
+        terms[k] = [*shown, Line(f"and {len(rest):,} more", (), rest[0].is_level)]
+    lines = [line for term in terms for line in term]
+    return lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], Line("and more")]
+
+
+def _variables(view: ModelView, table: pd.DataFrame) -> Iterator[list[Line]]:
+    rows, references = (row for _, row in table.iterrows()), view.result.references
+    for name, array in view.result.posterior.items():
+        is_array = (labels := entry_labels(array)) != [name]
+        lines = [Line(str(name))] if is_array else []
+        if name in references:
+            lines.append(Line(f"{references[str(name)]} (reference)", ("0",), True))
+        for label, row in zip(labels, rows, strict=False):
+            cells = *_figures(row, "mean", "model_sd", "robust_sd", sd="model_sd"), row["verdict"]
+            lines.append(Line(label[len(f"{name}[") : -1] if is_array else label, cells, is_array))
+        yield lines
+
+
+def _against_classical(
+    view: FitView, table: pd.DataFrame, prob: float
+) -> tuple[pd.Series, list[str]]:
+    """Each interval's width over that of the textbook one, and a note on which that is."""
+    result, widths = view.result, pd.Series(np.nan, table.index)
+    if table.empty:
+        return widths, []
+    try:
+        model, sd = result.classical()
+    except DataUnavailable:
+        return widths, ["There is no classical interval to compare with: it needs the fitted rows."]
+    classical = pd.Series(2 * critical_value(model.dof, prob) * sd, result.names)
+    classical = classical.reindex(table.index)
+    widths = (table["upper"] - table["lower"]) / classical.where(classical > 0).to_numpy()
+    if widths.isna().all():
+        return widths, ["There is no classical interval to compare with: the data alone give none."]
+    is_weighted = "weights" in view.facts.vectors
+    if result.family.is_linear:
+        variance = "variances inverse to the weights" if is_weighted else "constant variance"
+        assumed = f"{'weighted' if is_weighted else 'ordinary'} least squares, with {variance}"
+    elif np.isinf(model.dof):
+        assumed = f"the {_LIKELIHOODS[result.family.name]} likelihood"
+    else:
+        assumed = f"a quasi-{_LIKELIHOODS[result.family.name]} model, with an estimated dispersion"
+    return widths, [
+        "Width vs classical is the interval's width over that of the usual one, which takes the "
+        f"rows as independent: {assumed}."
+    ]
+
+
+def _terms(
+    result: Result, cells: pd.DataFrame, factors: dict[str, FactorTerm], zero: str
+) -> Iterator[list[Line]]:
+    texts = dict(zip(cells.index, cells.itertuples(index=False, name=None), strict=True))
+    marks = dict.fromkeys(prior_only(result), f" {_PRIOR_ONLY}")
+
+    def line(name: str, label: str, is_level: bool = False) -> Line:
+        return Line(label + marks.get(name, ""), texts.pop(name), is_level)
+
+    if (intercept := result.encoder.intercept) in texts:
+        yield [line(str(intercept), str(intercept))]
+    for term, columns in result.terms.items():
+        if term not in factors or not texts.keys() & columns:
+            yield [line(name, name) for name in columns if name in texts]
+            continue
+        lines, (_, levels, reference) = [Line(plain_term(term))], factors[term]
+        for name, level in levels.items():
+            if name == reference:
+                lines.append(Line(f"{level} (reference)", (zero,), True))
+            elif name in texts:
+                lines.append(line(name, level, True))
+        yield lines
+    yield [line(name, name) for name in [*texts]]
+
+
+def _scale_notes(view: FitView, is_ratio: bool) -> Iterator[str]:
+    if is_ratio and view.result.encoder.intercept:
+        what = view.ratio.removesuffix(" ratio")
+        yield f"The intercept is no ratio: it is the {what} where every other column is zero."
+    elif view.ratio and not is_ratio:
+        scale = _LINK_SCALES[view.result.family.name]
+        yield f"Estimates are in {scale}; exponentiate=True gives {view.ratio}s."
+
+
+def _interaction_notes(result: Result, is_ratio: bool) -> Iterator[str]:
+    """A main effect beside its interaction is easily taken for the effect in all rows."""
+    fitted = set(result.names)
+    terms = [term for term, columns in result.terms.items() if fitted.intersection(columns)]
+    parts = {term: set(split_term(term)) for term in terms}
+    interactions = [factors for factors in parts.values() if len(factors) > 1]
+    if inner := [term for term in terms if any(parts[term] < outer for outer in interactions)]:
+        yield (
+            f"Also in an interaction: {shortened(', '.join(map(plain_term, inner)))}. Such a "
+            "term's lines hold where the interaction's other variables are coded as zero, as at a "
+            f"reference level. Elsewhere the interaction's lines "
+            f"{'multiply' if is_ratio else 'add to'} them."
+        )
+
+
+def _line_notes(result: Result, factors: dict[str, FactorTerm]) -> Iterator[str]:
+    encoder = result.encoder
+    shown = {term.factor for term in factors.values() if term.reference}
+    others = {k: level for k, level in reference_levels(result).items() if k not in shown}
+    if others:
+        yield f"Reference levels: {'; '.join(f'{k} = {level}' for k, level in others.items())}."
+    references = {term.reference for term in factors.values()}
+    left_out = {
+        "constant": [name for name in encoder.constants if name != encoder.intercept],
+        "spanned by the rest of the model": [k for k in encoder.absorbed if k not in references],
+    }
+    for reason, names in left_out.items():
+        if names:
+            yield f"Left out, as {reason}: {shortened(', '.join(names))}."
+    if prior_only(result):
+        yield f"{_PRIOR_ONLY} marks what the data do not determine. Do not interpret it."
+
+
+def _checks(idata: InferenceData, result: Result) -> tuple[list[str] | None, list[str]]:
+    """The findings, and what was looked at."""
+    if not result.names:
+        return None, ["Not checked: anything, as this fit has absorbed effects and no coefficient."]
+    try:
+        found = diagnose(idata)
+    except DataUnavailable as reason:
+        if result.warnings is None:
+            return None, [f"Nothing could be checked. {reason}"]
+        return result.warnings, [
+            "Checked, during the fit: collinearity, separation, and the effect of the prior.",
+            "Not checked: influential rows or clusters and unequal variance, which need data in "
+            "memory; dependence in groups that you have not named; whether the mean has the right "
+            "form; and confounding.",
+        ]
+    return _sentences(found.findings), found.checked

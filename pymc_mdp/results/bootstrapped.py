@@ -30,10 +30,6 @@ from .robustified import SAMPLE_DIMS, entry_labels
 _SAVABLE_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
 
 
-def is_bootstrapped(groups: dict[str, xr.Dataset]) -> bool:
-    return "bootstrap" in groups or "bootstrapped" in groups.get("posterior", xr.Dataset()).attrs
-
-
 def with_groups(layout: Layout, by: str | None, labels: pd.Index | None) -> tuple[Layout, str]:
     """With the groups as each variable's first dimension; and that dimension's name."""
     dims = {*SAMPLE_DIMS, *(dim for own in layout.values() for dim in own)}

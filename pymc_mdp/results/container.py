@@ -65,6 +65,22 @@ def groups_of(idata: InferenceData, argument: str = "idata") -> dict[str, xr.Dat
     )
 
 
+def made_by(groups: dict[str, xr.Dataset]) -> str | None:
+    """The function whose result this is; None if it is not ours. Nothing else tells them apart.
+
+    A posterior that was taken from its other groups still bears a mark.
+    """
+    empty = xr.Dataset()
+    fit, marks = groups.get("fit", empty), groups.get("posterior", empty).attrs
+    if "robustify" in groups or "robustified" in marks:
+        return "sample" if "sample" in groups.get("robustify", empty).attrs else "robustify"
+    if "bootstrap" in groups or "bootstrapped" in marks:
+        return "bootstrap"
+    if "mu_mean" in fit:
+        return "predict"
+    return "fit" if "fit_state" in groups and "format_version" in fit.attrs else None
+
+
 class SavedDraws:
     """A result of `function`: a posterior, and the attributes of the last of its groups."""
 

@@ -37,9 +37,7 @@ from ..inputs.groups import Grouping
 from ..inputs.new_rows import encode_new
 from ..support.messages import listing, unknown_name
 from . import fitted, validation
-from .bootstrapped import is_bootstrapped
-from .container import InferenceData, groups_of, require_dims
-from .robustified import is_robustified
+from .container import InferenceData, groups_of, made_by, require_dims
 from .saved_encoder import encoder_from_json, evaluable_encoder
 
 # The saved names of a block's arrays, which are those of its fields.
@@ -52,10 +50,6 @@ _MOST_REGENERATED, _MOST_THINNING = 100_000, 100
 
 class DataUnavailable(ValueError):
     """The rows that were fitted are not in the result."""
-
-
-def is_ours(groups: dict[str, xr.Dataset]) -> bool:
-    return "fit_state" in groups and "format_version" in groups.get("fit", xr.Dataset()).attrs
 
 
 def _as_positions(labels: Array) -> Array:
@@ -78,18 +72,12 @@ def _check_fingerprint(problem: LeastSquaresProblem, saved: Array) -> None:
 class Result:
     def __init__(self, idata: InferenceData, needs_coefficients: bool = True) -> None:
         self.groups = groups_of(idata)
-        if is_robustified(self.groups):
+        if (function := made_by(self.groups)) not in ("fit", None):
             raise ValueError(
-                "idata is a result of robustify or sample, and this needs one of pymc_mdp.fit. "
-                "Read it with report, summary, diagnose, plot_forest or plot_diagnostics. For a "
-                "contrast or a prediction, use its posterior's draws, which are widened jointly."
+                f"idata is a result of {function}, and this needs one of pymc_mdp.fit. Read it "
+                "with summary or plot_forest, or work with its draws."
             )
-        if is_bootstrapped(self.groups):
-            raise ValueError(
-                "idata is a result of bootstrap, and this needs one of pymc_mdp.fit. Read it with "
-                "report, summary, contrast, table or plot_forest."
-            )
-        if not is_ours(self.groups):
+        if function is None:
             raise ValueError(
                 "idata is not a whole result of pymc_mdp.fit: it lacks the groups 'fit' and "
                 "'fit_state'. To thin one, use .isel(draw=slice(None, None, 2)); to set a PyMC or "
@@ -103,7 +91,11 @@ class Result:
         if self.names:
             require_dims(self.fit, "coef")
         self._lengths = validation.check_arrays(self.fit, self.state, self.encoder)
-        if not self.names and needs_coefficients:
+        if needs_coefficients:
+            self.require_coefficients()
+
+    def require_coefficients(self) -> None:
+        if not self.names:
             raise ValueError(
                 "This fit has absorbed effects alone, and no coefficients. Use predict, or fit "
                 "again with a covariate."

@@ -35,6 +35,7 @@ from .container import (
     draw_coords,
     groups_of,
     library,
+    made_by,
     make_container,
     require_dims,
     savable_labels,
@@ -91,11 +92,6 @@ class Account:
     uncalibrated: list[str]  # the variables that were left out, or kept only for predictions
     about: dict[str, str]  # the outcome, and what else the model tells of itself
     references: dict[str, str]  # the reference level of each variable that is a Bambi factor
-
-
-def is_robustified(groups: dict[str, xr.Dataset]) -> bool:
-    posterior = groups.get("posterior", xr.Dataset())
-    return "robustify" in groups or "robustified" in posterior.attrs
 
 
 def own_dims(array: xr.DataArray) -> list[Any]:
@@ -193,8 +189,7 @@ class Robustified(SavedDraws):
     """The parameters are those that are still in the posterior, in its order."""
 
     def __init__(self, idata: InferenceData) -> None:
-        is_of_a_mode = "sample" in groups_of(idata).get("robustify", xr.Dataset()).attrs
-        super().__init__(idata, "sample" if is_of_a_mode else "robustify", GROUPS)
+        super().__init__(idata, made_by(groups_of(idata)) or "robustify", GROUPS)
         self.posterior = self.groups["posterior"].drop_vars(self._not_parameters())
 
     def _not_parameters(self) -> list[Hashable]:
@@ -332,11 +327,6 @@ class Robustified(SavedDraws):
                 f"{array.name!r} was added to the posterior, or relabelled, after robustify, so is "
                 "not calibrated. Change the model's own posterior, and call robustify again."
             ) from None
-
-
-def sample_method(result: Robustified) -> str:
-    """Empty for a result of `robustify` itself."""
-    return str(result.attrs.get("sample", ""))
 
 
 def as_sampled(widened: InferenceData, refits: tuple[xr.Dataset, Array] | None) -> InferenceData:

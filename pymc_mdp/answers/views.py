@@ -1,0 +1,459 @@
+"""One view of every kind of result, which `summary`, `report`, `table` and the plots ask.
+
+A kind of result is a subclass of `View`, or of `DrawsView` if it is its draws, in `_VIEWS`.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.linalg import Array
+from ..core.refits.ols import Ols
+from ..inputs.encoder import Encoder
+from ..results.bootstrapped import Bootstrapped
+from ..results.container import InferenceData, groups_of, is_container, made_by, make_container
+from ..results.result import DataUnavailable, Result
+from ..results.robustified import Robustified
+from ..sampled.posterior_variables import is_bambi, variables_of
+from ..sampled.term_labels import columns_by_level
+from ..support.messages import listing, warn
+from ..support.options import CorrectionName
+from .contrasts import contrast_matrix
+from .estimability import warn_of_prior_only
+from .factor_levels import FactorTerm, factor_terms
+from .facts import Facts, recorded
+from .intervals import Estimates, coefficient_table, combination_estimates
+from .jackknife_table import verdicts
+from .predict import prediction_table
+
+RATIOS = {"bernoulli": "odds ratio", "poisson": "rate ratio"}
+_MOST_LEVELS = 120
+_FAMILIES = {
+    "gaussian": ("Linear", "identity"),
+    "bernoulli": ("Logistic", "logit"),
+    "poisson": ("Poisson", "log"),
+}
+_RESAMPLED = {"dirichlet": "Dirichlet-process draws", "polya": "Polya-urn bootstrap draws"}
+_CORRECTIONS = {
+    "none": "",
+    "cosines": "",
+    "survey": "",
+    "small_sample": " with the small-sample correction",
+    "shrinkage": ", allowing for the bias of shrinkage",
+}
+_BOOTSTRAPS = {"dirichlet": "Bayesian bootstrap", "polya": "Polya-urn bootstrap"}
+_MODELS = {
+    "": "A sampled model, checked for overconfidence",
+    "sandwich": "A model fitted at its mode, with robust intervals",
+    "dirichlet": "A model refitted under Dirichlet weights",
+}
+
+
+class View(ABC):
+    """K labelled quantities, their joint uncertainty, and the facts of the analysis."""
+
+    are_coefficients = True  # of a model, so that other models' can be matched to them
+    has_latents = False  # such as group effects, which are many and seldom wanted
+    regression: Result | None = None  # a fit on columns, against which others can be checked
+
+    def __init__(self, idata: InferenceData) -> None:
+        self.idata = idata
+
+    @property
+    @abstractmethod
+    def labels(self) -> list[str]:
+        """(K,): what `combinations` weighs."""
+
+    @property
+    @abstractmethod
+    def facts(self) -> Facts: ...
+
+    @abstractmethod
+    def estimates(self, prob: float) -> pd.DataFrame:
+        """By label: `mean`, `sd`, `lower` and `upper`, and perhaps more."""
+
+    @abstractmethod
+    def combinations(self, weights: Array, labels: pd.Index) -> Estimates:
+        """Of weights (m, K). They hold draws if the result is draws, and not if it is exact."""
+
+    def summary(self, prob: float) -> pd.DataFrame:
+        return self.estimates(prob)
+
+    def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
+        raise ValueError(
+            f"idata is a result of {made_by(groups_of(self.idata))}, and contrast needs one of fit "
+            "or bootstrap. Read it with summary, and for a contrast combine its draws."
+        )
+
+    @property
+    def ratio(self) -> str:
+        """What an exponentiated estimate is; empty if it has no meaning."""
+        return ""
+
+    @property
+    def factors(self) -> dict[str, FactorTerm]:
+        """By term: the labels that are the levels of one factor."""
+        return {}
+
+    def warn_of_prior_only(self, labels: Iterable[str], model: str = "") -> list[str]:
+        """Those of these that the data do not determine."""
+        return []
+
+    def respelled(self, known: list[str]) -> dict[str, str]:
+        """The labels that plainly name one of these coefficients, each with that one."""
+        return {}
+
+    def parameters(self) -> InferenceData:
+        """The result without the fitted values that its posterior may hold."""
+        return self.idata
+
+    def with_origin(self) -> dict[str, InferenceData]:
+        """By name: the result, after the one that it was made from if it holds that."""
+        return {"MDP": self.idata}
+
+
+class FitView(View):
+    def __init__(self, idata: InferenceData) -> None:
+        super().__init__(idata)
+        self.result = self.regression = Result(idata, needs_coefficients=False)
+
+    @property
+    def labels(self) -> list[str]:
+        return self.result.names
+
+    def estimates(self, prob: float) -> pd.DataFrame:
+        return coefficient_table(self.result, prob)
+
+    def combinations(self, weights: Array, labels: pd.Index) -> Estimates:
+        return combination_estimates(self.result, weights, labels)
+
+    def summary(self, prob: float) -> pd.DataFrame:
+        table = self.estimates(prob).join(self._ols(self.labels, Ols.coefficients))
+        self.warn_of_prior_only(table.index)
+        # As plain lists, which any file can hold. pandas copies them at each step, so none is long.
+        table.attrs["factors"] = {
+            term: [*factor]
+            for term, factor in self.factors.items()
+            if len(factor.levels) <= _MOST_LEVELS
+        }
+        return table.rename_axis(columns=self.result.event)
+
+    def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
+        self.result.require_coefficients()
+        weights, constants, labels = contrast_matrix(spec, self.result.encoder)
+        index = pd.Index(labels, name="contrast")
+        table = self.combinations(weights, index).shifted(constants).table(index, prob)
+        mean, sd = self._ols(labels, lambda ols: ols.combinations(weights)).to_numpy().T
+        return table.assign(ols=mean + constants, ols_se=sd).rename_axis(columns=self.result.event)
+
+    def _ols(self, labels: list[str], pick: Callable[[Ols], tuple[Array, Array]]) -> pd.DataFrame:
+        try:
+            mean, sd = pick(self.result.ols())
+        except DataUnavailable as reason:
+            warn(f"The columns 'ols' and 'ols_se' are NaN. {reason}")
+            mean = sd = np.full(len(labels), np.nan)
+        return pd.DataFrame({"ols": mean, "ols_se": sd}, labels)
+
+    @property
+    def ratio(self) -> str:
+        return RATIOS.get(self.result.family.name, "")
+
+    @property
+    def factors(self) -> dict[str, FactorTerm]:
+        return factor_terms(self.result)
+
+    def warn_of_prior_only(self, labels: Iterable[str], model: str = "") -> list[str]:
+        return warn_of_prior_only(self.result, labels, model)
+
+    @cached_property
+    def facts(self) -> Facts:
+        result, attrs = self.result, self.result.attrs
+        (kind, link), method = _FAMILIES[result.family.name], attrs["method"]
+        if attrs["correction"] in get_args(CorrectionName):
+            method += f", {attrs['correction']}"
+        known = recorded({"formula": result.encoder.bambi_formula or ""} | attrs)
+        known |= {"family": f"{result.family.name}, {link} link", "errors": result.errors}
+        known["outcome"] = result.event or attrs["outcome"]
+        held = result.groups.get("constant_data", xr.Dataset())
+        if "counts" in held and held["counts"].sum() == attrs["n"]:
+            # A row of trials is held twice: as its successes and as its failures.
+            shares = held["counts"] / held["trials" if "trials" in held else "counts"]
+            known["n_rows"] = int(np.nan_to_num(shares.sum()).round())
+        title = f"{kind} regression with robust intervals"
+        return Facts(title, method, self._interval(), *self._prior(), **known)
+
+    def _interval(self) -> str:
+        result, name = self.result, self.result.correction.name
+        if result.is_resampled:
+            count = np.prod(result.draws([]).shape[:2])
+            return f"from the quantiles of {count:,} {_RESAMPLED[result.attrs['method']]}"
+        margins = "Student t" if np.isfinite(result.fit["dof"].values).any() else "normal"
+        correction = _CORRECTIONS.get(name, f" with the {name.upper()} correction")
+        return f"{margins}, from the sandwich{correction}"
+
+    def _prior(self) -> tuple[str, str]:
+        """As it was asked for, and what that came to."""
+        attrs, alpha = self.result.attrs, float(self.result.fit["alpha_mean"])
+        asked, baseline = attrs["alpha_prior"], attrs["baseline"]
+        how = {"loo": "chosen by leave-one-out", "fixed": "fixed"}
+        how["auto"] = "set to be weak" if self.result.bound else "under a uniform prior"
+        chosen = how.get(asked, f"under {asked}")
+        if asked == "fixed":
+            asked = f"alpha = {attrs['alpha']:g}"
+        if baseline == "RidgeBaseline":
+            baseline = "a ridge"
+        else:
+            asked += f", {baseline}"
+        weight = f"{baseline} with the weight of {alpha:.3g} rows (alpha, {chosen})"
+        return asked, weight if alpha else "none (alpha = 0)"
+
+
+class DrawsView(View):
+    """A result that is its draws."""
+
+    @abstractmethod
+    def draws(self) -> Array:
+        """A row for each draw, and a column for each label."""
+
+    def combinations(self, weights: Array, labels: pd.Index) -> Estimates:
+        return Estimates.from_draws(_combined(self.draws(), weights))
+
+
+def _combined(values: Array, weights: Array) -> Array:
+    """(S, m) from (S, K) and (m, K). An entry that is NaN spoils only those that use it."""
+    with np.errstate(invalid="ignore"):
+        return np.column_stack([values[:, row != 0] @ row[row != 0] for row in weights])
+
+
+class ModelView(DrawsView):
+    """Of `robustify` and `sample`."""
+
+    has_latents = True
+
+    def __init__(self, idata: InferenceData) -> None:
+        super().__init__(idata)
+        self.result = Robustified(idata)
+        self.method = str(self.result.attrs.get("sample", ""))  # none for `robustify`
+
+    @property
+    def labels(self) -> list[str]:
+        return self.result.labels.tolist()
+
+    def draws(self) -> Array:
+        return self.result.draws().astype(float)
+
+    def estimates(self, prob: float) -> pd.DataFrame:
+        return self.summary(prob).rename(columns={"robust_sd": "sd"})
+
+    def summary(self, prob: float) -> pd.DataFrame:
+        calibration, draws = self.result.calibration, self.draws()
+        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        columns = {
+            "mean": calibration.mean,
+            "model_sd": calibration.model_sd,
+            "robust_sd": np.maximum(calibration.model_sd, calibration.jackknife_sd),
+            "ratio": np.maximum(1, calibration.raw_ratio),
+            "dof": calibration.dof,
+            "lower": lower,
+            "upper": upper,
+            "verdict": verdicts(calibration),
+        }
+        table = pd.DataFrame(columns, self.result.labels)
+        if self.method != "dirichlet":
+            return table
+        refits = pd.DataFrame(draws, columns=table.index)  # which speak for themselves
+        ratio = (refits.std() / table["model_sd"]).where(table["model_sd"] > 0, 1)
+        return table.assign(mean=refits.mean(), robust_sd=refits.std(), ratio=ratio, dof=np.nan)
+
+    @property
+    def factors(self) -> dict[str, FactorTerm]:
+        factors = {}
+        for term, level in self.result.references.items():
+            labels = [f"{term}[{level}]", *(k for k in self.labels if k.startswith(f"{term}["))]
+            factors[term] = FactorTerm(term, {k: k[len(term) + 1 : -1] for k in labels}, labels[0])
+        return factors
+
+    def respelled(self, known: list[str]) -> dict[str, str]:
+        """In doubt, a parameter keeps its label."""
+        pairs, posterior = dict[str, str](), self.result.posterior
+        variables = [v for v in variables_of(posterior) if not v.is_auxiliary]
+        has_beta = any(variable.name == "beta" and variable.has_labels for variable in variables)
+        for variable in variables:
+            if is_bambi(posterior):
+                ours = columns_by_level(variable.name, known)
+                if ours.keys() == set(variable.levels):  # with other levels, the reference differs
+                    pairs |= {entry.label: ours[entry.level or ""] for entry in variable.entries}
+            elif variable.has_labels and (variable.name == "beta" or not has_beta):
+                pairs |= {e.label: e.level for e in variable.entries if e.level in known}
+        claims = Counter(pairs.get(label, label) for label in self.labels)
+        return {label: ours for label, ours in pairs.items() if claims[ours] == 1}
+
+    def parameters(self) -> InferenceData:
+        return make_container(self.result.groups | {"posterior": self.result.posterior})
+
+    def with_origin(self) -> dict[str, InferenceData]:
+        return {"model": self.result.unwidened(), "robust": self.idata}
+
+    @cached_property
+    def facts(self) -> Facts:
+        result, units = self.result, self.result.units
+        observed = ", ".join(map(str, result.groups.get("observed_data", xr.Dataset())))
+        attrs = {"outcome": observed, "n": int(units.sizes.sum()), "errors": result.errors}
+        if units.kind in ("cluster", "period"):
+            attrs[f"n_{units.kind}s"] = len(units.labels)
+        known = recorded(attrs | result.attrs)
+        if (dropped := str(result.attrs.get("dropped")).replace(",", "")).isdecimal():
+            known["dropped"] = {"n_missing": int(dropped)}
+        count = result.posterior.sizes["chain"] * result.posterior.sizes["draw"]
+        draws = "refits" if self.method == "dirichlet" else "draws, widened to the robust sd"
+        return Facts(
+            _MODELS.get(self.method, _MODELS[""]),
+            f"sample, {self.method}" if self.method else "robustify",
+            f"from the quantiles of {count:,} {draws}",
+            **known,
+        )
+
+
+class BootstrapView(DrawsView):
+    are_coefficients = False
+
+    def __init__(self, idata: InferenceData) -> None:
+        super().__init__(idata)
+        self.result = Bootstrapped(idata)
+
+    @property
+    def labels(self) -> list[str]:
+        return self.result.draws.columns.tolist()
+
+    def draws(self) -> Array:
+        return self.result.draws.to_numpy()
+
+    def estimates(self, prob: float) -> pd.DataFrame:
+        table = _finite_table(self.draws(), pd.Index(self.labels, name="statistic"), prob)
+        return table.assign(estimate=self.result.estimates)
+
+    def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
+        weights, constants, labels = self._read(spec)
+        values = _combined(np.vstack([self.result.estimates, self.draws()]), weights) + constants
+        table = _finite_table(values[1:], pd.Index(labels, name="contrast"), prob)
+        return table.assign(estimate=values[0])
+
+    def _read(self, spec: Any) -> tuple[Array, Array, list[str]]:
+        """Weights (m, K), constants (m,) and labels. Groups are compared in every entry."""
+        grouped = self.result.by_group()
+        try:
+            return contrast_matrix(spec, _encoder(self.labels))
+        except ValueError:
+            if grouped is None or any(f"{name}[" in str(spec) for name in self.result.posterior):
+                raise
+        groups, entries = grouped
+        among, constants, names = contrast_matrix(spec, _encoder(groups))
+        weights = np.zeros((len(entries), len(among), len(self.labels)))
+        for in_entry, columns in zip(weights, entries.values(), strict=True):
+            in_entry[:, columns] = among
+        if len(entries) > 1:
+            names = [f"{entry}: {name}" for entry in entries for name in names]
+        return weights.reshape(-1, len(self.labels)), np.tile(constants, len(entries)), names
+
+    @property
+    def factors(self) -> dict[str, FactorTerm]:
+        """The groups of `by`, in each entry of the statistic."""
+        (groups, entries), labels = self.result.by_group() or ([], {}), self.result.draws.columns
+        return {
+            term: FactorTerm(term, dict(zip(labels[columns], groups, strict=True)), None)
+            for term, columns in entries.items()
+        }
+
+    @cached_property
+    def facts(self) -> Facts:
+        method, alpha = self.result.text("method"), self.result.number("alpha")
+        return Facts(
+            _BOOTSTRAPS.get(method, "Bootstrap"),
+            f"bootstrap, {method}",
+            f"from the quantiles of {len(self.result.draws):,} draws",
+            f"alpha = {alpha:g}",
+            f"a baseline with the weight of {alpha:.3g} rows (alpha)" if alpha else "",
+            **recorded(self.result.attrs),
+        )
+
+
+def _encoder(names: list[str]) -> Encoder:
+    """As if each were a coefficient."""
+    return Encoder(names, {}, {name: [name] for name in names}, None, True, None)
+
+
+def _finite_table(draws: Array, labels: pd.Index, prob: float) -> pd.DataFrame:
+    """Of draws (S, m), without those that are NaN or infinite."""
+    is_finite = np.isfinite(draws)
+    table = Estimates.from_draws(np.where(is_finite, draws, np.nan)).table(labels, prob)
+    partial = np.flatnonzero(is_finite.any(axis=0) & ~is_finite.all(axis=0))
+    for k in partial:
+        finite = Estimates.from_draws(draws[is_finite[:, k]][:, [k]])
+        table.iloc[k] = finite.table(labels[[k]], prob).iloc[0]
+    if len(partial):
+        warn(
+            f"Up to {1 - is_finite[:, partial].mean(axis=0).min():.1%} of the draws of "
+            f"{listing(labels[partial])} are NaN or infinite. Their figures are those of the other "
+            "draws, so may be biased and too narrow."
+        )
+    return table.drop(columns="dof")
+
+
+class PredictionView(DrawsView):
+    @property
+    def labels(self) -> list[str]:
+        return groups_of(self.idata)["fit"].get_index("obs").map(str).tolist()
+
+    def draws(self) -> Array:
+        mu = groups_of(self.idata)["predictions"]["mu"].transpose(..., "obs").values
+        return mu.reshape(-1, mu.shape[-1])
+
+    def estimates(self, prob: float) -> pd.DataFrame:
+        return prediction_table(groups_of(self.idata), prob)
+
+    @property
+    def facts(self) -> Facts:
+        raise ValueError(
+            "A result of predict describes no analysis. Pass the fit, and read a prediction with "
+            "summary."
+        )
+
+
+_VIEWS: dict[str, Callable[[InferenceData], View]] = {
+    "fit": FitView,
+    "robustify": ModelView,
+    "sample": ModelView,
+    "bootstrap": BootstrapView,
+    "predict": PredictionView,
+}
+
+
+def find_view(value: object) -> View | None:
+    """None for anything but a result of ours."""
+    function = made_by(groups_of(value)) if is_container(value) else None
+    return _VIEWS[function](value) if function else None
+
+
+def view_of(idata: InferenceData, argument: str = "idata") -> View:
+    if function := made_by(groups_of(idata, argument)):
+        return _VIEWS[function](idata)
+    raise ValueError(
+        f"{argument} is not a whole result of pymc_mdp. Pass a PyMC or Bambi result through "
+        "robustify first, or set it beside a fit with compare or align. To thin a result, use "
+        ".isel(draw=slice(None, None, 2))."
+    )
+
+
+def require_ratio(view: View) -> str:
+    if not view.ratio:
+        raise ValueError(
+            "exponentiate is only for the odds or rate ratios of a logistic or count result of "
+            "fit. It has no meaning with family='gaussian', or for other results. Leave it out."
+        )
+    return view.ratio
