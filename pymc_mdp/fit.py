@@ -253,8 +253,7 @@ def _set_up(design: Design) -> tuple[Design, Regression]:
 
     def first_pass(design: Design) -> Regression:
         rows, names, errors = design.rows, design.names, design.stored_errors
-        shift, gram = design.early_gram or (None, None)
-        return set_up_regression(rows, names, design.intercept, design.family, shift, errors, gram)
+        return set_up_regression(rows, names, design.intercept, design.family, stored_errors=errors)
 
     regression = first_pass(design)
     whole = regression.problem

@@ -18,7 +18,6 @@ from ..core.solve.families import BERNOULLI, Family
 from ..core.solve.identification import Spanned
 from ..support.messages import listing, warn
 from .arguments import DataArguments, is_name
-from .early_gram import EarlyGram, early_gram
 from .encoder import INTERCEPT, Encoder, plain_terms
 from .formula.frozen import FrozenFormula
 from .formula.library import Coding
@@ -65,7 +64,6 @@ class Design:
     spanned: Spanned | None = None  # gives the columns that were left out for being spanned
     n_missing: int = 0  # the rows dropped for missing values
     n_weightless: int = 0  # and those of weight, count, trials or exposure zero
-    early_gram: EarlyGram | None = None  # of these rows and columns, if it was found on the way
 
     @property
     def names(self) -> list[str]:
@@ -84,8 +82,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
     table = table.loaded(roles.columns_read(arguments))
     check_size(table.length)
     reading = read_variables(arguments, table, roles)
-    early = early_gram(arguments, reading.variables)
-    variables = replace(reading.variables, is_finite=True) if early else reading.variables.present()
+    variables = reading.variables.present()
     units = survey_units(arguments, reading.variables)
     check_size(variables.length, " with a weight above zero")
     n_weightless = table.length - variables.length
@@ -144,7 +141,6 @@ def design_in_memory(arguments: DataArguments) -> Design:
         stratum_sizes=stratum_sizes(arguments, groupings, units),
         n_missing=missing_rows.n_rows,
         n_weightless=n_weightless,
-        early_gram=early.of_covariates(encoder) if early else None,
     )
 
 
@@ -356,7 +352,6 @@ def without_columns(design: Design, is_spanned: Array) -> Design:
         rows=with_columns(design.rows, np.flatnonzero(~is_spanned)),
         encoder=replace(encoder, absorbed=[name for name in encoder.columns if name in left_out]),
         stored_errors=None if errors is None else errors[~is_spanned],
-        early_gram=None,
     )
 
 

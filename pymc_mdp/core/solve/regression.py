@@ -171,13 +171,12 @@ def set_up_regression(
     family: Family,
     shift: Array | None = None,
     stored_errors: Array | None = None,
-    gram: Array | None = None,
 ) -> Regression:
-    """`shift` is the centre of an earlier pass over these rows, and `gram` its Gram matrix."""
+    """`shift` is the centre of an earlier pass over these rows."""
     if rows.groups.levels:
         shift = None  # projected rows have none
     if family.is_linear and not rows.has_offset:
-        problem = set_up_problem(rows, names, intercept, shift, gram, stored_errors=stored_errors)
+        problem = set_up_problem(rows, names, intercept, shift, stored_errors=stored_errors)
         return Regression(rows, family, problem)
     sums = rows.total(_outcome_sums)
     mean_y, lowest_y = sums.y / rows.n, min(sums.lowest_y)
