@@ -17,7 +17,7 @@ PACKAGE = Path(mdp.__file__).parent
 ORDER = {
     "": "support datasets core inputs results sampled answers diagnostics reporting comparison "
     "sensitivity curves models plots fit robustify sample bootstrap",
-    "core": "kernels linalg codes student data prior solve corrections closed_form tabled_weights "
+    "core": "kernels linalg codes student data prior solve corrections closed_form "
     "random_weights influence dependence meat sandwich checks refits jackknife estimator draws",
 }
 LIBRARY_HOMES = {

@@ -126,8 +126,6 @@ def covariance_root(matrix: Array) -> Array:
 
 
 _WIDTH_FOR_PAIRS = 64
-# With this many sets of weights as its columns, OpenBLAS's float32 product can be twice as fast.
-MANY_WEIGHTS = 384
 
 
 @lru_cache(maxsize=8)
@@ -157,8 +155,6 @@ class WeightedGrams:
 
     def __call__(self, draw_weights: Array) -> Array:
         """One flat Gram matrix for each row of weights; `unpack_grams` restores the squares."""
-        if self._pairs is not None and len(draw_weights) >= MANY_WEIGHTS:
-            return (self._pairs.T @ draw_weights.T).T
         if self._pairs is not None:
             return draw_weights @ self._pairs
         step = max(1, 2**21 // self._rows.size)

@@ -14,7 +14,6 @@ import numpy as np
 from .data.rows import Block
 from .linalg import Array, WeightedGrams, unpack_grams
 from .prior.imaginary import FiniteRows, Imaginary
-from .tabled_weights import random_places, tabled_exponentials, tabled_picks
 
 # Rows share a random stream in chunks of this size, whatever the threads or partitions.
 CHUNK_ROWS = 1024
@@ -33,12 +32,8 @@ def spread_picks(rng: np.random.Generator, picks: Array, size: int) -> Array:
     """For each draw, count where its picks fall among `size` equally likely places."""
     if picks.sum() > 16 * size * len(picks):
         return rng.multinomial(picks, np.full(size, 1 / size)).astype(float)
-    firsts = np.arange(len(picks)) * size
-    places = np.repeat(firsts.astype(np.min_scalar_type(max(len(picks) * size - 1, 256))), picks)
-    if size == CHUNK_ROWS:
-        places += random_places(rng, len(places), size)
-    else:
-        places += rng.integers(size, size=len(places), dtype=np.min_scalar_type(size))
+    places = np.repeat(np.arange(len(picks)) * size, picks)
+    places += rng.integers(size, size=len(places), dtype=np.min_scalar_type(size))
     return np.bincount(places, minlength=len(picks) * size).reshape(-1, size).astype(float)
 
 
@@ -125,7 +120,6 @@ class RealWeights:
     size: int
     picks: Array | None = None  # for the urn: draws x chunks
     units: UnitWeights | None = None  # None where each row has its own
-    is_tabled: bool = False  # only for rows that have their own, and no counts
 
     def of(self, block: Block, rng: np.random.Generator, draws: slice) -> Array:
         """(draws, n)."""
@@ -133,11 +127,7 @@ class RealWeights:
             return self.units.by_unit[draws][:, self.units.codes(block)]
         picks = None if self.picks is None else self.picks[draws, block.start // CHUNK_ROWS]
         n_draws = len(range(self.size)[draws])
-        if not self.is_tabled:
-            return unit_weights(rng, n_draws, len(block), block.counts, picks)
-        if picks is None:
-            return tabled_exponentials(rng, n_draws, len(block))
-        return tabled_picks(rng, picks, len(block))
+        return unit_weights(rng, n_draws, len(block), block.counts, picks)
 
     def fixed(self, block: Block) -> Array | None:
         """(n,): what multiplies a row's random weight. One of its own holds its count already."""

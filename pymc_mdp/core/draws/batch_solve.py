@@ -12,21 +12,18 @@ import numpy as np
 from ..linalg import Array, squares
 from ..prior.imaginary import RidgeRows
 
-RANK_TOLERANCE = 1e-11
+_RANK_TOLERANCE = 1e-11
 # An imaginary row lighter than this acts as the limit of a vanishing penalty.
 _WEIGHT_FLOOR = 1e-10
 
 
-def solve_grams(
-    grams: Array, penalty: Array, tolerance: float = RANK_TOLERANCE
-) -> tuple[Array, Array]:
+def solve_grams(grams: Array, penalty: Array) -> tuple[Array, Array]:
     """Solutions (draws, r) and deficiency flags (draws,).
 
     From the Gram matrices (draws, r + 1, r + 1) of (q, u), and the baseline's own (r + 1, r + 1).
-    A draw is flagged if its least eigenvalue is within `tolerance` times its greatest.
     """
     left, right = grams[:, :-1, :-1], grams[:, :-1, -1:]
-    deficient = _is_deficient(left, tolerance)
+    deficient = _is_deficient(left)
     if not deficient.any():
         return np.linalg.solve(left, right)[..., 0], deficient
     changes = np.empty_like(right)
@@ -35,18 +32,18 @@ def solve_grams(
     return changes[..., 0], deficient
 
 
-def _is_deficient(grams: Array, tolerance: float) -> Array:
+def _is_deficient(grams: Array) -> Array:
     """Whitened matrices are near the identity, so Gershgorin's circles clear most of them."""
     sums, diagonal = np.abs(grams).sum(axis=2), np.einsum("dkk->dk", grams)
-    doubtful = ~((2 * diagonal - sums).min(axis=1) > 2 * tolerance * sums.max(axis=1))
+    doubtful = ~((2 * diagonal - sums).min(axis=1) > 2 * _RANK_TOLERANCE * sums.max(axis=1))
     values = np.linalg.eigvalsh(grams[doubtful])
-    doubtful[doubtful] = values[:, 0] <= tolerance * values[:, -1]
+    doubtful[doubtful] = values[:, 0] <= _RANK_TOLERANCE * values[:, -1]
     return doubtful
 
 
 def _smallest_penalty(left: Array, right: Array, penalty: Array) -> Array:
     values, vectors = np.linalg.eigh(left)
-    free = values <= RANK_TOLERANCE * values[:, -1:]
+    free = values <= _RANK_TOLERANCE * values[:, -1:]
     changes = _pseudo_solve(values, vectors, ~free, right)
     null = vectors * free[:, None, :]
     penalty = penalty / max(np.trace(penalty[:-1, :-1]), 1e-300)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...support.progress import Advance, ignore_progress, part_of
+from ...support.progress import Advance, part_of
 from ...support.threads import map_in_order, single_threaded_blas
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, Rows
 from ..dependence.base import Dependence
-from ..linalg import MANY_WEIGHTS, Array, WeightedGrams, root_scaled, scaled, unpack_grams
+from ..linalg import Array, WeightedGrams, root_scaled, scaled, unpack_grams
 from ..prior.imaginary import Imaginary, NormalRows, RidgeRows
 from ..random_weights import (
     ATOMS_PER_ALPHA,
@@ -24,7 +24,7 @@ from ..random_weights import (
 )
 from ..sandwich import Sandwich
 from ..solve.regression import Regression
-from .batch_solve import RANK_TOLERANCE, DualRidge, solve_grams
+from .batch_solve import DualRidge, solve_grams
 from .family_draws import FamilyDraws
 
 _BATCH_VALUES = 2**22
@@ -32,8 +32,6 @@ _BATCH_OPERATIONS = 2**30  # for each chunk or solve: keeps the bar moving and C
 CACHED_DRAWS = 64
 _ITERATED_DRAWS = 512
 _PARTS_OF_A_BATCH = 8  # which threads solve
-_ROWS_FOR_SINGLE_PRECISION = 2 * CHUNK_ROWS
-_MEAT_CONDITION_LIMIT, _DRAW_CONDITION_LIMIT = 1e4, 100  # for single precision; both whitened
 LARGEST_ATOMIC_ALPHA = 10_000  # for a baseline whose rows are drawn afresh each time
 
 
@@ -160,54 +158,28 @@ def _primal(
     fit: Sandwich, resampler: Resampler, alpha: Array, advance: Advance
 ) -> Generator[tuple[slice, Resampled], None, None]:
     """Solve for each draw's change from the closed form, whitened so that Gram matrices suffice."""
-    basis, is_single = fit.solution.basis(), suits_single_precision(fit)
-    unit = np.sqrt(fit.meat.rss) if is_single else 1.0  # keeps the residuals in float32's range
-    basis[:, -1] /= unit
-    to_beta = unit * fit.problem.centring.uncentre(fit.solution.bread_root).T
+    basis = fit.solution.basis()
+    to_beta = fit.problem.centring.uncentre(fit.solution.bread_root).T
     size = _primal_batch_size(fit, resampler, basis.shape[1], alpha.max())
     for number, first in enumerate(range(0, len(alpha), size)):
         where = slice(first, first + size)
         batch = resampler.batch(number, alpha[where])
-        batch = batch._replace(real=replace(batch.real, is_tabled=is_single))
-        own_advance = part_of(advance, batch.real.size / len(alpha))
-        changes, flags = _changes(
-            fit, basis, batch, np.float32 if is_single else float, own_advance
-        )
-        if is_single and flags.any():  # once more, from the same weights
-            changes, flags = _changes(fit, basis, batch, float, ignore_progress)
+        changes, flags = _changes(fit, basis, batch, part_of(advance, batch.real.size / len(alpha)))
         yield where, Resampled(fit.beta + changes @ to_beta, flags)
 
 
-def suits_single_precision(fit: Sandwich) -> bool:
-    """Whether the sums within a chunk may be taken in float32, which is twice as fast.
-
-    They err by about 1e-6 of the largest whitened sd, so no other may be much smaller. Rows with
-    counts or clusters do not qualify: their sums can vary far less than the terms suggest.
-    """
-    rows, meat = fit.problem.rows, fit.meat
-    if rows.size < _ROWS_FOR_SINGLE_PRECISION or rows.n != rows.size:
-        return False
-    if fit.dependence.is_declared or meat.has_leverage:
-        return False
-    variances = np.linalg.eigvalsh(meat.outers[0])
-    return bool(variances[0] * _MEAT_CONDITION_LIMIT > max(variances[-1], meat.rss / rows.n))
-
-
-def _changes(
-    fit: Sandwich, basis: Array, batch: Batch, dtype: type, advance: Advance
-) -> tuple[Array, Array]:
-    """The whitened changes (draws, r), and which draws are too ill conditioned for the dtype."""
-    real = _real_grams(fit.problem, basis, batch.real, dtype, advance)
+def _changes(fit: Sandwich, basis: Array, batch: Batch, advance: Advance) -> tuple[Array, Array]:
+    """The whitened changes (draws, r), and which draws are rank deficient."""
+    real = _real_grams(fit.problem, basis, batch.real, advance)
     prior_root = fit.imaginary.root_times(basis)
     penalty = prior_root.T @ prior_root
-    tolerance = RANK_TOLERANCE if dtype is float else 1 / _DRAW_CONDITION_LIMIT
     step = max(CACHED_DRAWS, -(-len(real) // _PARTS_OF_A_BATCH))
 
     def solved(first: int) -> tuple[Array, Array]:
         part, rng = slice(first, first + step), stream(*batch.real.key, 0, 1 + first)
         share = replace(batch.imaginary, amount=batch.imaginary.amount[part])
         grams = unpack_grams(real[part], basis.shape[1]) + share.grams(rng, fit.imaginary, basis)
-        return solve_grams(grams, penalty, tolerance)
+        return solve_grams(grams, penalty)
 
     changes, flags = zip(*map_in_order(solved, range(0, len(real), step)), strict=True)
     return np.concatenate(changes), np.concatenate(flags)
@@ -224,19 +196,15 @@ def _primal_batch_size(
 
 
 def _real_grams(
-    problem: LeastSquaresProblem, basis: Array, real: RealWeights, dtype: type, advance: Advance
+    problem: LeastSquaresProblem, basis: Array, real: RealWeights, advance: Advance
 ) -> Array:
-    """Each draw's flat Gram matrix of the real rows' whitened covariates and residuals.
-
-    The sums within a chunk are taken in `dtype`, and those of the chunks in float64.
-    """
-    step = MANY_WEIGHTS if real.is_tabled else CACHED_DRAWS
+    """Each draw's flat Gram matrix of the real rows' whitened covariates and residuals."""
 
     def statistic(block: Block) -> Array:
         rows = root_scaled(problem.centring.rows(block) @ basis, real.fixed(block))
-        grams, rng = WeightedGrams(rows.astype(dtype, copy=False)), real.stream(block)
-        parts = (slice(i, i + step) for i in range(0, real.size, step))
-        return np.vstack([grams(real.of(block, rng, part)) for part in parts], dtype=float)
+        grams, rng = WeightedGrams(rows), real.stream(block)
+        parts = (slice(i, i + CACHED_DRAWS) for i in range(0, real.size, CACHED_DRAWS))
+        return np.vstack([grams(real.of(block, rng, part)) for part in parts])
 
     return problem.rows.total(statistic, CHUNK_ROWS, advance)
 

@@ -7,6 +7,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import pymc_mdp as mdp
+from pymc_mdp.core.random_weights import RealWeights
 from pymc_mdp.support import progress, threads
 from tests.helpers import closed, draws_of, messages, quiet_fit, regression, ridge_rows, with_ones
 
@@ -104,6 +105,29 @@ def test_bayesian_bootstrap_of_a_mean(method):
     y = np.random.default_rng(0).exponential(size=12)
     idata = quiet_fit(np.ones(12), y, alpha=0, method=method, draws=25_000)
     assert_moments(draws_of(idata)[:, 0], y.mean(), y.var() / 13)
+
+
+def test_each_draw_is_least_squares_under_its_weights(method, monkeypatch):
+    original, by_chunk, (X, y) = RealWeights.of, {}, regression(2500)
+
+    def recorded(self, block, rng, draws):
+        return by_chunk.setdefault(block.start, original(self, block, rng, draws))
+
+    monkeypatch.setattr(RealWeights, "of", recorded)
+    idata = quiet_fit(X, y, method=method, alpha=0, draws=5, chains=1)
+    roots = np.sqrt(np.hstack([by_chunk[start] for start in sorted(by_chunk)]))
+    refits = [np.linalg.lstsq(with_ones(X) * root[:, None], y * root)[0] for root in roots]
+    assert_allclose((draws_of(idata) - refits) / closed(idata, "beta_sd"), 0, atol=1e-11)
+
+
+def test_a_skewed_mean_has_its_exact_moments(method):
+    y = np.random.default_rng(0).lognormal(0, 2, n := 2500)
+    idata = quiet_fit(np.ones(n), y, method=method, alpha=0, draws=4000)
+    second, third = (np.mean((y - y.mean()) ** power) / (n + 1) for power in (2, 3))
+    third *= 1 / (n + 1) if method == "polya" else 2 / (n + 2)
+    for power, exact in enumerate([0, second, third], 1):
+        values = (draws_of(idata)[:, 0] - y.mean()) ** power
+        assert abs(values.mean() - exact) < 4 * values.std() / np.sqrt(len(values))
 
 
 def test_posterior_of_a_probability(method):
