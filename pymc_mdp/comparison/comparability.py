@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..answers.estimability import prior_only
-from ..core.jackknife.calibration import convergence, is_varying
+from ..core.jackknife.calibration import is_varying
+from ..results.container import convergence
 from ..results.result import Result
 from ..sampled.mean import LinearMean, UnreadableMean, mean_of_bambi
 from ..sampled.term_labels import Part, factors_of, parts_of, variables_in

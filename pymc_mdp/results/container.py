@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.linalg import Array
 from ..support.messages import listing
 from .migrate import FORMAT_VERSION as FORMAT_VERSION
 from .migrate import upgraded
@@ -22,19 +23,34 @@ _IMPORTING = threading.Lock()  # threads in catch_warnings at once leave its fil
 
 
 @cache
-def _inference_data_class() -> Any:
-    if not version("arviz").startswith("0."):
-        return None
-    with _IMPORTING, warnings.catch_warnings():  # ArviZ announces its rewrite on import
+def _arviz() -> Any:
+    with _IMPORTING, warnings.catch_warnings():  # ArviZ 0.x announces its rewrite on import
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
-    return arviz.InferenceData
+    return arviz
+
+
+@cache
+def _is_old_arviz() -> bool:
+    return version("arviz").startswith("0.")
+
+
+def convergence(draws: Array) -> tuple[Array, Array]:
+    """ArviZ's R-hat and bulk ESS of draws (chains, draws, m). A single chain's halves serve."""
+    if len(draws) == 1:
+        half = draws.shape[1] // 2
+        draws = np.concatenate([draws[:, :half], draws[:, -half:]])
+    if draws.shape[1] < 4 or not draws.size:
+        return np.full(draws.shape[2], np.nan), np.zeros(draws.shape[2])
+    data = xr.Dataset({"x": (("chain", "draw", "entry"), draws)})
+    with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain has no variance
+        return _arviz().rhat(data)["x"].values, np.nan_to_num(_arviz().ess(data)["x"].values)
 
 
 def make_container(groups: dict[str, xr.Dataset]) -> InferenceData:
-    if old := _inference_data_class():
-        return old(**groups)
+    if _is_old_arviz():
+        return _arviz().InferenceData(**groups)
     tree = xr.DataTree()  # its constructor would copy each child again
     tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
     return tree

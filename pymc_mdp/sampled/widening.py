@@ -22,6 +22,7 @@ from ..core.jackknife.calibration import (
 )
 from ..core.jackknife.reweighting import UnitInfluences
 from ..core.linalg import Array
+from ..results.container import convergence
 from .latents import Latents
 from .likelihood import NOT_POINTWISE
 from .sampled_result import Reading
@@ -103,7 +104,8 @@ def widen_variables(reading: Reading, influences: Influences) -> Widened:
     shared = np.flatnonzero(is_moved & ~is_own & ~is_loose)
     joint = shared[np.argsort(np.repeat(sizes, sizes)[shared], kind="stable")[:_MOST_JOINT]]
     table = [part.values.reshape(*part.values.shape[:2], -1) for part in parts]
-    found = calibrate(np.concatenate(table, axis=2, dtype=float), influences, dependence, joint)
+    columns = np.concatenate(table, axis=2, dtype=float)
+    found = calibrate(columns, influences, dependence, joint, convergence)
     _check_units_differ(found)
 
     names = np.repeat([part.name for part in parts], sizes)
@@ -112,7 +114,7 @@ def widen_variables(reading: Reading, influences: Influences) -> Widened:
     is_margin = np.repeat([part.is_margin for part in parts], sizes) & (calibration.scale > 1)
     is_margin &= ~is_own & (~is_loose | calibration.is_overconfident)
     stretches = _stretches(found, joint, np.flatnonzero(is_margin), is_moved, dependence)
-    del found  # its standardised draws are large
+    del found, columns  # its standardised draws are large
 
     draws = {name: x.copy() for name, x in own.items() if name in kept}
     if len(stretches.factors):

@@ -1,12 +1,9 @@
-import arviz as az
 import numpy as np
 import pytest
-import xarray as xr
-from scipy import signal, special, stats
+from scipy import special, stats
 
 from pymc_mdp.core.dependence.independent import Independent, SingleRows
 from pymc_mdp.core.jackknife import calibration
-from pymc_mdp.core.jackknife.calibration import convergence
 from pymc_mdp.core.jackknife.reweighting import jackknife, pareto_k, tail_length
 
 
@@ -80,14 +77,3 @@ def test_pareto_k_of_degenerate_weights():
     k = pareto_k(np.column_stack([even, lone]))
     assert np.isnan(k[0])
     assert k[1] > 1
-
-
-def test_r_hat_and_ess_are_those_of_arviz():
-    noise = np.random.default_rng(3).normal(size=(4, 501, 3))
-    draws = signal.lfilter([1], [1, -0.6], noise, axis=1)
-    draws[0, :, 1] += 1
-    draws[1, :, 2] *= 3
-    data = xr.Dataset({"v": (("chain", "draw", "k"), draws)})
-    r_hat, ess = convergence(draws)
-    np.testing.assert_allclose(r_hat, az.rhat(data)["v"].values, rtol=1e-9)
-    np.testing.assert_allclose(ess, az.ess(data)["v"].values, rtol=0.03)
