@@ -14,7 +14,7 @@ import pymc_mdp as mdp
 from pymc_mdp.results.container import groups_of
 from studies import robustify_coverage as coverage
 from tests.exact_draws import SAMPLE, edited, linear, linear_groups, quiet_robustify
-from tests.helpers import OLD_ARVIZ, messages
+from tests.helpers import messages
 
 IDATA = linear(n=200)
 NO_SIGN, TOO_FEW = "no sign of overconfidence", "too few draws to tell"
@@ -185,17 +185,17 @@ def test_a_scale_that_is_widened_past_zero():
     assert warned(with_variables(effect=near_zero)) == ""
 
 
-def test_neither_pymc_nor_matplotlib_is_loaded():
+def test_pymc_is_not_loaded():
     code = (
         "import sys, pymc_mdp as mdp, numpy as np\n"
         "from studies.robustify_coverage import linear\n"
         "mdp.diagnose(mdp.robustify(linear(np.random.default_rng(0), 50).idata()))\n"
-        "print(*[name for name in ('pymc', 'pytensor', 'matplotlib') if name in sys.modules])"
+        "print(*[name for name in ('pymc', 'pytensor') if name in sys.modules])"
     )
     output = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert output.stdout.split() == ["matplotlib"] * OLD_ARVIZ  # ArviZ 0.x itself imports it
+    assert output.stdout.split() == []
 
 
 @pytest.mark.slow

@@ -126,7 +126,7 @@ def calibrate(
     joint: Array,
     convergence: Callable[[Array], tuple[Array, Array]],
 ) -> Calibrated:
-    """Of draws (chains, draws, m), which are standardised in place; `convergence` gives R-hat, ESS."""
+    """Of draws (chains, draws, m), standardised in place. `convergence` gives R-hat and ESS."""
     flat = draws.reshape(-1, draws.shape[-1])
     mean, varies = flat.mean(axis=0), is_varying(flat)
     sd = np.where(varies, flat.std(axis=0, ddof=1), 0)
