@@ -3,12 +3,11 @@
 pandas' own writers leave the `_`, `%`, `|` or leading `=` of a name as markup.
 """
 
-import copy
 import html
 import re
-from collections import defaultdict
 from collections.abc import Callable, Hashable
-from functools import cache, partial
+from contextvars import ContextVar
+from functools import cache, partial, partialmethod
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -66,7 +65,7 @@ class _Text:
         frame = _chosen(self, options)
         if escape is not False:
             frame = _escaped(frame, _as_latex).map(partial(_on_text, _with_minus_signs))
-        labels = "l" * frame.index.nlevels * bool(options.get("index", True))
+        labels = "l" * frame.index.nlevels if options.get("index", True) else ""
         options.setdefault("column_format", labels + "c" * frame.shape[1])
         return frame.to_latex(*args, escape=False, **options)
 
@@ -89,8 +88,10 @@ class TextTable(_Text, pd.DataFrame):
 
     @property
     def style(self) -> "Styler":
-        """As pandas', but text that no formatter has changed is escaped."""
-        return _text_styler()(self)
+        """As pandas', but its text is escaped."""
+        frame = pd.DataFrame({k: _literal(self.iloc[:, k]) for k in range(self.shape[1])})
+        frame.index, frame.columns = map(_literal_labels, self.axes)
+        return _text_styler()(frame)
 
 
 class TextSeries(_Text, pd.Series):
@@ -103,34 +104,49 @@ class TextSeries(_Text, pd.Series):
         return TextTable
 
 
+class _Literal(str):
+    """Text that a Styler writes escaped. Its own `escape=` is undone by each call of `format`."""
+
+    escape: ContextVar[_Escape] = ContextVar("escape", default=str)  # of the language being written
+
+    def __str__(self) -> str:
+        return self.escape.get()(self[:])
+
+    __html__ = __str__  # so that it is not escaped twice
+
+
+def _literal(values: pd.Series | pd.Index) -> pd.Series:
+    """As objects, for pandas' own strings would be plain text again. Numbers stay as they are."""
+    dtype = object if values.dtype.kind == "O" else values.dtype
+    return pd.Series([_on_text(_Literal, value) for value in values], dtype=dtype)
+
+
+def _literal_labels(axis: pd.Index) -> pd.Index:
+    names = [_on_text(_Literal, name) for name in axis.names]
+    if not isinstance(axis, pd.MultiIndex):
+        return pd.Index(labels := _literal(axis), labels.dtype, name=names[0])
+    return pd.MultiIndex([*map(_literal_labels, axis.levels)], axis.codes, names=names)
+
+
 @cache
 def _text_styler() -> type["Styler"]:
     from pandas.io.formats.style import Styler  # which may load matplotlib
 
     class TextStyler(Styler):
-        def to_html(self, *args: Any, **options: Any) -> str | None:
-            return Styler.to_html(_escaping(self, html.escape), *args, **options)
-
-        def to_latex(self, *args: Any, **options: Any) -> str | None:
-            return Styler.to_latex(_escaping(self, _as_latex), *args, **options)
+        to_html = partialmethod(_escaping, Styler.to_html, html.escape)
+        to_latex = partialmethod(_escaping, Styler.to_latex, _as_latex)
 
     return TextStyler
 
 
-def _escaping(styler: "Styler", escape: _Escape) -> "Styler":
-    """A Styler's public `escape=` serves one language, and each `format` undoes it."""
-
-    def wrapped(show: Callable[[object], object]) -> Callable[[object], object]:
-        return lambda v: escape(v) if isinstance(v, str) and show(v) == v else show(v)
-
-    twin = copy.deepcopy(styler)
-    on_names = partial(_on_text, escape)
-    twin.data = styler.data.rename_axis(index=on_names, columns=on_names)
-    for part in ("_display_funcs", "_display_funcs_index", "_display_funcs_columns"):
-        own = getattr(styler, part)
-        default = partial(wrapped, own.default_factory())
-        setattr(twin, part, defaultdict(default, {key: wrapped(own[key]) for key in own}))
-    return twin
+def _escaping(
+    styler: "Styler", write: Callable[..., Any], escape: _Escape, *args: Any, **options: Any
+) -> Any:
+    token = _Literal.escape.set(escape)
+    try:
+        return write(styler, *args, **options)
+    finally:
+        _Literal.escape.reset(token)
 
 
 def _chosen(table: object, options: dict[str, Any]) -> pd.DataFrame:

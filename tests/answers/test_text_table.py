@@ -58,6 +58,15 @@ def test_the_users_own_formatting_is_left_alone():
     assert "&amp;" not in page
 
 
+def test_a_styler_selects_by_the_names_as_they_are():
+    styler = TABLE.assign(k=[0.123, 2]).style.format(precision=1).format("<i>{}</i>", NAME + "m")
+    styler = styler.set_properties(pd.IndexSlice[[NAME], [NAME + "m"]], color="red")
+    page = styler.highlight_max("k").to_html()
+    assert all(part in page for part in ("row0_col0 {\n  color: red", "<i>=&lt;b&gt;_%|y", ">0.1<"))
+    assert "<b>" not in page
+    assert f"{NAME}y" in styler.to_string()
+
+
 def test_negative_figures_stay_as_they_are_in_csv():
     read = pd.read_csv(io.StringIO(TABLE.to_csv(columns=["n", NAME + "m"])), index_col=0)
     assert read.iloc[0].tolist() == TABLE.iloc[0, ::-1].tolist()
