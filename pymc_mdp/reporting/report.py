@@ -1,8 +1,8 @@
 """`report`: what was computed, from what, and whether to trust it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import singledispatch
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,13 @@ from ..answers.rounded import decimals_for, figure
 from ..answers.views import BootstrapView, FitView, ModelView, View, require_ratio, view_of
 from ..core.student import critical_value
 from ..diagnostics.diagnose import diagnose
+from ..diagnostics.diagnosis import Line, Report, sentences
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
 from ..results.robustified import entry_labels
 from ..sampled.term_labels import split_term
 from ..support.messages import listing
 from ..support.options import check_flag, check_probability
-from .page import Line, Report
 
 _DIGITS = 2  # of an sd
 _MOST_LINES = 60
@@ -72,35 +72,33 @@ def report(result: InferenceData, *, prob: float = 0.95, exponentiate: bool = Fa
     check_flag("exponentiate", exponentiate)
     view = view_of(result, "result")
     facts = view.facts
-    body = _body(view, prob, require_ratio(view) if exponentiate else "")
-    lines, notes = _within_a_page(body.terms), body.notes
-    if len(lines) != sum(map(len, body.terms)):
-        notes.append("There is no room for every line; summary has them all.")
-    return Report(
-        facts.title, facts.in_full(prob), body.columns, lines, notes, body.findings, body.checked
-    )
+    page = _body(view, prob, require_ratio(view) if exponentiate else "")
+    return replace(page, title=facts.title, facts=facts.in_full(prob))
 
 
-class _Body(NamedTuple):
-    """What stands under the facts."""
-
-    columns: list[str]
-    terms: list[list[Line]]
-    notes: list[str]
-    findings: list[str] | None  # None if nothing could be checked
-    checked: list[str]
+def _page(
+    columns: Iterable[str],
+    terms: list[list[Line]],
+    notes: list[str],
+    findings: list[str] | None,
+    checked: list[str],
+) -> Report:
+    """Without its heading."""
+    if len(lines := _within_a_page(terms)) != sum(map(len, terms)):
+        notes = [*notes, "There is no room for every line; summary has them all."]
+    return Report(findings, checked, columns=[*columns], lines=lines, notes=notes)
 
 
 @singledispatch
-def _body(view: View, prob: float, ratio: str) -> _Body:
+def _body(view: View, prob: float, ratio: str) -> Report:
     """`ratio` is what to call the estimates, if they are to be exponentiated."""
     cells = _cells(view.estimates(prob), prob, ratio)
     terms = [[Line(label, tuple(texts))] for label, *texts in cells.itertuples()]
-    return _Body(cells.columns.tolist(), terms, [], None, [_NOT_RECORDED])
+    return _page(cells.columns, terms, [], None, [_NOT_RECORDED])
 
 
 @_body.register
-def _fit_body(view: FitView, prob: float, ratio: str) -> _Body:
+def _fit_body(view: FitView, prob: float, ratio: str) -> Report:
     result, table, factors = view.result, view.estimates(prob), view.factors
     cells = _cells(table, prob, ratio)
     widths, notes_on_widths = _against_classical(view, table, prob)
@@ -109,11 +107,11 @@ def _fit_body(view: FitView, prob: float, ratio: str) -> _Body:
     terms = list(_terms(result, cells, factors, "1" if ratio else "0"))
     notes = [*_scale_notes(view, bool(ratio)), *_interaction_notes(result, bool(ratio))]
     notes += [*notes_on_widths, *_line_notes(result, factors)]
-    return _Body(cells.columns.tolist(), terms, notes, *_checks(view.idata, result))
+    return _page(cells.columns, terms, notes, *_checks(view.idata, result))
 
 
 @_body.register
-def _model_body(view: ModelView, prob: float, ratio: str) -> _Body:
+def _model_body(view: ModelView, prob: float, ratio: str) -> Report:
     terms, diagnosis = list(_variables(view, view.summary(prob))), diagnose(view.idata)
     floor = "" if view.method == "dirichlet" else ", but never less than the model's"
     notes = [
@@ -122,17 +120,17 @@ def _model_body(view: ModelView, prob: float, ratio: str) -> _Body:
     ]
     if not view.facts.family:
         notes.append("The family is not recorded: robustify reads it from model=.")
-    return _Body(
+    return _page(
         ["Estimate", "Model sd", "Robust sd", f"{percent(prob)} interval", "Verdict"],
         terms,
         notes,
-        _sentences(diagnosis.findings),
+        sentences(diagnosis.findings),
         diagnosis.checked or [_NOT_RECORDED],
     )
 
 
 @_body.register
-def _bootstrap_body(view: BootstrapView, prob: float, ratio: str) -> _Body:
+def _bootstrap_body(view: BootstrapView, prob: float, ratio: str) -> Report:
     table, found = view.estimates(prob), view.result.warnings
     terms = [[Line(k, _figures(row, "estimate", "mean", "sd"))] for k, row in table.iterrows()]
     if found is not None and len(tied := table.query("lower == upper and sd > 0").index):
@@ -153,7 +151,7 @@ def _bootstrap_body(view: BootstrapView, prob: float, ratio: str) -> _Body:
             "are give no value."
         )
     columns = ["Estimate", "Posterior mean", "Std. error", f"{percent(prob)} interval"]
-    return _Body(columns, terms, notes, found, [_NOT_RECORDED] if found is None else checked)
+    return _page(columns, terms, notes, found, [_NOT_RECORDED] if found is None else checked)
 
 
 def _figures(row: pd.Series, *columns: str, sd: str = "sd") -> tuple[str, ...]:
@@ -175,10 +173,6 @@ def _cells(table: pd.DataFrame, prob: float, ratio: str) -> pd.DataFrame:
     if np.isfinite(table.get("dof", np.nan)).any():
         cells["Degrees of\nfreedom"] = [f"{dof:,.{int(dof < 100)}f}" for dof in table["dof"]]
     return cells
-
-
-def _sentences(findings: pd.DataFrame) -> list[str]:
-    return [f"{row.finding} {row.advice}" for row in findings.itertuples()]
 
 
 def _within_a_page(terms: list[list[Line]]) -> list[Line]:
@@ -318,4 +312,4 @@ def _checks(idata: InferenceData, result: Result) -> tuple[list[str] | None, lis
             "memory; dependence in groups that you have not named; whether the mean has the right "
             "form; and confounding.",
         ]
-    return _sentences(found.findings), found.checked
+    return sentences(found.findings), found.checked
