@@ -17,7 +17,6 @@ from ..core.checks.residuals import (
     RowInfluence,
     classical_sd,
     cluster_influence,
-    coefficient_dof,
     residual_freedom,
     row_influence,
     variance_test,
@@ -82,7 +81,7 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
         `coefficients`
             The closed form's `sd`, the `classical_sd` under constant variance (or under a binomial
             or Poisson likelihood) and their `sd_ratio`;
-            the effective (Bell-McCaffrey) `dof`, on large data to within 0.01%; `prior_shift` from
+            the effective (Bell-McCaffrey) `dof`; `prior_shift` from
             least squares in sds; the `prior_share` of the variance; and `prior_only`, true where
             the data do not identify the coefficient.
         `rows`
@@ -196,7 +195,7 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
         "sd": sd,
         "classical_sd": classical,
         "sd_ratio": sd / np.where(classical > 0, classical, np.nan),
-        "dof": np.where(facts.no_spread, np.nan, _effective_dof(fit, rows)),
+        "dof": np.where(facts.no_spread, np.nan, _effective_dof(fit)),
         "prior_shift": facts.prior_shift,
         "prior_share": facts.prior_share,
         "prior_only": ~facts.least_squares.is_finite,
@@ -204,9 +203,9 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
     return pd.DataFrame(columns, pd.Index(result.names, name="coef"))
 
 
-def _effective_dof(fit: Sandwich, rows: RowInfluence) -> Array | float:
+def _effective_dof(fit: Sandwich) -> Array | float:
     try:
-        return coefficient_dof(fit, rows)
+        return fit.effective_dof()
     except OutOfReach:
         return np.nan
 
@@ -251,23 +250,9 @@ def _rows(result: Result, rows: RowInfluence) -> pd.DataFrame:
         "influence": rows.influence,
         "coefficient": pd.Categorical.from_codes(rows.coefficient, result.names),
     }
-    order = _largest_first(rows.influence)
+    order = np.argsort(-rows.influence, kind="stable")
     columns = {name: own.take(order) for name, own in columns.items()}
     return pd.DataFrame(columns, result.row_labels.take(order), copy=False)
-
-
-def _largest_first(values: Array) -> Array:
-    """Of values that are not negative, whose bits therefore sort as they do. Ties keep their order.
-
-    A plain sort is several times faster than argsort, so each value's last bits give way to its
-    position. Those that then tie are sorted again.
-    """
-    spare = len(values).bit_length()
-    keys = np.sort(~values.view(np.int64) >> spare << spare | np.arange(len(values)))
-    order, is_tie = keys & (2**spare - 1), np.diff(keys >> spare) == 0
-    places = np.flatnonzero(np.append(is_tie, False) | np.append(False, is_tie))
-    order[places] = order[places][np.lexsort((order[places], -values[order[places]]))]
-    return order
 
 
 def _clusters(result: Result) -> pd.DataFrame:

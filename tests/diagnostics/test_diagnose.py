@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from statsmodels.stats.diagnostic import het_breuschpagan
 
 import pymc_mdp as mdp
-from pymc_mdp.diagnostics.diagnose import _largest_first
 from tests.helpers import PAPER, closed, frame, messages, quiet_fit, regression, with_ones
 
 
@@ -166,10 +165,3 @@ def test_a_clusters_influence_is_the_change_when_it_is_left_out(terms):
     assert report.clusters.index[0] == ("firm", "f7")
     assert report.clusters.iloc[0].tolist() == [10, pytest.approx(change.max()), "a"]
     assert "firm = f7" in report.findings.set_index("topic").loc["influential clusters", "finding"]
-
-
-def test_rows_are_ordered_by_their_last_digit_and_ties_by_position():
-    rng = np.random.default_rng()
-    near = 1 + rng.integers(50, size=500) * np.finfo(float).eps
-    values = rng.permutation([*near, *rng.random(500), 0.0, 0.0, np.inf, np.inf, 1e-310])
-    assert (_largest_first(values) == np.argsort(-values, kind="stable")).all()

@@ -14,13 +14,10 @@ from ..corrections import LEVERAGE_ONE, leverage_factor
 from ..data.effect_leverage import OutOfReach, reachable_basis
 from ..data.problem import Centring, LeastSquaresProblem, set_up_problem
 from ..data.rows import ArrayRows, Block
-from ..dependence.base import Partition, unit_rows
-from ..dependence.dof_bounds import RowSquares
+from ..dependence.base import Partition
 from ..linalg import Array, root_scaled, scaled, squares
 from ..sandwich import Sandwich
 from .squared_loads import SquaredLoads
-
-_DOF_PRECISION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -33,9 +30,6 @@ class RowInfluence:
     coefficient: Array  # which one that is
     effect_leverage: Array  # the absorbed effects' part of the leverage
     is_exact: bool  # False if that counts only the largest effect
-    dof_bounds: (
-        Array  # (2, K): of the coefficients, were the rows independent and no effect absorbed
-    )
 
 
 class ClusterInfluence(NamedTuple):
@@ -68,7 +62,7 @@ def row_influence(fit: Sandwich) -> RowInfluence:
     residual, leverage, influence, of_effects = np.zeros((4, fit.problem.rows.size))
     coefficient = np.empty(len(residual), np.intp)
 
-    def statistic(block: Block) -> RowSquares:
+    def statistic(block: Block) -> None:
         scores, span = fit.influence.scores(block), block.span
         loads, own = squared_loads(scores)
         loads *= per_variance / unit
@@ -80,23 +74,9 @@ def row_influence(fit: Sandwich) -> RowInfluence:
         largest = np.sqrt(most * unit) * errors * leverage_factor(leverage[span], 1.0)
         is_needed = (leverage[span] >= LEVERAGE_ONE) & (own > 1 - LEVERAGE_ONE)  # by a coefficient
         influence[span] = np.where(is_needed, np.inf, largest)
-        return RowSquares.of(loads, own, block.counts)
 
-    bounds = fit.problem.rows.total(statistic).bounds()
-    return RowInfluence(residual, leverage, influence, coefficient, of_effects, is_exact, bounds)
-
-
-def coefficient_dof(fit: Sandwich, rows: RowInfluence) -> Array:
-    """(K,): the middle of its bounds where that is surely right to four digits; else exact."""
-    dependence, whitened = fit.dependence, unit_rows(fit.influence.whitened())
-    if fit.correction.is_student:  # the same as in its intervals
-        return fit.effective_dof()
-    if (bounds := dependence.dof_bounds(fit.influence, whitened, rows.dof_bounds)) is None:
-        return fit.effective_dof()
-    dof = bounds.mean(axis=0)
-    if (is_open := dof > bounds[0] * (1 + _DOF_PRECISION)).any():
-        dof[is_open] = dependence.dof(fit.influence, whitened[is_open])
-    return dof
+    fit.problem.rows.total(statistic)
+    return RowInfluence(residual, leverage, influence, coefficient, of_effects, is_exact)
 
 
 def cluster_influence(fit: Sandwich, clusters: Partition) -> ClusterInfluence:

@@ -19,9 +19,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import optimize, sparse
 
-from ...support import compiled
 from ...support.threads import map_in_order
-from .. import kernels
 from ..codes import GroupSums, as_slice
 from ..linalg import Array, gram_of, squares
 from .base import satterthwaite
@@ -30,7 +28,6 @@ LARGEST_RHO = 0.98
 _FEWEST_COSINES, _MOST_COSINES = 2, 100
 _LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in about this many runs
 _PIECES, _NODES = 512, 9  # of a series, and in each piece: they keep twelve digits of the cosines
-_STRIDE = 16  # periods that one matrix product filters
 _CACHED_VALUES, _MOST_TABLE_VALUES = 2**18, 2**25
 _NEGLIGIBLE = 1e-12
 
@@ -144,12 +141,6 @@ class CosineSums:
         """(all nodes, m)."""
         polynomials, times = self._interpolation
         pieces, places = np.divmod(periods, len(polynomials))
-        if self.length >= compiled.ROWS_TO_COMPILE:
-            sizes = len(times) // _NODES, len(polynomials)
-            codes = map(kernels.in_range, (pieces, places), sizes)
-            sums = np.zeros((len(times), values.shape[1]))
-            kernels.add_by_node(*codes, polynomials, np.ascontiguousarray(values, float), sums)
-            return sums
         nodes = (_NODES * pieces[:, None] + np.arange(_NODES)).ravel()
         columns = (
             polynomials.take(places, axis=0).ravel(),
@@ -172,24 +163,11 @@ def cosine_sums(series: Array) -> Array:
     return sums.total(sums.of(np.arange(len(series)), series))
 
 
-def decayed_sums(series: Array, rho: float, is_large: bool = False) -> Array:
-    """For series (..., T, m), the sum over s <= t of rho^(t - s) times row s.
+def decayed_sums(series: Array, rho: float) -> Array:
+    """For series (..., T, m), the sum over s <= t of rho^(t - s) times row s."""
+    from scipy.signal import lfilter  # which takes half a second to import
 
-    A matrix product does it within strides of a few periods; their ends then form such a series.
-    """
-    *batch, length, width = series.shape
-    if is_large:
-        total = np.array(series, float, order="C")
-        kernels.decay(np.array([rho], float), total.reshape(-1, length, width))
-        return total
-    steps = np.arange(min(length, _STRIDE))
-    kernel = np.tril(rho ** np.abs(steps[:, None] - steps))
-    if length <= _STRIDE:
-        return kernel @ series
-    total = kernel @ _in_runs(series, _STRIDE)
-    carried = decayed_sums(total[..., -1, :], rho**_STRIDE)
-    total[..., 1:, :, :] += rho ** (steps[:, None] + 1) * carried[..., :-1, None, :]
-    return total.reshape(*batch, -1, width)[..., :length, :]
+    return lfilter([1.0], [1.0, -rho], series, axis=-2)
 
 
 def _in_runs(series: Array, run: int) -> Array:
@@ -202,7 +180,7 @@ def _in_runs(series: Array, run: int) -> Array:
 
 def correlated(series: Array, rho: float) -> Array:
     """Sigma times series (T, m)."""
-    return decayed_sums(series, rho) + decayed_sums(series[::-1].copy(), rho)[::-1] - series
+    return decayed_sums(series, rho) + decayed_sums(series[::-1], rho)[::-1] - series
 
 
 def restricted_rho(rows: Array) -> float:
@@ -268,15 +246,12 @@ class Series:
     # products, less the outer product of their sum (p, k, k).
     repeats: tuple[Array, Array] | None = None
 
-    @property
-    def width(self) -> int:
-        return self.design.shape[1]
-
     def margins(self, contrasts: Array) -> Margins:
         """For the loads design @ contrast, of each contrast (m, k)."""
-        if is_long(*self.design.shape):
+        length, width = self.design.shape
+        if length > _LONGEST_EXACT and _RUNS * width**2 <= _MOST_TABLE_VALUES:
             return self._runs.margins(contrasts)
-        return margins_from(self.moments, contrasts, cosine_count(len(self.design)))
+        return margins_from(self.moments, contrasts, cosine_count(length))
 
     def moments(self, contrast: Array) -> tuple[float, Array]:
         """The moments a'Sigma a and G (nu, nu), as the formulas have them."""
@@ -299,13 +274,7 @@ class Series:
 
     @cached_property
     def _runs(self) -> "Runs":
-        length, width = self.design.shape
-        return Runs(self.design.__getitem__, length, np.eye(width), self.rho, self.of_repeats)
-
-
-def is_long(length: int, width: int) -> bool:
-    """Whether a series is worked on in runs."""
-    return length > _LONGEST_EXACT and _RUNS * width**2 <= _MOST_TABLE_VALUES
+        return Runs(self)
 
 
 class Runs:
@@ -316,49 +285,39 @@ class Runs:
     rows decayed to its end, and all that it takes in meets its rows decayed from its start.
     """
 
-    def __init__(
-        self,
-        rows_in: Callable[[slice], Array],
-        length: int,
-        basis: Array,
-        rho: float,
-        of_repeats: Callable[[Array], Array | float] = lambda contrast: 0.0,
-    ) -> None:
-        """The design in some periods is their rows times the basis (columns, k)."""
-        self._basis, (columns, self.width) = basis, basis.shape
+    def __init__(self, series: Series) -> None:
+        (length, columns), rho = series.design.shape, series.rho
         run = -(-length // _RUNS)
-        run -= run % _STRIDE if run > _STRIDE else 0
         step = run * max(1, _CACHED_VALUES // (run * columns))
-        self._is_large = length >= compiled.ROWS_TO_COMPILE
         from_start = rho ** np.arange(1, run + 1)[None]
 
         def sums(first: int) -> Array:
             """With D the decayed rows and d the last, Z'Sigma Z = (1 - rho^2) D'D + rho^2 d d'."""
-            rows = _in_runs(rows_in(slice(first, first + step)), run)
-            decayed = decayed_sums(rows, rho, self._is_large)
+            rows = _in_runs(series.design[first : first + step], run)
+            decayed = decayed_sums(rows, rho)
             start, end = from_start @ rows, decayed[:, -1:]
             inside = (1 - rho**2) * (decayed.mT @ decayed) + rho**2 * end.mT * end
             return np.hstack([rows.mT @ rows, inside, start, end])
 
         tables = np.concatenate(list(_each(sums, range(0, length, step))))
-        self.rho, self._fading, self._of_repeats = rho, rho**run, of_repeats
+        self._fading, self._of_repeats = rho**run, series.of_repeats
         self._waves = cosines(np.arange(0, length, run) + (run - 1) / 2, length)
         # The runs' Z'Z and their Z'Sigma Z, summed under each cosine: (2, nu, k, k).
         under_waves = np.tensordot(self._waves.T, tables, 1)[:, :-2]
-        self._under_waves = basis.T @ np.array(np.hsplit(under_waves, 2)) @ basis
-        self._inside = tables[:, columns:-2].copy()  # the one sum that is not whitened
-        self._start, self._end = tables[:, -2] @ basis, tables[:, -1] @ basis
+        self._under_waves = np.array(np.hsplit(under_waves, 2))
+        self._inside = tables[:, columns:-2].copy()
+        self._start, self._end = tables[:, -2], tables[:, -1]
         self._earlier = self._carried(self._end)
         self._later = self._carried(self._start[::-1])[::-1]
         across = self._start.T @ self._earlier
-        self._gram = basis.T @ self._inside.sum(axis=0) @ basis + across + across.T
+        self._gram = self._inside.sum(axis=0) + across + across.T
 
     def margins(self, contrasts: Array) -> Margins:
         return margins_from(self._moments, contrasts, self._waves.shape[1])
 
     def _carried(self, passed_on: Array) -> Array:
         """(runs, m): what all the runs before each one carry into it."""
-        earlier = decayed_sums(passed_on[:-1], self._fading, self._is_large)
+        earlier = decayed_sums(passed_on[:-1], self._fading)
         return np.pad(earlier, ((1, 0), (0, 0)))
 
     def _moments(self, contrast: Array) -> tuple[float, Array]:
@@ -368,9 +327,8 @@ class Runs:
         start, end = (self._start @ contrast)[:, None], (self._end @ contrast)[:, None]
         fitted = plain + self._of_repeats(contrast)  # P'
         cross = inside + waves.T @ (start * self._earlier + end * self._later)
-        of_columns = self._basis @ contrast
-        own = waves * np.tensordot(self._inside, np.outer(of_columns, of_columns / 2))[:, None]
-        carried = decayed_sums(end[:-1] * waves[:-1], self._fading, self._is_large)
+        own = waves * np.tensordot(self._inside, np.outer(contrast, contrast / 2))[:, None]
+        carried = decayed_sums(end[:-1] * waves[:-1], self._fading)
         own[1:] += np.multiply(start[1:], carried, out=carried)
         half = waves.T @ own - fitted @ cross.T
         G = half + half.T + fitted @ self._gram @ fitted.T

@@ -194,10 +194,6 @@ class Dependence(ABC):
         assert self.common_dof is not None
         return np.full(len(whitened), self.common_dof)
 
-    def dof_bounds(self, influence: Influence, whitened: Array, of_rows: Array) -> Array | None:
-        """(2, m), if they cost less than `dof`. `of_rows` are those that `RowSquares` gives."""
-        return None
-
     def wishart_dof(self, influence: Influence, whitened: Array) -> float:
         """Of the estimated covariance of several orthonormal contrasts."""
         return float(1 / np.mean(1 / self.dof(influence, whitened)))

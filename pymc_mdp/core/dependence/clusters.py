@@ -13,7 +13,6 @@ from ..random_weights import UnitWeights, unit_weights
 from .adjusted_scores import AdjustedScores
 from .base import Covariance, Dependence, Partition, Term, UnitScores
 from .cluster_adjustment import adjust_clusters
-from .dof_bounds import cluster_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +76,6 @@ class Clustered(Dependence):
 
     def dof(self, influence: Influence, whitened: Array) -> Array:
         return self._cr2(influence).degrees_of_freedom(whitened)
-
-    def dof_bounds(self, influence: Influence, whitened: Array, of_rows: Array) -> Array | None:
-        first = influence.problem.rows.head(1)
-        if influence.problem.absorbed or (first.weights is not None and first.variances is None):
-            return None  # CR2's H is then not that of the whitened rows
-        left_out = self.clusters.adjusted(influence, 1.0)
-        return cluster_bounds(left_out.units, left_out.outer, whitened)
 
     def wishart_dof(self, influence: Influence, whitened: Array) -> float:
         return self._cr2(influence).wishart_dof(whitened)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from ..codes import as_slice, place_rows, sum_by_group
+from ..codes import as_slice, sum_by_group
 from ..data.batches import Grouped
 from ..data.crosstab import LevelSystem
 from ..data.effect_leverage import OutOfReach, whole_basis
@@ -15,12 +15,10 @@ from ..influence import Influence, WhitenedRows
 from ..linalg import Array, root_scaled, scaled
 from .autoregression import (
     Margins,
-    Runs,
     Series,
     cosine_count,
     cosines,
     factor_of_a_mean,
-    is_long,
     margins_from,
     restricted_rho,
 )
@@ -49,20 +47,14 @@ class SeriesErrors:
         def loads(own: WhitenedRows) -> Array:
             return np.hstack([own.loads, *more]) if (more := dummies(own)) else own.loads
 
-        self._series: Series | Runs
-        is_single = rows.in_memory and rows.n == length
-        if is_single and (streamed := _streamed(influence)):
-            self._series = streamed
-            return
-        if is_single:
+        if rows.in_memory and rows.n == length:
             first = influence.of(rows.head(1))
             design, errors = np.empty((length, loads(first).shape[1])), np.empty((length, 1))
 
             def place(own: WhitenedRows) -> None:
-                periods = own.block.periods
-                assert periods is not None
-                place_rows(periods, loads(own), design, own.block.is_large)
-                place_rows(periods, own.errors[:, None], errors, own.block.is_large)
+                assert own.block.periods is not None
+                places = as_slice(own.block.periods)
+                design[places], errors[places, 0] = loads(own), own.errors
 
             influence.total(place)
             self._series = Series(design, _rho(design, errors))
@@ -89,50 +81,14 @@ class SeriesErrors:
         return np.full(len(whitened), self._series.rho)
 
     def margins(self, whitened: Array) -> Margins:
-        of_effects = self._series.width - whitened.shape[1]
+        of_effects = self._series.design.shape[1] - whitened.shape[1]
         return self._series.margins(np.pad(whitened, ((0, 0), (0, of_effects))))
 
 
 def _rho(design: Array, errors: Array) -> float:
     """From (T, k) and (T, 1). In a very long series the fitted columns make no difference."""
-    return restricted_rho(errors if _is_very_long(*design.shape) else np.hstack([design, errors]))
-
-
-def _is_very_long(length: int, width: int) -> bool:
-    return length > _PERIODS_PER_COLUMN * width
-
-
-def _streamed(influence: Influence) -> Runs | None:
-    """A very long series of one row a period, read in the order of time and never copied whole.
-
-    Only its sums are whitened, so None unless the design is well conditioned. None too for
-    shuffled rows that are stored by column, which are faster copied into order than looked up.
-    """
-    problem, shape = influence.problem, (influence.problem.rows.size, len(influence.problem.names))
-    if problem.gram is None or problem.absorbed or not (is_long(*shape) and _is_very_long(*shape)):
-        return None
-    whole, centring = problem.rows.whole(), problem.centring
-    assert whole.periods is not None
-    is_shuffled = not isinstance(as_slice(whole.periods), slice)
-    if is_shuffled and not whole.X.flags.c_contiguous:
-        return None
-    beta, first = centring.beta(influence.solution.centred_beta), centring.intercept
-    errors, order = np.empty(len(whole)), np.empty(len(whole), np.intp)
-
-    def place(block: Block) -> None:
-        residuals = block.y - block.X @ beta[first:] - beta[:first].sum()
-        errors[block.periods] = root_scaled(residuals, block.weights)
-        order[block.periods] = block.start + np.arange(len(block))
-
-    def rows_in(periods: slice) -> Array:
-        """(n, K + 1): the weighted working rows, whose outcome is not needed."""
-        X = whole.X.take(order[periods], axis=0) if is_shuffled else whole.X[periods]
-        weights = None if whole.weights is None else whole.weights[order[periods]]
-        return root_scaled(centring.stack(X, np.zeros(len(X))), weights)
-
-    problem.rows.total(place)
-    rho = restricted_rho(errors[:, None])
-    return Runs(rows_in, len(whole), influence.solution.basis()[:, :-1], rho)
+    is_very_long = len(design) > _PERIODS_PER_COLUMN * design.shape[1]
+    return restricted_rho(errors if is_very_long else np.hstack([design, errors]))
 
 
 class _Dummies:

@@ -10,7 +10,7 @@ are kept and paired explicitly.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,10 @@ from ..influence import Influence, WhitenedRows
 from ..linalg import Array, gram_of, pair_products, root_scaled, squares
 from .base import Dependence, Partition, Term, UnitScores, UnitTotals, satterthwaite
 from .cluster_adjustment import adjust_rows
-from .sparse_rows import SparseRows
 
 MOST_TABULATED_COEFFICIENTS = 30
 
 _HEAVY_LEVERAGE = 0.9
-_LEVERAGE_FOR_SINGLE_PRECISION = 2e-3
 _WORKING_VALUES = 2**22
 _TILE = 1024
 
@@ -89,9 +87,6 @@ class Independent(Dependence):
             return adjust_rows(influence).degrees_of_freedom(whitened)
         return _row_dof(influence, whitened)
 
-    def dof_bounds(self, influence: Influence, whitened: Array, of_rows: Array) -> Array | None:
-        return None if influence.problem.absorbed else of_rows
-
     def wishart_dof(self, influence: Influence, whitened: Array) -> float:
         return adjust_rows(influence).wishart_dof(whitened)
 
@@ -128,7 +123,6 @@ class _Traces(NamedTuple):
     diagonal: Array  # sum d^2 (1 - 2h)
     spread: Array | None  # sum d q q', flat; None if no row is light
     heavy: list[Array]  # the other rows, as [q, count]
-    sparse_spread: Array | None = None  # more of `spread`, as `SparseRows.spread` gives it
 
 
 class _SplitRows(NamedTuple):
@@ -136,7 +130,6 @@ class _SplitRows(NamedTuple):
     counts: Array
     leverage: Array
     heavy: Array
-    is_light: Array | slice
 
 
 def _tabulate(influence: Influence) -> DofTable:
@@ -171,7 +164,6 @@ def _row_dof(influence: Influence, whitened: Array) -> Array:
 
 def _direct(influence: Influence, whitened: Array, explicit: bool) -> Array:
     """`explicit` pairs all rows as if they were heavy, which is cheaper when they are few."""
-    sparse_rows = SparseRows.of(influence)
 
     def statistic(block: WhitenedRows) -> _Traces:
         rows = _split(block, -1.0 if explicit else _HEAVY_LEVERAGE)
@@ -180,37 +172,18 @@ def _direct(influence: Influence, whitened: Array, explicit: bool) -> Array:
         loads /= 1 - rows.leverage
         diagonal = loads**2 @ (rows.counts * (1 - 2 * rows.leverage))
         loads *= rows.counts
-        traces = _Traces(trace, diagonal, None, [rows.heavy])
-        if not len(rows.light):
-            return traces
-        own = sparse_rows.spread(block.block, rows.is_light, loads) if sparse_rows else None
-        if own is not None:
-            return traces._replace(sparse_spread=own)
-        return traces._replace(spread=_spread(loads, rows))
+        return _Traces(trace, diagonal, _spread(loads, rows.light), [rows.heavy])
 
-    sums = influence.total(statistic)
-    if sparse_rows and sums.sparse_spread is not None:
-        sums = sums._replace(spread=add(sums.spread, sparse_rows.whitened(sums.sparse_spread)))
-    return _from_traces(whitened, sums)
+    return _from_traces(whitened, influence.total(statistic))
 
 
-def _spread(loads: Array, rows: _SplitRows) -> Array:
-    """(m, pairs): sum d q q', from d (m, n).
-
-    Its square is at most the largest leverage times sum d^2. Where that is small, single precision
-    therefore leaves ten digits of the degrees of freedom, and is twice as fast.
-    """
-    total: Any = None
-    light, unit = rows.light, np.ones((len(loads), 1))
-    if 0 < (largest := (rows.leverage * rows.counts).max()) < _LEVERAGE_FOR_SINGLE_PRECISION:
-        unit = np.maximum(loads.max(axis=1, keepdims=True), 1e-300)  # to stay within its range
-        light, loads = (light / largest**0.5).astype(np.float32), (loads / unit).astype(np.float32)
-        unit *= largest
-    step = max(16, 2**19 // light.shape[1] ** 2)
-    for first in range(0, len(light), step):
+def _spread(loads: Array, rows: Array) -> Array | None:
+    """(m, pairs): sum d q q', from d (m, n) and q (n, r)."""
+    total, step = None, max(16, 2**19 // rows.shape[1] ** 2)
+    for first in range(0, len(rows), step):
         part = slice(first, first + step)
-        total = add(total, loads[:, part] @ pair_products(light[part]))
-    return total * unit
+        total = add(total, loads[:, part] @ pair_products(rows[part]))
+    return total
 
 
 def _split(whitened: WhitenedRows, limit: float) -> _SplitRows:
@@ -220,7 +193,7 @@ def _split(whitened: WhitenedRows, limit: float) -> _SplitRows:
     is_heavy = leverage > limit
     heavy = np.column_stack([rows[is_heavy], counts[is_heavy]])
     light = ~is_heavy if len(heavy) else slice(None)
-    return _SplitRows(rows[light], counts[light], leverage[light], heavy, light)
+    return _SplitRows(rows[light], counts[light], leverage[light], heavy)
 
 
 def _from_traces(whitened: Array, light: _Traces) -> Array:

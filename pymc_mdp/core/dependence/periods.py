@@ -13,26 +13,23 @@ instead, with normal margins. For a panel the periods' sums are Driscoll and Kra
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ...support import compiled
 from ...support.messages import Finding
-from ...support.threads import map_in_order
 from ..codes import GroupSums
 from ..corrections import COSINES, HC0, UNCORRECTED, Correction
 from ..data.rows import Block, Rows
 from ..influence import Influence
-from ..linalg import Array, gram_of, scaled
+from ..linalg import Array, scaled
 from .autoregression import (
     LARGEST_RHO,
     CosineSums,
     Margins,
     cosine_count,
     cosine_sums,
-    decayed_sums,
 )
 from .base import Covariance, Dependence, FittedMean, Partition, Term, UnitTotals, unit_rows
 from .clusters import Cells
@@ -84,31 +81,10 @@ class Bartlett(_Periods):
     lags: int
 
     def mapped(self, sums: Array) -> Array:
-        between = _dense(sums).__getitem__
-        windows = np.vstack([self._window_sums(between, first) for first in self._starts])
-        return windows / np.sqrt(self.lags + 1)
-
-    def outer_total(self, sums: tuple[GroupSums, GroupSums]) -> UnitTotals:
-        between, each = sums[0].reader(), map_in_order if len(self._starts) > 1 else map
-        parts = each(lambda first: gram_of(self._window_sums(between, first)), self._starts)
-        return UnitTotals(reduce(np.add, parts) / (self.lags + 1), sums[1].dense()[:, 0])
-
-    @property
-    def _starts(self) -> range:
-        return range(0, self.n_units, max(8192, 4 * self.lags))
-
-    def _window_sums(self, between: Callable[[slice], Array], first: int) -> Array:
-        """Over L + 1 periods, from one start on: two periods share L + 1 - |t - s| windows."""
-        width, stop = self.lags + 1, first + self._starts.step
-        before, after = min(first, width), self.lags * (stop >= self.n_units)
-        sums = between(slice(first - before, min(stop, self.n_units)))
-        if before < width or after:
-            sums = np.pad(sums, ((width - before, after), (0, 0)))
-        if self.n_units >= compiled.ROWS_TO_COMPILE:
-            running = decayed_sums(sums, 1.0, is_large=True)
-        else:
-            running = sums.cumsum(axis=0)
-        return running[width:] - running[:-width]
+        """Sums over the windows of L + 1 periods: two periods share L + 1 - |t - s| of them."""
+        width = self.lags + 1
+        running = np.pad(_dense(sums), ((width, self.lags), (0, 0))).cumsum(axis=0)
+        return (running[width:] - running[:-width]) / np.sqrt(width)
 
 
 class _InflatedCells(Cells):

@@ -75,11 +75,3 @@ def test_degrees_of_freedom_of_all_contrasts_at_once(monkeypatch, formula, optio
         assert_allclose(
             getattr(plain._fast, method)(whitened), getattr(plain, method)(whitened), 1e-9
         )
-
-
-def test_single_precision_keeps_ten_digits_of_the_rows_dof(monkeypatch):
-    X = np.random.default_rng().uniform(size=(12_000, 3)) * [1, 1e-30, 1e30]
-    fit = Result(quiet_fit(X, np.arange(12_000) % 7, draws=2)).sandwich
-    single = fit.effective_dof()
-    monkeypatch.setattr("pymc_mdp.core.dependence.independent._LEVERAGE_FOR_SINGLE_PRECISION", 0)
-    assert 0 < np.abs(single / fit.effective_dof() - 1).max() < 1e-10

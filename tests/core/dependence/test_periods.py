@@ -9,7 +9,6 @@ from scipy import optimize, stats
 
 import pymc_mdp as mdp
 from pymc_mdp.core.dependence import autoregression, error_models
-from pymc_mdp.support import compiled
 from studies.time_coverage import ar1
 from tests.helpers import assert_same_fit, closed, messages, quiet, quiet_fit, reloaded
 
@@ -208,26 +207,6 @@ def test_cosine_sums_of_any_stretch_of_a_long_series(first):
         values = np.random.default_rng(0).normal(size=(len(t), 2))
         direct = autoregression.cosines(t, 20_011).T @ values
         assert_allclose(sums.total(sums.of(t, values)), direct, 0, 1e-11)
-
-
-@pytest.mark.parametrize("is_shuffled", [False, True])
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
-def test_a_long_series_is_the_same_streamed_and_compiled(monkeypatch, is_shuffled, family, layout):
-    rng, t = np.random.default_rng(0), np.arange(40_011)
-    X = np.column_stack([1e4 + t / len(t), 1e-5 * ar1(rng, len(t), 0.9)])
-    y, weights = np.exp(ar1(rng, len(t), 0.95) / 9), rng.uniform(1, 2, len(t))
-    order = rng.permutation(t) if is_shuffled else t
-    options = {"family": family, "draws": 1}
-    monkeypatch.setattr(error_models, "_PERIODS_PER_COLUMN", 1000)
-    with monkeypatch.context() as patch:
-        patch.setattr(error_models, "_streamed", lambda _: None)
-        plain = quiet_fit(X, y, time=t, weights=weights, **options)
-    monkeypatch.setattr(compiled, "ROWS_TO_COMPILE", 0)
-    X, y, t, weights = layout(X[order]), y[order], t[order], weights[order]
-    fast = quiet_fit(X, y, time=7 * t, weights=weights, **options)
-    assert_same_fit(fast, plain, 1e-7)
-    assert_allclose(closed(fast, "dof"), closed(plain, "dof"), 1e-7)
 
 
 @pytest.mark.parametrize(
