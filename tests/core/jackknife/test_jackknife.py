@@ -5,13 +5,16 @@ from scipy import special, stats
 from pymc_mdp.core.dependence.independent import Independent, SingleRows
 from pymc_mdp.core.jackknife import calibration
 from pymc_mdp.core.jackknife.reweighting import jackknife, pareto_k, tail_length
+from pymc_mdp.results.container import convergence
 
 
 def calibrate(theta, blocks, n):
     def influences(draws, joint):
         return [jackknife(draws, blocks, SingleRows(n), joint)]
 
-    found = calibration.calibrate(theta.copy(), influences, Independent(n), np.arange(1))
+    found = calibration.calibrate(
+        theta.copy(), influences, Independent(n), np.arange(1), convergence
+    )
     return found.calibration, found.terms[0].influence * found.calibration.model_sd, found.terms[0]
 
 
