@@ -17,10 +17,10 @@ from ..core.linalg import Array
 from .derivatives import derivative, find_jump
 from .moves import Differences, Move, Slope
 from .products import ProductFinder, Products
-from .slope_table import slopes_in_rows
 from .variable_design import Positions, VariableDesign, rows_of
 
 _PROBES_PER_STEP = 40
+_VALUES_AT_A_TIME = 2**17
 
 
 class NoEffect(ValueError):
@@ -103,6 +103,18 @@ def _quick(labels: list[str], products: Products, move: Callable[..., Move]) -> 
     return Change(labels, lambda rows: move(held, partners(rows)), is_quick=True)
 
 
+def _slopes_in_rows(
+    functions: Callable[[Array], Array], x: Array, ends: tuple[float, float]
+) -> Array:
+    """(n, k): of k functions of x alone; NaN in a row that has none."""
+    slopes = []
+    for first in range(0, len(x), _VALUES_AT_A_TIME):
+        codes, distinct = pd.factorize(x[first : first + _VALUES_AT_A_TIME])
+        found = derivative(lambda _, at: functions(at), np.arange(len(distinct)), distinct, ends)
+        slopes.append(found[codes])
+    return np.vstack(slopes)
+
+
 def _quick_slope(
     variables: VariableDesign, name: str, ends: tuple[float, float], products: Products
 ) -> Change | None:
@@ -111,7 +123,7 @@ def _quick_slope(
         maps = np.diff(products.maps(products.own(np.array([0.0, 1.0]))), axis=0)
         return _quick([name], products, partial(Slope, changes=maps))
     x = np.asarray(variables.current(name), float)
-    if np.isnan(slopes := slopes_in_rows(products.own, x, ends)).any():
+    if np.isnan(slopes := _slopes_in_rows(products.own, x, ends)).any():
         return None
     each = np.eye(len(products.held))[None]
 

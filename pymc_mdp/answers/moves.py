@@ -26,31 +26,15 @@ _CURVATURE: dict[Family, Callable[[Array], Array]] = {
     BERNOULLI: lambda mean: 1 - 2 * mean,
     POISSON: np.ones_like,
 }
-_LARGEST_EXPONENT = 100.0  # of one factor: the other then overflows only near where the whole would
 
 
 def _mean(family: Family, eta: Array) -> Array:
     """In place. NumPy's exponential is several times as fast as SciPy's logistic function."""
     if family is not BERNOULLI:
         return family.mean(eta)
-    return _from_odds_against(np.exp(np.negative(eta, out=eta), out=eta))
-
-
-def _from_odds_against(odds: Array) -> Array:
-    odds += 1
-    return np.reciprocal(odds, out=odds)
-
-
-def _mean_of_sum(family: Family, of_rows: Array, of_levels: Array) -> Array:
-    """At eta = of_rows (c, 1, rows) + of_levels (c, levels, 1 or rows).
-
-    Where a level adds the same to every row, exp(a + b) = exp(a) exp(b) spares most exponentials.
-    """
-    if of_levels.shape[2] > 1 or not np.abs(of_levels).max() < _LARGEST_EXPONENT:
-        return _mean(family, of_rows + of_levels)
-    if family is BERNOULLI:
-        return _from_odds_against(np.exp(-of_rows) * np.exp(-of_levels))
-    return np.exp(of_rows) * np.exp(of_levels)
+    odds_against = np.exp(np.negative(eta, out=eta), out=eta)
+    odds_against += 1
+    return np.reciprocal(odds_against, out=odds_against)
 
 
 @dataclass(frozen=True)
@@ -147,7 +131,7 @@ class Differences(Move):
         others = means.coefficients.copy()
         others[:, self.held] = 0.0
         rest = (others @ means.design.T)[:, None]
-        return _mean_of_sum(means.family, rest, self.times(self._levels, means.coefficients))
+        return _mean(means.family, rest + self.times(self._levels, means.coefficients))
 
     def values(self, means: Means) -> Array:
         at_levels = self._means(means)

@@ -10,11 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..support.threads import map_in_order
 from .data.problem import Centring
 from .linalg import Array, scaled, squares
-
-_WORK_FOR_THREADS, _DRAWS_PER_TASK = 2**25, 500
 
 
 @dataclass(frozen=True)
@@ -106,9 +103,9 @@ class ClosedForm:
     def deviations(self, normals: Array, rng: np.random.Generator) -> Array:
         """Draws (size, K) of beta minus its mean, before any widening.
 
-        They may overwrite the standard `normals` (size, r). A low-rank root takes more from `rng`.
+        They are made from the standard `normals` (size, r). A low-rank root takes more from `rng`.
         """
-        draws = _product(normals, self.centring.uncentre(self.root).T)
+        draws = normals @ self.centring.uncentre(self.root).T
         if low_rank := self.uncentred_low_rank():
             for first in range(0, len(draws), 256):
                 more = rng.standard_normal(draws[first : first + 256].shape)
@@ -116,21 +113,6 @@ class ClosedForm:
                     more * low_rank.diagonal + (more @ low_rank.right.T) @ low_rank.left.T
                 )
         return draws
-
-
-def _product(normals: Array, matrix: Array) -> Array:
-    """(size, r) times (r, K). A large one is shared among threads, and in place where r is K."""
-    size, (rank, width) = len(normals), matrix.shape
-    if size * matrix.size < _WORK_FOR_THREADS:
-        return normals @ matrix
-    draws = normals if rank == width else np.empty((size, width))
-
-    def multiply(first: int) -> None:
-        part = slice(first, first + _DRAWS_PER_TASK)
-        draws[part] = normals[part] @ matrix
-
-    list(map_in_order(multiply, range(0, size, _DRAWS_PER_TASK)))
-    return draws
 
 
 def _add_transpose(matrix: Array, tile: int = 256) -> None:

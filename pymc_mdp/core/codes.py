@@ -11,8 +11,6 @@ from scipy.sparse import csgraph
 from . import kernels
 from .linalg import Array
 
-_LONG_RUN = 6  # rows of one group, from which summing along each column is the faster way
-
 
 def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:
     """(groups, m): the rows of values (n, m), each times its factor (n,), summed by code (n,)."""
@@ -41,15 +39,6 @@ class GroupSums:
     def of(cls, codes: Array, values: Array, n_groups: int, is_large: bool) -> "GroupSums":
         """From codes (n,) and values (n, m). `is_large` is the block's."""
         low, high = int(codes.min()), int(codes.max()) + 1
-        has_long_runs = (high - low) * _LONG_RUN <= len(codes) and values.flags.f_contiguous
-        if has_long_runs and is_large:
-            sums = np.zeros((values.shape[1], high - low))
-            kernels.add_runs(np.subtract(codes, low, dtype=np.intp).view(np.uintp), values.T, sums)
-            return cls([(slice(low, high), sums.T)], n_groups, is_large)
-        if has_long_runs and (codes[1:] >= codes[:-1]).all():
-            starts = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
-            sums = np.add.reduceat(values.T, starts, axis=1).T
-            return cls([(as_slice(codes[starts]), sums)], n_groups, is_large)
         if high - low > len(codes):
             return cls([(codes, values)], n_groups, is_large)
         if high - low == len(codes) and (codes[1:] > codes[:-1]).all():  # as in a series
@@ -125,42 +114,21 @@ def place_rows(codes: Array, values: Array, table: Array, is_large: bool) -> Non
 def occurring(codes: Array, size: int) -> Array:
     """(size,): whether each code is among these (n,), in which -1 stands for none."""
     occurs = np.zeros(size + 1, bool)
-    samples = (codes[: 32 * size : 8], codes[: 32 * size]) if len(codes) > 8 * size else ()
-    for some in (*samples, codes[32 * size :] if samples else codes):  # a few rows often have all
-        occurs[some.astype(np.intp, copy=False)] = True
-        if occurs[:-1].all():
-            break
+    occurs[codes] = True
     return occurs[:-1]
 
 
-def number_cells(
-    first: Array, second: Array, shape: tuple[int, int], is_large: bool
-) -> tuple[Array, Array, Array]:
+def number_cells(first: Array, second: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
     """Number the pairs of two codes (n,) that occur, in the order of the first.
 
     Gives each row's cell, how many cells each first code has, and each cell's second code.
     """
-    if not is_large:
-        keys, cells = np.unique(first.astype(np.int64) * shape[1] + second, return_inverse=True)
-        return cells, np.bincount(keys // shape[1], minlength=shape[0]), keys % shape[1]
-    codes = kernels.in_range(first, shape[0]), kernels.in_range(second, shape[1])
-    order = np.arange(len(first), dtype=np.uintp)
-    if (first[1:] < first[:-1]).any():
-        places = np.append(0, np.bincount(first).cumsum())
-        kernels.sort_by_count(codes[0], places.view(np.uintp), order)
-    counts, latest = np.zeros(shape[0], np.uintp), np.zeros(shape[1], np.uintp)
-    seconds, cells = np.empty_like(order), np.empty_like(order)
-    kernels.number_cells(*codes, order, latest, counts, seconds, cells)
-    return cells.view(np.intp), counts.view(np.intp), seconds[: counts.sum()].view(np.intp)
+    keys, cells = np.unique(first.astype(np.int64) * shape[1] + second, return_inverse=True)
+    return cells, np.bincount(keys // shape[1], minlength=shape[0]), keys % shape[1]
 
 
-def components(first: Array, second: Array, shape: tuple[int, int], is_large: bool) -> Array:
+def components(first: Array, second: Array, shape: tuple[int, int]) -> Array:
     """A label for each first code, then each second: the same where pairs (n,) link them."""
     size = sum(shape)
-    if not is_large:
-        graph = sparse.coo_array((np.ones(len(first)), (first, second + shape[0])), (size, size))
-        return csgraph.connected_components(graph, directed=False)[1]
-    codes = kernels.in_range(first, shape[0]), kernels.in_range(second, shape[1])
-    roots = np.arange(size, dtype=np.uintp)
-    kernels.join_components(*codes, np.array(shape[:1], np.uintp), roots)
-    return roots.view(np.intp)
+    graph = sparse.coo_array((np.ones(len(first)), (first, second + shape[0])), (size, size))
+    return csgraph.connected_components(graph, directed=False)[1]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from ..support.threads import blas_architectures, single_threaded_blas
+from ..support.threads import single_threaded_blas
 
 Array = NDArray[Any]
 
@@ -16,37 +16,12 @@ EPSILON = float(np.finfo(float).eps)
 
 # Beyond this condition number of a scaled Gram matrix, Cholesky would keep under 11 digits.
 _GRAM_CONDITION_LIMIT = 1e5
-_WIDTH_FOR_COLUMNS, _WIDTH_FOR_SLABS = 14, 40
-_LONG_LOOP = 128
-_SLAB_ROWS = 512
-_TILE_VALUES = 2**15
 _FEW_COLUMNS, _MANY_COLUMNS = 100, 2000
-_WITH_SMALL_KERNELS = {"SkylakeX", "Cooperlake", "SapphireRapids"}  # OpenBLAS with AVX-512
 
 
 def squares(matrix: Array) -> Array:
     """The squared length of each row."""
     return np.einsum("...j,...j->...", matrix, matrix)
-
-
-def weighted_squares(rows: Array, weights: Array) -> Array:
-    """(n,): the squares of rows (n, m) times weights (m,), a few rows at a time for the cache."""
-    step = max(_SLAB_ROWS, _TILE_VALUES // rows.shape[1]) if rows.flags.c_contiguous else len(rows)
-    return np.concatenate(
-        [np.dot(np.square(rows[i : i + step]), weights) for i in range(0, len(rows), step)]
-    )
-
-
-def broadcast(operation: np.ufunc, rows: Array, other: Array, out: Array | None) -> Array:
-    """The operation on rows (n, m) and a row or a column.
-
-    NumPy copies operands into a buffer to lengthen its loop, which only slows one that is long.
-    """
-    if rows.shape[int(rows.strides[0] > rows.strides[1])] < _LONG_LOOP:
-        return operation(rows, other, out=out)
-    with np.errstate():  # which also restores the buffer's size
-        np.setbufsize(_LONG_LOOP)
-        return operation(rows, other, out=out)
 
 
 def scaled(values: Array, factors: Array | None) -> Array:
@@ -62,20 +37,7 @@ def root_scaled(values: Array, factors: Array | None) -> Array:
 
 
 def gram_of(rows: Array) -> Array:
-    """Rows' rows. Where they are narrow, columns or thin slabs are twice as fast as the whole."""
-    size, width = rows.shape
-    if width <= _WIDTH_FOR_COLUMNS and size >= _SLAB_ROWS * 8 and rows.strides[0] == rows.itemsize:
-        gram = np.empty((width, width))
-        for k, column in enumerate(rows.T):
-            gram[k, k:] = gram[k:, k] = np.dot(column, rows[:, k:])
-        return gram
-    is_sliceable = width <= _WIDTH_FOR_SLABS and not size % _SLAB_ROWS and rows.flags.c_contiguous
-    if not (is_sliceable and blas_architectures() & _WITH_SMALL_KERNELS):
-        return np.dot(rows.T, rows)  # `@` holds the GIL where the result is small
-    slabs, gram = rows.reshape(-1, _SLAB_ROWS, width), np.empty((width, width))
-    gram[:, :-1] = (slabs.mT @ slabs[:, :, :-1]).sum(axis=0)
-    gram[:-1, -1], gram[-1, -1] = gram[-1, :-1], rows[:, -1] @ rows[:, -1]
-    return gram
+    return np.dot(rows.T, rows)  # `@` holds the GIL where the result is small
 
 
 def lapack_threads(size: int) -> AbstractContextManager[object]:

@@ -9,20 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import kernels
 from .data.rows import Block, Rows
 from .dependence.base import Dependence
 from .influence import Influence
-from .linalg import Array, broadcast, root_scaled, scaled, squares, weighted_squares
+from .linalg import Array, root_scaled, scaled, squares
 from .solve.scores import Scores
 
 # Below this leverage a Bell-McCaffrey interval has at least 9 degrees of freedom, so it
 # cannot be a quarter wider than the plain one.
 HARMLESS_LEVERAGE = 0.1
 NEAR_LEVERAGE_ONE = 0.99
-_WORK_FOR_SINGLE_PRECISION = 1e7  # rows x columns^2
-_WIDTH_FOR_LENGTHS = 50
-_EVEN = 1.5  # the most by which a factor that all columns share may loosen a bound
 _HEAD_ROWS, _HEAD_SHARE = 2**13, 1 / 64
 
 
@@ -59,77 +55,35 @@ class FusedRoute:
         bread = bread_root @ bread_root.T
         scale = np.sqrt(bread.diagonal())
         self._bound = np.append(scale * (np.abs(bread) @ (1 / scale)), 0.0)
-        slopes = self._bound[1:-1]
-        self._is_even = len(slopes) >= _WIDTH_FOR_LENGTHS and slopes.max() <= _EVEN * slopes.min()
 
     def rows(self, scores: Scores) -> tuple[Array, Array]:
         """The scores with a column of ones (n, K + 1), in place, and bounds on the leverages (n,).
 
         So the last row of their Gram matrix is the scores' sum.
         """
-        bounds = scaled(self._bounds(scores.rows), scores.working_weights)
+        bounds = scaled(np.dot(np.square(scores.rows), self._bound), scores.working_weights)
         if self._is_tightened:
             self._tighten(bounds, scores)
         is_spent = bounds.max() <= NEAR_LEVERAGE_ONE  # else the rows are read once more
         out = scores.rows if is_spent else None
-        out = broadcast(np.multiply, scores.rows, scores.weighted_residual[:, None], out)
+        out = np.multiply(scores.rows, scores.weighted_residual[:, None], out=out)
         out[:, -1] = 1.0
         return out, bounds
-
-    def compiled(self, block: Block, influence: Influence) -> "_Scored | None":
-        """In one loop. None if some row's leverage may matter, which needs the plain steps."""
-        centring, beta = influence.problem.centring, influence.solution.centred_beta
-        columns, bounds = np.empty((len(beta) + 1, len(block))), np.zeros(len(block))
-        residual = np.subtract(block.y, centring.shift[-1], dtype=float)
-        weights = np.broadcast_to(1.0, len(block)) if block.weights is None else block.weights
-        X, weights = np.asarray(block.X, float), np.asarray(weights, float)
-        kernels.score_rows(X, centring.shift, beta, self._bound, weights, columns, residual, bounds)
-        bounds = scaled(bounds, block.weights)
-        if self._is_tightened and bounds.max() > HARMLESS_LEVERAGE:
-            return None
-        score = scaled(columns[:-1].T, block.counts).sum(axis=0)
-        return _Scored(columns.T, bounds, residual, score, [])
 
     def whitened(self, outer: Array) -> Array:
         return self._root.T @ outer[:-1, :-1] @ self._root
 
-    def _bounds(self, rows: Array) -> Array:
-        """Columns of like scale, as standardised ones, share one factor: that is twice as fast."""
-        if not (self._is_even and rows.flags.c_contiguous):
-            return weighted_squares(rows, self._bound)
-        lengths = np.vecdot(rows[:, 1:-1], rows[:, 1:-1])
-        return self._bound[0] * rows[:, 0] ** 2 + self._bound[1:-1].max() * lengths
-
     def _tighten(self, bounds: Array, scores: Scores) -> None:
         """Make the bounds exact where they are not harmless."""
         doubtful = np.flatnonzero(bounds > HARMLESS_LEVERAGE)
-        if len(doubtful) * self._root.size > _WORK_FOR_SINGLE_PRECISION:
-            # Twice as fast; the design is well conditioned, so the error is far below the margin.
-            bounds[doubtful] = 1.02 * self._leverage(scores, doubtful, np.float32)
-            doubtful = doubtful[bounds[doubtful] > HARMLESS_LEVERAGE]
-        if len(doubtful):
-            bounds[doubtful] = self._leverage(scores, doubtful, np.float64)
-
-    def _leverage(self, scores: Scores, chosen: Array, dtype: type) -> Array:
-        unit = np.sqrt(squares(self._root))  # keeps every product within float32's range
+        leverage = squares(scores.rows[doubtful, :-1] @ self._root)
         weights = scores.working_weights
-        rows = scores.rows if len(chosen) == len(scores.rows) else scores.rows[chosen]
-        rows = root_scaled(rows[:, :-1], None if weights is None else weights[chosen])
-        rows = np.multiply(rows, unit, out=np.empty_like(rows, dtype), casting="same_kind")
-        return squares(rows @ (self._root / unit[:, None]).astype(dtype))
-
-
-class _Scored(NamedTuple):
-    influences: Array  # as a route's `rows` gives them
-    leverage: Array  # likewise
-    residual: Array  # (n,)
-    score: Array | None  # (K,); None where the outer products hold it
-    isolated: list[Array]
+        bounds[doubtful] = leverage if weights is None else leverage * weights[doubtful]
 
 
 class _BlockSums(NamedTuple):
     outers: tuple[Any, ...]  # as each partition sums them
-    score: Any  # as in _Scored
+    score: Any  # (K,); None where the outer products hold it
     rss: float
     lagged: float
     first_errors: list[Array]
@@ -155,16 +109,12 @@ def real_meat(influence: Influence, dependence: Dependence, power: float = 0.0) 
 def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: Dependence) -> Meat:
     partitions, bread_root = [own for _, own in dependence.terms], influence.solution.bread_root
     has_ways = bool(dependence.ways)  # whose own leverage then shows what is isolated
-    # Sums by group have paid for loading the compiled loops.
     is_grouped = has_ways or influence.problem.absorbed is not None
-    fused = route if is_grouped and isinstance(route, FusedRoute) else None
     # Over single rows, the fused route's column of ones sums the scores at no cost.
     is_score_free = isinstance(route, FusedRoute) and not (is_grouped or dependence.is_declared)
     head = _head_size(influence.problem.rows)
 
-    def scored(block: Block) -> _Scored:
-        if block.is_large and fused and (compiled := fused.compiled(block, influence)):
-            return compiled
+    def statistic(block: Block) -> _BlockSums:
         scores, score, isolated = influence.scores(block), None, []
         if not is_score_free:
             score = np.dot(scaled(scores.weighted_residual, block.counts), scores.rows)[:-1]
@@ -172,18 +122,14 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         if not has_ways and (near_one := leverage > NEAR_LEVERAGE_ONE).any():
             rows = root_scaled(scores.rows[:, :-1], scores.working_weights)
             isolated = [rows[near_one] @ bread_root]
-        return _Scored(influences, leverage, scores.residual, score, isolated)
-
-    def statistic(block: Block) -> _BlockSums:
-        rows = scored(block)
-        outers = tuple(own.outer_sums(block, rows.influences, rows.leverage) for own in partitions)
-        errors = root_scaled(rows.residual, block.weights)
+        outers = tuple(own.outer_sums(block, influences, leverage) for own in partitions)
+        errors = root_scaled(scores.residual, block.weights)
         rss = float(np.dot(scaled(errors, block.counts), errors))
         if block.counts is not None:  # which leave no order
-            return _BlockSums(outers, rows.score, rss, 0.0, [], rows.isolated)
+            return _BlockSums(outers, score, rss, 0.0, [], isolated)
         lagged = float(errors[1:] @ errors[:-1])
         first = [errors[: head - block.start]] if block.start < head else []
-        return _BlockSums(outers, rows.score, rss, lagged, first, rows.isolated)
+        return _BlockSums(outers, score, rss, lagged, first, isolated)
 
     sums = influence.problem.rows.total(statistic)
     totals = [own.outer_total(outer) for own, outer in zip(partitions, sums.outers, strict=True)]

@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_mdp.core import kernels, meat, sandwich
-from pymc_mdp.core.codes import GroupSums, components, number_cells, occurring
+from pymc_mdp.core import kernels
+from pymc_mdp.core.codes import GroupSums, number_cells, occurring
 from pymc_mdp.core.data import crosstab, rows
-from pymc_mdp.core.solve import newton
 from pymc_mdp.support import compiled
 from tests.helpers import closed, quiet_fit
 
@@ -32,7 +31,6 @@ def both_ways(monkeypatch, *arguments, **options):
     monkeypatch.setattr(rows, "cached_rows", lambda *_: 100)
     plain = quiet_fit(*arguments, **options)
     monkeypatch.setattr(compiled, "ROWS_TO_COMPILE", 0)
-    monkeypatch.setattr(newton, "_TRIAL_ROWS", 1000)
     return plain, quiet_fit(*arguments, **options)
 
 
@@ -57,41 +55,10 @@ def test_a_fit_is_the_same(monkeypatch, is_sorted, most_dense, effects, options)
     assert fast["fit"].attrs == pytest.approx(plain["fit"].attrs)
 
 
-@pytest.mark.parametrize("order", ["C", "F"])
-@pytest.mark.parametrize("outlier", [1, 300])
-@pytest.mark.parametrize("intercept", [True, False])
-def test_the_meat_is_the_same(monkeypatch, order, outlier, intercept):
-    data = panel()
-    X, y = np.array(data[["x", "z"]], order=order), data["y"].to_numpy(float)
-    X[7] *= outlier
-    options = {"weights": data["w"], "counts": data["repeats"], "cluster": data["firm"]}
-    meats = []
-    monkeypatch.setattr(rows, "cached_rows", lambda *_: 1100)
-    monkeypatch.setattr(sandwich, "real_meat", lambda *own: kept(meats, meat.real_meat(*own)))
-    quiet_fit(X, y, intercept=intercept, **options)
-    plain = meats[-1]
-    monkeypatch.setattr(compiled, "ROWS_TO_COMPILE", 0)
-    quiet_fit(X, y, intercept=intercept, **options)
-    for name in ("outers", "score", "rss", "cluster_leverage"):
-        assert_allclose(getattr(meats[-1], name), getattr(plain, name), 1e-9, 1e-9)
-
-
-def kept(values, value):
-    values.append(value)
-    return value
-
-
 @pytest.mark.parametrize("size", [3, 40, 5000])
 def test_the_codes_that_occur(size):
     codes = np.append(np.random.default_rng(0).integers(-1, size - 2, size=3000), size - 1)
     assert_array_equal(occurring(codes, size), np.isin(np.arange(size), codes))
-
-
-def test_the_cheap_start_is_near_the_estimate(monkeypatch):
-    starts, find = [], newton.proportional_start
-    monkeypatch.setattr(newton, "proportional_start", lambda *a: starts.append(find(*a)))
-    plain, _ = both_ways(monkeypatch, "y ~ x + z | worker + year", panel(), family="poisson")
-    assert (abs(starts[0].at[:2] - closed(plain)) < closed(plain, "beta_sd")).all()
 
 
 def test_a_covariate_that_separates_is_still_found(monkeypatch):
@@ -103,15 +70,13 @@ def test_a_covariate_that_separates_is_still_found(monkeypatch):
 
 
 @pytest.mark.parametrize("n", [1, 30, 400])
-def test_cells_and_components_are_the_same_sets(n):
+def test_each_pair_of_codes_has_one_cell(n):
     rng, shape = np.random.default_rng(n), (60, 40)
     first, second = (rng.integers(size, size=n) for size in shape)
-    cells, counts, seconds = number_cells(first, second, shape, True)
+    cells, counts, seconds = number_cells(first, second, shape)
     assert_array_equal(np.repeat(np.arange(60), counts)[cells], first)
     assert_array_equal(seconds[cells], second)
     assert len(seconds) == len(set(zip(first, second, strict=True)))
-    plain, fast = (components(first, second, shape, own) for own in (False, True))
-    assert_array_equal(plain[:, None] == plain, fast[:, None] == fast)
 
 
 @pytest.mark.parametrize("is_large", [False, True])

@@ -95,7 +95,6 @@ class Absorbed:
     ranks: EffectRanks
     crosstab: CrossTab
     patterns: Patterns | None  # only of rows in memory
-    is_rough: bool  # whether the projection was stopped early, so serves only for a Newton step
     bases: dict[Sequence[int], tuple[Array, ...]] = field(default_factory=dict)  # of their leverage
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,7 +107,6 @@ class Earlier(NamedTuple):
 
     absorbed: Absorbed
     has_same_levels: bool = False  # row by row; it is then also where an iteration starts
-    tolerance: float = 0.0  # a share of each column's length, if less than every digit will do
 
 
 def absorb(rows: Rows, origin: Array, earlier: Earlier | None = None) -> Absorbed:
@@ -122,7 +120,7 @@ def absorb(rows: Rows, origin: Array, earlier: Earlier | None = None) -> Absorbe
             first, *others = earlier.absorbed.projection.tables
             start = [first - origin, *others] if near and not system.is_direct else None
             sums = np.asarray(sums, order=system.layout)
-            solved = system.solve(table.split(sums, effects), lengths, start, earlier.tolerance)
+            solved = system.solve(table.split(sums, effects), lengths, start)
             tables, null = [solved[j] for j in effects], earlier.absorbed.projection.null
         else:
             tables, null = _solved_with_null(table, system, sums, lengths)
@@ -136,8 +134,7 @@ def absorb(rows: Rows, origin: Array, earlier: Earlier | None = None) -> Absorbe
     errors += 4 * EPSILON * np.sqrt(table.totals[0].sum()) * np.abs(origin)
     projection = Projection(tuple(tables), null, np.zeros(len(origin), bool))
     ranks = earlier.absorbed.ranks if earlier else _ranks(rows, table, system)
-    is_rough = bool(earlier and earlier.tolerance and not system.is_direct)
-    return Absorbed(rows, origin, projection, errors, ranks, table, patterns, is_rough)
+    return Absorbed(rows, origin, projection, errors, ranks, table, patterns)
 
 
 def _solved_with_null(

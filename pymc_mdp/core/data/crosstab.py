@@ -39,15 +39,14 @@ class Pattern:
     indices: tuple[Array, Array] | None  # those of a sparse table; None where all cells count
 
     @classmethod
-    def of(cls, first: Array, second: Array, shape: tuple[int, int], is_large: bool) -> "Pattern":
+    def of(cls, first: Array, second: Array, shape: tuple[int, int]) -> "Pattern":
         """From two codes (n,). Where the table is no larger than the data, it is kept whole."""
         if (size := math.prod(shape)) <= 2 * len(first):
             cells = np.multiply(second, shape[0], dtype=np.intp)  # by columns, which are long
             cells += first
-            for some in (cells[: size // 4], cells):  # the first rows often fill enough of it
-                if np.count_nonzero(occurring(some, size)) >= _LEAST_DENSITY * size:
-                    return cls(shape, cells, None)
-        cells, counts, seconds = number_cells(first, second, shape, is_large)
+            if np.count_nonzero(occurring(cells, size)) >= _LEAST_DENSITY * size:
+                return cls(shape, cells, None)
+        cells, counts, seconds = number_cells(first, second, shape)
         index = np.int32 if max(len(first), *shape) < 2**31 else np.int64
         return cls(shape, cells, (seconds.astype(index), np.append(0, counts).cumsum(dtype=index)))
 
@@ -67,7 +66,7 @@ def patterns_of(block: Block, sizes: Sequence[int]) -> Patterns:
     assert block.levels is not None
     codes, largest_first = block.levels.T, sorted(range(len(sizes)), key=lambda j: -sizes[j])
     return {
-        (i, j): Pattern.of(codes[i], codes[j], (sizes[i], sizes[j]), block.is_large)
+        (i, j): Pattern.of(codes[i], codes[j], (sizes[i], sizes[j]))
         for i, j in combinations(largest_first, 2)
     }
 
@@ -84,7 +83,6 @@ class CrossTab:
 
     totals: tuple[Array, ...]
     pairs: dict[tuple[int, int], Table]  # as in Patterns
-    is_large: bool = False  # as its block is
 
     @classmethod
     def of(cls, block: Block, sizes: Sequence[int], patterns: Patterns | None = None) -> "CrossTab":
@@ -97,7 +95,7 @@ class CrossTab:
             if j not in totals:
                 totals[j] = np.ones(sizes[i]) @ pair
         totals = totals or {0: _totals(block.levels[:, 0], weights, sizes[0])}
-        return cls(tuple(totals[j] for j in range(len(sizes))), pairs, block.is_large)
+        return cls(tuple(totals[j] for j in range(len(sizes))), pairs)
 
     def __add__(self, other: "CrossTab") -> "CrossTab":
         totals = tuple(map(np.add, self.totals, other.totals))
@@ -147,8 +145,7 @@ class CrossTab:
         if isinstance(pair, np.ndarray) and pair[: 1 + len(pair) // 64].all(axis=1).any():
             return 1 + int((pair @ np.ones(pair.shape[1]) == 0).sum())  # one level links them all
         cells = sparse.coo_array(pair)
-        labels = components(cells.row, cells.col, pair.shape, self.is_large)
-        return int(np.count_nonzero(np.bincount(labels)))
+        return int(components(cells.row, cells.col, pair.shape).max()) + 1
 
 
 class LevelSystem:
@@ -168,11 +165,10 @@ class LevelSystem:
         sums: dict[int, Array],
         lengths: Array,
         start: Sequence[Array] | None = None,
-        tolerance: float = 0.0,
     ) -> dict[int, Array]:
         """Each effect's coefficients (levels, m), from its sums of columns that have these lengths.
 
-        An iteration begins at `start`, and ends at `tolerance` if that is looser than its own.
+        An iteration begins at `start`.
         """
         means = sums[self._largest] * self._inverse
         if not self._others:
@@ -182,7 +178,7 @@ class LevelSystem:
             solved = self._cholesky.solve(right)
         else:
             first = None if start is None else np.vstack([start[j] for j in self._others])
-            solved = self._sparse.solve(right, lengths, first, tolerance)
+            solved = self._sparse.solve(right, lengths, first)
         parts = self._table.split(solved, self._others)
         means -= self._averaged(parts, self._others)
         return {self._largest: means} | parts

@@ -12,12 +12,11 @@ from functools import partial
 import numpy as np
 
 from ...support.messages import listing
-from ..linalg import EPSILON, Array, broadcast, gram_of, gram_root, qr_root, squares
+from ..linalg import EPSILON, Array, gram_of, gram_root, qr_root, squares
 from .absorbed import Absorbed, Earlier, Projection, absorb
 from .effect_leverage import whole_basis
 from .rows import Block, MappedRows, Rows, with_columns
 
-_RUN = 64
 _HARMLESS_ROUNDING = 1e-4  # beside the least singular value of a well-conditioned design
 
 # The meat holds fourth powers of the data, which must stay within float64's range.
@@ -43,16 +42,8 @@ class Centring:
         by_column = X.strides[0] < X.strides[1]
         rows = np.empty((len(y), self.n_coefficients + 1), order="F" if by_column else "C")
         rows[:, 0] = 1.0
-        covariates = rows[:, int(self.intercept) : -1]
-        if by_column or len(y) % _RUN or X.shape[1] >= _RUN:
-            broadcast(np.subtract, X, self.shift[:-1], covariates)
-            np.subtract(y, self.shift[-1], out=rows[:, -1])
-            return rows
-        # NumPy is slow along short rows, so copy them and subtract from many at a time.
-        covariates[:], rows[:, -1] = X, y
-        if self.intercept:
-            runs = rows.reshape(-1, _RUN * rows.shape[1])
-            runs -= np.tile(np.append(0.0, self.shift), _RUN)
+        np.subtract(X, self.shift[:-1], out=rows[:, int(self.intercept) : -1])
+        np.subtract(y, self.shift[-1], out=rows[:, -1])
         return rows
 
     def rows(self, block: Block) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
-from ...support import compiled
 from ..codes import components, occurring
 from ..linalg import Array
 from .absorbed import looked_up
@@ -39,11 +38,11 @@ def find_uninformative(
     found = Uninformative(*np.zeros((2, len(levels)), bool))
     if is_positive is None or is_positive.all():
         return found._replace(is_singleton=_singletons(levels, counts))
-    left, is_large = np.arange(len(levels)), len(levels) >= compiled.ROWS_TO_COMPILE
+    left = np.arange(len(levels))
     while len(left):
-        is_separated = _separated_by_pairs(levels, is_positive, is_large)
+        is_separated = _separated_by_pairs(levels, is_positive)
         if levels.shape[1] > 2 and not is_separated.any():
-            is_separated = _separated_by_all(levels, is_positive, is_large)
+            is_separated = _separated_by_all(levels, is_positive)
         found.is_separated[left[is_separated]] = True
         left, levels, is_positive, counts = _without(
             is_separated, left, levels, is_positive, counts
@@ -66,18 +65,9 @@ def _without(is_dropped: Array, *arrays: Any) -> Sequence[Any]:
     return [None if own is None else own.T.take(kept, axis=-1).T for own in arrays]
 
 
-def _all_recur(codes: Array) -> bool:
-    """Whether every level is seen to have two rows. Where levels are few, the first rows tell."""
-    tally = np.zeros(size := codes.max(initial=0) + 1, np.intp)
-    np.add.at(tally, codes[: 64 * size], 1)
-    return bool(tally.min() > 1)
-
-
 def _singletons(levels: Array, counts: Array | None) -> Array:
     """Dropping one can leave another alone. A round costs only what the last one dropped."""
     is_alone = np.zeros(len(levels), bool)
-    if all(map(_all_recur, levels.T)):
-        return is_alone
     tallies = [np.bincount(codes, counts) for codes in levels.T]
     suspects = [np.flatnonzero(tally == 1) for tally in tallies]
     if not any(map(len, suspects)):
@@ -95,7 +85,7 @@ def _singletons(levels: Array, counts: Array | None) -> Array:
     return is_alone
 
 
-def _separated_by_pairs(levels: Array, is_positive: Array, is_large: bool) -> Array:
+def _separated_by_pairs(levels: Array, is_positive: Array) -> Array:
     """Exact for one or two effects; for more, as far as each pair shows it.
 
     Let a row lead from its first level to its second, and a positive row back as well. The two
@@ -106,7 +96,7 @@ def _separated_by_pairs(levels: Array, is_positive: Array, is_large: bool) -> Ar
     is_separated[zeros] = ~occurring(positive[:, 0], sizes[0])[levels[zeros, 0]]
     for i, j in combinations(range(len(sizes)), 2):
         # What positive rows link lies on cycles, so becomes one node.
-        nodes = components(positive[:, i], positive[:, j], (sizes[i], sizes[j]), is_large)
+        nodes = components(positive[:, i], positive[:, j], (sizes[i], sizes[j]))
         tails, heads = nodes[levels[:, i][zeros]], nodes[sizes[i] + levels[:, j][zeros]]
         if len(between := np.flatnonzero(tails != heads)):
             tails, heads = tails[between], heads[between]
@@ -116,7 +106,7 @@ def _separated_by_pairs(levels: Array, is_positive: Array, is_large: bool) -> Ar
     return is_separated
 
 
-def _separated_by_all(levels: Array, is_positive: Array, is_large: bool) -> Array:
+def _separated_by_all(levels: Array, is_positive: Array) -> Array:
     """Exact for any number of effects (Correia, Guimaraes and Zylkin 2021).
 
     Among the values of the effects that add up to zero in every positive row, a linear programme
@@ -126,9 +116,7 @@ def _separated_by_all(levels: Array, is_positive: Array, is_large: bool) -> Arra
     if not len(zeros):
         return is_separated
     (positive,) = _without(~is_positive, levels)
-    block = Block(
-        np.empty((len(positive), 0)), np.empty(len(positive)), levels=positive, is_large=is_large
-    )
+    block = Block(np.empty((len(positive), 0)), np.empty(len(positive)), levels=positive)
     table = CrossTab.of(block, (levels.max(axis=0) + 1).tolist())
     system, count = LevelSystem(table, range(levels.shape[1])), 2
     zeros = zeros[np.abs(_free_sums(table, system, levels[zeros], count)).max(axis=1) > _NOISE]

@@ -66,14 +66,9 @@ class Block:
         return slice(self.start, self.start + len(self))
 
     def part(self, first: int, stop: int) -> "Block":
-        return self._taken(slice(first, stop), self.start + first)
 
-    def thinned(self, step: int) -> "Block":
-        return self._taken(slice(None, None, step), self.start)
-
-    def _taken(self, rows: slice, start: int) -> "Block":
-        parts = [None if array is None else array[rows] for array in self.arrays]
-        fields: list[Any] = [*parts, start, self.is_large]
+        parts = [None if array is None else array[first:stop] for array in self.arrays]
+        fields: list[Any] = [*parts, self.start + first, self.is_large]
         return Block(*fields)
 
 

@@ -62,14 +62,13 @@ class SparseSystem:
     sizes: Array
     formed: Callable[[], sparse.csr_array | None]  # the matrix; None where it is too full
 
-    def solve(self, right: Array, lengths: Array, start: Array | None, tolerance: float) -> Array:
+    def solve(self, right: Array, lengths: Array, start: Array | None) -> Array:
         """Each column's error, in the matrix's norm, is about 1e-9 of its entry of `lengths`.
 
         Conjugate gradients are quick on a well-connected graph. Where they are slow it is thinly
         connected, and then the matrix and its factor are usually sparse.
         """
-        goal = max(tolerance, _RESIDUAL_TOLERANCE) * lengths
-        iteration = _ConjugateGradients(self, right, start, goal)
+        iteration = _ConjugateGradients(self, right, start, _RESIDUAL_TOLERANCE * lengths)
         if iteration.run(self.times, _UNFORMED_ITERATIONS):
             return iteration.solution
         matrix = self.formed()

@@ -139,7 +139,7 @@ def _cells(rows: Rows, sizes: dict[int, int]) -> Cells:
         codes, count = block.clusters[:, first], sizes[first]
         for column in others:
             shape = count, sizes[column]
-            codes, counts, _ = number_cells(codes, block.clusters[:, column], shape, block.is_large)
+            codes, counts, _ = number_cells(codes, block.clusters[:, column], shape)
             count = int(counts.sum())
         return Cells(count, sizes, of_rows=codes)
 

@@ -7,7 +7,6 @@ tell: there may be many, and each spares some of the coefficients.
 """
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,12 +15,11 @@ import numpy as np
 
 from ..data.absorbed import Earlier
 from ..data.problem import set_up_problem
-from ..data.rows import ArrayRows, Block, MappedRows
+from ..data.rows import Block, MappedRows
 from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
 from .identification import Estimability, Separation, Span
 from .least_squares import Unpenalised, solve, unpenalised
-from .proportional import proportional_start
 from .regression import Regression, WorkingModel
 from .scores import residual_squares
 
@@ -31,10 +29,6 @@ _TOLERANCE = 1e-17  # on the mean square change in eta that a further step would
 _ROUNDING_TOLERANCE = 1e-11  # the same, once rounding keeps the steps from shrinking
 _SETTLED_MOVEMENT = 0.1
 _SEPARATING = 1e-9  # a step that worsens no row by more than this share of its largest change
-_TRIAL_ROWS = 20_000
-_ROUGHEST = 1e-4  # share of its length by which an early projection of a column may be off
-_LEAST_ROUGH_DISTANCE = 1e-6
-_WIDEST_COPIED = 30
 
 
 class NotConverged(ValueError):
@@ -94,7 +88,7 @@ def fit_unpenalised(regression: Regression) -> tuple[WorkingModel, Unpenalised]:
     problem = regression.problem
     if regression.family.is_linear or problem.is_wide:
         return WorkingModel(problem), unpenalised(problem)
-    outcome = _iterate(_Objective(regression), _trial_fit(regression))
+    outcome = _iterate(_Objective(regression), None)
     return outcome.model, unpenalised_at(outcome.model, _estimability(regression, outcome))
 
 
@@ -123,41 +117,6 @@ def fit_penalised(
     return outcome.model
 
 
-def _trial_fit(regression: Regression) -> WorkingModel | None:
-    """On large data, the fit to a thin sample saves about half of the passes."""
-    rows = regression.rows
-    if rows.in_memory and rows.groups.levels:
-        return _proportional_fit(regression)
-    if not rows.in_memory or rows.size < 10 * max(_TRIAL_ROWS, 50 * rows.width):
-        return None
-    thin = ArrayRows(rows.whole().thinned(rows.size // max(_TRIAL_ROWS, 50 * rows.width)))
-    try:
-        outcome = _iterate(_Objective(replace(regression, rows=thin)), None)
-    except NotConverged:
-        return None
-    if outcome.escape is not None:
-        return None
-    model = regression.working_model(outcome.model.at)
-    return model if model.loss.value < np.inf else None
-
-
-def _proportional_fit(regression: Regression) -> WorkingModel | None:
-    """A sample would lack levels, so all rows take cheap steps, on a copy of their covariates."""
-    rows, problem = regression.rows, regression.problem
-    if rows.size < _TRIAL_ROWS or rows.width > _WIDEST_COPIED or problem.gram is None:
-        return None
-    if (start := proportional_start(regression, _origin(regression))) is None:
-        return None
-    earlier = WorkingModel(problem).as_earlier(_projection_tolerance(start.movement))
-    model = regression.working_model(start.at, None, earlier)
-    return replace(model, movement=start.movement) if model.loss.value < np.inf else None
-
-
-def _projection_tolerance(distance: float) -> float:
-    """A step from this far off ends about its square away, so needs no closer a projection."""
-    return min(distance**2, _ROUGHEST) if distance > _LEAST_ROUGH_DISTANCE else 0.0
-
-
 def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
     """Newton's method, with each step halved until the loss does not rise."""
     regression = objective.regression
@@ -170,12 +129,10 @@ def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
         step = objective.minimiser(model) - at
         decrement = objective.decrement(model, step)
         is_flat = decrement < _TOLERANCE or last_decrement / 2 < decrement < _ROUNDING_TOLERANCE
-        if is_flat and model.movement < _SETTLED_MOVEMENT and not model.is_rough:
+        if is_flat and model.movement < _SETTLED_MOVEMENT:
             return _Outcome(model)
         ceiling = objective.value(model) + 1e-12 * model.loss.size
-        earlier = model.as_earlier(_projection_tolerance(decrement))  # the step's length, squared
-        stepped = partial(_stepped, regression, at, earlier)
-        model, step = _descend(stepped, step, objective, ceiling)
+        model, step = _descend(objective, at, step, model.as_earlier(), ceiling)
         last_decrement, stalls = decrement, stalls + 1 if is_flat else 0
         is_free = objective.imaginary is None and model.worsening <= _SEPARATING * model.movement
         if model.movement > _SETTLED_MOVEMENT and (is_free or stalls > 3):
@@ -183,24 +140,16 @@ def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
     raise _not_converged(regression)
 
 
-def _stepped(
-    regression: Regression, at: Array, earlier: Earlier | None, step: Array
-) -> WorkingModel:
-    return regression.working_model(at + step, step, earlier)
-
-
 def _first_model(objective: _Objective) -> WorkingModel:
     regression = objective.regression
     origin, absorbed = _origin(regression), regression.problem.absorbed
     # Where separated rows were set aside, the others' levels took their places.
     is_whole = absorbed is not None and absorbed.rows is regression.rows
-    earlier = Earlier(absorbed, is_whole, _ROUGHEST) if absorbed else None
+    earlier = Earlier(absorbed, is_whole) if absorbed else None
     start = regression.working_model(None, None, earlier)
-
-    def after(step: Array) -> WorkingModel:
-        return regression.working_model(origin + step, None, start.as_earlier(_ROUGHEST))
-
-    return _descend(after, objective.minimiser(start) - origin, objective, np.inf)[0]
+    step = objective.minimiser(start) - origin
+    model = _descend(objective, origin, step, start.as_earlier(), np.inf)[0]
+    return replace(model, movement=0.0, worsening=0.0)  # the origin was no iterate
 
 
 def _origin(regression: Regression) -> Array:
@@ -216,11 +165,11 @@ def _origin(regression: Regression) -> Array:
 
 
 def _descend(
-    model_after: Callable[[Array], WorkingModel], step: Array, objective: _Objective, ceiling: float
+    objective: _Objective, at: Array, step: Array, earlier: Earlier | None, ceiling: float
 ) -> tuple[WorkingModel, Array]:
     """The model after the step, or after as much of it as keeps the loss under the ceiling."""
     for _ in range(100):
-        model = model_after(step)
+        model = objective.regression.working_model(at + step, step, earlier)
         if (value := objective.value(model)) <= ceiling and value < np.inf:
             return model, step
         step = step / 2

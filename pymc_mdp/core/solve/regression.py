@@ -43,14 +43,10 @@ class WorkingModel:
             return centred_beta
         return np.append(centred_beta, absorbed.projection.effects_at(centred_beta))
 
-    @property
-    def is_rough(self) -> bool:
-        return bool(self.problem.absorbed and self.problem.absorbed.is_rough)
-
-    def as_earlier(self, tolerance: float) -> Earlier | None:
+    def as_earlier(self) -> Earlier | None:
         """For the next projection of the same rows."""
         absorbed = self.problem.absorbed
-        return Earlier(absorbed, True, tolerance) if absorbed else None
+        return Earlier(absorbed, True) if absorbed else None
 
 
 class _Sweep(NamedTuple):

@@ -18,7 +18,7 @@ def hat_matrix(X, weights=1.0):
 
 @pytest.mark.parametrize("scale", [1.0, 1e60, 1e-60])
 @pytest.mark.parametrize("stretch", [1.0, 1.7])
-def test_single_precision_misses_no_row_of_high_leverage(scale, stretch):
+def test_the_bound_misses_no_row_of_high_leverage(scale, stretch):
     X, y = regression(2000, 110)
     X -= X.mean(axis=0)
     X[7] *= stretch

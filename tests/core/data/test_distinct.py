@@ -20,12 +20,6 @@ def test_count_is_exact_and_signed_zeros_are_equal(n, p, seed):
     assert rows.total(Sketch.of).count() == (expected, False)
 
 
-def test_colliding_hashes_cannot_change_the_count(monkeypatch):
-    monkeypatch.setattr(distinct, "row_hashes", lambda block: (block.y > 0).astype(np.uint64) << 60)
-    rows, expected = coarse_rows(3000, 4, 0)
-    assert distinct.count_distinct(rows) == expected
-
-
 def test_one_duplicate_that_a_thin_probe_misses():
     values = np.random.default_rng(0).normal(size=(50_000, 3))
     values[12_345] = values[777]
