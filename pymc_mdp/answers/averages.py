@@ -11,7 +11,7 @@ from ..core.linalg import Array
 from ..results.result import Result
 from ..support.progress import Advance
 from .changes import Change
-from .effect_groups import Groups
+from .effect_groups import EffectGroups
 from .moves import Means, Move
 from .unknown_effects import UnknownEffects
 from .variable_design import VariableDesign
@@ -24,7 +24,7 @@ _ROWS_FOR_A_FORMULA = 2**15
 class Averages(NamedTuple):
     """`means` and `gradients` are at the estimate, and then at the fit with no prior."""
 
-    own: Array | None  # (lines, n): each row's effect at the estimate; None if all are the same
+    by_row: Array | None  # (lines, n): the effects at the estimate; None if all are the same
     means: Array  # (groups, 2, lines)
     gradients: Array  # (groups, 2, lines, K): in beta
     draws: Array  # (groups, draws, lines), with the rows held fixed; none for the closed form
@@ -35,7 +35,7 @@ class Averages(NamedTuple):
 class Averager:
     result: Result
     variables: VariableDesign
-    groups: Groups
+    groups: EffectGroups
     betas: Array  # (2, K): the estimate, and that with no prior
     beta_draws: Array  # (draws, K)
 
@@ -48,7 +48,8 @@ class Averager:
         groups, n_lines = self.groups, sum(len(change.labels) for change in changes)
         is_same = all(map(self.is_a_coefficient, changes))
         codes, shares = (np.zeros(1, int), np.ones(1)) if is_same else (groups.codes, groups.shares)
-        own, is_quick = np.empty((n_lines, len(codes))), all(own.is_quick for own in changes)
+        by_row = np.empty((n_lines, len(codes)))
+        is_quick = all(change.is_quick for change in changes)
         has_design = self._unknown.can_occur or not self.result.family.is_linear
         design_of = self.variables.reader() if has_design else None
 
@@ -60,7 +61,7 @@ class Averager:
                     values, *parts = self._linear(moves, pieces)
                 else:
                     values, *parts = self._curved(moves, design, pieces)
-            own[:, pieces.rows] = values
+            by_row[:, pieces.rows] = values
             sums = dict(zip(("means", "gradients", "draws"), parts, strict=True))
             if design is not None and self._unknown.can_occur:
                 sums |= self._unknown(moves, design, pieces)
@@ -73,29 +74,29 @@ class Averager:
         sums = {k: np.broadcast_to(v, (len(groups), *v.shape[1:])) for k, v in sums.items()}
         means, gradients, draws = (sums.pop(key) for key in ("means", "gradients", "draws"))
         gradients = gradients[..., self.variables.in_beta]
-        return Averages(None if is_same else own, means, gradients, draws, sums)
+        return Averages(None if is_same else by_row, means, gradients, draws, sums)
 
     def _linear(self, moves: list[Move], pieces: Pieces) -> tuple[Array, ...]:
         """The rows' effects, and the sums. The other terms cancel before they can cost digits."""
         at = self._coefficients(self.betas)
         values = [
-            np.broadcast_to(own.times(own.changes, at[:1])[0], (len(own.changes), pieces.size))
-            for own in moves
+            np.broadcast_to(move.times(move.changes, at[:1])[0], (len(move.changes), pieces.size))
+            for move in moves
         ]
-        gradient = np.hstack([own.linear_gradient(pieces, at.shape[1]) for own in moves])
+        gradient = np.hstack([move.linear_gradient(pieces, at.shape[1]) for move in moves])
         draws = self._coefficients(self.beta_draws) @ gradient.mT
         return np.vstack(values), at @ gradient.mT, np.stack([gradient] * 2, axis=1), draws
 
     def _curved(self, moves: list[Move], design: Array, pieces: Pieces) -> tuple[Array, ...]:
         family, each = self.result.family, self._coefficients(self.beta_draws)
         means = Means(family, design, self._coefficients(self.betas))
-        parts, gradients = zip(*(own.with_gradients(means, pieces) for own in moves), strict=True)
+        parts, gradients = zip(*(move.with_gradients(means, pieces) for move in moves), strict=True)
         values = np.hstack(parts)
         draws = np.empty((len(pieces.groups), len(each), values.shape[1]))
         step = max(4, _WORKING_VALUES // values.size)
         for first in range(0, len(each), step):
             means = Means(family, design, each[first : first + step])
-            sums = [pieces.sums(own.values(means)) for own in moves]
+            sums = [pieces.sums(move.values(means)) for move in moves]
             draws[:, first : first + step] = np.concatenate(sums, axis=2)
         return values[0], pieces.sums(values), np.concatenate(gradients, axis=2), draws
 

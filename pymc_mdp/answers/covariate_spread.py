@@ -19,7 +19,7 @@ from ..core.dependence.base import Partition, UnitScores
 from ..core.linalg import Array, root_scaled, scaled
 from ..results.result import Result
 from .averages import Averages
-from .effect_groups import Groups
+from .effect_groups import EffectGroups
 from .intervals import Estimates
 
 _WORKING_VALUES, _PIECE = 2**17, 2048
@@ -33,36 +33,40 @@ class DirectPart(NamedTuple):
     dof: Array
 
 
-class _Cells(NamedTuple):
+class _UnitsInGroups(NamedTuple):
     """Where a unit and a group meet."""
 
-    of_rows: Array | None  # (n,); None if each row is one
+    codes: Array | None  # (n,); None if each row is one
     unit: Array
     group: Array
 
     def sums(self, values: Array, factors: Array) -> Array:
         """(lines, cells), from (lines, n) and each row's factor."""
-        assert self.of_rows is not None
+        assert self.codes is not None
         return np.array(
-            [np.bincount(self.of_rows, own * factors, len(self.unit)) for own in values]
+            [np.bincount(self.codes, line * factors, len(self.unit)) for line in values]
         )
 
 
 @dataclass(frozen=True)
 class CovariateSpread:
     result: Result
-    groups: Groups
+    groups: EffectGroups
 
     def direct_part(self, averages: Averages) -> DirectPart:
         """It takes each row's own effect to its deviation from the mean, in place."""
-        means, gradient, deviations = averages.means[:, 0], averages.gradients[:, 0], averages.own
+        means, gradient, deviations = (
+            averages.means[:, 0],
+            averages.gradients[:, 0],
+            averages.by_row,
+        )
         if deviations is None:
             return DirectPart(np.zeros(means.shape), np.zeros(means.shape), np.ones(means.shape))
-        for own, mean in zip(deviations, means.T, strict=True):
-            own -= mean[self.groups.codes] if len(mean) > 1 else mean
+        for line, mean in zip(deviations, means.T, strict=True):
+            line -= mean[self.groups.codes] if len(mean) > 1 else mean
         dependence, flat = self.result.dependence, gradient.reshape(-1, gradient.shape[2])
         whitened = self.result.sandwich.influence.whitened(flat).reshape(*means.shape, -1)
-        parts = [self._of_units(*own, deviations, whitened) for own in self._units]
+        parts = [self._part_by_units(*term, deviations, whitened) for term in self._units]
         if len(parts) == 1:
             return parts[0]
         variances, covariances, dofs = zip(*parts, strict=True)
@@ -99,17 +103,17 @@ class CovariateSpread:
         draws = fixed.draws + sd * (correlation * standard + np.sqrt(1 - correlation**2) * noise)
         return Estimates.from_draws(draws)
 
-    def _of_units(
+    def _part_by_units(
         self, partition: Partition, units: UnitScores, deviations: Array, whitened: Array
     ) -> DirectPart:
         """From the deviations (lines, n), and the whitened gradients (groups, lines, r)."""
         fit, shares, cells = self.result.sandwich, self.groups.shares, self._cells(units)
         # A mean is a regression on a constant, in which a unit's leverage is its share.
         per_repeat = 1 / units.repeats[cells.unit] if (units.repeats != 1).any() else None
-        of_cells = shares if cells.of_rows is None else np.bincount(cells.of_rows, shares)
-        share = scaled(of_cells, per_repeat)
+        cell_shares = shares if cells.codes is None else np.bincount(cells.codes, shares)
+        share = scaled(cell_shares, per_repeat)
         factors = root_scaled(leverage_factor(share, fit.correction.leverage_power), per_repeat)
-        if cells.of_rows is None:
+        if cells.codes is None:
             factors *= shares
         else:
             deviations = cells.sums(deviations, shares)
@@ -117,22 +121,22 @@ class CovariateSpread:
             squared, crossed = self._mapped_sums(partition, units, cells, deviations * factors)
         else:
             squared, crossed = _sums(units, cells, deviations, factors)
-        dof = 1 / np.bincount(cells.group, of_cells * share) - 1
+        dof = 1 / np.bincount(cells.group, cell_shares * share) - 1
         return DirectPart(
             fit.meat_scale * squared,
             fit.meat_scale * np.vecdot(crossed, whitened),
             np.broadcast_to(dof.clip(1.0, fit.dependence.rank)[:, None], squared.shape),
         )
 
-    def _cells(self, units: UnitScores) -> _Cells:
+    def _cells(self, units: UnitScores) -> _UnitsInGroups:
         codes, n_units, n_groups = self.groups.codes, len(units.scores), len(self.groups)
         if n_units == len(codes):
-            return _Cells(None, units.codes, codes)
-        of_rows, keys = pd.factorize(units.codes.astype(np.int64) * n_groups + codes)
-        return _Cells(of_rows, *np.divmod(keys, n_groups))
+            return _UnitsInGroups(None, units.codes, codes)
+        cells, keys = pd.factorize(units.codes.astype(np.int64) * n_groups + codes)
+        return _UnitsInGroups(cells, *np.divmod(keys, n_groups))
 
     def _mapped_sums(
-        self, partition: Partition, units: UnitScores, cells: _Cells, direct: Array
+        self, partition: Partition, units: UnitScores, cells: _UnitsInGroups, direct: Array
     ) -> tuple[Array, Array]:
         """As `_sums`, where the dependence first maps the units' sums, as to cosines in time."""
         scores = partition.mapped(root_scaled(units.scores, units.repeats))
@@ -143,7 +147,7 @@ class CovariateSpread:
             mapped = partition.mapped(by_unit)
             return (mapped**2).sum(axis=0)[None], (mapped.T @ scores)[None]
         at = cells.unit, cells.group
-        each = (partition.mapped(sparse.csr_array((own, at), shape)) for own in direct)
+        each = (partition.mapped(sparse.csr_array((line, at), shape)) for line in direct)
         squared, crossed = zip(*(((m * m).sum(axis=0), m.T @ scores) for m in each), strict=True)
         return np.stack(squared, axis=1), np.stack(crossed, axis=1)
 
@@ -151,10 +155,14 @@ class CovariateSpread:
     def _units(self) -> list[tuple[Partition, UnitScores]]:
         fit = self.result.sandwich
         power = fit.correction.leverage_power
-        return [(own, own.unit_scores(fit.influence, power)) for _, own in fit.dependence.terms]
+        return [
+            (units, units.unit_scores(fit.influence, power)) for _, units in fit.dependence.terms
+        ]
 
 
-def _sums(units: UnitScores, cells: _Cells, values: Array, factors: Array) -> tuple[Array, Array]:
+def _sums(
+    units: UnitScores, cells: _UnitsInGroups, values: Array, factors: Array
+) -> tuple[Array, Array]:
     """Of d^2 (groups, lines), and of d times the unit's score (groups, lines, r).
 
     d is the cells' values (lines, cells) times their factors.

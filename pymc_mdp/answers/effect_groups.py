@@ -27,9 +27,9 @@ def split_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> tuple[
     if not (isinstance(by, Mapping) and by):
         return {}, by
     rows = row_labels[_starts_a_given_row(variables.block)]
-    labels = {name: own for name, own in by.items() if _labels_the_rows(own, rows)}
-    others = ((str(name), own) for name, own in by.items() if name not in labels)
-    chosen = {name: _chosen_values(name, own, variables) for name, own in others}
+    labels = {name: given for name, given in by.items() if _labels_the_rows(given, rows)}
+    others = ((str(name), given) for name, given in by.items() if name not in labels)
+    chosen = {name: _chosen_values(name, given, variables) for name, given in others}
     return chosen, labels or None
 
 
@@ -54,13 +54,13 @@ def _chosen_values(name: str, given: Any, variables: VariableDesign) -> list[Any
     if isinstance(fitted, pd.Categorical):
         levels = fitted.categories.tolist()
         positions = label_positions(levels, values)
-        if unseen := [own for own, k in zip(values, positions, strict=True) if k < 0]:
+        if unseen := [value for value, k in zip(values, positions, strict=True) if k < 0]:
             raise ValueError(
                 f"by sets {name!r} to levels that the fit never saw: {listing(unseen)}. Choose "
                 f"from {listing(levels)}."
             )
         values = [levels[k] for k in positions]
-    elif unfit := [own for own in values if not _is_finite_number(own)]:
+    elif unfit := [value for value in values if not _is_finite_number(value)]:
         raise ValueError(f"by must set {name!r} to finite numbers, not {listing(unfit)}.")
     if not values or len(set(values)) < len(values):
         raise ValueError(
@@ -93,7 +93,7 @@ def at_each(chosen: Chosen, variables: VariableDesign) -> Iterator[VariableDesig
 
 
 @dataclass(frozen=True)
-class Groups:
+class EffectGroups:
     codes: Array  # of each fitted row
     shares: Array  # each row's part of its group's weight, its count included
     labels: pd.MultiIndex | None  # None for all rows together
@@ -102,7 +102,7 @@ class Groups:
         return 1 if self.labels is None else len(self.labels)
 
 
-def groups_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> Groups:
+def groups_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> EffectGroups:
     block = variables.block
     codes, labels = np.zeros(len(block), np.intp), None
     if by is not None:
@@ -122,7 +122,7 @@ def groups_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> Group
         labels = pd.MultiIndex(levels, cells, names=list(columns))
     weights = np.ones(len(block)) if block.total_weights is None else block.total_weights
     totals = weights.sum() if by is None else np.bincount(codes, weights)[codes]
-    return Groups(codes, weights / totals, labels)
+    return EffectGroups(codes, weights / totals, labels)
 
 
 def _columns(by: Any, variables: VariableDesign, rows: pd.Index) -> dict[str, pd.Categorical]:

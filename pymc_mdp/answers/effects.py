@@ -21,7 +21,7 @@ from ..support.progress import Advance, part_of, progress
 from .averages import Averager
 from .changes import Change, NoEffect, changes_of
 from .covariate_spread import CovariateSpread, DirectPart
-from .effect_groups import Chosen, Groups, at_each, groups_by, split_by
+from .effect_groups import Chosen, EffectGroups, at_each, groups_by, split_by
 from .estimability import is_absorbed, undetermined
 from .intervals import Estimates, combination_estimates
 from .products import ProductFinder
@@ -118,7 +118,7 @@ def _effects(
     groups, ols = groups_by(by, fitted, result.row_labels), result.ols()
     spread, betas = CovariateSpread(result, groups), np.array([result.sandwich.beta, ols.beta])
     draws = result.draws().values.reshape(-1, betas.shape[1]) if result.is_resampled else betas[:0]
-    found: dict[str, list[list[_Line]]] = {name: [] for name in names}  # at each chosen value
+    found: dict[str, list[list[_Effect]]] = {name: [] for name in names}  # at each chosen value
 
     def leave_out(name: str, reason: NoEffect) -> None:
         if variables is not None or len(names) == 1:
@@ -128,14 +128,14 @@ def _effects(
 
     with progress("Averaging effects") as advance:
         advance = part_of(advance, 1 / math.prod(map(len, chosen.values())))
-        for own in at_each(chosen, fitted):
-            average = Averager(result, own, groups, betas, draws)
+        for setting in at_each(chosen, fitted):
+            average = Averager(result, setting, groups, betas, draws)
             for name, lines in _lines(average, spread, [*found], leave_out, advance).items():
                 found[name].append(lines)
         if not found:
             raise ValueError("No variable of this fit has an average effect. The warnings say why.")
         warn_of_ties(fitted, [*names, *chosen], result.family.is_linear)
-        by_effect = [each for own in found.values() for each in zip(*own, strict=True)]
+        by_effect = [each for lines in found.values() for each in zip(*lines, strict=True)]
         index = _index([each[0].label for each in by_effect], chosen, groups)
         table = _table(result, [*chain(*by_effect)], index, spread, ols, prob)
     table = table.rename_axis(columns=result.event)
@@ -143,7 +143,7 @@ def _effects(
     return table
 
 
-class _Line(NamedTuple):
+class _Effect(NamedTuple):
     """One effect at one setting of the chosen values. Arrays have a row for each group."""
 
     label: str
@@ -160,17 +160,17 @@ def _lines(
     names: list[str],
     leave_out: Callable[[str, NoEffect], None],
     advance: Advance,
-) -> dict[str, list[_Line]]:
+) -> dict[str, list[_Effect]]:
     """Each variable's. Those that cannot fail share a pass over the rows."""
     variables, find = average.variables, ProductFinder(average.variables)
 
-    def lines_of(changes: list[Change], share: float) -> Iterator[_Line]:
-        own = average(changes, part_of(advance, share / len(names)))
-        direct = np.stack(spread.direct_part(own), axis=2)
+    def lines_of(changes: list[Change], share: float) -> Iterator[_Effect]:
+        averages = average(changes, part_of(advance, share / len(names)))
+        direct = np.stack(spread.direct_part(averages), axis=2)
         for k, label in enumerate(label for change in changes for label in change.labels):
-            causes = {cause: chosen[:, k] for cause, chosen in own.undetermined.items()}
-            parts = own.means[..., k], own.gradients[:, :, k], own.draws[..., k], direct[:, k]
-            yield _Line(label, *parts, causes)
+            causes = {cause: chosen[:, k] for cause, chosen in averages.undetermined.items()}
+            parts = averages.means[..., k], averages.gradients[:, :, k], averages.draws[..., k]
+            yield _Effect(label, *parts, direct[:, k], causes)
 
     found, shared = {}, defaultdict[bool, dict[str, Change]](dict)
     for name in names:
@@ -181,12 +181,14 @@ def _lines(
             if changes[0].is_quick:
                 shared[average.is_a_coefficient(changes[0])][name] = changes[0]
             else:
-                found[name] = [*chain(*(lines_of([own], 1 / len(changes)) for own in changes))]
+                found[name] = [
+                    *chain(*(lines_of([change], 1 / len(changes)) for change in changes))
+                ]
         except NoEffect as reason:
             leave_out(name, reason)
     for together in shared.values():
         lines = lines_of([*together.values()], len(together))
-        found |= {name: [*islice(lines, len(own.labels))] for name, own in together.items()}
+        found |= {name: [*islice(lines, len(change.labels))] for name, change in together.items()}
     return found
 
 
@@ -227,22 +229,22 @@ def _require_changeable(name: str, fitted: VariableDesign) -> None:
 
 def _table(
     result: Result,
-    lines: list[_Line],
+    lines: list[_Effect],
     index: pd.Index,
     spread: CovariateSpread,
     ols: Ols,
     prob: float,
 ) -> pd.DataFrame:
     def stacked(field: str) -> Array:
-        return np.concatenate([getattr(own, field) for own in lines])
+        return np.concatenate([getattr(line, field) for line in lines])
 
     (mean, ols_mean), (gradient, ols_gradient) = (
         stacked("means").T,
         stacked("gradients").swapaxes(0, 1),
     )
     causes: Causes = defaultdict(lambda: np.zeros(len(index), bool))
-    for k, own in enumerate(lines):
-        for cause, chosen in own.undetermined.items():
+    for k, line in enumerate(lines):
+        for cause, chosen in line.undetermined.items():
             if chosen.any():
                 causes[cause][k * len(chosen) : (k + 1) * len(chosen)] = chosen
     if result.family.is_linear:
@@ -260,7 +262,7 @@ def _table(
     return table
 
 
-def _index(labels: list[str], chosen: Chosen, groups: Groups) -> pd.Index:
+def _index(labels: list[str], chosen: Chosen, groups: EffectGroups) -> pd.Index:
     """By effect, then by each chosen value, then by group."""
     if not chosen and groups.labels is None:
         return pd.Index(labels, name="effect")
@@ -268,6 +270,6 @@ def _index(labels: list[str], chosen: Chosen, groups: Groups) -> pd.Index:
     *codes, group = np.indices([*map(len, levels), len(groups)]).reshape(len(levels) + 1, -1)
     if (cells := groups.labels) is not None:
         levels, names = [*levels, *cells.levels], [*names, *cells.names]
-        codes += [own[group] for own in cells.codes]
+        codes += [level[group] for level in cells.codes]
     # With the levels in their own order, pandas takes the index as sorted.
     return pd.MultiIndex(levels, codes, names=names)

@@ -31,7 +31,7 @@ def undetermined(result: Result, contrasts: Array, are_rows: bool = False) -> Ca
     if not (estimability.span or estimability.separation):
         return {}
     working = result.closed_form.centring.centre_contrasts(contrasts)
-    least = are_rows * float(result.attrs["n"]) ** -0.5
+    least = float(result.attrs["n"]) ** -0.5 if are_rows else 0.0
     return _causes(
         result, estimability.is_collinear(working, least), estimability.is_separated(working, least)
     )
@@ -62,11 +62,10 @@ def warn_of_prior_only(result: Result, names: Iterable[str], model: str = "") ->
     causes = prior_only(result)
     found = [name for name in names if name in causes]
     for cause in dict.fromkeys(causes[name] for name in found):
-        own = listing(name for name in found if causes[name] == cause)
-        warn(
-            f"The coefficients {own}{f' of {model!r}' * bool(model)} {cause}. Do not interpret "
-            "them; diagnose tells more."
-        )
+        named = listing(name for name in found if causes[name] == cause)
+        if model:
+            named += f" of {model!r}"
+        warn(f"The coefficients {named} {cause}. Do not interpret them; diagnose tells more.")
     return found
 
 
@@ -91,9 +90,9 @@ def withheld(result: Result, causes: Causes, labels: pd.Index) -> Array:
 def warn_of_nan(causes: Causes, labels: pd.Index) -> Array:
     unknown = np.zeros(len(labels), bool)
     for cause, chosen in causes.items():
-        if (own := chosen & ~unknown).any():
+        if (new := chosen & ~unknown).any():
             warn(
-                f"The estimates for {which(labels[own])} are NaN: they {cause}. The data do not "
+                f"The estimates for {which(labels[new])} are NaN: they {cause}. The data do not "
                 "determine them."
             )
         unknown |= chosen
@@ -103,15 +102,15 @@ def warn_of_nan(causes: Causes, labels: pd.Index) -> Array:
 def beyond_the_effects(result: Result, rows: NewRows, levels: Array | None) -> Causes:
     """New rows that the fitted ones do not span. `levels` (n, effects) is -1 where unknown."""
     projection, spanned, causes = result.projection, result.spanned, Causes()
-    names, of_effects = np.array(result.encoder.absorbed, object), np.zeros(1)
+    names, explained = np.array(result.encoder.absorbed, object), np.zeros(1)
     if projection and levels is not None:
         is_known = (levels >= 0).all(axis=1)
         causes[_UNLINKED] = is_known & ~projection.identifies(levels)
         if spanned:
-            tables = np.split(spanned.tables, np.cumsum([len(own) for own in projection.tables]))
-            of_effects = np.where(is_known[:, None], looked_up(tables[:-1], levels), np.nan)
+            tables = np.split(spanned.tables, np.cumsum([len(t) for t in projection.tables]))
+            explained = np.where(is_known[:, None], looked_up(tables[:-1], levels), np.nan)
     if spanned:
-        departs = spanned.departs(rows.absorbed, result.with_intercept(rows.X), of_effects)
+        departs = spanned.departs(rows.absorbed, result.with_intercept(rows.X), explained)
         causes[changed_covariate(names[departs.any(axis=0)])] = departs.any(axis=1)
     elif len(names):
         warn(
@@ -142,4 +141,6 @@ def _is_constant_within(values: Array, levels: Array) -> bool:
     last = np.empty(levels.max() + 1, values.dtype)
     last[levels] = values
     head = slice(1000)  # which settles it for most variables
-    return all(np.array_equal(last[levels[own]], values[own], True) for own in (head, slice(None)))
+    return all(
+        np.array_equal(last[levels[rows]], values[rows], True) for rows in (head, slice(None))
+    )

@@ -31,7 +31,7 @@ def factor_terms(result: Result) -> dict[str, FactorTerm]:
     encoder, found = result.encoder, {}
     for term, columns in encoder.term_columns.items():
         if (level := encoder.term_references.get(term)) is not None:
-            levels = {own: own.removeprefix(f"{term}[")[:-1] for own in columns}
+            levels = {column: column.removeprefix(f"{term}[")[:-1] for column in columns}
             found[term] = FactorTerm(term, {f"{term}[{level}]": level} | levels, f"{term}[{level}]")
     for term, columns in encoder.terms.items():
         for factor, labels in encoder.levels.items():
@@ -68,7 +68,7 @@ def _levels_by_column(columns: list[str], factor: str, labels: Sequence[object])
         tags = {f"{factor}[{mark}{level}]": str(level) for level in labels}
         for tag in filter(columns[0].__contains__, tags):
             before, _, after = columns[0].partition(tag)
-            levels = {f"{before}{own}{after}": level for own, level in tags.items()}
+            levels = {f"{before}{other}{after}": level for other, level in tags.items()}
             # Beside a level of another factor, the term is a set of cells.
             if levels.keys() >= {*columns} and "[T." not in before + after:
                 return levels

@@ -129,9 +129,9 @@ _LEVEL, _LARGEST_SIZE = 0.05, 0.08
 def warn_of_size(tested: list[Restrictions], result: Result) -> None:
     if result.correction.is_student:
         return
-    if doubtful := [own.label for own in compress(tested, _reject_too_often(tested, result))]:
+    if doubtful := [test.label for test in compress(tested, _reject_too_often(tested, result))]:
         units = "clusters" if result.attrs["n_clusters"] else "rows"
-        method = " and method='sandwich'" * result.is_resampled
+        method = " and method='sandwich'" if result.is_resampled else ""
         remedy = f"Fit with correction='small_sample'{method}."
         if "lags" in result.attrs:
             units, remedy = "periods", "Fit with time alone, and no lags."
@@ -151,12 +151,12 @@ def _reject_too_often(tested: list[Restrictions], result: Result) -> Array:
             return True
         return hotelling(special.chdtri(df, _LEVEL), df, dof).p_value > _LARGEST_SIZE
 
-    sizes = [len(own) for own in tested]
+    sizes = [len(test) for test in tested]
     try:
         influence = Influence(result.problem, result.unpenalised.solution)
     except DataUnavailable:
         return np.array([is_doubtful(df, most) for df in sizes])
-    bases = [orthonormal(influence.whitened(own.weights))[0] for own in tested]
+    bases = [orthonormal(influence.whitened(test.weights))[0] for test in tested]
     codes = [way.codes(result.block) for way in result.dependence.ways]
     doubtful = np.array([*map(is_doubtful, sizes, least_wishart_dofs(influence, codes, bases))])
     for k in np.flatnonzero(doubtful):
@@ -176,17 +176,17 @@ def rough_wishart_dof(influence: Influence, codes: list[Array], basis: Array) ->
     each, loads = squares(loads), root_scaled(loads, rows.block.counts)
 
     def variance(batch: Batch) -> float:
-        own = batch.take(loads)
-        gram = own.mT @ own if own.shape[1] > df else own @ own.mT
+        by_unit = batch.take(loads)
+        gram = by_unit.mT @ by_unit if by_unit.shape[1] > df else by_unit @ by_unit.mT
         return float(squares(np.einsum("bii->b", gram)) + squares(gram.ravel()))
 
-    variances = [sum(Grouped(own).map(variance, lambda size: size * df)) for own in codes]
+    variances = [sum(Grouped(units).map(variance, lambda size: size * df)) for units in codes]
     return df * (df + 1) / max([2 * float(each @ squares(loads)), *variances])
 
 
 def least_wishart_dofs(influence: Influence, codes: list[Array], bases: list[Array]) -> Array:
     """Lower bounds on those in one pass, as tr(P^2) <= tr(P)^2; exact for rows, or if q is one."""
-    stacked, df = np.vstack(bases), np.array([len(own) for own in bases])
+    stacked, df = np.vstack(bases), np.array([len(basis) for basis in bases])
     members, size = np.eye(len(df)).repeat(df, axis=0), influence.problem.rows.size
     traces = np.empty((size if codes else 0, len(df)))  # each row's part of its unit's tr(P)
 
@@ -197,7 +197,7 @@ def least_wishart_dofs(influence: Influence, codes: list[Array], bases: list[Arr
         return squares(root_scaled(each, block.counts).T)
 
     sums = [influence.total(statistic)]
-    sums += [squares(sum_by_group(own, traces, own.max() + 1).T) for own in codes]
+    sums += [squares(sum_by_group(units, traces, units.max() + 1).T) for units in codes]
     return df * (df + 1) / (2 * np.max(sums, axis=0))
 
 
@@ -278,4 +278,4 @@ def _tests(asked: list[Restrictions], result: Result) -> pd.DataFrame:
     for text in reasons:
         warn(f"A test is NaN. {text}")
     warn_of_size(tested, result)
-    return pd.DataFrame(answers, pd.Index([own.label for own in asked], name="hypothesis"))
+    return pd.DataFrame(answers, pd.Index([test.label for test in asked], name="hypothesis"))

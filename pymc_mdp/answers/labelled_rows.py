@@ -48,7 +48,7 @@ class LabelledTable(pd.DataFrame):
             return table
         if not (covariates.index.is_unique and self.index.isin(covariates.index).all()):
             return table
-        levels = [self.index, *(own for _, own in covariates.loc[self.index].items())]
+        levels = [self.index, *(values for _, values in covariates.loc[self.index].items())]
         return table.set_axis(pd.MultiIndex.from_arrays(levels))
 
     def __repr__(self) -> str:

@@ -127,7 +127,7 @@ def predict(
         moments[0, known] = offsets[known]
     elif known.any():
         contrasts = result.with_intercept(X[known])
-        unseen = {cause: own[known] for cause, own in rows.unseen.items() if own[known].any()}
+        unseen = {cause: mask[known] for cause, mask in rows.unseen.items() if mask[known].any()}
         causes = unseen | undetermined(result, contrasts, are_rows=True)
         estimates = combination_estimates(result, contrasts, named[known], causes)
         moments[:, known] = estimates.mean + offsets[known], estimates.sd, estimates.dof

@@ -42,9 +42,9 @@ def each_term(result: Result) -> list[Restrictions]:
     fitted = set(result.encoder.covariates)
     position = {name: k for k, name in enumerate(result.names)}
     terms = [
-        _all_zero(term, own, result)
+        _all_zero(term, positions, result)
         for term, columns in result.terms.items()
-        if (own := [position[column] for column in columns if column in fitted])
+        if (positions := [position[column] for column in columns if column in fitted])
     ]
     if not terms:
         raise ValueError("The fit has no term but the intercept. Name what to test in spec.")

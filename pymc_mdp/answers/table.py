@@ -18,7 +18,7 @@ _PRIOR_ONLY = "[prior]"
 _MOST_DIGITS = 17  # a double has no more
 
 
-class _Column(NamedTuple):
+class _ModelColumn(NamedTuple):
     estimates: pd.DataFrame  # mean, sd, lower and upper, by label
     prior_only: list[str]
 
@@ -105,13 +105,15 @@ def table(
     return TextTable(cells, [*labels, *facts.index]).rename_axis(columns=title)
 
 
-def _columns(views: dict[str, View], prob: float) -> dict[str, _Column]:
+def _columns(views: dict[str, View], prob: float) -> dict[str, _ModelColumn]:
     """A model's parameter takes the label of the fitted coefficient that it names."""
     known = [label for view in views.values() if view.regression for label in view.labels]
     columns = {}
     for model, view in views.items():
         estimates = view.estimates(prob).rename(index=view.respelled([*dict.fromkeys(known)]))
-        columns[model] = _Column(estimates, view.warn_of_prior_only(estimates.index, str(model)))
+        columns[model] = _ModelColumn(
+            estimates, view.warn_of_prior_only(estimates.index, str(model))
+        )
     return columns
 
 
@@ -125,7 +127,7 @@ def _ratios(views: dict[str, View]) -> list[str]:
     return [view.ratio for view in views.values()]
 
 
-def _with_one_spelling(columns: dict[str, _Column]) -> dict[str, _Column]:
+def _with_one_spelling(columns: dict[str, _ModelColumn]) -> dict[str, _ModelColumn]:
     """An interaction takes the order of its factors from the first model that has it."""
     first: dict[tuple[str, ...], str] = {}
     respelt = {}
@@ -133,7 +135,7 @@ def _with_one_spelling(columns: dict[str, _Column]) -> dict[str, _Column]:
         names = {k: first.setdefault(tuple(sorted(split_term(k))), k) for k in estimates.index}
         if len(set(names.values())) < len(names):  # a:b and b:a are two columns of one model
             names = {label: label for label in names}
-        respelt[model] = _Column(estimates.rename(index=names), [names[k] for k in prior_only])
+        respelt[model] = _ModelColumn(estimates.rename(index=names), [names[k] for k in prior_only])
     return respelt
 
 

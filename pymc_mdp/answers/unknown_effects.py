@@ -45,9 +45,9 @@ class UnknownEffects:
                 rows = pieces.spanning(np.hstack([design, move.partners]))
             step = max(1, _WORKING_VALUES // (rows.size * design.shape[1]))
             for start in range(0, len(move.changes), step):
-                lines, own = slice(start, start + step), design[rows.ravel()]
-                change = move.columns(move.changes[lines], rows.ravel(), np.zeros_like(own))
-                found = self._in_rows(change, move.designs(lines, rows.ravel(), own))
+                lines, spanning = slice(start, start + step), design[rows.ravel()]
+                change = move.columns(move.changes[lines], rows.ravel(), np.zeros_like(spanning))
+                found = self._in_rows(change, move.designs(lines, rows.ravel(), spanning))
                 for cause, chosen in found.items():
                     table = causes.setdefault(cause, np.zeros(shape, bool))
                     by_piece = chosen.reshape(len(change), *rows.shape).any(axis=2)
@@ -62,7 +62,7 @@ class UnknownEffects:
         def outside(rows: Array) -> Causes:
             found = undetermined(result, rows.reshape(-1, len(in_beta))[:, in_beta], are_rows=True)
             return {
-                k: np.broadcast_to(own.reshape(-1, shape[1]), shape) for k, own in found.items()
+                k: np.broadcast_to(mask.reshape(-1, shape[1]), shape) for k, mask in found.items()
             }
 
         causes = {_UNSEEN: self._is_unseen(change, designs)}
@@ -77,7 +77,9 @@ class UnknownEffects:
         for design in designs:
             # A separated row stays so under a finite change, and its effect is then about zero.
             found = outside(design)
-            causes |= {k: own | causes.get(k, False) for k, own in found.items() if k != SEPARATED}
+            causes |= {
+                k: mask | causes.get(k, False) for k, mask in found.items() if k != SEPARATED
+            }
         return causes
 
     def _is_unseen(self, change: Array, designs: list[Array]) -> Array:

@@ -97,13 +97,13 @@ class VariableDesign:
 
     def column(self, name: str, rows: Positions, values: Any) -> Column:
         """The variable in these rows, set to one value or level, or to one for each."""
-        own = self.values[name][rows]
+        fitted = self.values[name][rows]
         if isinstance(values, pd.Categorical):
             return values
-        if isinstance(own, pd.Categorical):
-            codes = np.full(len(own), own.categories.get_loc(values))
-            return pd.Categorical.from_codes(codes, dtype=own.dtype)
-        return np.full(len(own), values, float)
+        if isinstance(fitted, pd.Categorical):
+            codes = np.full(len(fitted), fitted.categories.get_loc(values))
+            return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
+        return np.full(len(fitted), values, float)
 
     def reader(self) -> Callable[[Positions], Array]:
         """What gives the design of some rows without the formula, so on any thread."""
@@ -123,7 +123,7 @@ class VariableDesign:
     def design(self, rows: Positions, changes: dict[str, Any] | None = None) -> Array:
         """Of these rows, with variables set to the chosen values and then as in `changes`."""
         settings = self.chosen | (changes or {})
-        changed = {name: self.column(name, rows, own) for name, own in settings.items()}
+        changed = {name: self.column(name, rows, value) for name, value in settings.items()}
         if not (self.is_coded and changed):
             return self._with_columns(rows, changed)
         design = self._encoded(rows, changed)
@@ -139,15 +139,15 @@ class VariableDesign:
         return np.asarray(self.values[name][rows], float)
 
     def _encoded(self, rows: Positions, changed: dict[str, Column]) -> Array:
-        frame = pd.DataFrame({name: own[rows] for name, own in self.values.items()} | changed)
+        frame = pd.DataFrame({name: column[rows] for name, column in self.values.items()} | changed)
         new = encode_new(self.row_encoder, frame, "the changed rows")
         if not self.frozen:
             return np.column_stack([np.ones(len(frame)), new.X, new.offset])
         design = self._as_fitted(rows, len(frame))
         held = [column for term in self._frozen_terms for column in self.encoder.terms[term]]
         moved = [column for column in self.encoder.columns if column not in held]
-        own = new.X[:, np.isin(self.row_encoder.columns, moved)]
-        design[:, np.pad(np.isin(self.encoder.columns, moved), 1)], design[:, -1] = own, new.offset
+        X = new.X[:, np.isin(self.row_encoder.columns, moved)]
+        design[:, np.pad(np.isin(self.encoder.columns, moved), 1)], design[:, -1] = X, new.offset
         return design
 
     def _as_fitted(self, rows: Positions, size: int) -> Array:
@@ -163,7 +163,7 @@ class VariableDesign:
         if encoder.formula is None or not self.frozen:
             return encoder
         labels = [factor.label for factor in self.frozen]
-        levels = {label: own for label, own in encoder.levels.items() if label not in labels}
+        levels = {label: names for label, names in encoder.levels.items() if label not in labels}
         formula = replace(encoder.formula, is_rowwise=True)
         encoder = replace(encoder, formula=formula, levels=levels, empty=[*encoder.empty, *labels])
         # As zeros, a frozen factor has one column, whatever number it had in the fit.

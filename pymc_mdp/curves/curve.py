@@ -14,8 +14,8 @@ from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, POISSON
 from ..support.messages import unknown_name
 from .curve_points import (
+    CurveGroup,
     FittedVariables,
-    Group,
     Points,
     absorbed_error,
     groups_by,
@@ -70,7 +70,7 @@ def fitted_curves(
     averaged = [name for name in others if isinstance(columns[name], pd.Categorical)]
     averaged = averaged if may_average and not variables.has_formula else []
     is_exact = all(group.is_exact for group in groups)
-    axis = _Axis.of(variables, x)
+    axis = _Axis.along(variables, x)
     start = _start(variables, axis, typical, groups) if variables.encoder.effects else None
     is_moved = result.block.offset is not None or start is not None
     is_adjusted = bool(others) or is_moved or not is_exact
@@ -116,9 +116,9 @@ def _event_study(variables: FittedVariables, x: str, prob: float) -> FittedCurve
     if x not in variables.encoder.effect_labels:
         return None
     terms = {
-        term: own
-        for term, own in factor_terms(result).items()
-        if x in inputs[term] and plain_term(own.factor) == x and own.factor != term
+        term: factor
+        for term, factor in factor_terms(result).items()
+        if x in inputs[term] and plain_term(factor.factor) == x and factor.factor != term
     }
     if len(terms) != 1:
         return None
@@ -165,7 +165,7 @@ class _Axis:
     places: Array  # of the fitted rows; NaN where the variable is missing
 
     @classmethod
-    def of(cls, variables: FittedVariables, name: str) -> "_Axis":
+    def along(cls, variables: FittedVariables, name: str) -> "_Axis":
         column = variables.columns[name]
         if not isinstance(column, pd.Categorical):
             values = np.asarray(column, float)
@@ -181,7 +181,7 @@ class _Axis:
             )
         return cls(name, list(column.categories), np.where(column.codes < 0, np.nan, column.codes))
 
-    def grid(self, group: Group) -> Array:
+    def grid(self, group: CurveGroup) -> Array:
         """Only where the group has rows, as the fit knows nothing of it elsewhere."""
         places = self.places[group.rows] if group.is_exact else self.places
         places = places[~np.isnan(places)]
@@ -196,7 +196,7 @@ class _Axis:
 
 
 def _start(
-    variables: FittedVariables, axis: _Axis, typical: dict[str, Any], groups: list[Group]
+    variables: FittedVariables, axis: _Axis, typical: dict[str, Any], groups: list[CurveGroup]
 ) -> Array:
     """The one place from which changes are measured: the median, or a factor's reference level."""
     if axis.levels is None:
@@ -223,7 +223,7 @@ class _Tracer:
             return bool(np.isin(y, (0, 1)).all())
         return family is POISSON and len(y) > _MOST_SINGLE_COUNTS
 
-    def curve(self, group: Group, prob: float) -> Curve:
+    def curve(self, group: CurveGroup, prob: float) -> Curve:
         result, places = self.variables.result, self.axis.grid(group)
         grid = self._frame(group, places)
         contrasts, offset, unseen = self._contrasts(group, places)
@@ -233,7 +233,7 @@ class _Tracer:
             labels = pd.Index(grid[self.axis.name])[moves]
             if labels.dtype.kind == "f":  # for a warning
                 labels = labels.map(lambda value: f"{self.axis.name} = {value:g}")
-            causes = {cause: own[moves] for cause, own in unseen.items() if own[moves].any()}
+            causes = {cause: mask[moves] for cause, mask in unseen.items() if mask[moves].any()}
             causes |= undetermined(result, contrasts[moves], are_rows=True)
             estimates = combination_estimates(result, contrasts[moves], labels, causes)
             band[moves] = estimates.shifted(offset[moves]).table(labels, prob)[[*band]].to_numpy()
@@ -241,19 +241,19 @@ class _Tracer:
             band = band.apply(result.family.mean, raw=True)
         return Curve(group.setting, grid, band, *self._points(group))
 
-    def _contrasts(self, group: Group, places: Array) -> Points:
+    def _contrasts(self, group: CurveGroup, places: Array) -> Points:
         if self.start is None:
             return self.variables.points_at(self._frame(group, places), self.averaged)
         frame = self._frame(group, np.append(places, self.start))
         contrasts, offset, unseen = self.variables.points_at(frame, self.averaged)
-        unseen = {cause: own[:-1] | own[-1] for cause, own in unseen.items()}
+        unseen = {cause: mask[:-1] | mask[-1] for cause, mask in unseen.items()}
         return Points(contrasts[:-1] - contrasts[-1], offset[:-1] - offset[-1], unseen)
 
-    def _frame(self, group: Group, places: Array) -> pd.DataFrame:
+    def _frame(self, group: CurveGroup, places: Array) -> pd.DataFrame:
         along = {self.axis.name: self.axis.values_at(places)}
         return pd.DataFrame(self.typical | group.setting | along)
 
-    def _points(self, group: Group) -> tuple[Array, Array, Array]:
+    def _points(self, group: CurveGroup) -> tuple[Array, Array, Array]:
         result, rows = self.variables.result, group.rows & ~np.isnan(self.axis.places)
         family, block = result.family, result.block
         x, y = self.axis.places[rows], np.asarray(block.y[rows], float)

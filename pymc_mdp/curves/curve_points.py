@@ -46,7 +46,7 @@ class FittedVariables:
         if self.encoder.bambi_formula is not None:
             frame = bambi_coding(self.encoder).variables
             return {name: as_variable(frame[name]) for name in frame}
-        return self._of_the_formula() if self.encoder.formula else self._of_the_design()
+        return self._formula_variables() if self.encoder.formula else self._design_variables()
 
     def is_absorbed(self, name: str) -> bool:
         return is_absorbed(name, self.columns.get(name), self.encoder, self.result.block)
@@ -64,10 +64,10 @@ class FittedVariables:
         block = self.result.block
         if not self.encoder.has_offset_argument or block.offset is None:
             return None
-        own: Array | float = 0.0
+        from_formula: Array | float = 0.0
         if self.has_formula and self.columns:
-            own = encode_new(self.encoder, self.columns, "the fitted rows").offset
-        return float(typical_value(block.offset - own, block.counts))
+            from_formula = encode_new(self.encoder, self.columns, "the fitted rows").offset
+        return float(typical_value(block.offset - from_formula, block.counts))
 
     def contrasts_at(self, frame: pd.DataFrame, averaged: list[str]) -> tuple[Array, Array]:
         """Of the coefficients, and the offset."""
@@ -79,8 +79,8 @@ class FittedVariables:
         refuse_uncoded(rows.uncoded, rows.labels, "the grid")
         block = self.result.block
         for name in averaged:
-            own = self._positions(name)
-            rows.X[:, own] = np.average(block.X[:, own], axis=0, weights=block.counts)
+            positions = self._positions(name)
+            rows.X[:, positions] = np.average(block.X[:, positions], axis=0, weights=block.counts)
         offset = rows.offset + (self.given_offset or 0.0)
         return Points(self.result.with_intercept(rows.X), offset, rows.unseen)
 
@@ -93,7 +93,7 @@ class FittedVariables:
         shared = set().union(*(variables for variables in terms if name in variables))
         return [other for other in self.columns if other in shared and other != name]
 
-    def _of_the_formula(self) -> dict[str, Variable]:
+    def _formula_variables(self) -> dict[str, Variable]:
         stored, encoder = self.result.formula_inputs(), self.encoder
         if absent := [name for name in encoder.inputs if name not in stored]:
             raise ValueError(
@@ -108,18 +108,18 @@ class FittedVariables:
                 stored[name] = pd.Categorical(stored[name])
         return stored
 
-    def _of_the_design(self) -> dict[str, Variable]:
+    def _design_variables(self) -> dict[str, Variable]:
         X, columns = self.result.block.X, dict[str, Variable]()
         for name in self.encoder.inputs:
             if name in self._stand_ins:
                 continue
-            own = self._positions(name)
+            positions = self._positions(name)
             if name in self.encoder.levels:
                 levels = self.encoder.levels[name]
-                codes = X[:, own] @ np.arange(len(levels) - len(own), len(levels))
+                codes = X[:, positions] @ np.arange(len(levels) - len(positions), len(levels))
                 columns[name] = pd.Categorical.from_codes(codes.astype(int), levels)
-            elif own:
-                columns[name] = X[:, own[0]]
+            elif positions:
+                columns[name] = X[:, positions[0]]
         return columns
 
     @cached_property
@@ -164,15 +164,15 @@ _QUANTILES = 0.1, 0.5, 0.9
 
 
 @dataclass(frozen=True)
-class Group:
+class CurveGroup:
     setting: dict[str, Any]  # the variable and its value; empty without `by`
     rows: Array  # a mask
     is_exact: bool = True  # whether those rows have this very value, or only lie nearest to it
 
 
-def groups_by(variables: FittedVariables, by: Any, x: str) -> list[Group]:
+def groups_by(variables: FittedVariables, by: Any, x: str) -> list[CurveGroup]:
     if by is None:
-        return [Group({}, np.ones(len(variables.columns[x]), bool))]
+        return [CurveGroup({}, np.ones(len(variables.columns[x]), bool))]
     name, values = _name_and_values(by)
     if name not in variables.columns:
         if name in (*variables.encoder.effect_labels, *variables.encoder.absorbed):
@@ -197,10 +197,12 @@ def groups_by(variables: FittedVariables, by: Any, x: str) -> list[Group]:
         raise TypeError(f"{name!r} is numeric, so by needs finite numbers, not {listing(values)}.")
     distinct = np.unique(column[~np.isnan(column)])
     if len(distinct) <= _MOST_DISTINCT_NUMBERS and np.isin(values, distinct).all():
-        return [Group({name: value}, column == value) for value in values]
+        return [CurveGroup({name: value}, column == value) for value in values]
     nearest = np.abs(column[:, None] - np.array(values, float)).argmin(axis=1)
     nearest[np.isnan(column)] = -1
-    return [Group({name: value}, nearest == k, is_exact=False) for k, value in enumerate(values)]
+    return [
+        CurveGroup({name: value}, nearest == k, is_exact=False) for k, value in enumerate(values)
+    ]
 
 
 def _name_and_values(by: Any) -> tuple[str, list[Any] | None]:
@@ -222,13 +224,13 @@ def _default_values(column: Variable, counts: Array | None) -> list[Any]:
     return sorted({quantile_taken(column, share, counts) for share in _QUANTILES})
 
 
-def _by_level(name: str, column: pd.Categorical, values: list[Any]) -> list[Group]:
+def _by_level(name: str, column: pd.Categorical, values: list[Any]) -> list[CurveGroup]:
     levels = list(column.remove_unused_categories().categories)
     if unknown := [value for value in values if value not in levels]:
         raise ValueError(
             f"{name!r} has no level {listing(unknown)}. Choose from {listing(levels, 12)}."
         )
-    return [Group({name: value}, np.asarray(column == value)) for value in values]
+    return [CurveGroup({name: value}, np.asarray(column == value)) for value in values]
 
 
 def absorbed_error(name: str) -> ValueError:
@@ -238,7 +240,7 @@ def absorbed_error(name: str) -> ValueError:
     )
 
 
-def shared_places(name: str, places: Array, groups: list[Group]) -> Array:
+def shared_places(name: str, places: Array, groups: list[CurveGroup]) -> Array:
     """Those of a factor's levels that every curve has, as a change from an empty cell is void."""
     seen = [np.unique(places[group.rows] if group.is_exact else places) for group in groups]
     shared: Array = reduce(np.intersect1d, seen)

@@ -64,8 +64,8 @@ def _fit_overlay(
     _require_same_event(name, ours, theirs.block.y)
     variables = FittedVariables(theirs, theirs.evaluable_encoder(None))
     _require_the_variable(name, fitted, list(variables.columns))
-    own = [variable for variable in variables.columns if variable not in fitted.curves[0].grid]
-    held, bands = {variable: variables.typical(variable) for variable in own}, []
+    others = [variable for variable in variables.columns if variable not in fitted.curves[0].grid]
+    held, bands = {variable: variables.typical(variable) for variable in others}, []
     for curve in fitted.curves:
         contrasts, offset = variables.contrasts_at(curve.grid.assign(**held), [])
         estimates = combination_estimates(theirs, contrasts, pd.Index(curve.grid[fitted.variable]))
@@ -105,8 +105,8 @@ def _pymc_overlay(
     _require_same_outcomes(name, ours.result, [Outcomes.from_values(y)])
     _require_same_event(name, ours.result, y)
     theirs, first = LinearMean("", y, {"row": np.arange(len(y))}, None, trials), next(means)
-    for mine, own in same_rows(ours.forms, theirs, {}):
-        X, rows = np.column_stack(list(mine.columns.values())), own.columns["row"]
+    for mine, ordered in same_rows(ours.forms, theirs, {}):
+        X, rows = np.column_stack(list(mine.columns.values())), ordered.columns["row"]
         lengths = np.linalg.norm(X, axis=0)
         for link in dict.fromkeys([ours.link, *LINKS]):
             offset = np.asarray(mine.offset) * (link == ours.link)
@@ -151,12 +151,12 @@ def _bambi_overlay(
 
     used = _common_variables(parameters.values())
     _require_the_variable(name, fitted, list(_common_variables([parameters[parent]])))
-    own = [
+    others = [
         column
         for column in bambi.rows.table.names
         if column in used and column in data and column not in fitted.curves[0].grid
     ]
-    held = {column: typical_value(as_variable(data[column]), None) for column in own}
+    held = {column: typical_value(as_variable(data[column]), None) for column in others}
     new = pd.concat([curve.grid for curve in fitted.curves], ignore_index=True).assign(**held)
     sampled = make_container({"posterior": groups["posterior"].copy()})
     try:

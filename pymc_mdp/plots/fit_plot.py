@@ -138,8 +138,8 @@ def _draw_group(
     """One value of `by`: its points, our curve, and the other models' curves."""
     curve, share = fitted.curves[k], _LEVEL_WIDTH / len(fitted.curves)
     centre = share * (k - (len(fitted.curves) - 1) / 2)
-    own_place = centre + share * (0.5 / len(bands) - 0.5)
-    _draw_points(ax, fitted, k, own_place, share / len(bands))
+    our_place = centre + share * (0.5 / len(bands) - 0.5)
+    _draw_points(ax, fitted, k, our_place, share / len(bands))
     for model, band in enumerate(bands):
         colour, dashes = COLOURS[k if curve.setting else model], DASHES[model]
         if fitted.levels is not None:
@@ -193,7 +193,7 @@ def _label_levels(ax: Axes, levels: list[Any], reference: Any) -> None:
         size, is_across = points("small"), True
         step = int(np.ceil(1.4 * widest * size / room))
         first = 0 if reference is None else levels.index(reference)
-        labels = [name * ((k - first) % step == 0) for k, name in enumerate(names)]
+        labels = [name if (k - first) % step == 0 else "" for k, name in enumerate(names)]
     else:
         size = min(points("small"), room / height_of("one line", 1))
         lines = int(room / height_of("one line", size) + 1e-9)
@@ -245,9 +245,8 @@ def _value_of(curve: Curve) -> str:
 def _note(fitted: FittedCurves, overlaid: dict[str, Overlay], most: int) -> str:
     """For whom the curves are, with at most this many names in each list."""
     sentences = [] if fitted.reference is None else ["Within the absorbed effects."]
-    sentences += (
-        [f"These are the coefficients of {plain_term(fitted.term)}."] if fitted.term else []
-    )
+    if fitted.term:
+        sentences.append(f"These are the coefficients of {plain_term(fitted.term)}.")
     # Those that bend the curve come first, as the list may be cut short.
     held = {name: fitted.held[name] for name in fitted.interacting} | fitted.held
     if values := _settings(held, fitted.offset, most):
@@ -257,11 +256,12 @@ def _note(fitted: FittedCurves, overlaid: dict[str, Overlay], most: int) -> str:
     if fitted.interacting:
         sentences.append(f"The pattern changes with {_few(fitted.interacting, most)}.")
     for name, overlay in overlaid.items():
-        own_offset = None if overlay.offset == fitted.offset else overlay.offset
-        own = [_settings(overlay.held, own_offset, most)]
-        own += ["group effects = 0"] if overlay.has_group_effects else []
-        if any(own):
-            sentences.append(f"In “{name}”: {', '.join(filter(None, own))}.")
+        offset = None if overlay.offset == fitted.offset else overlay.offset
+        settings = [_settings(overlay.held, offset, most)]
+        if overlay.has_group_effects:
+            settings.append("group effects = 0")
+        if any(settings):
+            sentences.append(f"In “{name}”: {', '.join(filter(None, settings))}.")
     return " ".join(sentences)
 
 

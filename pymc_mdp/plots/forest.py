@@ -29,6 +29,7 @@ from .forest_page import (
     axis_limits,
     lay_out,
     panels_of,
+    terms_of,
     with_levels,
 )
 from .forest_tables import caption_of, factors_of, figures_of, ratio_of, rows_of, table_panels
@@ -133,7 +134,7 @@ def _models_forest(matched: Matched, coefs: str | Sequence[str] | None, prob: fl
     warn_of_unmatched(matched, chosen if is_chosen else None)
     tables = {model: matched.interval_table(model, prob) for model in matched.models}
     factors = _known_factors([*views.values()], matched.labels)
-    terms |= {column: term for term, own in factors.items() for column in own.levels}
+    terms |= terms_of(factors)
     panels = [with_levels(panel, factors) for panel in _panels(tables, chosen, terms)]
     verdicts = verdicts_of(replace(matched, labels=chosen) if is_chosen else matched, tables)
     for name, view in views.items():
@@ -152,7 +153,7 @@ def _statistics_forest(
     labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
     tables = {model: t[~t.index.duplicated()].reindex(labels) for model, t in tables.items()}
     factors = _known_factors([*views.values()], labels)
-    terms = {column: term for term, own in factors.items() for column in own.levels}
+    terms = terms_of(factors)
     panels = _panels(tables, _chosen(coefs, labels, terms), terms)
     panels = [with_levels(panel, factors) for panel in panels]
     return _forest(panels, tables, {}, f"Statistic: posterior mean and {100 * prob:g}% interval.")
@@ -161,14 +162,14 @@ def _statistics_forest(
 def _tables_forest(
     given: dict[str, Any], names: Names, coefs: str | Sequence[str] | None, prob: float
 ) -> Figure:
-    if not all(isinstance(own, pd.DataFrame) for own in given.values()):
+    if not all(isinstance(table, pd.DataFrame) for table in given.values()):
         raise TypeError("Pass only tables, or only results. For a result's table, call summary.")
     if names is not None:
         raise ValueError("names does not work with tables. Rename their rows instead.")
     given = {model: with_covariates(table) for model, table in given.items()}
-    rows = list({row.key: row for own in given.values() for row in rows_of(own)}.values())
+    rows = list({row.key: row for table in given.values() for row in rows_of(table)}.values())
     caption = caption_of(given, None if prob == _USUAL_PROB else prob)
-    terms = {column: term for term, own in factors_of(given).items() for column in own.levels}
+    terms = terms_of(factors_of(given))
     chosen = _chosen(coefs, list(dict.fromkeys(row.name for row in rows)), terms)
     if coefs is not None:
         rows = [row for name in chosen for row in rows if row.name == name]
@@ -306,7 +307,8 @@ def _new_page(page: Page, models: list[str], caption: str) -> tuple[Figure, list
     per_row = int(page.width // (widest + 0.8))
     rows = [names[first : first + per_row] for first in range(0, len(names), per_row)]
     head = 0.12 + sum(0.1 + max(height_of(name, TITLE_SIZE) for name in row) for row in rows)
-    head += 0.08 * bool(rows)
+    if rows:
+        head += 0.08
     caption = wrapped(caption, page.width - 0.5, TITLE_SIZE)
     height = head + page.height + height_of(caption, TITLE_SIZE) + 0.12
 

@@ -79,6 +79,11 @@ def panels_of(intervals: pd.DataFrame, terms: Mapping[str, str]) -> list[Panel]:
     return panels
 
 
+def terms_of(factors: Mapping[str, FactorTerm]) -> dict[str, str]:
+    """The term of each level's column."""
+    return {column: term for term, factor in factors.items() for column in factor.levels}
+
+
 def ends_of(intervals: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     """Each coefficient's lowest and highest finite value, over the models."""
     ends = intervals[["lower", "mean", "upper"]].replace([np.inf, -np.inf], np.nan)

@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..answers.factor_levels import FactorTerm
 from ..support.messages import listing
-from .forest_page import Panel, are_alike, ends_of, panels_of, with_levels
+from .forest_page import Panel, are_alike, ends_of, panels_of, terms_of, with_levels
 from .style import written
 
 _FIGURES = ["mean", "lower", "upper"]
 _NOUNS = {"effect": "Average effect", "contrast": "Contrast", "obs": "Prediction"}
-_OF_TERMS = "coef", "parameter", "statistic"  # their labels are grouped as a result's are
+_GROUPED = "coef", "parameter", "statistic"  # their labels are grouped as a result's are
 
 
 class Row(NamedTuple):
@@ -68,22 +68,21 @@ def figures_of(table: pd.DataFrame, rows: list[Row]) -> pd.DataFrame:
 
 def factors_of(tables: dict[str, pd.DataFrame]) -> dict[str, FactorTerm]:
     """Those that `summary` noted, unless a table has an estimate for the reference level."""
-    noted = {k: own for t in tables.values() for k, own in t.attrs.get("factors", {}).items()}
-    factors = {term: FactorTerm(*own) for term, own in noted.items()}
+    noted = {k: factor for t in tables.values() for k, factor in t.attrs.get("factors", {}).items()}
+    factors = {term: FactorTerm(*factor) for term, factor in noted.items()}
     labels = {label for table in tables.values() for label in table.index}
-    return {term: own for term, own in factors.items() if own.reference not in labels}
+    return {term: factor for term, factor in factors.items() if factor.reference not in labels}
 
 
 def table_panels(
     tables: dict[str, pd.DataFrame], rows: list[Row], intervals: pd.DataFrame
 ) -> list[Panel]:
     """`intervals` is by model and the rows' keys."""
-    if all(own.index.nlevels == 1 and own.index.name in _OF_TERMS for own in tables.values()):
+    if all(t.index.nlevels == 1 and t.index.name in _GROUPED for t in tables.values()):
         factors = factors_of(tables)
-        terms = {column: term for term, own in factors.items() for column in own.levels}
-        return [with_levels(panel, factors) for panel in panels_of(intervals, terms)]
+        return [with_levels(panel, factors) for panel in panels_of(intervals, terms_of(factors))]
     (low, high), panels = ends_of(intervals), []
-    have_one_unit = all(own.index.name != "contrast" for own in tables.values())
+    have_one_unit = all(t.index.name != "contrast" for t in tables.values())
     for title, variable in {row.title: row.variable for row in rows}.items():
         levels = {row.key: row.level for row in rows if row.title == title}
         on_one_scale = [row.key for row in rows if row.variable == variable]

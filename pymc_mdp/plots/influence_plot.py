@@ -43,9 +43,9 @@ def plot_influence(result: Robustified) -> Figure:
 def _worst_parameters(result: Robustified) -> Array:
     """Positions: the overconfident first, then the largest ratios; no unit's own latents."""
     calibration = result.calibration
-    is_own = calibration.blind == OWN_LATENT
-    order = np.lexsort((-calibration.raw_ratio, ~calibration.is_overconfident, is_own))
-    return order[: min(_MOST_PARAMETERS, np.count_nonzero(~is_own) or len(order))]
+    is_latent = calibration.blind == OWN_LATENT
+    order = np.lexsort((-calibration.raw_ratio, ~calibration.is_overconfident, is_latent))
+    return order[: min(_MOST_PARAMETERS, np.count_nonzero(~is_latent) or len(order))]
 
 
 def _ratios(ax: Axes, table: pd.DataFrame) -> None:
@@ -73,7 +73,7 @@ def _influences(ax: Axes, influence: pd.DataFrame, has_failed: Array) -> None:
         colour = "white" if abs(value) > 0.6 * limit else "black"
         ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour, size="small")
     pairs = zip(influence.index, has_failed, strict=True)
-    labels = [literal(label, 20) + " *" * int(failed) for label, failed in pairs]
+    labels = [literal(label, 20) + (" *" if failed else "") for label, failed in pairs]
     ax.set_xticks(range(len(labels)), labels, rotation=35, ha="right", rotation_mode="anchor")
     note = f" (* Pareto k over {LARGEST_RELIABLE_K}: understated)" if has_failed.any() else ""
     ax.set_xlabel(f"The most influential {kind}s{note}")

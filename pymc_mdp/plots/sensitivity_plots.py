@@ -116,7 +116,7 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     figure.legend(
         *axes["gic"].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
-    notes = [_MARKERS * is_few, _MEDIANS * (len(across) > 1), _CRITERION]
+    notes = [_MARKERS if is_few else "", _MEDIANS if "alpha" in across else "", _CRITERION]
     caption = wrapped(" ".join(notes), width - 0.5, points("small"), 6)
     figure.supxlabel(caption, size="small", color="0.3")
     return figure
