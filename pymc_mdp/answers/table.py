@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..results.container import InferenceData
@@ -10,12 +11,12 @@ from ..sampled.term_labels import split_term
 from ..support.messages import listing
 from ..support.options import check_count, check_flag, check_probability
 from .intervals import exponentiated
-from .rounded import decimals_for, figure
 from .text_table import TextTable
 from .views import View, view_of
 
 _PRIOR_ONLY = "[prior]"
 _MOST_DIGITS = 17  # a double has no more
+_MOST_DECIMALS, _LARGEST_PLAIN = 8, 1e12
 
 
 class _ModelColumn(NamedTuple):
@@ -146,3 +147,22 @@ def _cell(row: pd.Series, digits: int, as_interval: bool) -> str:
         lower, upper = (figure(float(row[end]), decimals) for end in ("lower", "upper"))
         return f"{figure(mean, decimals)} [{lower}, {upper}]"
     return f"{figure(mean, decimals)} ({figure(sd, decimals)})"
+
+
+def decimals_for(mean: float, sd: float, digits: int) -> int:
+    """The decimal place of the sd's last significant digit; the mean's, if there is no sd."""
+    unit = next((size for size in (sd, abs(mean)) if 0 < size < np.inf), 1.0)
+    return digits - 1 - _exponent(float(f"{unit:.{digits - 1}e}"))
+
+
+def figure(value: float, decimals: int) -> str:
+    """To a given decimal place; whole numbers are never rounded."""
+    if not np.isfinite(value):
+        return "NaN" if np.isnan(value) else str(value)
+    if decimals > _MOST_DECIMALS or abs(value) >= _LARGEST_PLAIN:
+        return f"{value:.{np.clip(_exponent(value) + decimals, 0, 12) if value else 0}e}"
+    return f"{value:z.{max(decimals, 0)}f}"
+
+
+def _exponent(value: float) -> int:
+    return int(f"{value:.15e}".partition("e")[2])

@@ -1,6 +1,6 @@
 """How the coefficients move with alpha; and its prior and posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from ..curves.alpha_path import SHOWN_SDS, alpha_path
+from ..answers.intervals import all_coefficients
+from ..core.linalg import Array
+from ..core.solve.least_squares import NotIdentified, solve
+from ..core.solve.newton import NotConverged, fit_penalised
 from ..results.container import InferenceData
 from ..results.fitted import TabulatedPrior
 from ..results.result import Result
@@ -33,6 +36,11 @@ from .style import (
 )
 
 _MOST_NAMED = 7
+_SHOWN_SDS = 4.0
+
+_FLAT_SDS = 0.02
+_STEPS_PER_DECADE = 5
+_MOST_DECADES = {-1: 5, 1: 12}  # below and above the start; under separation no path settles
 
 
 def plot_alpha(
@@ -95,13 +103,12 @@ def _chosen(result: Result, coefs: str | Sequence[str] | None) -> list[str]:
 
 
 def _draw_path(result: Result, names: list[str], ax: Axes | None) -> Axes:
-    path = alpha_path(result, names)
-    shifts, is_users, ax = path.shifts, ax is not None, new_axes(ax, (8.5, 4.8))
+    shifts, is_users, ax = _shifts(result, names), ax is not None, new_axes(ax, (8.5, 4.8))
     ax.set_xscale("log")
     ax.axhspan(-1, 1, color=MUTED, alpha=0.15, lw=0)
     ax.set_xlim(shifts.index[0], shifts.index[-1])
     labels = _draw_shifts(ax, shifts) + _mark_alpha(ax, result)
-    ax.set_ylim(-SHOWN_SDS, SHOWN_SDS)
+    ax.set_ylim(-_SHOWN_SDS, _SHOWN_SDS)
     label_axes(ax, "alpha: the weight of the prior", "Change, in the fit's sds")
     # The user's own axes may have no room beside them.
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
@@ -112,8 +119,8 @@ def _draw_path(result: Result, names: list[str], ax: Axes | None) -> Axes:
         fontsize=size,
         **({"loc": "upper left"} if is_users else beside),
     )
-    if path.without_spread:
-        note = f"Left out, having no standard error: {listing(path.without_spread)}."
+    if left_out := [name for name in names if name not in shifts]:
+        note = f"Left out, having no standard error: {listing(left_out)}."
         add_note(ax, [note], is_users)
     return ax
 
@@ -177,3 +184,54 @@ def _draw_density(result: Result, ax: Axes | None) -> Axes:
     )
     ax.legend(loc="best")
     return ax
+
+
+def _shifts(result: Result, names: list[str]) -> pd.DataFrame:
+    """A ridge trace: by alpha, each coefficient's shift from the fit's estimate, in its sds.
+
+    It runs from where they stop moving to where they have moved far, or all they can.
+    """
+    estimates = all_coefficients(result)
+    position = {name: k for k, name in enumerate(result.names)}
+    measurable = [name for name in names if estimates.sd[position[name]] > 0]
+    if not measurable:
+        raise ValueError(
+            "None of these coefficients has a standard error to measure its change by. See "
+            "diagnose(idata)."
+        )
+    chosen = [position[name] for name in measurable]
+    start = result.alpha_moments.prior_strength or 1.0
+    shifts: dict[float, Array] = {}
+    for direction in (-1, 1):
+        walked: list[Array] = []
+        for alpha, beta in _walk(result, start, direction):
+            walked.append(((beta - estimates.mean)[chosen]) / estimates.sd[chosen])
+            shifts[alpha] = walked[-1]
+            if _is_far_enough(walked, direction, alpha / result.attrs["n"] / len(result.names)):
+                break
+    return pd.DataFrame.from_dict(shifts, "index", columns=measurable).sort_index()
+
+
+def _walk(result: Result, start: float, direction: int) -> Iterator[tuple[float, Array]]:
+    """Each fit starts from the last, and the walk ends where there is no fit."""
+    regression, imaginary, model = result.regression, result.imaginary, None
+    for step in range(_STEPS_PER_DECADE * _MOST_DECADES[direction] + 1):
+        alpha = start * 10 ** (direction * step / _STEPS_PER_DECADE)
+        try:
+            model = fit_penalised(regression, imaginary, alpha, model)
+            solution = solve(
+                model.problem, regression.working_imaginary(imaginary, model.at), alpha
+            )
+        except (NotIdentified, NotConverged):
+            return
+        yield alpha, model.problem.centring.beta(solution.centred_beta)
+
+
+def _is_far_enough(walked: list[Array], direction: int, share_of_the_data: float) -> bool:
+    if len(walked) <= _STEPS_PER_DECADE:
+        return False
+    last_decade = np.abs(walked[-1] - walked[-1 - _STEPS_PER_DECADE]).max()
+    if direction < 0:
+        return bool(last_decade < _FLAT_SDS or np.abs(walked[-1]).max() > _SHOWN_SDS)
+    # The default baseline spreads alpha over the coefficients, so n times their number matches n.
+    return bool(np.abs(walked[-1]).max() > _SHOWN_SDS or share_of_the_data > 10)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..answers.factor_levels import FactorTerm, plain_term
-from ..answers.labelled_rows import with_covariates
+from ..answers.predict import with_covariates
 from ..answers.views import View, find_view
 from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Matched, Names, match_quietly, warn_of_unmatched
@@ -27,12 +27,17 @@ from .forest_page import (
     Panel,
     Placed,
     axis_limits,
+    caption_of,
+    factors_of,
+    figures_of,
     lay_out,
     panels_of,
+    ratio_of,
+    rows_of,
+    table_panels,
     terms_of,
     with_levels,
 )
-from .forest_tables import caption_of, factors_of, figures_of, ratio_of, rows_of, table_panels
 from .style import (
     ACCENT,
     COLOURS,

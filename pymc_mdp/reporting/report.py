@@ -11,7 +11,7 @@ from ..answers.estimability import prior_only
 from ..answers.factor_levels import FactorTerm, plain_term, reference_levels
 from ..answers.facts import percent, shortened
 from ..answers.intervals import exponentiated
-from ..answers.rounded import decimals_for, figure
+from ..answers.table import decimals_for, figure
 from ..answers.views import BootstrapView, FitView, ModelView, View, require_ratio, view_of
 from ..core.student import critical_value
 from ..diagnostics.diagnose import diagnose
