@@ -12,7 +12,6 @@ from .answers.effects import effects
 from .answers.joint_test import joint_test
 from .answers.predict import predict
 from .answers.summary import contrast, summary
-from .answers.table import table
 from .bootstrap import bootstrap
 from .comparison.compare import align, compare
 from .core.prior.priors import CauchyPrior, UniformPrior
@@ -21,6 +20,7 @@ from .diagnostics.predictive import add_predictive
 from .fit import fit
 from .inputs.baselines import ImaginaryData, NormalBaseline, RidgeBaseline
 from .reporting.report import report
+from .reporting.table import table
 from .robustify import robustify
 from .sample import sample
 from .sensitivity.confounding import hidden_bias, robustness

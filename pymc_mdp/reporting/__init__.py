@@ -1,1 +1,1 @@
-"""Private: a result on one page, for reading."""
+"""Private: a result on one page, and several side by side."""

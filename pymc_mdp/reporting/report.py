@@ -11,7 +11,6 @@ from ..answers.estimability import prior_only
 from ..answers.factor_levels import FactorTerm, plain_term, reference_levels
 from ..answers.facts import percent, shortened
 from ..answers.intervals import exponentiated
-from ..answers.table import decimals_for, figure
 from ..answers.views import BootstrapView, FitView, ModelView, View, require_ratio, view_of
 from ..core.student import critical_value
 from ..diagnostics.diagnose import diagnose
@@ -22,6 +21,7 @@ from ..results.robustified import entry_labels
 from ..sampled.term_labels import split_term
 from ..support.messages import listing
 from ..support.options import check_flag, check_probability
+from .table import decimals_for, figure
 
 _DIGITS = 2  # of an sd
 _MOST_LINES = 60

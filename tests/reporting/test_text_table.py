@@ -7,7 +7,7 @@ import tomllib
 import pandas as pd
 import pytest
 
-from pymc_mdp.answers.text_table import TextTable
+from pymc_mdp.reporting.text_table import TextTable
 from tests.helpers import ROOT
 
 NAME = "=<b>_%|"

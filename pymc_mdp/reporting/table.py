@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..answers.intervals import exponentiated
+from ..answers.views import View, view_of
 from ..results.container import InferenceData
 from ..sampled.term_labels import split_term
 from ..support.messages import listing
 from ..support.options import check_count, check_flag, check_probability
-from .intervals import exponentiated
 from .text_table import TextTable
-from .views import View, view_of
 
 _PRIOR_ONLY = "[prior]"
 _MOST_DIGITS = 17  # a double has no more
