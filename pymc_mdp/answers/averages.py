@@ -110,7 +110,7 @@ class Averager:
         return padded
 
     @cached_property
-    def _unknown(self) -> UnknownEffects:
+    def _unknown(self) -> "UnknownEffects":
         return UnknownEffects(self.result, self.variables)
 
 

@@ -11,7 +11,6 @@ import pandas as pd
 from ..answers.factor_levels import FactorTerm, plain_term
 from ..sampled.term_labels import level_of, parts_of
 from ..support.messages import listing
-from .forest_page import Panel, are_alike, ends_of, panels_of, terms_of, with_levels
 from .style import height_of, width_of, wrapped, written
 
 TITLE_SIZE, LABEL_SIZE, VERDICT_SIZE = 9.5, 8.5, 7.5  # points
