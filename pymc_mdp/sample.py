@@ -26,13 +26,13 @@ from .core.solve.mode import (
     shape_around,
     standard_normals,
 )
+from .diagnostics import model_findings as findings
 from .inputs.columns import read_numbers
 from .inputs.limits import check_draws
 from .results.bootstrapped import entries_of
 from .results.container import InferenceData
 from .results.robustified import SAMPLE_DIMS, as_sampled
 from .robustify import widened_result
-from .sampled import mode_findings as findings
 from .sampled.latents import FEWEST_POOLED
 from .sampled.sampled_result import Reading, from_gradients, read_sampled
 from .sampled.units import PartitionUnits, Units
@@ -129,7 +129,7 @@ def sample(
     parameter
     rate           0.07       0.19  overconfident by 2.6x
     """
-    from .sampled.log_posterior import LogPosterior  # loads PyMC
+    from .sampled.log_posterior import LogPosterior, no_mode  # loads PyMC
 
     _check_options(method, time, draws, progressbar)
     chains = chain_count(chains)
@@ -145,7 +145,7 @@ def sample(
             uninformed = _uninformed(posterior, mode, fixed)
             shape = shape_around(density, mode)
         except NoMode as failure:
-            raise findings.no_mode(failure, posterior.names, posterior.stepped) from None
+            raise no_mode(failure, posterior.names, posterior.stepped) from None
         scores = fixed[:, None] * differences(posterior.terms, mode.theta, mode.root, STEP)
     normals = standard_normals(rng, size, len(mode.theta))
     groups = posterior.groups((mode.theta + normals @ mode.root.T).reshape(chains, draws, -1))
@@ -258,7 +258,9 @@ def _uninformed(posterior: "LogPosterior", mode: Mode, weights: Array) -> Array:
     mask = np.linalg.norm(null, axis=1) > 0.1 * np.linalg.norm(mode.root, axis=1)
     effects, sizes = np.unique(names[mask & ~posterior.is_bounded], return_counts=True)
     if (mask & posterior.is_bounded).any() and (sizes >= FEWEST_POOLED).any():
-        raise findings.hierarchical(effects[sizes >= FEWEST_POOLED].tolist())
+        from .sampled.log_posterior import hierarchical  # loads PyMC
+
+        raise hierarchical(effects[sizes >= FEWEST_POOLED].tolist())
     return mask
 
 

@@ -1,4 +1,4 @@
-"""Where a widened posterior may mislead: what `robustify` warns of, and `diagnose` adds."""
+"""Where a widened posterior may mislead: the warnings of `robustify` and `sample`, and more."""
 
 import re
 from collections.abc import Iterator
@@ -20,7 +20,9 @@ from ..core.jackknife.mean_field import (
 )
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array
+from ..core.solve.mode import Mode, Shape
 from ..results.robustified import Robustified, UnitFacts, pooled
+from ..sampled.likelihood import USE_MCMC
 from ..sampled.posterior_variables import (
     Variable,
     has_unnamed_dims,
@@ -38,6 +40,11 @@ _INFLUENTIAL_SDS = 1.0
 _DIVERGENT_SHARE = 0.01
 _MOSTLY_NOISE = 0.5  # a ratio below which a parameter's influences may be
 _SKEWED = 0.4
+_LARGEST_SHIFT = 0.15  # of a mean, in sds
+_LARGEST_STRETCH = 1.1  # of an sd
+_NEGLIGIBLE_MASS = 0.01
+_LARGEST_PRIOR_SHARE = 0.2  # of a variance, whose loss narrows an interval by a tenth
+_FEW_REFITTED_UNITS = 30
 _OF_A_SAMPLER = {"diverging", "accept", "accepted", "nstep_in"}
 _POSITIVE = re.compile(
     r"(.*[_|])?(sigma|sds?|stds?|scale|tau|var|kappa|nu|phi|lam|lambda|rate)\d*(_.*)?",
@@ -329,6 +336,84 @@ def _leaves_support(name: str, own: Array, widened: Array, is_constrained: bool)
     low = (own.min(axes) >= 0) & (widened.min(axes) < 0) & (is_positive | (third > limit))
     high = (np.abs(own).max(axes) <= 1) & (np.abs(widened).max(axes) > 1)
     return bool((low | (high & (is_share | (third < -limit)))).any())
+
+
+def of_other_modes(mode: Mode, others: list[Mode], names: Array) -> Iterator[Finding]:
+    rivals = [own for own in others if own.log_mass > mode.log_mass + np.log(_NEGLIGIBLE_MASS)]
+    if rivals:
+        sds = np.abs(rivals[0].theta - mode.theta) / np.linalg.norm(mode.root, axis=1)
+        yield Finding(
+            "multimodal",
+            f"The posterior is multimodal: other starts found {len(rivals)} more large modes, "
+            f"which differ in {listing(dict.fromkeys(names[sds >= sds.max() / 2]))}. The draws "
+            "describe only the largest.",
+            f"If they only swap a mixture's labels, order its components. Otherwise {USE_MCMC}",
+        )
+
+
+def unidentified(names: Array) -> Finding:
+    return Finding(
+        "not identified",
+        f"The data do not identify a combination of {listing(dict.fromkeys(names))}: the "
+        "likelihood is flat along it, so only the prior holds it, and its width cannot be checked.",
+        f"Remove what is redundant, or read only what the data determine. Otherwise {USE_MCMC}",
+    )
+
+
+def of_shape(shape: Shape, loads: Array, ratios: Array, labels: pd.Index) -> Iterator[Finding]:
+    """`loads` (k, m) has each entry's direction, and `ratios` (m,) its sd over the model's."""
+    shifts = np.abs(shape.shift @ loads) / ratios
+    stretches = np.sqrt(np.einsum("km,km->m", loads, shape.covariance @ loads))
+    stretches = np.where(loads.any(axis=0), stretches, 1)
+    is_off = (shifts > _LARGEST_SHIFT) | (np.abs(np.log(stretches)) > np.log(_LARGEST_STRETCH))
+    if is_off.any():
+        order = np.argsort(-shifts)
+        yield Finding(
+            "not normal",
+            f"The posterior is not near normal in {listing(labels[order[is_off[order]]])}. Their "
+            f"means may be up to {shifts[is_off].max():.2f} sds from the mode, and sds off by "
+            f"{np.abs(stretches[is_off] - 1).max():.0%}.",
+            f"If these matter, {USE_MCMC}",
+        )
+
+
+def of_leverage(gains: Array, labels: pd.Index, kind: str, units: pd.Index) -> Iterator[Finding]:
+    """`gains` (m,) is the factor by which refitting these units raises each entry's sd."""
+    if (is_low := gains > _LARGEST_STRETCH).any():
+        yield Finding(
+            "leverage",
+            f"A few {kind}s have more leverage than the sandwich allows for: refitting with half "
+            f"the weight on each of {listing(units)} raises the sds of {listing(labels[is_low])} "
+            f"by up to {gains.max() - 1:.0%}.",
+            f"Check those {kind}s for errors. For intervals that allow for them, {USE_MCMC}",
+        )
+
+
+def of_refits(
+    converged: Array, prior_shares: Array, labels: pd.Index, n_units: int, kind: str
+) -> Iterator[Finding]:
+    """`prior_shares` (m,) is the part of each entry's variance that is owed to the prior."""
+    if not converged.all():
+        yield Finding(
+            "draws not converged",
+            f"{(~converged).sum():,} of {converged.size:,} Dirichlet draws did not converge. They "
+            "are kept, and marked in sample_stats['converged'].",
+            "Use method='sandwich', or priors that keep the mode finite under any weights.",
+        )
+    if (is_held := prior_shares > _LARGEST_PRIOR_SHARE).any():
+        yield Finding(
+            "strong prior",
+            f"Much of what is known of {listing(labels[is_held])} comes from the prior. Dirichlet "
+            "draws vary only the data's weights, so their intervals are too narrow.",
+            "Use method='sandwich', which is never narrower than the model.",
+        )
+    if n_units < _FEW_REFITTED_UNITS:
+        yield Finding(
+            "few units for Dirichlet draws",
+            f"Dirichlet draws make no allowance for having only {n_units} {kind}s, so their "
+            "intervals are too narrow.",
+            "Use method='sandwich', which does.",
+        )
 
 
 def diagnose_robustified(result: Robustified) -> InfluenceDiagnosis:

@@ -1,5 +1,7 @@
 """What any version of a Bambi model holds, and its design. Bambi itself is never imported.
 
+No other module reads its undocumented parts.
+
 `model.data` is often the user's own frame, which may have been sorted or edited since. The model's
 design keeps a copy of the columns that it read, so that copy is what counts here.
 """
@@ -33,12 +35,19 @@ _FAMILIES = {
 _ITS_OWN = "y", "data", "intercept", "offset", "trials"  # what only the model's formula may say
 _ROBUSTIFY = "Sample the model, and pass its result to robustify."
 
+Centring = tuple[str, list[str], Array]  # an intercept, its slopes, and their columns' means
+
 
 def is_bambi_model(value: object) -> bool:
     return any(
         (kind.__module__.partition(".")[0], kind.__name__) == ("bambi", "Model")
         for kind in type(value).__mro__
     )
+
+
+def term_name(term: Any) -> str:
+    """That of its variable in the posterior."""
+    return str(term.alias or term.name)
 
 
 class BambiModel:
@@ -51,6 +60,34 @@ class BambiModel:
         self.family: str = model.family.name
         self.parent: str = model.family.likelihood.parent  # the parameter that the formula is for
         self.link: str = model.family.link[self.parent].name
+
+    @property
+    def pymc(self) -> Any:
+        if not self.model.built:
+            self.model.build()
+        return self.model.backend.model
+
+    @property
+    def centrings(self) -> list[Centring]:
+        """Bambi samples each intercept at the covariates' means."""
+        return [
+            (
+                term_name(part.component.intercept_term),
+                [term_name(term) for term in part.component.common_terms.values()],
+                part.design_matrix_without_intercept.mean(axis=0),
+            )
+            for part in self.model.backend.distributional_components.values()
+            if part.design_matrix_without_intercept is not None
+        ]
+
+    def as_fitted(self, idata: Any) -> Any:
+        """Draws of the PyMC model as `model.fit` saves them, with the intercepts at zero."""
+        return self.model.backend._clean_results(idata, True, False)
+
+    @property
+    def group_counts(self) -> dict[str, int]:
+        """The number of groups, by the name of their factor."""
+        return {x.term.factor.name: len(np.unique(x.group_index)) for x in self.group_terms}
 
     @property
     def designs(self) -> list[Any]:

@@ -5,7 +5,7 @@ intercept to the uncentred covariates, and saves a group effect in place of its 
 variable is therefore first written in terms of what was saved. The model is never changed.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -15,30 +15,31 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean as expected_value
 from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, applys_between
-from pytensor.scalar import Mul, TrueDiv
-from pytensor.tensor.random.op import RandomVariable
 
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS, by_draw, own_dims
 from ..support.messages import listing
-from .bambi_model import BambiModel, is_bambi_model
-from .graph_function import GRAPH_ERRORS, GraphFunction, quietly
+from .bambi_model import BambiModel, Centring, is_bambi_model
+from .graph_function import (
+    GRAPH_ERRORS,
+    GraphFunction,
+    Node,
+    is_product,
+    quietly,
+    replaced,
+    upstream,
+    value_of,
+    with_centre,
+)
 from .likelihood import NOT_POINTWISE, Likelihood
 from .posterior_variables import is_bambi
 
 _SAMPLED_MODEL = "Pass the model that was sampled"
-_RANDOM = RandomVariable, SymbolicRandomVariable
-
-Centring = tuple[str, list[str], Array]  # an intercept, its slopes, and their columns' means
 
 
 def built(given: Any) -> tuple[pm.Model, BambiModel | None]:
@@ -47,30 +48,23 @@ def built(given: Any) -> tuple[pm.Model, BambiModel | None]:
         if isinstance(model, pm.Model):
             return model, None
         if is_bambi_model(model):
-            if not model.built:
-                model.build()
-            return model.backend.model, BambiModel(model)
+            bambi = BambiModel(model)
+            return bambi.pymc, bambi
     raise TypeError(
         f"model must be a PyMC or Bambi model, not {type(given).__name__}; or an object that holds "
         "one, already built, in .model."
     )
 
 
-def sources(model: pm.Model, variables: Sequence[Variable]) -> list[Variable]:
+def sources(model: pm.Model, variables: Sequence[Node]) -> list[Node]:
     """The free variables that they are made from, parents first."""
-    found = set(ancestors(variables, blockers=model.basic_RVs))
+    found = set(upstream(variables, model.basic_RVs))
     return [rv for rv in model.free_RVs if rv in found]
 
 
-def is_bounded(model: pm.Model, rv: Variable) -> bool:
+def is_bounded(model: pm.Model, rv: Node) -> bool:
     transform = model.rvs_to_transforms[rv]
     return transform is not None and getattr(transform, "name", "") != "zerosum"
-
-
-def value_of(data: Variable) -> Array:
-    if hasattr(data, "get_value"):
-        return np.asarray(data.get_value())
-    return np.asarray(data.data if hasattr(data, "data") else data.eval(mode="FAST_COMPILE"))
 
 
 def labelled(model: pm.Model, arrays: Mapping[str, Array], *leading: str) -> xr.Dataset:
@@ -172,15 +166,7 @@ class SampledModel:
             return None
         if not is_bambi(self.posterior) and self.bambi.parent in self.posterior:
             return []
-        return [
-            (
-                own.component.intercept_term.alias or own.component.intercept_term.name,
-                [term.alias or term.name for term in own.component.common_terms.values()],
-                own.design_matrix_without_intercept.mean(axis=0),
-            )
-            for own in self.bambi.model.backend.distributional_components.values()
-            if own.design_matrix_without_intercept is not None
-        ]
+        return self.bambi.centrings
 
     def changed_data(self) -> str | None:
         """After `pm.set_data`, the model's likelihood is no longer the posterior's."""
@@ -206,25 +192,6 @@ class SampledModel:
             return [f"{self.bambi.family}, {self.bambi.link} link"] * len(ops)
         return [str(getattr(op, "_print_name", [type(op).__name__])[0]) for op in ops]
 
-    def pointwise(self) -> Callable[[Mapping[str, Array]], Array]:
-        """From one value of each free variable to each row's log likelihood."""
-        terms = [pm.logp(rv, self.pymc.rvs_to_values[rv]) for rv in self.pymc.observed_RVs]
-        function = GraphFunction({rv.name: rv for rv in self.pymc.free_RVs}, terms)
-        return lambda point: np.concatenate([np.ravel(part) for part in function.at(point)])
-
-    def scales_of(self, rv: pt.TensorVariable) -> set[str]:
-        """The free variables in its prior, or the constrained ones that multiply it."""
-        model = self.pymc
-        found = set(sources(model, rv.owner.inputs))
-        for node in applys_between(model.free_RVs, model.observed_RVs):
-            is_product = isinstance(getattr(node.op, "scalar_op", None), Mul)
-            if is_product or "dot" in str(node.op).lower():
-                factors = [sources(model, [factor]) for factor in node.inputs]
-                if [rv] in factors:
-                    others = set().union(*factors) - {rv}
-                    found |= {x for x in others if model.rvs_to_transforms[x] is not None}
-        return {parent.name for parent in found}
-
     def transforms(self, names: Collection[str]) -> dict[str, "Transform"]:
         """Of the constrained free variables among these, parents first."""
         with quietly():
@@ -238,7 +205,7 @@ class SampledModel:
 class Transform:
     """Takes a variable's draws (chains, draws, ...) to its unconstrained scale, and back."""
 
-    def __init__(self, model: pm.Model, rv: Variable, posterior: xr.Dataset) -> None:
+    def __init__(self, model: pm.Model, rv: Node, posterior: xr.Dataset) -> None:
         transform, inputs, self._name = model.rvs_to_transforms[rv], rv.owner.inputs, rv.name
         self.is_elementwise = not rv.ndim or getattr(transform, "ndim_supp", 1) == 0
         if not self.is_elementwise:
@@ -248,7 +215,7 @@ class Transform:
         forward = transform.forward(value, *inputs)
         free = forward.type()
         backward = transform.backward(free, *inputs)
-        needed = set(ancestors([forward, backward], blockers=model.free_RVs))
+        needed = set(upstream([forward, backward], model.free_RVs))
         parents = {own.name: own for own in model.free_RVs if own in needed}
         if lost := [name for name in parents if name not in posterior]:
             raise ValueError(
@@ -267,7 +234,7 @@ class Transform:
         return self._backward.whole(self._parents | others | {self._name: free})[0]
 
 
-def _check_shape(model: pm.Model, rv: Variable, saved: tuple[int, ...]) -> None:
+def _check_shape(model: pm.Model, rv: Node, saved: tuple[int, ...]) -> None:
     """A transform that mixes the entries needs them all."""
     dims = model.named_vars_to_dims.get(rv.name, [None] * rv.ndim)
     shape = tuple(
@@ -281,7 +248,7 @@ def _check_shape(model: pm.Model, rv: Variable, saved: tuple[int, ...]) -> None:
         )
 
 
-def _saved_name(rv: Variable, posterior: xr.Dataset, is_bambi: bool) -> str:
+def _saved_name(rv: Node, posterior: xr.Dataset, is_bambi: bool) -> str:
     """The variable whose draws stand for this free one."""
     is_dropped = is_bambi and rv.name not in posterior
     return rv.name.removesuffix("_offset") if is_dropped else rv.name
@@ -297,7 +264,7 @@ class Densities:
         self.model, self.posterior = model, posterior
         self.free = {_saved_name(rv, posterior, centrings is not None): rv for rv in model.free_RVs}
         self.draws = {name: by_draw(posterior[name]) for name in self.free}
-        self.inputs: dict[str, Variable] = {}
+        self.inputs: dict[str, Node] = {}
         self.values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         for name, rv in self.free.items():
             order = self._order(name)
@@ -326,21 +293,21 @@ class Densities:
         is_moved = dims != saved and len(dims) == len(saved) and {*dims} == {*saved}
         return [dims.index(dim) for dim in saved] if is_moved else None
 
-    def _as_saved(self, name: str, graph: Variable) -> Variable:
+    def _as_saved(self, name: str, graph: Node) -> Node:
         order = self._order(name)
         return graph.transpose(order) if order and graph.ndim == len(order) else graph
 
-    def _of_draws(self, graphs: Sequence[Variable]) -> list[Variable]:
+    def _of_draws(self, graphs: Sequence[Node]) -> list[Node]:
         return replace_rvs_by_values(graphs, rvs_to_values=self.values)
 
-    def function(self, outputs: Sequence[Variable]) -> GraphFunction:
+    def function(self, outputs: Sequence[Node]) -> GraphFunction:
         return GraphFunction(self.inputs, outputs)
 
     def point(self, chain: int = 0, draw: int = 0) -> dict[str, Array]:
         return {name: values[chain, draw] for name, values in self.draws.items()}
 
     @cached_property
-    def terms(self) -> dict[str, Variable]:
+    def terms(self) -> dict[str, Node]:
         """The log density of each free variable, observed variable and potential, term by term."""
         named = self.free | {rv.name: rv for rv in self.model.observed_RVs}
         blanks = {rv: rv.type() for rv in self.free.values()}
@@ -349,7 +316,7 @@ class Densities:
                 list(named.values()), rvs_to_values=self.values | blanks, rvs_to_transforms={}
             )
         filled = {blank: self.values[rv] for rv, blank in blanks.items()}
-        found = dict(zip(named, graph_replace(terms, filled, strict=False), strict=True))
+        found = dict(zip(named, replaced(terms, filled), strict=True))
         found |= {name: self._as_saved(name, found[name]) for name in self.free}
         return found | {own.name: self._of_draws([own])[0] for own in self.model.potentials}
 
@@ -360,12 +327,17 @@ class Densities:
     def terms_at(self, point: Mapping[str, Array]) -> dict[str, Array]:
         return dict(zip(self.terms, self._all_terms.at(point), strict=True))
 
+    def joined(self, names: Sequence[str], point: Mapping[str, Array]) -> Array:
+        """(terms,): those of these variables, in turn."""
+        terms = self.terms_at(point)
+        return np.concatenate([terms[name].ravel() for name in names])
+
     def terms_over_draws(self, names: Sequence[str]) -> Iterator[list[Array]]:
         """Those of these variables, each as (draws, ...), for consecutive runs of draws."""
         return self.function([self.terms[name] for name in names]).over(self.draws)
 
     @cached_property
-    def derived(self) -> dict[str, Variable]:
+    def derived(self) -> dict[str, Node]:
         """The saved Deterministics that follow from the free variables."""
         chosen = [
             own
@@ -381,7 +353,7 @@ class Densities:
     def derived_function(self, names: Sequence[str]) -> GraphFunction:
         return self.function([self.derived[name] for name in names])
 
-    def _sources(self, variables: Sequence[Variable]) -> set[str]:
+    def _sources(self, variables: Sequence[Node]) -> set[str]:
         found = sources(self.model, variables)
         return {name for name, rv in self.free.items() if rv in found}
 
@@ -389,50 +361,46 @@ class Densities:
     def in_potentials(self) -> set[str]:
         return self._sources(self.model.potentials)
 
+    def hyperparameters(self, name: str) -> set[str]:
+        """The free variables in its prior, and the bounded ones that multiply it."""
+        scales = self.scales.get(name, ())
+        return self.parents(name) | {x for x in scales if is_bounded(self.model, self.free[x])}
+
     def parents(self, name: str) -> set[str]:
         """The free variables in its prior."""
         rv = self.free[name]
         return self._sources(rv.owner.inputs if rv.name == name else [self.model[name]]) - {name}
 
     @cached_property
-    def scaled(self) -> set[str]:
-        """The unbounded variables that other free ones multiply, as in a non-centred model."""
-        found = set()
-        arguments = [own for rv in self.model.basic_RVs for own in rv.owner.inputs]
-        for node in applys_between(self.model.free_RVs, self.model.basic_RVs + arguments):
-            is_product = isinstance(getattr(node.op, "scalar_op", None), Mul | TrueDiv)
-            if is_product or "dot" in str(node.op).lower() or "matmul" in str(node.op).lower():
-                factors = [own for own in map(self._sources, zip(node.inputs)) if own]
-                if len(set().union(*factors)) > 1 and len(factors) > 1:
-                    found |= {name for own in factors if len(own) == 1 for name in own}
-        return {name for name in found if not is_bounded(self.model, self.free[name])}
+    def scales(self) -> dict[str, set[str]]:
+        """Of each unbounded variable, the other free ones that multiply it, as if non-centred."""
+        found: dict[str, set[str]] = {}
+        for node in filter(is_product, upstream(self.model.basic_RVs)):
+            factors = [names for x in node.owner.inputs if (names := self._sources([x]))]
+            for name, *more in factors:
+                others = set().union(*factors) - {name}
+                if others and not (more or is_bounded(self.model, self.free[name])):
+                    found[name] = found.get(name, set()) | others
+        return found
 
     def mean_function(self, names: Sequence[str]) -> GraphFunction | None:
         """E y of these observed variables, or else a central value of a continuous one."""
         means = [self._mean(self.model[name]) for name in names]
         return None if any(own is None for own in means) else self.function(means)
 
-    def _mean(self, rv: Variable) -> Variable | None:
+    def _mean(self, rv: Node) -> Node | None:
         others = {key: value for key, value in self.values.items() if key is not rv}
-        whole = inner = replace_rvs_by_values([rv], rvs_to_values=others)[0]
-        if not isinstance(rv.type, pt.TensorType):  # named dimensions wrap a plain distribution
-            with quietly():
-                whole = rewrite_graph(clone_replace(whole.values), ("lower_xtensor",))
-            drawn = (x for x in ancestors([whole]) if x.owner and isinstance(x.owner.op, _RANDOM))
-            inner = next(drawn, whole)
+        graph = replace_rvs_by_values([rv], rvs_to_values=others)[0]
         for centre in (expected_value, support_point)[: 1 + rv.dtype.startswith("float")]:
             with suppress(*GRAPH_ERRORS, AttributeError, UndefinedMomentException):
-                mean = centre(inner)
-                if inner is whole:
-                    return mean
-                return vectorize_graph(whole, {inner: mean})  # which allows another dtype
+                return with_centre(graph, centre)
         return None
 
     def outcome(self, name: str) -> Array:
         return self.function([self.values[self.model[name]] * 1.0]).at({})[0]
 
     @cached_property
-    def _unconstrained(self) -> dict[Variable, Variable]:
+    def _unconstrained(self) -> dict[Node, Node]:
         """What a sampler moves, by the model's own value variables."""
         found = {}
         for rv in self.free.values():
@@ -449,7 +417,7 @@ class Densities:
         """(S, k): of the log posterior, on that same scale."""
         with quietly():
             gradients = pt.grad(self.model.logp(), list(self._unconstrained))
-        outputs = graph_replace(gradients, self._unconstrained, strict=False)
+        outputs = replaced(gradients, self._unconstrained)
         return _table(self.function(outputs).whole(self.draws))
 
 

@@ -1,21 +1,25 @@
-"""Evaluate the graph of one draw at many draws, a few at a time. This loads PyTensor.
+"""Walk and evaluate PyTensor's graphs. No other module knows what they are made of.
 
-Compiling takes seconds, so the graph first runs as NumPy calls on stacks of draws. It is compiled
-only when that proves slow.
+A graph of one draw is evaluated at many, a few at a time. Compiling takes seconds, so all but the
+largest run as NumPy calls on stacks of draws.
 """
 
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property, reduce
+from math import prod
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.mode import Mode, get_default_mode
-from pytensor.graph.basic import Apply, Variable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Variable as Node
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
@@ -23,16 +27,36 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.op import RandomVariable
 
 from ..core.linalg import Array
 
 # How a graph fails when it is not that of the draws, or PyMC cannot derive it.
-GRAPH_ERRORS = AssertionError, IndexError, NotImplementedError, TypeError, ValueError
+GRAPH_ERRORS = (
+    AssertionError,
+    IndexError,
+    NotImplementedError,
+    NullTypeGradError,
+    TypeError,
+    ValueError,
+)
 
 _NO_CHECKS = "local_remove_check_parameter"  # mixed draws may leave a support
 _STACKED_VALUES = 2**17
 _MOST_STACKED = 256
-_SECONDS_WORTH_COMPILING = 10
+_VALUES_WORTH_COMPILING = 2**28  # over all the draws
+_OVERHEAD_OF_A_DRAW = 2**15  # in values, where draws cannot be stacked
+_STEPS = (
+    ps.LT,
+    ps.LE,
+    ps.GT,
+    ps.GE,
+    ps.Floor,
+    ps.Ceil,
+    ps.IntDiv,
+    ps.RoundHalfToEven,
+    ps.RoundHalfAwayFromZero,
+)
 
 
 @contextmanager
@@ -43,8 +67,58 @@ def quietly() -> Iterator[None]:
         yield
 
 
+def upstream(outputs: Iterable[Node], blockers: Iterable[Node] = ()) -> list[Node]:
+    """The outputs and all that they are made from, up to the blockers."""
+    return list(ancestors(outputs, list(blockers)))
+
+
+def replaced(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    return graph_replace(list(outputs), dict(replacements), strict=False)
+
+
+def is_product(node: Node) -> bool:
+    """Or a quotient, or a product of matrices."""
+    op = node.owner and node.owner.op
+    is_of_matrices = "dot" in str(op).lower() or "matmul" in str(op).lower()
+    return is_of_matrices or isinstance(getattr(op, "scalar_op", None), ps.Mul | ps.TrueDiv)
+
+
+def is_step(node: Node) -> bool:
+    """A comparison or a rounding."""
+    return bool(node.owner) and isinstance(getattr(node.owner.op, "scalar_op", None), _STEPS)
+
+
+def is_random(node: Node) -> bool:
+    return bool(node.owner) and isinstance(node.owner.op, RandomVariable | SymbolicRandomVariable)
+
+
+def value_of(data: Node) -> Array:
+    if hasattr(data, "get_value"):
+        return np.asarray(data.get_value())
+    return np.asarray(data.data if hasattr(data, "data") else data.eval(mode="FAST_COMPILE"))
+
+
+def with_centre(rv: Node, centre: Callable[[Node], Node]) -> Node:
+    """With that in place of its draw. Named dimensions wrap a plain distribution."""
+    if isinstance(rv.type, pt.TensorType):
+        return centre(rv)
+    with quietly():
+        whole = rewrite_graph(clone_replace(rv.values), ("lower_xtensor",))
+    drawn = next(filter(is_random, ancestors([whole])), whole)
+    return vectorize_graph(whole, {drawn: centre(drawn)})  # which allows another dtype
+
+
+def compiled(inputs: list[Node], outputs: list[Node], is_large: bool) -> Callable[..., list[Array]]:
+    """For one draw. As in PyMC, a parameter outside its support gives -inf."""
+    options = {"allow_input_downcast": True, "on_unused_input": "ignore"}
+    if is_large:
+        return pm.compile(inputs, outputs, **options)
+    with pytensor.config.change_flags(cxx=""):  # or each folded constant is compiled
+        return pm.compile(inputs, outputs, mode=_AS_NUMPY, **options)
+
+
 @node_rewriter([Elemwise])
-def _with_ufuncs(_: object, node: Apply) -> list[Variable] | None:
+def _with_ufuncs(_: object, node: Apply) -> list[Node] | None:
     """Uncompiled, PyTensor runs these one number at a time, which is a hundred times slower."""
     match node.op.scalar_op, node.inputs:
         case ps.Softplus(), [x]:
@@ -60,7 +134,7 @@ def _with_ufuncs(_: object, node: Apply) -> list[Variable] | None:
     return [value] if value.dtype == node.outputs[0].dtype else None
 
 
-AS_NUMPY = Mode(
+_AS_NUMPY = Mode(
     "py",
     RewriteDatabaseQuery(
         include=["fast_run"],
@@ -73,10 +147,10 @@ AS_NUMPY = Mode(
 class GraphFunction:
     """`inputs` has every variable that the outputs may depend on, by name."""
 
-    def __init__(self, inputs: Mapping[str, Variable], outputs: Sequence[Variable]) -> None:
+    def __init__(self, inputs: Mapping[str, Node], outputs: Sequence[Node]) -> None:
         needed = set(ancestors(outputs, blockers=list(inputs.values())))
         self.inputs = {name: own for name, own in inputs.items() if own in needed}
-        self.outputs, self._is_compiled = list(outputs), False
+        self.outputs = list(outputs)
 
     def at(self, point: Mapping[str, Array]) -> list[Array]:
         """At one draw."""
@@ -87,22 +161,20 @@ class GraphFunction:
         """Each output as (draws, ...) for consecutive runs of `draws`, (chains, draws, ...)."""
         count = int(np.prod(next(iter(draws.values())).shape[:2]))
         flat = [draws[name].reshape(count, *draws[name].shape[2:]) for name in self.inputs]
-        start, step = 0, 1
-        while start < count:
+        with quietly():
+            first = self._stacked(*(values[:1] for values in flat))
+        pairs = zip(first, self.outputs, strict=True)
+        shapes = [stack.shape[stack.ndim - output.ndim :] for stack, output in pairs]
+        largest = max(1, *map(prod, shapes))
+        step = min(max(1, _STACKED_VALUES // largest), _MOST_STACKED)
+        work = count * (largest if self._vectorised else largest + _OVERHEAD_OF_A_DRAW)
+        is_large = bool(flat) and work > _VALUES_WORTH_COMPILING
+        for start in range(0, count, step):
             size = min(step, count - start)
             with quietly():
-                evaluate, began = self._stacked, time.process_time()
-                found = evaluate(*(own[start : start + size] for own in flat))
-                is_slow = (time.process_time() - began) * count / size > _SECONDS_WORTH_COMPILING
-                if start == 1 and is_slow and not self._is_compiled:
-                    self._stacked = _in_turn(self._function(get_default_mode()))
-                    self._is_compiled = True
-            shapes = [
-                x.shape[x.ndim - own.ndim :] for x, own in zip(found, self.outputs, strict=True)
-            ]
-            yield [np.broadcast_to(x, (size, *own)) for x, own in zip(found, shapes, strict=True)]
-            largest = max(1, *(int(np.prod(shape)) for shape in shapes))
-            start, step = start + size, min(max(1, _STACKED_VALUES // largest), _MOST_STACKED)
+                evaluate = self._compiled if is_large else self._stacked
+                found = evaluate(*(values[start : start + size] for values in flat))
+            yield [np.broadcast_to(x, (size, *one)) for x, one in zip(found, shapes, strict=True)]
 
     def whole(self, draws: Mapping[str, Array]) -> list[Array]:
         """Each output as (chains, draws, ...)."""
@@ -123,11 +195,16 @@ class GraphFunction:
         return self._function(Mode("py", "fast_compile"))
 
     @cached_property
+    def _compiled(self) -> Callable[..., list[Array]]:
+        return _in_turn(self._function(get_default_mode()))
+
+    @cached_property
     def _stacked(self) -> Callable[..., list[Array]]:
         if not self.inputs:
             return self._in_python
-        return self._vectorised() or _in_turn(self._in_python)
+        return self._vectorised or _in_turn(self._in_python)
 
+    @cached_property
     def _vectorised(self) -> Callable[..., list[Array]] | None:
         """None for graphs with named dimensions, or with steps that NumPy cannot stack."""
         inputs = list(self.inputs.values())
@@ -145,7 +222,7 @@ class GraphFunction:
         return _function(list(stacks.values()), graph, Mode("py", in2out(_with_ufuncs)))
 
 
-def _stabilised(outputs: list[Variable]) -> list[Variable]:
+def _stabilised(outputs: list[Node]) -> list[Node]:
     """So that log(sigmoid(x)) and the like keep their digits."""
     copies = clone_replace(outputs)  # rewriting works in place
     return rewrite_graph(copies, ("canonicalize", "stabilize", _NO_CHECKS))
@@ -157,9 +234,7 @@ def _is_looped(op: object) -> bool:
     return not (op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None))
 
 
-def _function(
-    inputs: list[Variable], outputs: list[Variable], mode: Mode
-) -> Callable[..., list[Array]]:
+def _function(inputs: list[Node], outputs: list[Node], mode: Mode) -> Callable[..., list[Array]]:
     return pytensor.function(
         inputs, outputs, mode, on_unused_input="ignore", allow_input_downcast=True
     )

@@ -10,15 +10,17 @@ guessed, from the draws' names, shapes and data, and none is weighted.
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..core.jackknife.mean_field import standardised
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS, own_dims, pooled
-from .bambi_model import BambiModel
+from .bambi_model import BambiModel, term_name
 from .likelihood import Likelihood
 from .posterior_variables import Variable, is_bambi, is_per_observation, variables_of
 from .term_labels import words_in
@@ -55,55 +57,51 @@ class GroupEffects:
 
 
 def effects_of_bambi(model: BambiModel) -> GroupEffects:
-    terms = model.group_terms
-    names = [term.alias or term.name for term in terms]
-    groupings = {term.term.factor.name: len(np.unique(term.group_index)) for term in terms}
-    return GroupEffects(names, {f"{name}_sigma" for name in names}, groupings)
+    names = [term_name(term) for term in model.group_terms]
+    return GroupEffects(names, {f"{name}_sigma" for name in names}, model.group_counts)
 
 
 def effects_of_model(model: "SampledModel") -> GroupEffects | None:
     """None if the graph cannot be evaluated at the draws, so that they must be guessed."""
-    from .graph_function import GRAPH_ERRORS, quietly  # loads PyTensor
-
     if model.bambi:
         return effects_of_bambi(model.bambi)
-    free = model.pymc.free_RVs
-    if not any(rv.ndim for rv in free):
-        return GroupEffects()
-    if not model.observed or any(rv.name not in model.posterior for rv in free):
-        return None
-    draws = model.posterior[[rv.name for rv in free]].transpose(*SAMPLE_DIMS, ...)
-    scales = {rv.name: model.scales_of(rv) for rv in free if rv.ndim}
     try:
-        with quietly():  # draws are mixed, so may leave the support
-            return _effects_of_graph(model.pointwise(), draws, scales)
-    except GRAPH_ERRORS:
+        densities = model.densities
+    except ValueError:
         return None
+    found = find_groupings(densities, model.observed)
+    return GroupEffects(
+        list(dict.fromkeys(grouping.variable for grouping in found)),
+        {name for grouping in found for name in densities.hyperparameters(grouping.variable)},
+        {grouping.dim: len(grouping.labels) for grouping in found},
+    )
 
 
-def _effects_of_graph(
-    pointwise: RowReader, draws: xr.Dataset, scales: Mapping[str, set[str]]
-) -> GroupEffects:
-    """The arrays along one of whose dimensions each row's likelihood follows a single entry.
+class Grouping(NamedTuple):
+    """A dimension of a free variable, along which each term follows a single entry."""
 
-    `draws` has every free variable, as chain x draw x ...; `scales` has each array's
-    hyperparameters.
-    """
-    point = {str(name): array[0, 0].values for name, array in draws.items()}
-    effects, groupings = [], {}
-    for name in scales:
-        moved = draws[name][-1, -1].values
-        fewest = FEWEST_POOLED if scales[name] else FEWEST_UNPOOLED
-        for axis, dim in enumerate(draws[name].dims[2:]):
-            if moved.shape[axis] < fewest:
+    variable: str
+    dim: str
+    labels: pd.Index
+    codes: Array  # (terms,): that entry's position, or -1 if the term follows none
+
+
+def find_groupings(model: "Densities", observed: Sequence[str]) -> list[Grouping]:
+    """Of the terms of these observed variables, in turn."""
+    found, point = [], model.point()
+    for name, draws in model.draws.items():
+        moved = _another_value(draws)
+        fewest = FEWEST_POOLED if model.hyperparameters(name) else FEWEST_UNPOOLED
+        for axis, dim in enumerate(own_dims(model.posterior[name])):
+            if not observed or moved.shape[axis] < fewest:
                 continue
-            entries = _entry_of_each_row(pointwise, point, name, moved, axis)
-            sizes = np.bincount(entries[entries >= 0]) if entries is not None else np.zeros(0)
+            codes = _entry_of_each_row(partial(model.joined, observed), point, name, moved, axis)
+            if codes is None:
+                continue
+            sizes = np.bincount(codes[codes >= 0])
             if np.count_nonzero(sizes) >= fewest and sizes.max() > 1:
-                effects.append(name)
-                groupings[str(dim)] = moved.shape[axis]
-    effects = list(dict.fromkeys(effects))
-    return GroupEffects(effects, {scale for name in effects for scale in scales[name]}, groupings)
+                found.append(Grouping(name, dim, model.posterior.get_index(dim), codes))
+    return found
 
 
 def _entry_of_each_row(
@@ -281,17 +279,12 @@ def find_latents(model: "Densities", likelihoods: list[Likelihood], units: Units
 
     for name in reversed(model.free):
         others = [*weighted, *(key for key in shapes if key != name and key not in weighted)]
-
-        def terms(at: Mapping[str, Array], others: list[str] = others) -> Array:
-            values = model.terms_at(at)
-            return np.concatenate([values[key].ravel() for key in others])
-
         moved = moves[name] = _another_value(model.draws[name])
-        links = _links(terms, point, name, moved)
+        links = _links(partial(model.joined, others), point, name, moved)
         targets = np.hstack([owners[key].reshape(n_partitions, -1) for key in others])
         by_entry, n_groups, largest_group = _owners(links, targets)
         owners[name] = _by_prior_term(by_entry, shapes[name])
-        is_pooled = bool(model.parents(name)) or name in model.scaled
+        is_pooled = bool(model.parents(name)) or name in model.scales
         is_grouped = n_groups >= (FEWEST_POOLED if is_pooled else FEWEST_UNPOOLED)
         label = name.removesuffix("_offset") if "|" in name else name
         if is_grouped and largest_group > 1:

@@ -21,6 +21,7 @@ _SLAB_VALUES = 2**23  # read at once
 _SUMMED_VALUES = 2**24  # draws x units, added up at once
 _SPOOLED_BYTES = 8 * _SUMMED_VALUES
 
+USE_MCMC = "use pm.sample (for Bambi, model.fit), and then robustify."
 NOT_POINTWISE = (
     "robustify needs one term for each independent row or cluster: write the likelihood that way, "
     "with any shared effects as parameters"

@@ -6,7 +6,6 @@ Only f, its gradient and the terms are compiled: second derivatives take far lon
 to difference.
 """
 
-import time
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import compress
@@ -15,41 +14,62 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.initial_point import make_initial_point_fn
-from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
-from pytensor.gradient import NullTypeGradError
-from pytensor.graph.traversal import ancestors
 
 from ..core.linalg import Array
-from ..core.solve.mode import Density, is_finite
+from ..core.solve.mode import Density, NoMode, is_finite
 from ..results.container import draw_coords, groups_of, make_container
 from ..results.robustified import BAMBI_ROWS, SAMPLE_DIMS
 from ..support.messages import listing, unknown_name
 from .graph import built, is_bounded, labelled, sources
-from .graph_function import AS_NUMPY, GraphFunction, quietly
+from .graph_function import GRAPH_ERRORS, GraphFunction, compiled, is_step, quietly, upstream
 from .latents import FEWEST_POOLED
-from .mode_findings import hierarchical, refusal, switch_point
+from .likelihood import USE_MCMC
 
-_STEPS = (
-    ps.LT,
-    ps.LE,
-    ps.GT,
-    ps.GE,
-    ps.Floor,
-    ps.Ceil,
-    ps.IntDiv,
-    ps.RoundHalfToEven,
-    ps.RoundHalfAwayFromZero,
-)
 _MOST_PARAMETERS = 1000
 _LONGEST_TRANSFORMED_STEP = 2.0
-# The graph runs as NumPy calls, unless all of those would take longer than compiling it.
-_SECONDS_OF_COMPILING, _ROWS_ALWAYS_COMPILED = 20, 200_000
+_VALUES_WORTH_COMPILING = 2**25  # the terms, over all the evaluations
+_OVERHEAD_OF_A_CALL = 1000  # in terms
+
+_CAUSES = {
+    "flat": "The model is not identified: its posterior is flat along a combination of {}. Remove "
+    "what is redundant or give it a proper prior.",
+    "rough": "The posterior is not smooth in {}, or is far from normal: it has kinks, jumps or an "
+    "edge near its mode, as with a Laplace density or a hard bound.",
+    "unbounded": "The search for a mode did not converge in {}. The posterior may have none, as "
+    "when a covariate separates the outcomes under a flat prior, or may not be smooth. Try proper "
+    "priors or other initvals.",
+}
+
+
+def no_mode(failure: NoMode, names: Array, stepped: list[str]) -> ValueError:
+    """`names` (k,) has each parameter's variable; the `stepped` ones pass through a step."""
+    if at_fault := [name for name in stepped if name in names[failure.mask]]:
+        return switch_point(at_fault)
+    return refusal(_CAUSES[failure.cause].format(listing(dict.fromkeys(names[failure.mask]))))
+
+
+def refusal(cause: str) -> ValueError:
+    return ValueError(f"{cause} For the model as it is, {USE_MCMC}")
+
+
+def switch_point(names: list[str]) -> ValueError:
+    return refusal(
+        f"The model is not smooth in {listing(names)}: the likelihood depends on a comparison or a "
+        "rounding of it, as at a switch point, so has jumps or kinks. Write a gradual change with "
+        "pm.math.sigmoid."
+    )
+
+
+def hierarchical(names: list[str]) -> ValueError:
+    return refusal(
+        f"The model is hierarchical: the spread or the centre of {listing(names)} is itself a "
+        "parameter. The mode of such a posterior is far from its mass, so sample does not apply."
+    )
 
 
 class LogPosterior:
@@ -90,15 +110,10 @@ class LogPosterior:
 
     def _check_steps(self) -> list[str]:
         """Those that the likelihood compares or rounds. With no other use, they lack a gradient."""
-        model, arguments = (
-            self.model,
-            [x for rv in self.model.observed_RVs for x in rv.owner.inputs],
-        )
-        graph = ancestors(arguments, blockers=model.basic_RVs)
-        steps = [
-            x for x in graph if x.owner and isinstance(getattr(x.owner.op, "scalar_op", 0), _STEPS)
-        ]
-        stepped, smooth = sources(model, steps), {*ancestors(arguments, [*model.basic_RVs, *steps])}
+        model = self.model
+        arguments = [x for rv in model.observed_RVs for x in rv.owner.inputs]
+        steps = list(filter(is_step, upstream(arguments, model.basic_RVs)))
+        stepped, smooth = sources(model, steps), {*upstream(arguments, [*model.basic_RVs, *steps])}
         if hidden := [rv.name for rv in stepped if rv not in smooth]:
             raise switch_point(hidden)
         return [rv.name for rv in stepped]
@@ -135,19 +150,12 @@ class LogPosterior:
         total = rewrite_pregrad((weights * terms).sum() + sum(own.sum() for own in every[count:]))
         try:
             gradient = pt.grad(total, theta, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError) as error:
+        except GRAPH_ERRORS as error:
             raise refusal("The model is not smooth: PyTensor has no gradient for it.") from error
-        options = {"allow_input_downcast": True, "on_unused_input": "ignore"}
         self.n_terms = len(GraphFunction({"theta": theta}, [terms]).at({"theta": self.start})[0])
-        graph = [theta, weights], [total, gradient, terms]
-        if self.n_terms < _ROWS_ALWAYS_COMPILED:
-            with pytensor.config.change_flags(cxx=""):  # or each folded constant is compiled
-                self._function = compile_graph(*graph, mode=AS_NUMPY, **options)
-            began, calls = time.process_time(), 100 + 15 * len(self.start) + 8 * n_refits
-            self.density(np.ones(self.n_terms)).evaluate(self.start)
-            if (time.process_time() - began) * calls < _SECONDS_OF_COMPILING:
-                return
-        self._function = compile_graph(*graph, **options)
+        calls = 100 + 15 * len(self.start) + 8 * n_refits
+        is_large = (self.n_terms + _OVERHEAD_OF_A_CALL) * calls > _VALUES_WORTH_COMPILING
+        self._function = compiled([theta, weights], [total, gradient, terms], is_large)
 
     def _check_start(self) -> None:
         evaluate = self.density(np.ones(self.n_terms)).evaluate
@@ -207,10 +215,8 @@ class LogPosterior:
         groups = {name: own for name, own in groups.items() if own}
         if not self.bambi:
             return groups
-        with quietly():  # Bambi moves the intercept to the uncentred covariates
-            return groups_of(
-                self.bambi.model.backend._clean_results(make_container(groups), True, False)
-            )
+        with quietly():
+            return groups_of(self.bambi.as_fitted(make_container(groups)))
 
 
 def _in_context() -> pm.Model:
