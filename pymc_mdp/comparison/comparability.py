@@ -13,16 +13,8 @@ from ..sampled.mean import LinearMean, UnreadableMean, mean_of_bambi
 from ..sampled.term_labels import Part, factors_of, parts_of, variables_in
 from ..support.messages import listing, warn
 from .matching import Candidate, CoefficientDraws, Matched
-from .outcomes import (
-    Agreement,
-    Outcomes,
-    Reference,
-    agreement,
-    difference,
-    observed_outcomes,
-    observes_our_estimates,
-)
-from .scale import Scale, exact_scale, guessed_scale
+from .outcomes import Outcomes, Reference, difference, observed_outcomes, observes_our_estimates
+from .scale import Scale, exact_scale
 
 _CONDITIONAL = (
     "It has group effects inside its link, so this coefficient holds within a group, and ours is "
@@ -32,7 +24,11 @@ _PASS_THE_MODEL = (
     "Its scale is unchecked: draws alone cannot rule out another unit, origin, coding or link. "
     "Passing the model, as (model, idata), settles it."
 )
-_NO_ROWS = "a result of fit does not hold its rows, and only their mean and sd can be compared"
+_NO_ROWS = "a result of fit does not hold its rows"
+_UNCONFIRMED_OUTCOMES = (
+    "A result of fit does not hold its rows, so the outcomes could not be checked. For a full "
+    "check, fit data in memory and keep the result's data groups."
+)
 # Looser than robustify's limits: the verdicts need a mean to one sd and an sd to a quarter.
 _LARGEST_R_HAT, _LEAST_ESS = 1.2, 20
 
@@ -109,7 +105,7 @@ def _among_sampled(matched: Matched) -> tuple[str, dict[str, Comparability]]:
 
 
 def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -> Comparability:
-    """Check the link and the outcomes, then the columns or else the draws, and then the terms."""
+    """Check the link and the outcomes, then the columns if there is a model, and then the terms."""
     result, shared = ours.result, [name for name in ours.result.names if name in found.entries]
     if observes_our_estimates(model.groups, result):
         return Comparability({}, caveats=_unmixed_chains(found))
@@ -124,10 +120,8 @@ def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -
     if mean and not other:
         forms = [mean] if mean.trials is None else [mean, mean.by_trial()]
         theirs = [Outcomes.from_values(form.y, form.counts) for form in forms] + theirs[1:]
-    is_known = theirs and ours.knows_its_outcomes and (not other or other.knows_its_outcomes)
-    outcomes = agreement(ours.outcomes, theirs) if is_known else None
     refusal = _other_family(ours, other) or _other_link(ours.link, mean) or _other_event(ours, mean)
-    if is_known and not refusal:
+    if theirs and not refusal:
         refusal = difference(ours.outcomes, theirs)
     if not refusal and ours.link == "logit" and found.effects.groupings:
         refusal = _CONDITIONAL
@@ -136,14 +130,11 @@ def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -
 
     scale = _scale(ours, mean, obstacle, found)
     caveats = [] if other else _unmixed_chains(found)
-    if scale.suspicion and not caveats:
-        caveats.append(
-            scale.suspicion + ("" if mean or obstacle else " Pass (model, idata) to settle it.")
-        )
     if mean and mean.caveat:
         caveats.append(f"It {mean.caveat}.")
-    if not (outcomes is Agreement.SAME or (ours.forms and (not other or other.forms))):
-        caveats.append(_unconfirmed_outcomes(outcomes))
+    has_moments = theirs and all(len(side[0].moments) for side in (ours.outcomes, theirs))
+    if not (has_moments or (ours.forms and other is None)):
+        caveats.append(_UNCONFIRMED_OUTCOMES)
     mismatches = _varying_rates(ours, found) | _other_terms(result, found, scale) | scale.mismatches
     mismatches = {name: reason for name, reason in mismatches.items() if name in found.entries}
     causes = prior_only(other.result) if other else {}
@@ -190,9 +181,8 @@ def _scale(
             return exact_scale(ours.forms, mean, pairs, bool(result.encoder.effects))
         except UnreadableMean as error:
             obstacle = str(error)
-    return guessed_scale(
-        ours, found, f"Its scale is unchecked, as {obstacle}." if obstacle else _PASS_THE_MODEL
-    )
+    reason = f"Its scale is unchecked, as {obstacle}." if obstacle else _PASS_THE_MODEL
+    return Scale(unchecked=dict.fromkeys(pairs, reason))
 
 
 def _other_family(ours: Reference, other: Reference | None) -> str | None:
@@ -217,19 +207,6 @@ def _other_event(ours: Reference, theirs: LinearMean | None) -> str | None:
     if theirs and ours.forms and np.array_equal(theirs.y, 1 - ours.forms[0].y):
         return "It counts the other level of the outcome as 1. Code the outcome alike in both."
     return None
-
-
-def _unconfirmed_outcomes(outcomes: Agreement | None) -> str:
-    state = "could not be checked"
-    if outcomes is Agreement.UNLESS_WEIGHTED:
-        state = (
-            "could not be confirmed: their mean or sd differs, so the models are not comparable "
-            "unless weights= explains it"
-        )
-    return (
-        f"A result of fit does not hold its rows, so the outcomes {state}. For a full check, fit "
-        "data in memory and keep the result's data groups."
-    )
 
 
 def _unmixed_chains(found: CoefficientDraws) -> list[str]:

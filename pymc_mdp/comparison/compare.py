@@ -70,7 +70,7 @@ def compare(
     others : dict
         By name, pairs ``(model, its result)`` from PyMC or Bambi, or results alone, of those or of
         `robustify` or `fit`. With the model, its link and each coefficient's unit, origin and
-        coding are checked exactly; draws alone show only evident differences.
+        coding are checked exactly; of draws alone, only the outcomes and the terms' names.
     names : dict, optional
         As in `align`.
     prob : float, default 0.95
@@ -191,8 +191,10 @@ def _judged(
             found.append(Doubt(check.missing_clusters))
         if verdict != "agrees" and any(doubt.changes_verdict for doubt in found):
             verdict += IN_DOUBT
-        reasons = [*(doubt.reason for doubt in found), *check.caveats, check.unchecked.get(name)]
-        return verdict, " ".join(filter(None, reasons))
+        reasons = [*(doubt.reason for doubt in found), *check.caveats]
+        if verdict != "agrees" and name in check.unchecked:
+            reasons.append(check.unchecked[name])
+        return verdict, " ".join(reasons)
 
     figures = _figures(theirs, ours)
     rows = [verdict_and_reason(*row) for row in figures[["shift", "sd_ratio"]].itertuples()]

@@ -43,7 +43,6 @@ class CoefficientDraws:
     entries: dict[str, Entry]  # by coefficient
     left_out: list[str] = field(default_factory=list)  # may be coefficients, but match none
     effects: GroupEffects = field(default_factory=GroupEffects)
-    noise_sd: float | None = None  # the posterior median of the errors' sd, if there is just one
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -78,12 +77,11 @@ def _coefficient_draws(
         related = read.hyperparameters | (effects.variables if groupings else set())
         effects = replace(read, hyperparameters=related, groupings=groupings)
     entries = _entries_by_coefficient(model, variables, pairs)
-    rest = [v for v in variables if v.name not in effects.variables and not _is_used(v, pairs)]
     # Beside our own `beta`, the other variables are what that is made from.
     left_out = [] if has_our_layout(posterior) else _left_out(variables, pairs, effects)
     if not entries:
         raise _nothing_matches(model, left_out, variables, known)
-    return CoefficientDraws(entries, left_out, effects, _noise_sd(rest))
+    return CoefficientDraws(entries, left_out, effects)
 
 
 def _warn_of_left_out(model: str, found: CoefficientDraws) -> None:
@@ -248,11 +246,6 @@ def _left_out(variables: list[Variable], pairs: Pairs, effects: GroupEffects) ->
         for entry in variable.entries
         if entry.label not in pairs
     ]
-
-
-def _noise_sd(rest: list[Variable]) -> float | None:
-    found = [variable for variable in rest if variable.is_noise and not variable.sizes]
-    return float(np.median(found[0].array.values)) if len(found) == 1 else None
 
 
 def _nothing_matches(

@@ -1,7 +1,6 @@
 """What a fit knows of its rows, and whether another model had the same outcomes, in any order."""
 
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -13,22 +12,14 @@ from ..results.result import DataUnavailable, Result
 from ..sampled.mean import LINK_OF_FAMILY, LinearMean
 
 _ROUNDING = 1e-4  # in sds; single precision and text files lose digits
-_WEIGHTED_MEAN_SDS = 1.0
-_WEIGHTED_SD_RATIO = 3.0
-
-
-class Agreement(IntEnum):
-    """The best first."""
-
-    SAME, UNLESS_WEIGHTED, DIFFERENT = range(3)
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """A model's outcomes: their values if it holds them, and at least their moments."""
+    """A model's outcomes: their values if it holds them, and at least their number."""
 
     n: int
-    moments: Array  # the root mean square; then the mean and sd, if known
+    moments: Array  # the root mean square, mean and sd, or as many of those as are known
     ranked: tuple[Array, Array] | None = None  # the distinct values in order, and their last ranks
 
     @classmethod
@@ -41,6 +32,8 @@ class Outcomes:
         return cls(round(totals.sum()), moments, (values, np.cumsum(totals)))
 
     def __str__(self) -> str:
+        if not len(self.moments):
+            return f"{self.n:,}"
         if len(self.moments) == 1:
             return f"{self.n:,} with root mean square {self.moments[0]:.4g}"
         mean = 0 if abs(self.moments[1]) < 1e-9 * self.moments[2] else self.moments[1]
@@ -88,17 +81,14 @@ class Reference:
             for counts in ([None] if form.counts is None else [form.counts, None])
         ]
 
-    @property
-    def knows_its_outcomes(self) -> bool:
-        """With absorbed effects and no rows, a result has only the moments within the levels."""
-        return bool(self.forms) or not self.result.encoder.effects
-
 
 def _outcome_moments(result: Result) -> Array:
     """The root mean square of y, then its mean and sd if there is an intercept.
 
-    They are weighted if the fit was, which a result without rows does not record.
+    There are none if the result has only weighted moments, or those within absorbed levels.
     """
+    if "weights" in result.attrs or result.mean_weight != 1 or result.encoder.effects:
+        return np.empty(0)
     spread = result.fingerprint[0, -1] / np.sqrt(result.attrs["n"])
     centring = result.closed_form.centring
     if not centring.intercept:
@@ -144,33 +134,21 @@ def _equals_estimates(observed: xr.DataArray, ours: Result) -> bool:
     return bool(np.isclose(observed.values.reshape(-1, 1), estimates, 1e-6, 0).any(axis=1).all())
 
 
-def agreement(ours: list[Outcomes], theirs: list[Outcomes]) -> Agreement:
-    """The best agreement between any of ours and any of theirs."""
-    return min(_agreement(left, right) for left in ours for right in theirs)
-
-
-def _agreement(left: Outcomes, right: Outcomes) -> Agreement:
+def _may_be_same(left: Outcomes, right: Outcomes) -> bool:
     if left.n != right.n:
-        return Agreement.DIFFERENT
+        return False
     if left.ranked and right.ranked:
         ranks = np.union1d(left.ranked[1], right.ranked[1])
         a, b = (values[last.searchsorted(ranks)] for values, last in (left.ranked, right.ranked))
-        is_same = np.allclose(a, b, 2e-7, _ROUNDING * left.moments[2])
-        return Agreement.SAME if is_same else Agreement.DIFFERENT
+        return np.allclose(a, b, 2e-7, _ROUNDING * left.moments[2])
     known = min(len(left.moments), len(right.moments))
     ours, theirs = left.moments[:known], right.moments[:known]
-    if np.allclose(ours, theirs, 2e-7, 1e-6 * ours[-1]):
-        return Agreement.SAME
-    spreads = sorted([ours[-1], theirs[-1]])
-    is_near = known == 1 or abs(ours[1] - theirs[1]) < _WEIGHTED_MEAN_SDS * spreads[1]
-    if is_near and spreads[1] < _WEIGHTED_SD_RATIO * spreads[0]:
-        return Agreement.UNLESS_WEIGHTED
-    return Agreement.DIFFERENT
+    return not known or np.allclose(ours, theirs, 2e-7, 1e-6 * ours[-1])
 
 
 def difference(ours: list[Outcomes], theirs: list[Outcomes]) -> str | None:
     """In words, if none of theirs can be any of ours."""
-    if agreement(ours, theirs) is not Agreement.DIFFERENT:
+    if any(_may_be_same(left, right) for left in ours for right in theirs):
         return None
     remedy = "Fit both to the same rows and the same outcome, in the same units."
     if str(theirs[0]) == str(ours[0]):

@@ -18,10 +18,6 @@ def compared(robust, other, names=None):
     return mdp.compare(robust, {"m": other}, names and {"m": names}).loc["m"]
 
 
-def without_sigma(draws):
-    return {name: values for name, values in draws.items() if name != "sigma"}
-
-
 def container(variables, y=None, coords=None, attrs=None, stored=None):
     """`variables` has flat draws, or (dimension, draws) for an array."""
     posterior = {}

@@ -265,7 +265,7 @@ def classical_pair(lwt):
 
 
 def test_what_the_draws_leave_unchecked_the_model_settles():
-    model, draws = classical_pair(1.3 * LWT)
+    model, draws = classical_pair(2 * LWT)
     assert "Passing the model" in compared(LINE, draws).at["lwt", "reason"]
     assert compared(LINE, (model, draws))["verdict"].tolist() == ["agrees", NOT, "agrees"]
     pd.testing.assert_frame_equal(
@@ -314,8 +314,8 @@ def test_a_mean_that_cannot_be_read_is_said_to_be_unchecked(likelihood, cause):
 
 def test_a_model_whose_data_were_set_again_is_not_trusted():
     model, _ = pymc_pair(lambda: normal(line(pm.Data("x", LWT))))
-    draws = linear_draws(BIRTHS[["lwt", "age"]].assign(lwt=1.3 * LWT), BWT)
-    table = compared(LINE, (model, container(draws, BWT, stored={"x": 1.3 * LWT})))
+    draws = linear_draws(BIRTHS[["lwt", "age"]].assign(lwt=2 * LWT), BWT)
+    table = compared(LINE, (model, container(draws, BWT, stored={"x": 2 * LWT})))
     assert "its data 'x' are no longer those sampled" in table.at["lwt", "reason"]
 
 

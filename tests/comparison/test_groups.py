@@ -41,15 +41,6 @@ def test_levels_in_their_own_order_agree(coords, names):
     assert set(table["verdict"]) == {"agrees"}
 
 
-@pytest.mark.parametrize(("coords", "names"), [(None, {"a": labels(SORTED)}), (SORTED, None)])
-def test_levels_in_the_wrong_order_are_not_swapped_in_silence(coords, names):
-    table = compared(MEANS, factorized(coords), names)
-    assert set(table["verdict"]) == {NOT}
-    assert table["reason"].str.contains("pd.factorize").all()
-    with pytest.warns(mdp.MDPWarning, match="pd.factorize"):
-        mdp.align({"r": MEANS, "m": factorized(coords)}, names and {"m": names})
-
-
 def test_an_array_under_a_wrong_prior_is_only_shifted():
     other = container({"a": ("group", draws_of(MEANS)[:800] * 0.9)}, MASS, {"group": SORTED})
     table, _ = messages(compared, MEANS, other)
@@ -67,7 +58,7 @@ def test_a_hierarchical_models_means_are_offered_for_names():
     with pytest.warns(mdp.MDPWarning, match="finer clusters"):
         compared(quiet_fit(flipper, MASS, cluster=np.arange(333) % 111), other, names)
     table = compared(quiet_fit(flipper, MASS, cluster=np.arange(333) % 37), other, names)
-    assert set(table["reason"]) == {""}
+    assert not table["reason"].str.contains("cluster=").any()
 
 
 @pytest.mark.parametrize("kind", ["whole", "reloaded", "selected", "dask", "without rows"])

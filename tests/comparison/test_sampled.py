@@ -35,12 +35,12 @@ def line_fit(x, y, slope_sd=20):
     with pm.Model() as model:
         mean = pm.Normal("Intercept", 0, 50) + pm.Normal(x.name, 0, slope_sd) * x.to_numpy()
         pm.Normal("y", mean, pm.HalfNormal("sigma", 10), observed=y)
-    return sample(model, **SHORT)
+    return model, sample(model, **SHORT)
 
 
 def assert_refused(robust, sampled, cause):
     assert compared(robust, sampled)["reason"].str.contains(cause).all()
-    for other in (sampled, without_data(sampled)):
+    for other in (sampled, (sampled[0], without_data(sampled[1]))):
         assert set(compared(robust, other)["verdict"]) == {NOT}
     for function in (mdp.align, mdp.plot_forest):
         with pytest.warns(mdp.MDPWarning, match=NOT):
@@ -48,10 +48,10 @@ def assert_refused(robust, sampled, cause):
 
 
 def test_a_logistic_model():
-    sampled = bambi_fit("am ~ wt", CARS, family="bernoulli")
+    sampled = bambi_pair("am ~ wt", CARS, family="bernoulli")
     assert_refused(quiet_fit("am ~ wt", data=CARS), sampled, "logit")
     robust = quiet_fit("am ~ wt", data=CARS, family="bernoulli")
-    assert NOT not in set(compared(robust, sampled)["verdict"])  # its priors are not a probit
+    assert NOT not in set(compared(robust, sampled)["verdict"])
 
 
 def test_a_logged_outcome_on_fewer_rows():

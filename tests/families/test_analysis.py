@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-import statsmodels.api as sm
 from scipy import special, stats
 
 import pymc_mdp as mdp
@@ -14,10 +13,8 @@ from tests.comparison.posteriors import (
     compared,
     container,
     glm_draws,
-    linear_draws,
-    standardised,
 )
-from tests.families.data import COVARIATES, FORMULAS, OUTCOMES, PEERS, PEOPLE, peer_fit
+from tests.families.data import COVARIATES, FORMULAS, PEERS, PEOPLE, peer_fit
 from tests.helpers import SEED, closed, draws_of, quiet_fit, with_ones
 
 each_family = pytest.mark.parametrize("family", FORMULAS)
@@ -149,26 +146,7 @@ def test_the_plotted_curve_is_the_prediction_at_typical_values(family):
 
 
 HIE = mdp.datasets.load("randhie").iloc[::5].assign(visited=lambda rows: 1.0 * (rows["mdvis"] > 0))
-X, LINKS = HIE[COVARIATES], sm.families.links
-
-
-@pytest.mark.parametrize(
-    ("family", "draws", "cause"),
-    [
-        ("bernoulli", lambda y: glm_draws(X, y, sm.families.Binomial(LINKS.Probit())), "probit"),
-        ("bernoulli", lambda y: glm_draws(X, y, sm.families.Binomial(LINKS.CLogLog())), "log-log"),
-        ("bernoulli", lambda y: linear_draws(X, y), "identity"),
-        ("bernoulli", lambda y: glm_draws(X, 1 - y, PEERS["bernoulli"]), "other level"),
-        ("bernoulli", lambda y: glm_draws(standardised(X), y, PEERS["bernoulli"]), "standardised"),
-        ("poisson", lambda y: linear_draws(X, y), "identity"),
-        ("poisson", lambda y: glm_draws(standardised(X), y, PEERS["poisson"]), "standardised"),
-    ],
-)
-def test_a_model_on_another_scale_is_not_comparable(family, draws, cause):
-    y = HIE[OUTCOMES[family]]
-    table = compared(fitted(family, HIE), container(draws(y), y))
-    assert set(table["verdict"]) == {NOT}
-    assert table["reason"].str.contains(cause).all()
+X = HIE[COVARIATES]
 
 
 def test_a_model_on_our_scale_is_judged():
