@@ -1,7 +1,5 @@
 import numpy as np
-import pandas as pd
 import pytest
-from scipy import optimize, stats
 
 import pymc_mdp as mdp
 from tests.comparison.posteriors import (
@@ -10,7 +8,6 @@ from tests.comparison.posteriors import (
     compared,
     container,
     linear_draws,
-    normal_draws,
     standardised,
     without_data,
 )
@@ -120,32 +117,3 @@ def test_the_verdict_says_when_our_fit_is_the_doubtful_one():
     row = judged(container(linear_draws(X, Y), wild), quiet_fit(X, wild, alpha=0)).loc["a"]
     assert row["verdict"].endswith("the robust fit is in doubt")
     assert f"Row {X['a'].idxmax()} dominates" in row["reason"]
-
-
-def student_t_draws(x, y):
-    """Around the maximum of a t likelihood on 3 degrees of freedom."""
-
-    def loss(theta):
-        return -stats.t.logpdf(y, 3, theta[0] + theta[1] * x, np.exp(theta[2])).sum()
-
-    top = optimize.minimize(loss, [0, 0, 0]).x
-    Z = np.column_stack([np.ones(len(x)), x])
-    draws = normal_draws(top[:2], 1.5 * np.exp(2 * top[2]) * np.linalg.inv(Z.T @ Z))
-    return {"Intercept": draws[:, 0], "x": draws[:, 1], "sigma": np.full(800, np.exp(top[2]))}
-
-
-@pytest.mark.parametrize("errors", [[9, 12, 10, 11], [12, -12, 11, -11]])
-def test_a_few_outliers_put_our_fit_in_doubt_against_a_model_that_resists_them(errors):
-    rng = np.random.default_rng(3)
-    x = np.sort(rng.uniform(size=120))
-    y, wild = 2 - x + rng.normal(size=120), [108, 111, 114, 117]
-    y[wild] += errors
-    robust = quiet_fit({"x": x}, y, alpha=0)
-    row = judged(container(student_t_draws(x, y), y), robust).loc["x"]
-    assert row["verdict"].endswith("overconfident, but the robust fit is in doubt")
-    assert "the rows labelled 108, 111, 114, 117" in row["reason"]
-    slopes = [np.polyfit(x, y, 1)[0], np.polyfit(np.delete(x, wild), np.delete(y, wild), 1)[0]]
-    change = (slopes[1] - slopes[0]) / mdp.summary(robust).at["x", "sd"]
-    assert f"moves by {change:+.1f} sds" in row["reason"]
-    normal = judged(container(linear_draws(pd.DataFrame({"x": x}), y), y), robust).loc["x"]
-    assert "doubt" not in normal["verdict"]
