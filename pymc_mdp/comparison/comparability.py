@@ -59,7 +59,9 @@ def checked_against_each_other(matched: Matched) -> dict[str, Comparability]:
     models = matched.models
     if len(models) == 1:
         return {}
-    if fits := {name: Reference(Result(own.idata)) for name, own in models.items() if own.is_fit}:
+    if fits := {
+        name: Reference(Result(model.idata)) for name, model in models.items() if model.is_fit
+    }:
         base = next((name for name in fits if fits[name].forms), next(iter(fits)))
         checks = {
             name: checked_against(fits[base], matched, name) for name in models if name != base
@@ -78,7 +80,7 @@ def checked_against_each_other(matched: Matched) -> dict[str, Comparability]:
 
 def _among_sampled(matched: Matched) -> tuple[str, dict[str, Comparability]]:
     """The first model that has observed data, and those that differ from it."""
-    observed = {name: observed_outcomes(own.groups) for name, own in matched.models.items()}
+    observed = {name: observed_outcomes(model.groups) for name, model in matched.models.items()}
     base = next((name for name in observed if observed[name]), next(iter(observed)))
     mismatches, means = {}, {}
     for name, found in matched.found.items():
@@ -91,17 +93,19 @@ def _among_sampled(matched: Matched) -> tuple[str, dict[str, Comparability]]:
     if len(means) > 1:  # then the first that came with its model stands in for a fit
         base, *others = means
         first, entries = means[base], matched.found[base].entries.items()
-        columns = {k: first.columns[own.label] for k, own in entries if own.label in first.columns}
+        columns = {
+            k: first.columns[entry.label] for k, entry in entries if entry.label in first.columns
+        }
         for name in others:
             theirs = matched.found[name].entries
-            shared = {label: own.label for label, own in theirs.items() if label in columns}
+            shared = {label: entry.label for label, entry in theirs.items() if label in columns}
             if link := _other_link(first.link, means[name]):
                 mismatches[name] = dict.fromkeys(theirs, link)
             elif shared and all(np.isfinite(column).all() for column in columns.values()):
                 with suppress(UnreadableMean):
                     forms = [replace(first, columns=columns)]
                     mismatches[name] = exact_scale(forms, means[name], shared).mismatches
-    return base, {name: Comparability(own) for name, own in mismatches.items()}
+    return base, {name: Comparability(reasons) for name, reasons in mismatches.items()}
 
 
 def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -> Comparability:
@@ -254,7 +258,9 @@ def _varying_rates(ours: Reference, found: CoefficientDraws) -> dict[str, str]:
 
 def _other_terms(result: Result, found: CoefficientDraws, scale: Scale) -> dict[str, str]:
     """By its name, a variable is in another form, as `log(x)`, which moves the terms beside it."""
-    entries = {name: own for name, own in found.entries.items() if own.label not in scale.spanned}
+    entries = {
+        name: entry for name, entry in found.entries.items() if entry.label not in scale.spanned
+    }
     labels = [*entries, *(label for label in found.left_out if label not in scale.spanned)]
     unpaired = [label for label in result.names if label not in found.entries]
     only_ours = _parts(unpaired) - _parts(labels)

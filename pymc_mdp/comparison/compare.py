@@ -233,7 +233,7 @@ def verdicts_of(matched: Matched, tables: dict[str, pd.DataFrame]) -> Verdicts:
     fits = [name for name, model in matched.models.items() if model.is_fit]
     reference = next((name for name in fits if name not in {*checks, *matched.renamed}), None)
     if reference is None or not checks:
-        reference, found = None, _of_robustify(matched, tables)
+        reference, found = None, _robustify_verdicts(matched, tables)
     else:
         doubts = _Doubts(Result(matched.models[reference].idata))
         for model, check in checks.items():
@@ -248,7 +248,9 @@ def verdicts_of(matched: Matched, tables: dict[str, pd.DataFrame]) -> Verdicts:
     return Verdicts(remarkable, reference)
 
 
-def _of_robustify(matched: Matched, tables: dict[str, pd.DataFrame]) -> dict[tuple[str, str], str]:
+def _robustify_verdicts(
+    matched: Matched, tables: dict[str, pd.DataFrame]
+) -> dict[tuple[str, str], str]:
     """Each is about the model before widening, so goes to that model if it is among the others."""
     widened = [name for name, model in matched.models.items() if model.is_widened]
     found = {}

@@ -72,7 +72,9 @@ def _coefficient_draws(
         pairs = _pymc_pairs(variables, known, pairs, has_our_layout(posterior))
         effects = _pymc_effects(groups, variables, known, pairs)
     if read:  # the guess still serves to pass over Deterministics made of them
-        dims = {dim for own in variables if _is_used(own, pairs) for dim in own.sizes}
+        dims = {
+            dim for variable in variables if _is_used(variable, pairs) for dim in variable.sizes
+        }
         groupings = {name: size for name, size in read.groupings.items() if name not in dims}
         related = read.hyperparameters | (effects.variables if groupings else set())
         effects = replace(read, hyperparameters=related, groupings=groupings)
@@ -214,9 +216,11 @@ def _pymc_effects(
     counts = {len(absent), len(slopes)} if slopes else set()
     dims = {dim for variable in used for dim in variable.sizes}
     rest = [
-        own
-        for own in unmatched
-        if own.is_scale or not own.sizes or not (own.sizes.keys() <= dims or own.size in counts)
+        variable
+        for variable in unmatched
+        if variable.is_scale
+        or not variable.sizes
+        or not (variable.sizes.keys() <= dims or variable.size in counts)
     ]
     return guess_group_effects(groups, rest, are_no_coefficients=True)
 
@@ -442,8 +446,8 @@ def match_models(given: Models, names: Names, first: Result | None = None) -> Ma
 def match_quietly(given: Models, names: Names, first: Result | None = None) -> Matched:
     mappings = _checked_names(given, names)
     models = {name: Candidate(name, model) for name, model in given.items()}
-    own = None if first or mappings else _by_own_labels(models)
-    labels, found = own or _by_coefficient(models, mappings, first)
+    by_entry = None if first or mappings else _by_entry_labels(models)
+    labels, found = by_entry or _by_coefficient(models, mappings, first)
     renamed = {model for model, mapping in mappings.items() if mapping}
     return Matched(models, labels, {model: found[model] for model in models}, renamed)
 
@@ -475,7 +479,9 @@ def _checked_names(models: object, names: Names) -> Mapping[str, Mapping[str, An
 def _by_coefficient(
     models: dict[str, Candidate], mappings: Mapping[str, Mapping[str, Any]], first: Result | None
 ) -> tuple[list[str], dict[str, CoefficientDraws]]:
-    results = [first] if first else [Result(own.idata) for own in models.values() if own.is_fit]
+    results = (
+        [first] if first else [Result(model.idata) for model in models.values() if model.is_fit]
+    )
     # Coefficients that were selected away are matched, as the checks need them, but not shown.
     known = dict.fromkeys(name for result in results for name in result.names)
     shown = dict.fromkeys(name for r in results for name in r.fit["coef"].values.tolist())
@@ -494,15 +500,15 @@ def _naming_order(posterior: xr.Dataset) -> int:
     return 0 if has_our_layout(posterior) else 1 if is_bambi(posterior) else 2
 
 
-def _by_own_labels(
+def _by_entry_labels(
     models: dict[str, Candidate],
 ) -> tuple[list[str], dict[str, CoefficientDraws]] | None:
     """Results of `robustify` share ArviZ's labels with the models that they came from.
 
     None unless there is such a result, none of `fit`, and every model has some of the labels.
     """
-    widened = [own.groups["posterior"] for own in models.values() if own.is_widened]
-    if not widened or any(own.is_fit for own in models.values()):
+    widened = [model.groups["posterior"] for model in models.values() if model.is_widened]
+    if not widened or any(model.is_fit for model in models.values()):
         return None
     arrays = [array for posterior in widened for array in posterior.values()]
     labels = dict.fromkeys(label for array in arrays for label in entry_labels(array))

@@ -48,19 +48,18 @@ def same_rows(
     forms: list[LinearMean], theirs: LinearMean, pairs: dict[str, str]
 ) -> Iterator[tuple[LinearMean, LinearMean]]:
     """Our rows and the model's, in one order: as they come, or by their outcomes and columns."""
-    for mine, own in product(
-        forms, [theirs] if theirs.trials is None else [theirs, theirs.by_trial()]
-    ):
-        if len(own.y) == len(mine.y) and _is_same(own.y, mine.y):
-            yield mine, own
-            if all(_is_same(own.columns[pairs[name]], mine.columns[name]) for name in pairs):
+    their_forms = [theirs] if theirs.trials is None else [theirs, theirs.by_trial()]
+    for ours, model in product(forms, their_forms):
+        if len(model.y) == len(ours.y) and _is_same(model.y, ours.y):
+            yield ours, model
+            if all(_is_same(model.columns[pairs[name]], ours.columns[name]) for name in pairs):
                 continue
         for names in ([], list(pairs)):
-            our_keys = _keys([mine.y, *(mine.columns[name] for name in names)])
-            their_keys = _keys([own.y, *(own.columns[pairs[name]] for name in names)])
-            rows = _paired(mine, our_keys, own, their_keys)
-            if rows is not None and _is_same(own.y, mine.y[rows]):
-                yield mine.taken(rows), own
+            our_keys = _keys([ours.y, *(ours.columns[name] for name in names)])
+            their_keys = _keys([model.y, *(model.columns[pairs[name]] for name in names)])
+            rows = _paired(ours, our_keys, model, their_keys)
+            if rows is not None and _is_same(model.y, ours.y[rows]):
+                yield ours.taken(rows), model
                 break
 
 
@@ -74,7 +73,7 @@ def _keys(columns: list[Array]) -> Array:
     return ranks
 
 
-def _paired(mine: LinearMean, our_keys: Array, own: LinearMean, their_keys: Array) -> Array | None:
+def _paired(fit: LinearMean, our_keys: Array, model: LinearMean, their_keys: Array) -> Array | None:
     """Our row for each of the model's, if rows with one key are the same in all our columns."""
     (keys, first, ours), (others, _, theirs) = (
         np.unique(side, return_index=True, return_inverse=True, axis=0)
@@ -83,8 +82,8 @@ def _paired(mine: LinearMean, our_keys: Array, own: LinearMean, their_keys: Arra
     ours, theirs = ours.ravel(), theirs.ravel()
     if not np.array_equal(keys, others):
         return None
-    is_as_many = np.allclose(np.bincount(ours, mine.counts), np.bincount(theirs, own.counts))
-    parts = [*mine.columns.values(), mine.offset]
+    is_as_many = np.allclose(np.bincount(ours, fit.counts), np.bincount(theirs, model.counts))
+    parts = [*fit.columns.values(), fit.offset]
     is_clear = all(part is None or np.array_equal(part, part[first][ours]) for part in parts)
     return first[theirs] if is_as_many and is_clear else None
 
@@ -120,7 +119,7 @@ class _Relation:
         if not entries:
             return {}
         T = np.column_stack([self.theirs[entry] for entry in entries])
-        level = [np.ones(len(T))] * has_effects  # which absorbed effects span
+        level = [np.ones(len(T))] if has_effects else []  # which absorbed effects span
         X = np.column_stack([*self.ours.values(), *level]).astype(float, copy=False)
         lengths = np.linalg.norm(X, axis=0).clip(1e-300)
         X /= lengths
@@ -145,13 +144,15 @@ class _Relation:
         for name, entry in self.pairs.items():
             row = {entry: 1.0} | {other: column[name] for other, column in scale.spanned.items()}
             causes = [other for other in row if row[other] and other != entry]
-            if causes := [entry] * bool(abs(row[entry] - 1) > self.slack) + causes:
+            if abs(row[entry] - 1) > self.slack:
+                causes.insert(0, entry)
+            if causes:
                 words = " ".join(dict.fromkeys(map(self._cause, causes[:_MOST_TERMS])))
                 scale.mismatches[name] = (
                     f"{words} So ours is its {_sum(row, self.indirect)}. {_ALIKE}"
                 )
         for entry in (entry for entry in differing if entry not in scale.spanned):
-            for name, reason in self._of_another_variable(entry).items():
+            for name, reason in self._unspanned_reasons(entry).items():
                 if has_effects:
                     scale.unchecked[name] = f"{reason} The absorbed effects may make up for it."
                 else:
@@ -161,7 +162,7 @@ class _Relation:
             scale.unchecked.update(dict.fromkeys(_moved_by_origin(self.ours), note))
         return scale
 
-    def _of_another_variable(self, entry: str) -> dict[str, str]:
+    def _unspanned_reasons(self, entry: str) -> dict[str, str]:
         column = self.theirs[entry]
         if not entry:
             reason = f"Its offset differs from ours, by up to {np.abs(column).max():.3g}."
@@ -217,8 +218,9 @@ def _sum(row: dict[str, float], indirect: frozenset[str]) -> str:
             size = f"{abs(weight):.4g}"
             term = size if not entry else repr(entry) if size == "1" else f"{size} * {entry!r}"
             terms.append(f"{'-' if weight < 0 else '+'} {term}")
-    shown = [*terms[:_MOST_TERMS], *["and more"] * (len(terms) > _MOST_TERMS)]
-    return " ".join(shown).removeprefix("+ ") or "0"
+    if len(terms) > _MOST_TERMS:
+        terms[_MOST_TERMS:] = ["and more"]
+    return " ".join(terms).removeprefix("+ ") or "0"
 
 
 def _moved_by_origin(columns: dict[str, Array], name: str | None = None) -> set[str]:

@@ -12,17 +12,15 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.moments.means import mean as expected_value
-from pytensor.compile.mode import Mode
-from pytensor.graph.traversal import ancestors
 
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS
 from ..support.messages import listing
 from .graph import SampledModel, is_bounded, sources, value_of
+from .graph_function import GraphFunction
 from .mean import LINKS, LinearMean, UnreadableMean, linked
 from .posterior_variables import Entry, Variable
 
@@ -46,18 +44,16 @@ class GraphMean:
             raise UnreadableMean(f"its data {name!r} are no longer those sampled")
         if not self.model.observed_RVs:
             raise UnreadableMean("it has no observed variable")
+        self._data = {
+            rv.name: value_of(self.model.rvs_to_values[rv]) for rv in self.model.observed_RVs
+        }
 
     def _compiled(self, outputs: list[pt.TensorVariable]) -> Function:
-        """Run in Python, as there are too few calls to pay for C."""
-        inputs = self._sources(outputs)
-        if lost := [rv.name for rv in inputs if rv.name not in self.posterior]:
+        """Where an outcome is itself a covariate, its observed values stand for it."""
+        if lost := [rv.name for rv in self._sources(outputs) if rv.name not in self.posterior]:
             raise UnreadableMean(f"the posterior lacks {listing(lost)}")
-        used = set(ancestors(outputs, blockers=inputs))
-        data = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs if rv in used}
-        function = pytensor.function(
-            inputs, outputs, Mode("py", "fast_compile"), givens=data, allow_input_downcast=True
-        )
-        return lambda point: function(*(point[rv.name] for rv in inputs))
+        function = GraphFunction({rv.name: rv for rv in self.model.basic_RVs}, outputs)
+        return lambda point: function.at(self._data | point)
 
     def _outcomes(
         self, observed: Sequence[pt.TensorVariable]
@@ -67,7 +63,7 @@ class GraphMean:
             means = [expected_value(rv) for rv in observed]
         except _NO_EXPECTATION as error:
             raise UnreadableMean("PyMC cannot give the mean of its likelihood") from error
-        values = [value_of(self.model.rvs_to_values[rv]) for rv in observed]
+        values = [self._data[rv.name] for rv in observed]
         has_trials = [isinstance(rv.owner.op, pm.Binomial | pm.BetaBinomial) for rv in observed]
         counts = [
             rv.owner.op.dist_params(rv.owner)[0] if has else pt.constant(1)
@@ -153,7 +149,7 @@ class _Probe:
         self.start, self.followers = start, followers
         self.mean, self.coefficients = mean, coefficients
         self.base, self.origin = mean(start), coefficients(start)
-        self.own: list[Point] = []  # the moves that change a coefficient
+        self.direct: list[Point] = []  # the moves that change a coefficient
         self.further: dict[str, Point] = {}  # the others, by label
         rng = np.random.default_rng(0)
         for name, value in start.items():
@@ -169,7 +165,7 @@ class _Probe:
             for position, entry in enumerate(Variable(name, array).entries):
                 move = {name: steps * (np.arange(value.size) == position).reshape(value.shape)}
                 if self._moves_a_coefficient(move):
-                    self.own.append(move)
+                    self.direct.append(move)
                 else:
                     self.further[entry.label] = move
 
@@ -183,9 +179,9 @@ class _Probe:
         return not np.array_equal(self.coefficients(self._moved(move)), self.origin)
 
     def _joint_moves(self) -> Iterator[Point]:
-        for shares in np.random.default_rng(0).uniform(0.5, 2, (_JOINT_MOVES, len(self.own))):
+        for shares in np.random.default_rng(0).uniform(0.5, 2, (_JOINT_MOVES, len(self.direct))):
             joint: Point = {}
-            for share, move in zip(shares, self.own, strict=True):
+            for share, move in zip(shares, self.direct, strict=True):
                 joint |= {name: joint.get(name, 0) + share * step for name, step in move.items()}
             yield joint
 
@@ -193,10 +189,10 @@ class _Probe:
         return linked(link, means) - linked(link, self.base)
 
     def columns(self, labels: list[str]) -> tuple[str, dict[str, Array]]:
-        points = [self._moved(move) for move in [*self.own, *self._joint_moves()]]
+        points = [self._moved(move) for move in [*self.direct, *self._joint_moves()]]
         means = np.array([self.mean(point) for point in points])  # moves x rows
         moves = np.array([self.coefficients(point) - self.origin for point in points])
-        single, units = slice(len(self.own)), np.abs(moves).max(axis=0)
+        single, units = slice(len(self.direct)), np.abs(moves).max(axis=0)
         if not units.all() or np.linalg.matrix_rank(moves[single] / units, 1e-9) < len(labels):
             raise UnreadableMean("the matched variables cannot be moved one at a time")
         inverse, fits = np.linalg.pinv(moves[single] / units) / units[:, None], {}
@@ -224,10 +220,10 @@ class _Probe:
 
     def offset(self, link: str, columns: list[Array], constrained: set[str]) -> Array | None:
         """What is left of link(E y) with the further terms at zero, if they can be put there."""
-        is_own = {name: np.zeros(value.shape, bool) for name, value in self.start.items()}
-        for move in self.own:
+        is_direct = {name: np.zeros(value.shape, bool) for name, value in self.start.items()}
+        for move in self.direct:
             for name, step in move.items():
-                is_own[name] = is_own[name] | (step != 0)
+                is_direct[name] = is_direct[name] | (step != 0)
         rests = []
         for share in (1.0, 0.9):  # a constrained variable must make no difference
             point = dict(self.start)
@@ -236,7 +232,7 @@ class _Probe:
                     rest = share * value if name in constrained else 0 * value
                     if name in self.followers and name not in constrained:
                         rest = rest + self.followers[name](point)[0]
-                    point[name] = np.where(is_own[name], value, rest)
+                    point[name] = np.where(is_direct[name], value, rest)
             eta = linked(link, self.mean(point))
             rests.append(eta - self.coefficients(point) @ np.array(columns))
         usable = np.isfinite(rests).all(axis=0)

@@ -61,13 +61,13 @@ def warn_of_mixed_estimands(result: Result, treatment: str, masks: Array) -> Non
     """Each mask picks the coefficients of one regression."""
     sometimes_out = set(compress(result.names, ~masks.all(axis=0)))
     terms, variables = result.encoder.terms, result.encoder.term_variables()
-    own = next(variables.get(term, set()) for term in terms if treatment in terms[term])
+    its_variables = next(variables.get(term, set()) for term in terms if treatment in terms[term])
     defining = [
         term
         for term, columns in terms.items()
         if sometimes_out.intersection(columns)
         and (
-            variables.get(term, set()) & own
+            variables.get(term, set()) & its_variables
             or stands_in_for_intercept(result, result.columns_of(term, "adjuster"))
         )
     ]
