@@ -1,8 +1,6 @@
 """Work on integer codes: sums within their groups, and the cells and components of pairs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -39,10 +37,8 @@ class GroupSums:
     def of(cls, codes: Array, values: Array, n_groups: int, is_large: bool) -> "GroupSums":
         """From codes (n,) and values (n, m). `is_large` is the block's."""
         low, high = int(codes.min()), int(codes.max()) + 1
-        if high - low > len(codes):
+        if high - low >= len(codes):
             return cls([(codes, values)], n_groups, is_large)
-        if high - low == len(codes) and (codes[1:] > codes[:-1]).all():  # as in a series
-            return cls([(slice(low, high), values)], n_groups, is_large)
         sums = np.zeros((high - low, values.shape[1]))
         _add_by_group(codes - low, values, sums, is_large)
         return cls([(slice(low, high), sums)], n_groups, is_large)
@@ -55,34 +51,13 @@ class GroupSums:
 
     def dense(self) -> Array:
         """(groups, m)."""
-        first = self.parts[0][1]
-        is_sliced = all(isinstance(groups, slice) for groups, _ in self.parts)
-        order: Any = "F" if is_sliced and first.flags.f_contiguous else "C"
-        total = np.zeros((self.n_groups, first.shape[1]), order=order)
+        total = np.zeros((self.n_groups, self.parts[0][1].shape[1]))
         for groups, values in self.parts:
             if isinstance(groups, slice):
                 total[groups] += values
             else:
                 _add_by_group(groups, values, total, self.is_large)
         return total
-
-    def reader(self) -> Callable[[slice], Array]:
-        """What gives the sums of some consecutive groups, if possible with no copy of them all."""
-        runs = [(own.start or 0, values) for own, values in self.parts if isinstance(own, slice)]
-        if len(runs) < len(self.parts):
-            return self.dense().__getitem__
-
-        def between(groups: slice) -> Array:
-            like = runs[0][1]
-            total = np.zeros_like(like, shape=(groups.stop - groups.start, like.shape[1]))
-            for start, values in runs:
-                low, high = max(start, groups.start), min(start + len(values), groups.stop)
-                if low < high:
-                    places = slice(low - groups.start, high - groups.start)
-                    total[places] += values[low - start : high - start]
-            return total
-
-        return between
 
 
 def _add_by_group(codes: Array, values: Array, total: Array, is_large: bool) -> None:
@@ -100,15 +75,6 @@ def as_slice(positions: Array) -> Array | slice:
     could_be = len(positions) and positions[-1] - positions[0] == len(positions) - 1
     is_run = could_be and (positions[1:] > positions[:-1]).all()
     return slice(positions[0], positions[-1] + 1) if is_run else positions
-
-
-def place_rows(codes: Array, values: Array, table: Array, is_large: bool) -> None:
-    """Write each row of values (n, m) to the row of the table that its own code (n,) names."""
-    places = as_slice(codes)
-    if is_large and not isinstance(places, slice):
-        kernels.place_rows(kernels.in_range(codes, len(table)), values, table)
-    else:
-        table[places] = values
 
 
 def occurring(codes: Array, size: int) -> Array:

@@ -35,15 +35,6 @@ def add_by_group(codes: Array, values: Array, total: Array) -> None:
                 total[group, k] += tile[i, k]
 
 
-@compiled("code1 float2 out:float2")
-def place_rows(codes: Array, values: Array, table: Array) -> None:
-    """Write each row of values (n, m) to its code's row of the table."""
-    for i in range(len(codes)):
-        row = table[codes[i]]
-        for k in range(len(row)):
-            row[k] = values[i, k]
-
-
 @compiled("float2 float1 float1 float1 code2 code1 out:float2 out:float1")
 def add_by_level(
     X: Array,
@@ -102,26 +93,3 @@ def subtract_effects(
             effects, codes = table[k, firsts[j] :], levels[:, j]
             for i in range(len(y)):
                 left[i] -= effects[codes[i]]
-
-
-@compiled("float1 out:float3")
-def decay(rho: Array, series: Array) -> None:
-    """In each series (T, m) of the stack, add rho[0] times each row to the next, in turn."""
-    factor = rho[0]
-    for own in series:
-        for t in range(1, len(own)):
-            earlier, row = own[t - 1], own[t]
-            for k in range(len(row)):
-                row[k] += factor * earlier[k]
-
-
-@compiled("code1 code1 packed:float2 packed:float2 out:float2")
-def add_by_node(pieces: Array, places: Array, weights: Array, values: Array, sums: Array) -> None:
-    """Add each row of values (n, m) to its piece's nodes, by its row of weights (places, nodes)."""
-    nodes = np.uintp(weights.shape[1])
-    for i in range(len(pieces)):
-        first, place = pieces[i] * nodes, places[i]
-        for node in range(nodes):
-            weight, row = weights[place, node], first + np.uintp(node)
-            for k in range(values.shape[1]):
-                sums[row, k] += weight * values[i, k]

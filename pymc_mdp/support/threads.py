@@ -23,11 +23,6 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-@cache
-def blas_architectures() -> set[str | None]:
-    return {library.get("architecture") for library in _blas().info()}
-
-
 def _allowed_workers() -> int:
     """The user's BLAS thread limit is taken as the limit on our threads too."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

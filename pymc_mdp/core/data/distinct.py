@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ..codes import sorted_distinct
 from ..linalg import Array
@@ -21,7 +20,7 @@ def count_distinct(rows: Rows) -> int:
         rows = ArrayRows(less_offset(rows.whole()))
     if _has_distinct_column(rows.whole()):
         return rows.size
-    return len(pd.unique(np.concatenate(rows.total(lambda block: [row_hashes(block)]))))
+    return len(sorted_distinct(np.concatenate(rows.total(lambda block: [row_hashes(block)]))))
 
 
 def _is_distinct(values: Array) -> bool:
