@@ -11,9 +11,9 @@ from ..core.linalg import EPSILON, Array
 DesignAt = Callable[[Array, Any], Array]
 
 _FIRST_STEP = 2.0**-15  # of the variable's range
-_SHRINKAGE, _MOST_STEPS = 8, 11
+_SHRINKAGE = 8
 _AGREEMENT = 1e-5  # of two steps' estimates; the error of the finer is far smaller
-_GRID_POINTS, _ZOOMS = 257, 5
+_GRID_POINTS = 257
 _SMALLEST_JUMP = 1e-4  # of all that a column moves
 
 
@@ -34,7 +34,9 @@ def derivative(design_at: DesignAt, rows: Array, x: Array, ends: tuple[float, fl
     slope, bend, _ = _parabola(design_at, rows, x, ends, step)
     typical = np.abs(np.nan_to_num(slope)).mean(axis=0)
     unsettled = np.arange(len(rows))
-    for _ in range(_MOST_STEPS):
+    sizes = np.abs(np.append(x, [*ends, ends[1] - ends[0]]))
+    finest = max(EPSILON * sizes[sizes > 0].min(), np.finfo(float).tiny)
+    while step > _SHRINKAGE * finest:
         step /= _SHRINKAGE
         finer = _parabola(design_at, rows[unsettled], x[unsettled], ends, step)
         slack = _AGREEMENT * (np.abs(finer.slope) + typical) + finer.rounding
@@ -67,19 +69,26 @@ def find_jump(
 ) -> float | None:
     """A value at which one of the columns jumps in its row, as that of I(x > 65) does.
 
-    Zooming in on the sharpest bend leaves nothing of a curve or a kink, and all of a jump.
+    Zooming in on the sharpest bend leaves nothing of a curve or a kink, and all of a jump. It goes
+    on to the last digits, as a logarithm over many decades looks like a jump until then.
     """
-    low, high, each = np.full(len(rows), ends[0]), np.full(len(rows), ends[1]), np.arange(len(rows))
-    for zoom in range(_ZOOMS):
-        grid = np.linspace(low, high, _GRID_POINTS, axis=1).clip(*ends)
+    low, high, smallest = np.full(len(rows), ends[0]), np.full(len(rows), ends[1]), None
+    while len(rows):
+        each, grid = np.arange(len(rows)), np.linspace(low, high, _GRID_POINTS, axis=1).clip(*ends)
         design = design_at(rows.repeat(_GRID_POINTS), grid.ravel())
         values = design.reshape(*grid.shape, -1)[each, :, columns]
         rises = np.nan_to_num(np.diff(values))
-        if not zoom:
+        if smallest is None:
             rounding = 64 * EPSILON * np.abs(np.nan_to_num(values)).max(axis=1)
             smallest = _SMALLEST_JUMP * np.abs(rises).sum(axis=1) + rounding
         bends = np.abs(np.diff(rises))
         sharpest = bends.argmax(axis=1)
         low, high = grid[each, sharpest], grid[each, sharpest + 2]
-    jumps = low[bends[each, sharpest] > smallest]
-    return float(jumps[0]) if len(jumps) else None
+        is_sharp = bends[each, sharpest] > smallest
+        is_finest = high - low <= _GRID_POINTS * np.spacing(np.maximum(np.abs(low), np.abs(high)))
+        if len(jumps := low[is_sharp & is_finest]):
+            return float(jumps[0])
+        rows, columns, low, high, smallest = (
+            array[is_sharp] for array in (rows, columns, low, high, smallest)
+        )
+    return None

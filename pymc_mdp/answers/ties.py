@@ -1,6 +1,7 @@
 """Notice columns of the data that were made from others by hand: squares, products and dummies.
 
 A formula cannot know of such a tie, so an effect would move one column and hold the other.
+A sample of the rows can only rule a tie out; what it leaves is decided on all of them.
 """
 
 from collections.abc import Iterator
@@ -10,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.linalg import Array, squares
+from ..inputs.formula.frozen import probe_rows
 from ..support.messages import listing, warn
 from .variable_design import VariableDesign
 
-_ENOUGH_ROWS = 20_000
+_ROWS_FOR_PRODUCTS = 20_000
 _ROWS_FOR_CURVES = 200
 _FEWEST_VALUES = 6  # with fewer, a cubic and a logarithm pass through anything
 _ROUNDING = 1e-5  # covers single precision, in which such columns often come
@@ -26,7 +28,7 @@ class _Column(NamedTuple):
 
     @property
     def is_binary(self) -> bool:
-        return bool(((self.values == 0) | (self.values == 1)).all())
+        return all(((part == 0) | (part == 1)).all() for part in (self.values[:64], self.values))
 
 
 class _Tie(NamedTuple):
@@ -59,15 +61,14 @@ def warn_of_ties(variables: VariableDesign, names: list[str], is_linear: bool) -
 
 
 def _columns(variables: VariableDesign) -> Iterator[_Column]:
-    rows = slice(None, None, max(1, len(variables.block) // _ENOUGH_ROWS))
     for name, values in variables.values.items():
         if name in variables.unchangeable:
             continue
         if isinstance(values, pd.Categorical):
-            codes = values.codes[rows].copy()
-            yield from (_Column(name, 1.0 * (codes == k), True) for k in np.unique(codes)[1:])
-        elif np.isfinite(own := values[rows].copy()).all() and np.ptp(own) > 0:
-            yield _Column(name, np.asarray(own, float), False)
+            codes = values.codes
+            yield from (_Column(name, codes == k, True) for k in np.sort(pd.unique(codes))[1:])
+        elif 0 < np.ptp(values) < np.inf:
+            yield _Column(name, np.asarray(values, float), False)
 
 
 def _standardised(values: Array) -> Array:
@@ -77,33 +78,49 @@ def _standardised(values: Array) -> Array:
 
 
 def _curves(columns: list[_Column]) -> Iterator[_Tie]:
-    if len(numbers := [own for own in columns if not own.is_level]) < 2:
+    numbers = [column for column in columns if not column.is_binary]
+    if len(numbers) < 2:
         return
-    rows = slice(None, None, max(1, len(numbers[0].values) // _ROWS_FOR_CURVES))
-    unit = _standardised(np.column_stack([own.values[rows] for own in numbers]))
-    for name, x, _ in numbers:
-        if len(np.unique(x[rows])) >= _FEWEST_VALUES:
-            for k in np.flatnonzero(_are_functions_of(x[rows], unit)):
-                made = numbers[k].variable
+    rows = probe_rows(len(numbers[0].values), _ROWS_FOR_CURVES)
+    sample = np.column_stack([column.values[rows] for column in numbers])
+    for j, (name, x, _) in enumerate(numbers):
+        ends = [x.argmin(), x.argmax()]
+        some = np.vstack([sample, np.array([column.values[ends] for column in numbers]).T])
+        is_suspect = _follow_a_curve(some[:, j], _standardised(some)) | (np.ptp(some, axis=0) == 0)
+        suspects = [numbers[k] for k in np.flatnonzero(is_suspect) if k != j]
+        if suspects and len(distinct := np.unique(x)) >= _FEWEST_VALUES:
+            whole = _standardised(np.array([column.values for column in suspects]).T)
+            is_line = 1 - (_standardised(x[:, None]).T @ whole)[0] ** 2 <= _ROUNDING**2
+            for k in np.flatnonzero(_follow_a_curve(x, whole, distinct) & ~is_line):
+                made = suspects[k].variable
                 yield _Tie(frozenset({name, made}), f"{made} from {name}")
 
 
-def _products(columns: list[_Column], is_linear: bool) -> Iterator[_Tie]:
-    """A product a b is among the columns if it is orthogonal to all that they leave unexplained."""
-    unit = _standardised(np.array([own.values for own in columns]).T)
-    size, width = unit.shape
-    if size < width + _FEWEST_VALUES:
-        return
-    noise = _standardised(np.random.default_rng(0).standard_normal((size, 2)))
+def _spanned_products(columns: list[_Column], rows: Array | slice) -> tuple[Array, Array]:
+    """The standardised columns (n, k), and which products of two variables they span (k, k).
+
+    A product is among the columns if it is orthogonal to all that they leave unexplained.
+    """
+    unit = _standardised(np.array([column.values[rows] for column in columns], float).T)
+    noise = _standardised(np.random.default_rng(0).standard_normal((len(unit), 2)))
     noise = _standardised(_unexplained(noise, unit))
     squared = unit**2
-    lengths = np.sqrt(squared.T @ squared / size)
-    is_spanned = np.all([np.abs((unit.T * own) @ unit) < _ROUNDING * lengths for own in noise.T], 0)
+    slack = _ROUNDING * np.sqrt(squared.T @ squared / len(unit))
+    is_spanned = np.all([np.abs((unit.T * each) @ unit) <= slack for each in noise.T], axis=0)
+    owners = pd.factorize(np.array([column.variable for column in columns]))[0]
+    return unit, is_spanned & (owners[:, None] < owners)
+
+
+def _products(columns: list[_Column], is_linear: bool) -> Iterator[_Tie]:
+    size = len(columns[0].values)
+    if size < len(columns) + _FEWEST_VALUES:
+        return
+    unit, is_spanned = _spanned_products(columns, probe_rows(size, _ROWS_FOR_PRODUCTS))
+    if len(unit) < size and is_spanned.any():
+        unit, is_spanned = _spanned_products(columns, slice(None))
     is_common = (unit != np.median(unit[:3], axis=0)).sum(axis=0) > 1
-    owners = pd.factorize(np.array([own.variable for own in columns]))[0]
-    is_pair = (owners[:, None] < owners) & np.outer(is_common, is_common)
     exclusive: set[str] = set()
-    for i, j in zip(*np.nonzero(is_spanned & is_pair), strict=True):
+    for i, j in zip(*np.nonzero(is_spanned & np.outer(is_common, is_common)), strict=True):
         a, b = columns[i], columns[j]
         pair = frozenset({a.variable, b.variable})
         product = _standardised((unit[:, i] * unit[:, j])[:, None])
@@ -145,33 +162,38 @@ def _zeros(column: _Column, flag: _Column) -> str | None:
     return None
 
 
-def _are_functions_of(x: Array, columns: Array) -> Array:
-    """Which standardised columns (n, k) are curves in x (n,). A line is mere collinearity."""
+def _follow_a_curve(x: Array, columns: Array, distinct: Array | None = None) -> Array:
+    """Which standardised columns (n, k) lie on a curve or a line in x (n,).
+
+    Given the `distinct` values of x, curves that would pass through any so few are not tried.
+    """
     z = (x - x.mean()) / x.std()
-    cubic = [z**0, z, z**2, z**3, *([np.log(x)] if x.min() > 0 else [])]
+    powers = np.polynomial.polynomial.polyvander(z, 4).T
+    cubic = [*powers[:4], *([np.log(x)] if x.min() > 0 else [])]
     with np.errstate(all="ignore"):
-        others = [own for own in (np.log1p(x), np.arcsinh(x), 1 / x) if np.isfinite(own).all()]
-    bases = [cubic, *([z**0, z, own] for own in others)]
-    if len(np.unique(x)) > _FEWEST_VALUES:
-        bases.append([z**power for power in range(5)])
-    explained = [(np.linalg.qr(np.column_stack(own))[0].T @ columns) ** 2 for own in bases]
-    is_curve = np.any([1 - own.sum(axis=0) < _ROUNDING**2 for own in explained], axis=0)
-    return (is_curve | _are_hinges(z, columns)) & (1 - explained[0][1] > _ROUNDING**2)
+        others = [np.log1p(x), np.arcsinh(x), 1 / x]
+    bases = [cubic, *([*powers[:2], curve] for curve in others if np.isfinite(curve).all())]
+    if distinct is None or len(distinct) > _FEWEST_VALUES:
+        bases.append([*powers])
+    explained = (squares(columns.T @ np.linalg.qr(np.array(basis).T)[0]) for basis in bases)
+    is_curve = np.any([1 - share < _ROUNDING**2 for share in explained], axis=0)
+    return is_curve | _are_hinges(z, columns, 1 if distinct is None else 3)
 
 
-def _are_hinges(z: Array, columns: Array) -> Array:
+def _are_hinges(z: Array, columns: Array, fewest_beyond: int) -> Array:
     """Flat up to some value and straight beyond it, as the time since an interruption is."""
     is_hinge = np.zeros(columns.shape[1], bool)
     for along in (z, -z):
         is_flat = columns == columns[along.argmin()]
         knots = np.where(is_flat, along[:, None], -np.inf).max(axis=0)
         is_split = (is_flat == (along[:, None] <= knots)).all(axis=0)
-        is_split &= np.unique(along)[-3] > knots  # two values always lie on a line
+        is_split &= np.unique(along)[-fewest_beyond] > knots  # two values always lie on a line
         beyond, y = ~is_flat[:, is_split], columns[:, is_split]
         x, y = (
             beyond * (own - (beyond * own).sum(axis=0) / beyond.sum(axis=0))
             for own in (along[:, None], y - y[along.argmax()])
         )
         both = squares(x.T) * squares(y.T)
-        is_hinge[is_split] |= both - (x * y).sum(axis=0) ** 2 < _ROUNDING**2 * both
+        is_straight = both - (x * y).sum(axis=0) ** 2 <= _ROUNDING**2 * both
+        is_hinge[is_split] |= is_straight & ((both > 0) | (fewest_beyond == 1))  # else a step
     return is_hinge

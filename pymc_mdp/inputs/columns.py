@@ -44,7 +44,7 @@ def read_column(name: str, values: pd.Series) -> Column:
     if is_temporal(values):
         raise _dates(name, next(iter(values.dropna()), "NaT"))
     if types.is_complex_dtype(values.dtype):
-        raise _complex(name)
+        raise _complex(name, sorted(values, key=lambda value: not value.imag))
     if types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
         if isinstance(values.dtype, np.dtype):
             return np.asarray(values.to_numpy(), dtype=float)
@@ -60,10 +60,11 @@ def read_column(name: str, values: pd.Series) -> Column:
 def read_numbers(name: str, values: pd.Series, role: str) -> Array:
     column = read_column(name, values)
     if isinstance(column, pd.Categorical):
+        texts = [label for label in column.categories if as_number(label) is None]
         raise NotNumbers(
             f"{role} must be numbers, but {name!r} holds text or categories, such as "
-            f"{listing(column.categories[:2])}. Convert it, as in pd.to_numeric(column) or "
-            "(column == 'yes')."
+            f"{listing((texts or column.categories)[:2])}. Convert it, as in "
+            "pd.to_numeric(column) or (column == 'yes')."
         )
     return column
 
@@ -93,9 +94,9 @@ def _factorize(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
     try:
         return pd.factorize(values)
     except (TypeError, NotImplementedError):
+        nested = next(filter(types.is_list_like, values), values.iloc[0])
         raise TypeError(
-            f"Column {name!r} holds nested values, such as {values.iloc[0]!r}. "
-            "Give each its own column."
+            f"Column {name!r} holds nested values, such as {nested!r}. Give each its own column."
         ) from None
 
 
@@ -197,8 +198,8 @@ def as_number(value: object) -> float | None:
 
 def _check_is_category(name: str, distinct: pd.Index, parsed: list[float | None]) -> None:
     others = [value for value, number in zip(distinct, parsed, strict=True) if number is None]
-    if any(isinstance(value, complex) for value in others):
-        raise _complex(name)
+    if complex_values := [value for value in others if isinstance(value, complex)]:
+        raise _complex(name, complex_values)
     texts = [value.strip() for value in others if isinstance(value, str)]
     dates = [value for value in others if isinstance(value, _TIME_TYPES)]
     dates += [text for text in texts if _DATE.fullmatch(text)]
@@ -223,10 +224,10 @@ def _dates(name: str, problem: object) -> TypeError:
     )
 
 
-def _complex(name: str) -> TypeError:
+def _complex(name: str, values: list[complex]) -> TypeError:
     return TypeError(
-        f"Column {name!r} holds complex numbers. Convert it with np.real or np.abs, or give the "
-        "real and imaginary parts a column each."
+        f"Column {name!r} holds complex numbers, such as {listing(values[:1])}. Convert it with "
+        "np.real or np.abs, or give the real and imaginary parts a column each."
     )
 
 

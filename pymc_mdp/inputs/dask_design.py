@@ -16,6 +16,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+from dask.callbacks import Callback
 from dask.delayed import Delayed
 
 from ..core.codes import sorted_distinct
@@ -40,6 +41,7 @@ from .design import (
 )
 from .encoder import Encoder
 from .formula.frozen import learns
+from .formula.operations import as_numbers
 from .groups import (
     DroppedRows,
     Grouping,
@@ -53,10 +55,10 @@ from .groups import (
     uninformative_rows,
 )
 from .levels import common_order
-from .limits import MOST_COEFFICIENTS
+from .limits import MOST_COEFFICIENTS, check_fit
 from .outcome import is_categorical_outcome, two_levels, with_coded_outcome
 from .reading import ColumnRoles, Reading, assign_roles, read_variables
-from .rounding import SAMPLED_ROWS, stored_errors
+from .rounding import Epsilons, common_epsilons, find_epsilons, squared_errors, stored_errors
 from .tables import Table, as_table, is_dask
 from .variables import MissingRows, Variables
 
@@ -105,11 +107,15 @@ def design_on_dask(arguments: DataArguments) -> Design:
     _refuse_terms_that_need_all_rows(roles)
     parts = _partitions(arguments, roles, table)
     encoder, pruning, profile = _first_pass(parts, arguments, roles, table)
+    check_fit(profile.n_complete, len(encoder.columns), is_built=False)
 
     # The clusters come after the strata, whose labels they hold too.
     grouped = (*arguments.strata, *arguments.clusterings, *arguments.effects)
-    encoded_parts = _each(partial(_encode, roles=roles, encoder=encoder, pruning=pruning), parts)
-    survey = _total_of(_each(partial(_survey, groupings=grouped), encoded_parts))
+    epsilons = {name: size for name, size in common_epsilons(profile.epsilons).items() if size}
+    encode = partial(_encode, roles=roles, encoder=encoder, pruning=pruning, rounded=[*epsilons])
+    encoded_parts = _each(encode, parts)
+    survey_part = partial(_survey, groupings=grouped, encoder=encoder, epsilons=epsilons)
+    survey = _total_of(_each(survey_part, encoded_parts))
     low, high = np.min(survey.lows, axis=0), np.max(survey.highs, axis=0)
     encoder = encoder.without_constants(
         constant_columns(encoder.columns, Extremes(low[:-1], high[:-1]))
@@ -141,7 +147,7 @@ def design_on_dask(arguments: DataArguments) -> Design:
         mean_weight=mean,
         groupings=groupings,
         dropped=pruning.dropped if pruning else DroppedRows(),
-        stored_errors=stored_errors(encoder, encoder.varying(np.vstack(survey.samples)), {}),
+        stored_errors=stored_errors(encoder, survey.squared_errors, rows.size),
         stratum_sizes=stratum_sizes(arguments, groupings, profile.units),
         n_missing=profile.missing_rows.n_rows,
         n_weightless=profile.n_read - profile.n_present,
@@ -172,6 +178,7 @@ class _Profile(NamedTuple):
     labels: list[dict[str, pd.Series]]  # for each partition and variable, the rows by label
     numeric: Counter[str]
     prototypes: list[Reading]  # a few rows of each partition that has any
+    epsilons: list[Epsilons]  # likewise
     cells: LabelCounts | None = None  # of the absorbed effects
 
 
@@ -210,7 +217,8 @@ def _first_pass(
 def _profile(
     arguments: DataArguments, roles: ColumnRoles, empty: list[str], pruning: Pruning | None = None
 ) -> _Profile:
-    reading = read_variables(arguments, as_table(arguments.source, "X"), roles)
+    table = as_table(arguments.source, "X")
+    reading = read_variables(arguments, table, roles)
     present, units = reading.variables.present(), survey_units(arguments, reading.variables)
     variables, missing_rows = present.complete(empty)
     variables.refuse_infinite()
@@ -218,7 +226,7 @@ def _profile(
     lengths = reading.variables.length, present.length, variables.length
     counted = *lengths, present.missing_counts(), missing_rows, units
     if not variables.length:
-        return _Profile(*counted, [], Counter(), [])
+        return _Profile(*counted, [], Counter(), [], [])
     labels = {name: _label_counts(column) for name, column in categorical(variables).items()}
     numeric = Counter(variables.columns.keys() - labels.keys())
     numbers = {name: variables.columns[name][:_PROTOTYPE_ROWS].copy() for name in numeric}
@@ -234,7 +242,9 @@ def _profile(
         cells = LabelCounts.of(
             with_coded_outcome(variables, arguments.family, []), roles_of(arguments.effects)
         )
-    return _Profile(*counted, [labels], numeric, [reading._replace(variables=few)], cells)
+    epsilons = find_epsilons(variables, table, roles.formula is not None)
+    prototype = reading._replace(variables=few)
+    return _Profile(*counted, [labels], numeric, [prototype], [epsilons], cells)
 
 
 def _label_counts(column: pd.Categorical) -> pd.Series:
@@ -267,10 +277,18 @@ class _Encoded(NamedTuple):
 
 
 def _encode(
-    arguments: DataArguments, roles: ColumnRoles, encoder: Encoder, pruning: Pruning | None
+    arguments: DataArguments,
+    roles: ColumnRoles,
+    encoder: Encoder,
+    pruning: Pruning | None,
+    rounded: list[str],
 ) -> _Encoded | None:
-    reading = read_variables(arguments, as_table(arguments.source, "X"), roles, encoder)
-    variables = reading.variables.present().complete(encoder.empty)[0]
+    """A formula's `rounded` inputs are kept, as its terms inherit their errors."""
+    table = as_table(arguments.source, "X")
+    reading = read_variables(arguments, table, roles, encoder)
+    kept = rounded if roles.formula else []
+    inputs = {name: as_numbers(table.column(name)).to_numpy() for name in kept}
+    variables = replace(reading.variables, inputs=inputs).present().complete(encoder.empty)[0]
     variables = pruning(variables) if pruning else variables
     if not variables.length:
         return None
@@ -288,13 +306,15 @@ class _Survey(NamedTuple):
     sums: Array | None = None
     lows: list[Array] | None = None
     highs: list[Array] | None = None
-    samples: list[Array] | None = None  # a few rows of X from each partition
+    squared_errors: Any = None  # of X's columns as they were stored
     times: list[Array] | None = None  # the distinct ones of each partition
     sketch: Sketch | None = None
     groups: tuple[LabelCounts, ...] | None = None  # for each clustering and absorbed effect
 
 
-def _survey(part: _Encoded | None, groupings: tuple[GroupColumns, ...]) -> _Survey:
+def _survey(
+    part: _Encoded | None, groupings: tuple[GroupColumns, ...], encoder: Encoder, epsilons: Epsilons
+) -> _Survey:
     if part is None:
         return _Survey([0])
     X, vectors = part.X, part.variables.vectors
@@ -309,7 +329,7 @@ def _survey(part: _Encoded | None, groupings: tuple[GroupColumns, ...]) -> _Surv
         sums=np.append(weights @ X, weights @ block.y),
         lows=[np.append(X.min(axis=0), block.y.min())],
         highs=[np.append(X.max(axis=0), block.y.max())],
-        samples=[X[:: max(1, 8 * len(X) // SAMPLED_ROWS)].copy()],
+        squared_errors=squared_errors(encoder, X, part.variables.inputs, epsilons),
         times=[sorted_distinct(vectors["time"])] if "time" in vectors else None,
         sketch=serial_total(Sketch.of, block, cached_rows(X.shape[1])),
         groups=tuple(LabelCounts.of(part.variables, list(own.roles)) for own in groupings),
@@ -440,7 +460,8 @@ def _total_of(parts: list[Delayed], advance: Advance = ignore_progress) -> Any:
             advance(share)
 
     # Only the local schedulers call back. Dask's `Callback` context is not safe in threads.
-    callbacks = [(None, None, None, finished, None)]
+    # Those given replace the user's, such as a profiler, which must therefore be among them.
+    callbacks = [*Callback.active, (None, None, None, finished, None)]
     with single_threaded_blas():
         total = parts[0].compute(callbacks=callbacks)
     advance(share * len(waiting))

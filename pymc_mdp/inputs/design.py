@@ -35,9 +35,10 @@ from .groups import (
     uninformative_rows,
 )
 from .levels import check_is_not_an_id, choose_levels, level_codes, used_categories, warn_of_twins
+from .limits import check_fit
 from .outcome import is_categorical_outcome, two_levels, with_coded_outcome
 from .reading import ColumnRoles, Reading, assign_roles, read_variables
-from .rounding import stored_errors
+from .rounding import find_epsilons, squared_errors, stored_errors
 from .tables import Table, as_table
 from .variables import Variables
 
@@ -117,6 +118,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
     levels = choose_all_levels(used, variables.length, reading.formula, table)
     reading = reading._replace(variables=variables)
     encoder = freeze_encoder(reading, roles, levels, arguments, table.named, empty)
+    check_fit(variables.length, len(encoder.columns), is_built=variables.matrix is None)
     X = encoded(variables, encoder, reading.codings)
     encoder = encoder.without_constants(constant_columns(encoder.columns, _extremes_of_suspects(X)))
 
@@ -126,6 +128,8 @@ def design_in_memory(arguments: DataArguments) -> Design:
     input_levels, inputs = _coded_inputs(variables)
     encoder = replace(encoder, input_levels=input_levels, outcome_levels=outcome_levels)
     rows = ArrayRows(with_weights_over(block, mean))
+    epsilons = find_epsilons(variables, table, reading.formula is not None)
+    squared = squared_errors(encoder, X, variables.inputs, epsilons)
     return Design(
         rows,
         encoder,
@@ -136,7 +140,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
         mean_weight=mean,
         groupings=groupings,
         dropped=dropped,
-        stored_errors=stored_errors(encoder, block.X, inputs),
+        stored_errors=stored_errors(encoder, squared, len(X)),
         given=variables.labels,
         stratum_sizes=stratum_sizes(arguments, groupings, units),
         n_missing=missing_rows.n_rows,
@@ -291,9 +295,8 @@ def constant_columns(names: list[str], extremes: Extremes) -> dict[str, float]:
 
 
 def _extremes_of_suspects(X: Array) -> Extremes:
-    """A thin sample clears nearly every column; the rest are followed until they vary."""
-    thin = X[:: max(1, len(X) // 64)]
-    low, high = thin.min(axis=0), thin.max(axis=0)
+    """Each column is followed until it varies, which nearly all do in the first rows."""
+    low, high = X[:64].min(axis=0), X[:64].max(axis=0)
     for first in range(0, len(X), 4096):
         if not len(suspects := np.flatnonzero(low == high)):
             break

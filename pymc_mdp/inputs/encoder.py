@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.linalg import Array
 from ..support.messages import listing, warn
 from .formula.coding import DesignColumn, build, lay_out
-from .formula.frozen import FrozenFormula
+from .formula.frozen import FrozenFormula, range_error
 from .formula.library import Coding, coded_levels, reference_of
 from .formula.spelling import respelled
 from .levels import Label, level_codes
@@ -166,8 +166,18 @@ class Encoder:
             return X[:, kept[0] : kept[-1] + 1]
         return subset(X, slice(None), kept)
 
+    def _refuse_overflown(self, constants: dict[str, float]) -> None:
+        if not (self.formula and self.formula.out_of_range):
+            return
+        for term in self.formula.right_side.terms:
+            is_suspect = any(factor.label in self.formula.out_of_range for factor in term.factors)
+            columns = self.terms[term.label]
+            if is_suspect and columns and constants.keys() >= {*columns}:
+                raise range_error(term.label, "and so is constant")
+
     def without_constants(self, constants: dict[str, float]) -> "Encoder":
         """A column of ones becomes the intercept; other constants duplicate it, so must go."""
+        self._refuse_overflown(constants)
         intercept = self.intercept
         ones = [name for name, value in constants.items() if value == 1]
         if ones and not (self.effects or (self.formula and intercept)):

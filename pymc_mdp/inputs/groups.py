@@ -142,6 +142,8 @@ def period_codes(values: Array, times: Array) -> Array:
     """(n,): each value's rank among the distinct times (periods,)."""
     if len(values) == len(times) and np.array_equal(values, times):
         return np.arange(len(times))
+    if np.iscomplexobj(times):
+        return np.searchsorted(times, values)
     if len(times) > 1 and np.ptp(steps := np.diff(times)) == 0:  # a hash table is far slower
         codes = np.rint((values - times[0]) / steps[0]).astype(np.intp)
         if np.array_equal(times.take(codes, mode="clip"), values):

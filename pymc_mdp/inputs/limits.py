@@ -10,6 +10,7 @@ MOST_DRAWN_VALUES = 500_000_000
 
 _ALWAYS_FITS = 2**27  # bytes
 _ASSUMED_MEMORY = 2**35
+_FACTORS_HELD = 9
 
 
 def check_columns(count: int) -> None:
@@ -30,6 +31,18 @@ def check_design(n_rows: int, n_columns: int, copies: int = 1) -> None:
             f"{n_columns:,} columns of {n_rows:,} rows would take {size / 1e9:,.1f} GB; the limit "
             f"is half of the memory here, {most / 1e9:,.1f} GB. Use fewer columns or levels, "
             "absorb a factor, as in y ~ x | firm, or pass the data as a Dask DataFrame."
+        )
+
+
+def check_fit(n_rows: int, n_columns: int, is_built: bool) -> None:
+    """The fit holds the covariance matrix, and several factors of it and of the Gram matrix."""
+    factors = _FACTORS_HELD * min(n_rows, n_columns)
+    size = 8 * n_columns * (n_columns + factors + (n_rows if is_built else 0))
+    if size > _ALWAYS_FITS and size > (most := _memory()):
+        raise ValueError(
+            f"A fit of {n_columns:,} columns and {n_rows:,} rows would take at least "
+            f"{size / 1e9:,.1f} GB, and the memory here is {most / 1e9:,.1f} GB. Use fewer columns "
+            "or levels, or absorb a factor, as in y ~ x | firm."
         )
 
 

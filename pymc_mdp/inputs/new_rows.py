@@ -14,7 +14,7 @@ from .arguments import DataArguments, is_name, with_groupings
 from .columns import Column, is_missing, read_labels, read_numbers
 from .encoder import BambiCoding, Encoder
 from .formula.frozen import FactorValues
-from .formula.operations import ColumnType
+from .formula.operations import ColumnType, in_fitted_unit, type_of
 from .formula.parsing import Factor
 from .groups import Grouping
 from .levels import label_positions
@@ -180,6 +180,8 @@ def _through_bambi(
     frame = pd.DataFrame({name: table.column(name).array for name in needed}, range(table.length))
     uncoded: Causes = {}
     for name, fitted in coding.variables.items():
+        if fitted.dtype.kind in "mM":
+            frame[name] = in_fitted_unit(frame[name], type_of(name, fitted))
         if fitted.dtype.kind not in "biufM":
             uncoded |= _out_of_range(name, read_labels(name, frame[name]), [*fitted.unique()])
     is_uncoded = np.any([np.zeros(len(frame), bool), *uncoded.values()], axis=0)

@@ -68,7 +68,7 @@ def with_coded_outcome(variables: Variables, family: Family, levels: list[Any]) 
                 "pass trials=)"
             )
         outside = (y < family.lowest) | (y > family.highest)
-        variables.refuse_rows(outside, f"With family={family.name!r}, {label!r} {rule}")
+        variables.refuse_rows(outside, f"With family={family.name!r}, {label!r} {rule}", y)
     return variables
 
 
@@ -76,7 +76,7 @@ def _by_trial(variables: Variables) -> Variables:
     """Each row becomes a row of 1 and a row of 0, counted as its successes and its failures."""
     successes, trials = variables.vectors["y"], variables.vectors["trials"]
     label = variables.labels["y"]
-    variables.refuse_rows(trials != np.round(trials), "trials must be whole numbers")
+    variables.refuse_rows(trials != np.round(trials), "trials must be whole numbers", trials)
     # A proportion times its trials misses a whole number by its rounding, perhaps in float32.
     whole = np.round(successes)
     slack = np.clip(2 * np.finfo(np.float32).eps * whole, 1e-6, 0.1)
@@ -84,6 +84,7 @@ def _by_trial(variables: Variables) -> Variables:
         (np.abs(successes - whole) > slack) | (whole < 0) | (whole > trials),
         f"With trials, {label!r} must be a whole number of successes, from 0 to the trials (for a "
         "proportion, multiply it by them)",
+        successes,
     )
     counts = np.column_stack([whole, trials - whole]).astype(float)
     rows, is_failure = np.nonzero(counts)

@@ -254,6 +254,11 @@ def _to_pandas(series: nw.Series[Any], declared: nw.dtypes.DType | None = None) 
         return pd.Series(
             kind(values, series.is_null().to_numpy()) if series.null_count() else values
         )
+    if isinstance(dtype, nw.Datetime | nw.Duration) and dtype.time_unit == "ns":
+        ticks = pd.Series(series.to_numpy())
+        if (ticks.dropna().astype("int64") % 1000).any():  # Python's own dates would lose these
+            zone = getattr(dtype, "time_zone", None)
+            return ticks.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else ticks
     if dtype == nw.Float32:  # its type tells how precise it is
         return pd.Series(series.to_numpy())
     if dtype.is_numeric():

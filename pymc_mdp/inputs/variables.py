@@ -149,15 +149,15 @@ class Variables:
         keep = np.ones(self.length, bool)
         for role in ("weights", "counts", "trials", "exposure"):
             if (values := self.vectors.get(role)) is not None:
-                self.refuse_rows(values < 0, f"{role} must not be negative")
+                self.refuse_rows(values < 0, f"{role} must not be negative", values)
                 keep &= values != 0
         for role in {"trials", "exposure"} & self.vectors.keys():
             if "y" in self.vectors and not isinstance(y := self.vectors["y"], pd.Categorical):
                 has_events = (self.vectors[role] == 0) & (y > 0)
-                self.refuse_rows(has_events, f"The outcome must be zero where {role} is zero")
+                self.refuse_rows(has_events, f"The outcome must be zero where {role} is zero", y)
         if (counts := self.vectors.get("counts")) is not None:
             is_fraction = (counts != np.floor(counts)) & ~np.isnan(counts)
-            self.refuse_rows(is_fraction, "counts must be whole numbers (or use weights=)")
+            self.refuse_rows(is_fraction, "counts must be whole numbers (or use weights=)", counts)
         return keep
 
     def present(self) -> "Variables":
@@ -165,9 +165,10 @@ class Variables:
         kept = self.take(self.has_weight())
         return replace(kept, is_finite=kept.matrix is not None and all_finite(kept.matrix))
 
-    def refuse_rows(self, bad: Array, rule: str) -> None:
+    def refuse_rows(self, bad: Array, rule: str, values: Array | None = None) -> None:
         if bad.any():
-            raise ValueError(f"{rule}: see rows {listing(self.row_labels[bad])}.")
+            shown = "" if values is None else f" They have {listing(values[bad][:6])}."
+            raise ValueError(f"{rule}: see rows {listing(self.row_labels[bad])}.{shown}")
 
     def refuse_infinite(self) -> None:
         named = self._unchecked()

@@ -69,6 +69,8 @@ def encoder_to_json(encoder: Encoder) -> str:
                 "kind": own.kind,
                 "levels": [*map(plain_label, own.levels)],
                 "ordered": own.ordered,
+                "unit": own.unit,
+                "zone": own.zone,
             }
             for name, own in formula.types.items()
         }

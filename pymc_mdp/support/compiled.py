@@ -4,18 +4,19 @@ Loading numba takes about a second, so only large data use them. Each stands beh
 that also has a plain NumPy route, and tests/core/test_kernels.py holds the two equal.
 """
 
-import threading
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
 from numpy.typing import NDArray
 
+from .threads import fork_safe_lock
+
 Array = NDArray[Any]
 
 ROWS_TO_COMPILE = 500_000
 
-_COMPILING = threading.Lock()
+_COMPILING = fork_safe_lock()
 
 
 def compiled(arguments: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -40,6 +41,9 @@ def compiled(arguments: str) -> Callable[[Callable[..., Any]], Callable[..., Any
                 return numba.njit(signature, cache=True, nogil=True)(loop)
             except (RuntimeError, OSError):  # no folder for the cache can be written to
                 return numba.njit(signature, nogil=True)(loop)
+            except Exception:  # a damaged cache raises whatever unpickling it does
+                numba.njit(cache=True, nogil=True)(loop).recompile()  # which empties it
+                return numba.njit(signature, cache=True, nogil=True)(loop)
 
         @wraps(loop)
         def call(*arrays: Any) -> Any:

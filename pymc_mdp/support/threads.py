@@ -1,12 +1,13 @@
 """Run NumPy work on several threads without oversubscribing BLAS."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -16,6 +17,33 @@ Result = TypeVar("Result")
 
 _MOST_WORKERS = 16
 ROWS_FOR_THREADS = 50_000  # beyond which the work on one column pays for handing it over
+
+
+def _at_fork(**hooks: Callable[[], Any]) -> None:
+    if sys.platform != "win32":
+        os.register_at_fork(**hooks)
+
+
+def fork_safe_lock() -> AbstractContextManager[object]:
+    """A fork waits for it, so that no child inherits it from a thread that the child lacks."""
+    lock = threading.RLock()
+    _at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+    return lock
+
+
+def _renew_property_locks() -> None:
+    """Before Python 3.12, each cached_property has one lock for all objects of its class."""
+    package = __name__.partition(".")[0]
+    modules = [module for name, module in [*sys.modules.items()] if name.startswith(package)]
+    classes = [kind for module in modules for kind in vars(module).values()]
+    for kind in classes:
+        for member in vars(kind).values() if isinstance(kind, type) else ():
+            if isinstance(member, cached_property):
+                vars(member)["lock"] = threading.RLock()
+
+
+if sys.version_info < (3, 12):
+    _at_fork(after_in_child=_renew_property_locks)
 
 
 @cache
@@ -37,23 +65,25 @@ class _BlasLimit:
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._workers: int | None = None  # None while nobody holds the limit
+        self._lock = fork_safe_lock()
+        self._limit: AbstractContextManager[object] | None = None  # while somebody holds it
+        self._workers = 1
+        _at_fork(after_in_child=self._lift)  # its holder is not in the child
 
     @contextmanager
     def __call__(self) -> Iterator[int]:
         with ExitStack() as on_leaving:
             with self._lock:
-                if self._workers is None:
-                    allowed = _allowed_workers()
-                    on_leaving.callback(self._lift, _blas().limit(limits=1))
-                    self._workers = allowed
+                if self._limit is None:
+                    self._workers = _allowed_workers()
+                    self._limit = _blas().limit(limits=1)
+                    on_leaving.callback(self._lift)
                 workers = self._workers
             yield workers
 
-    def _lift(self, limit: AbstractContextManager[object]) -> None:
-        with self._lock, limit:
-            self._workers = None
+    def _lift(self) -> None:
+        with self._lock, self._limit or nullcontext():
+            self._limit = None
 
 
 single_threaded_blas = _BlasLimit()

@@ -33,3 +33,13 @@ def test_a_pattern_of_zeros_is_stated_and_not_called_computed():
     married = np.arange(200) % 2
     (text,) = said_of(ROWS.assign(x=married, made=married * RNG.poisson(1, 200)))
     assert text.startswith("In the fitted rows, 'made is 0 wherever x is 0'")
+
+
+def test_a_tie_is_decided_on_all_rows():
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame(rng.normal(size=(60_000, 3)), columns=["x", "z", "y"])
+    assert not said_of(rows.assign(made=(rows.x**2).mask(rows.index == 7, 9.0)))
+    (text,) = said_of(rows.assign(made=rows.x.clip(3.7) - 3.7))  # in a handful of rows
+    assert "'made from x'" in text
+    rows["made"] = (rows.x * rows.z).mask(rows.index == 7, 9.0)
+    mdp.effects(quiet_fit("y ~ x + z + made", rows, draws=1))

@@ -1,13 +1,21 @@
 """A fit leaves the process as it found it, whichever threads take part."""
 
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
 import dask.dataframe as dd
+import pytest
+from dask.diagnostics import Profiler
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_mdp as mdp
+from pymc_mdp.results.result import Result
 from pymc_mdp.support.threads import single_threaded_blas
 from tests.helpers import frame
 
@@ -62,3 +70,60 @@ def test_the_first_thread_in_may_be_the_first_out():
 
     with ThreadPoolExecutor(1) as pool:
         assert_leaves_no_trace(work)
+
+
+def test_the_user_s_dask_callbacks_see_the_tasks():
+    with Profiler() as profile:
+        mdp.fit("y ~ a", dd.from_pandas(frame(), npartitions=2))
+    assert profile.results
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_child_that_is_forked_during_a_fit_has_its_locks_and_threads(monkeypatch):
+    idata, entered, may_leave = mdp.fit("y ~ a", frame()), Event(), Event()
+    parent, read = os.getpid(), Result.encoder.func
+
+    def pause(result):  # within a cached property, and under the limit on BLAS
+        if os.getpid() == parent:
+            with single_threaded_blas():
+                entered.set()
+                may_leave.wait(60)
+        return read(result)
+
+    def child():
+        signal.alarm(30)  # ends a deadlock
+        mdp.summary(mdp.fit("y ~ a", frame()))
+        assert blas_threads() == {2}
+
+    monkeypatch.setattr(Result.encoder, "func", pause)
+    with allow_two_threads(), ThreadPoolExecutor(1) as pool:
+        pool.submit(mdp.summary, idata)
+        entered.wait(60)
+        (process := multiprocessing.get_context("fork").Process(target=child)).start()
+        may_leave.set()
+        process.join()
+    assert process.exitcode == 0
+
+
+LOOP = """
+import numpy as np
+from pymc_mdp.support.compiled import compiled
+
+@compiled("float1")
+def total(values):
+    return values.sum()
+
+assert total(np.ones(3)) == 3
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pattern", "content"), [("*.nbi", b""), ("*.nbc", b"damaged")])
+def test_a_damaged_cache_of_compiled_loops_is_made_again(pattern, content, tmp_path):
+    (script := tmp_path / "loop.py").write_text(LOOP)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, script], check=True, env=environment)
+    (saved,) = tmp_path.rglob(pattern)
+    saved.write_bytes(content)
+    subprocess.run([sys.executable, script], check=True, env=environment)
+    assert saved.read_bytes() != content

@@ -78,9 +78,11 @@ class Evaluator:
     widest: int = MOST_COEFFICIENTS  # the most columns that one basis may have
     learning: LearningRows | None = None
     overflowed: set[str] = field(default_factory=set)
+    out_of_range: dict[str, str] = field(default_factory=dict)  # by factor, NumPy's word for it
     _read: dict[str, pd.Series] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self._label = ""  # of the factor in hand
         index = self.table.index
         self.index = pd.RangeIndex(self.table.length) if index is None else index
         if _could_be_positions(self.index) and not self.index.is_monotonic_increasing:
@@ -105,12 +107,18 @@ class Evaluator:
 
     def __call__(self, factor: Factor) -> Values:
         """The factor's value in every row."""
+        self._label = factor.label
         try:
-            with np.errstate(all="ignore"):  # NaN and infinity are reported by row
+            # NaN and infinity are reported by row.
+            with np.errstate(all="ignore", over="call", under="call", call=self._note_range):
                 return self._aligned(self._value(factor.tree))
         except Exception as error:
             cause = str(error) if isinstance(error, ValueError | TypeError) else repr(error)
             raise ValueError(f"The term {factor.label!r} failed on the data: {cause}") from error
+
+    def _note_range(self, kind: str, _flag: int = 0) -> None:
+        if self.out_of_range.get(self._label) != "overflow":
+            self.out_of_range[self._label] = kind
 
     def _aligned(self, value: object) -> Values:
         """In the order of the table's rows."""
@@ -207,7 +215,11 @@ class Evaluator:
         parts = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
         if function := operations.LOGIC.get(type(node.op)):
             return operations.logic(function, *self._operands(parts))
-        return operations.arithmetic(operations.ARITHMETIC[type(node.op)], *self._operands(parts))
+        function, operands = operations.ARITHMETIC[type(node.op)], self._operands(parts)
+        value = operations.arithmetic(function, *operands)
+        if kind := operations.range_fault(function, operands, value):  # pandas silences NumPy
+            self._note_range(kind)
+        return value
 
     def _comparison(self, node: ast.Compare) -> Any:
         values = self._operands([node.left, *node.comparators])

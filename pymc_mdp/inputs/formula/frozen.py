@@ -64,6 +64,7 @@ class FrozenFormula:
     widest: int = MOST_COEFFICIENTS  # the most columns of one basis; a file's has fewer
     probe: Probe | None = None
     codings: dict[str, Coding] = field(default_factory=dict)  # of the factors; no file holds them
+    out_of_range: frozenset[str] = frozenset()  # factors with a step that a double could not hold
 
     @cached_property
     def right_side(self) -> RightSide:
@@ -234,8 +235,11 @@ def same_values(now: Column, then: Column) -> bool:
     return now.shape == then.shape and np.allclose(now, then, 0, slack, equal_nan=True)
 
 
-def probe_rows(n_rows: int) -> Array:
-    return np.linspace(0, n_rows - 1, min(n_rows, _PROBE_ROWS)).round().astype(int)
+def probe_rows(n_rows: int, size: int = _PROBE_ROWS) -> Array:
+    """Some positions, in order. Every k-th would fall in step with a panel's period or a clock."""
+    if n_rows <= size:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
 
 
 def _is_plain(value: object) -> bool:
@@ -277,6 +281,7 @@ def freeze(
         else:  # as in log(center(x)), where the centre itself decides which rows are missing
             evaluator.states = states
 
+    _refuse_overflows(formula, evaluator, factors, values, rows.is_used)
     _warn_of_own_functions(evaluator.overflowed, imputing)
     formula = replace(
         formula,
@@ -284,6 +289,7 @@ def freeze(
         states=evaluator.states,
         imputing=[*imputing],
         codings={label: factor.coding for label, factor in values.items()},
+        out_of_range=frozenset(evaluator.out_of_range),
     )
     if fitted.any() and formula.unvetted():
         formula = _probed(formula, evaluator, values, np.flatnonzero(fitted))
@@ -356,6 +362,31 @@ def _complete(values: dict[str, FactorValues], rows: Array) -> Array:
     return complete
 
 
+def _refuse_overflows(
+    formula: FrozenFormula,
+    evaluator: Evaluator,
+    factors: list[Factor],
+    values: dict[str, FactorValues],
+    rows: Array,
+) -> None:
+    """The NaN of inf / inf must not pass for a missing value."""
+    for factor in factors:
+        if evaluator.out_of_range.get(factor.label) == "overflow":
+            lost = rows & is_missing(values[factor.label].values)
+            lost &= ~formula.missing_inputs(evaluator, factor)
+            if lost.any():
+                raise range_error(
+                    factor.label, f"and has no value in rows {listing(evaluator.index[lost])}"
+                )
+
+
+def range_error(term: str, outcome: str) -> ValueError:
+    return ValueError(
+        f"The term {term!r} overflows or underflows, {outcome}: a step of it lies outside 1e-308 "
+        "to 1e308. Change the unit or the origin of its variables."
+    )
+
+
 def _warn_of_own_functions(overflowed: set[str], imputing: dict[str, int]) -> None:
     if overflowed:
         warn(
@@ -385,7 +416,7 @@ def _probed(
         return Probe(frame.iloc[rows], {f.label: values[f.label].values[rows] for f in factors})
 
     subsets = [np.array([row]) for row in _telling_rows(frame, fitted)]
-    subsets.append(fitted[:: -max(2, len(fitted) // 50)])
+    subsets.append(fitted[probe_rows(len(fitted), min(50, (len(fitted) + 1) // 2))[::-1]])
     try:
         is_rowwise = all(formula.gives(probe(rows)) for rows in subsets)
     except (TypeError, ValueError):

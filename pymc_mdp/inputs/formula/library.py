@@ -157,6 +157,10 @@ def transform(
         _check_size(function, state, values, bound.arguments, widest)
         _check_range(function, state, values, bound.arguments)
         values = values.to_numpy()
+        if function is STATEFUL["poly"] and not bound.arguments["raw"]:
+            if not state:  # a power of two changes no digit, and keeps the powers within range
+                state["unit"] = float(2.0 ** np.frexp(np.ptp(values))[1])
+            values = values / state.get("unit", 1.0)
     return function(values, *args, _state=state, **kwargs)
 
 

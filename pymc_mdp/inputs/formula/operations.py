@@ -8,8 +8,9 @@ True, and the cube of an integer negative.
 import ast
 import datetime
 import operator
+import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -71,8 +72,10 @@ COMPARISONS: dict[type, Callable[..., Any]] = {
 }
 
 _EXACT_ON_INTEGERS = (operator.add, operator.sub, operator.floordiv, operator.mod)
+_MAY_LEAVE_RANGE = (operator.mul, operator.truediv, operator.pow)
 _LARGEST_EXACT_FLOAT = 2**53
 _LONGEST_JOINED_TEXT = 1000
+_ZONE = re.compile(r"[A-Z][\w/:+-]*")  # pandas takes some other text for the path of a file
 
 
 @dataclass(frozen=True)
@@ -80,11 +83,14 @@ class ColumnType:
     kind: Kind
     levels: list[Any] = field(default_factory=list)  # of categories; of text, if they are few
     ordered: bool = False
+    unit: Literal["", "s", "ms", "us", "ns"] = ""  # of dates and durations
+    zone: str = ""
 
     def __add__(self, other: "ColumnType") -> "ColumnType":
         """The type of a column with these two partitions."""
         kind = min(self.kind, other.kind, key=get_args(Kind).index)
-        return ColumnType(kind, common_order([self.levels, other.levels]), self.ordered)
+        levels = common_order([self.levels, other.levels])
+        return replace(self if self.unit or not other.unit else other, kind=kind, levels=levels)
 
 
 def type_of(name: str, values: pd.Series) -> ColumnType:
@@ -94,7 +100,7 @@ def type_of(name: str, values: pd.Series) -> ColumnType:
     if dtype.kind in _NUMERIC_KINDS:
         return ColumnType(_NUMERIC_KINDS[dtype.kind])
     if is_temporal(values) or dtype.kind == "c":
-        return ColumnType("other")
+        return _other_type(values)
     labels = read_labels(name, values).categories.tolist()
     if not labels:
         return ColumnType("unknown")
@@ -103,8 +109,26 @@ def type_of(name: str, values: pd.Series) -> ColumnType:
         is_boolean = all(isinstance(label, bool | np.bool_) for label in labels)
         return ColumnType("numerals" if n_texts else "boolean" if is_boolean else "number")
     if n_texts < len(labels):
-        return ColumnType("other")
+        return _other_type(values)
     return ColumnType("text", labels if len(labels) <= MANY_LEVELS else [])
+
+
+def _other_type(values: pd.Series) -> ColumnType:
+    try:
+        dates = as_dates(values)
+        return ColumnType("other", unit=dates.dt.unit, zone=str(getattr(dates.dtype, "tz", "")))
+    except (AttributeError, ValueError):  # no dates, or those of several zones
+        return ColumnType("other")
+
+
+def in_fitted_unit(values: pd.Series, fitted: ColumnType) -> pd.Series:
+    """The same instants in the fit's unit and zone, on which their numbers and hours depend."""
+    found = _other_type(values) if fitted.unit else fitted
+    if found == fitted or not found.unit:
+        return values
+    dates = as_dates(values).dt.as_unit(fitted.unit)
+    is_movable = found.zone and _ZONE.fullmatch(fitted.zone)
+    return dates.dt.tz_convert(fitted.zone) if is_movable else dates
 
 
 def as_type(name: str, values: pd.Series, kind: ColumnType) -> pd.Series:
@@ -112,7 +136,7 @@ def as_type(name: str, values: pd.Series, kind: ColumnType) -> pd.Series:
     if kind.kind == "unknown":
         return values.astype(object)
     if kind.kind == "other" or (kind.kind == "guessed" and is_temporal(values)):
-        return values
+        return in_fitted_unit(values, kind)
     if kind.kind == "category":
         converted = _as_category(name, values, kind)
     elif kind.kind in ("text", "numerals"):
@@ -284,6 +308,25 @@ def arithmetic(function: Callable[..., Any], *operands: Any) -> Any:
     if function in _EXACT_ON_INTEGERS and any(map(_has_long_integers, operands)):
         return function(*(numeric(part) if _holds(part, "OU") else part for part in operands))
     return function(*map(numeric, operands))
+
+
+def range_fault(function: Callable[..., Any], operands: list[Any], value: Any) -> str | None:
+    """Whether numbers that are neither infinite nor zero have given one of those."""
+    if function not in _MAY_LEAVE_RANGE or not _holds(value, "f"):
+        return None
+    sizes = np.abs(value.to_numpy(float, na_value=np.nan))
+    for kind, is_lost in {"overflow": sizes == np.inf, "underflow": sizes == 0}.items():
+        if not is_lost.any():
+            continue
+        for part in map(numeric, operands):
+            if isinstance(part, pd.Series) and not part.index.equals(value.index):
+                return None
+            if not (is_number(part) or _holds(part, "f")):
+                return None
+            is_lost &= np.asarray((part != 0) & np.isfinite(part))
+        if is_lost.any():
+            return kind
+    return None
 
 
 def _joined(left: Any, right: Any) -> Any:
