@@ -36,6 +36,7 @@ def check_design(n_rows: int, n_columns: int, copies: int = 1) -> None:
 
 def check_fit(n_rows: int, n_columns: int, is_built: bool) -> None:
     """The fit holds the covariance matrix, and several factors of it and of the Gram matrix."""
+    check_columns(n_columns)
     factors = _FACTORS_HELD * min(n_rows, n_columns)
     size = 8 * n_columns * (n_columns + factors + (n_rows if is_built else 0))
     if size > _ALWAYS_FITS and size > (most := _memory()):
