@@ -82,10 +82,7 @@ class Averager:
     def _linear(self, moves: list[Move], pieces: Pieces) -> tuple[Array, ...]:
         """The rows' effects, and the sums. The other terms cancel before they can cost digits."""
         at = self._coefficients(self.betas)
-        values = [
-            np.broadcast_to(move.times(move.changes, at[:1])[0], (len(move.changes), pieces.size))
-            for move in moves
-        ]
+        values = [move.times(move.changes, at[:1])[0] for move in moves]
         gradient = np.hstack([move.linear_gradient(pieces, at.shape[1]) for move in moves])
         draws = self._coefficients(self.beta_draws) @ gradient.mT
         return np.vstack(values), at @ gradient.mT, np.stack([gradient] * 2, axis=1), draws
@@ -136,12 +133,10 @@ class UnknownEffects:
 
     def __call__(self, moves: list[Move], design: Array, pieces: Pieces) -> Causes:
         """By cause, (pieces, lines), for the rows' design (rows, K)."""
-        causes, first, shared = Causes(), 0, pieces.spanning(design)
+        causes, first = Causes(), 0
         shape = len(pieces.groups), sum(len(move.changes) for move in moves)
         for move in moves:
-            rows = shared
-            if move.partners is not None:
-                rows = pieces.spanning(np.hstack([design, move.partners]))
+            rows = pieces.spanning(np.hstack([design, move.partners]))
             step = max(1, _SPANNING_VALUES // (rows.size * design.shape[1]))
             for start in range(0, len(move.changes), step):
                 lines, spanning = slice(start, start + step), design[rows.ravel()]

@@ -17,7 +17,7 @@ from ..core.linalg import Array
 from .derivatives import derivative, find_jump
 from .moves import Differences, Move, Slope
 from .products import ProductFinder, Products
-from .variable_design import Positions, VariableDesign, rows_of
+from .variable_design import Positions, VariableDesign
 
 _PROBES_PER_STEP = 40
 _VALUES_AT_A_TIME = 2**17
@@ -96,11 +96,10 @@ def _reference(variables: VariableDesign, name: str, levels: pd.Categorical) -> 
 
 
 def _quick(labels: list[str], products: Products, move: Callable[..., Move]) -> Change:
-    held, partners = products.held, products.partners
-    if partners is None:
-        same = move(held, None)
-        return Change(labels, lambda rows: same, is_quick=True, is_uniform=True)
-    return Change(labels, lambda rows: move(held, partners(rows)), is_quick=True)
+    def in_rows(rows: Positions) -> Move:
+        return move(products.held, products.partners(rows))
+
+    return Change(labels, in_rows, is_quick=True, is_uniform=products.is_alone)
 
 
 def _slopes_in_rows(
@@ -128,9 +127,7 @@ def _quick_slope(
     each = np.eye(len(products.held))[None]
 
     def in_rows(rows: Positions) -> Slope:
-        change = rows_of(slopes, rows)[:, products.own_of]
-        if products.partners is not None:
-            change *= products.partners(rows)[:, products.partner_of]
+        change = slopes[rows][:, products.own_of] * products.partners(rows)[:, products.partner_of]
         return Slope(products.held, change, each)
 
     return Change([name], in_rows, is_quick=True)

@@ -141,11 +141,6 @@ class CovariateSpread:
         """As `_sums`, where the dependence first maps the units' sums, as to cosines in time."""
         scores = partition.mapped(root_scaled(units.scores, units.repeats))
         shape = len(units.scores), len(self.groups)
-        if shape[1] == 1:  # all lines at once
-            by_unit = np.zeros((shape[0], len(direct)))
-            by_unit[cells.unit] = direct.T
-            mapped = partition.mapped(by_unit)
-            return (mapped**2).sum(axis=0)[None], (mapped.T @ scores)[None]
         at = cells.unit, cells.group
         each = (partition.mapped(sparse.csr_array((line, at), shape)) for line in direct)
         squared, crossed = zip(*(((m * m).sum(axis=0), m.T @ scores) for m in each), strict=True)

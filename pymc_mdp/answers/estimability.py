@@ -140,7 +140,4 @@ def is_absorbed(name: str, values: Column | None, encoder: Encoder, block: Block
 def _is_constant_within(values: Array, levels: Array) -> bool:
     last = np.empty(levels.max() + 1, values.dtype)
     last[levels] = values
-    head = slice(1000)  # which settles it for most variables
-    return all(
-        np.array_equal(last[levels[rows]], values[rows], True) for rows in (head, slice(None))
-    )
+    return np.array_equal(last[levels], values, equal_nan=True)

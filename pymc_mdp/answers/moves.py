@@ -28,15 +28,6 @@ _CURVATURE: dict[Family, Callable[[Array], Array]] = {
 }
 
 
-def _mean(family: Family, eta: Array) -> Array:
-    """In place. NumPy's exponential is several times as fast as SciPy's logistic function."""
-    if family is not BERNOULLI:
-        return family.mean(eta)
-    odds_against = np.exp(np.negative(eta, out=eta), out=eta)
-    odds_against += 1
-    return np.reciprocal(odds_against, out=odds_against)
-
-
 @dataclass(frozen=True)
 class Means:
     """Of a logistic or count fit, in the rows as they are."""
@@ -48,7 +39,7 @@ class Means:
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
         """The first and the second, each (c, 1, rows)."""
-        mean = _mean(self.family, self.coefficients @ self.design.T)[:, None]
+        mean = self.family.mean(self.coefficients @ self.design.T)[:, None]
         slope = self.family.variance(mean)
         return slope, slope * _CURVATURE[self.family](mean)
 
@@ -56,7 +47,7 @@ class Means:
 @dataclass(frozen=True)
 class Move(ABC):
     held: Array  # (H,): positions in a design
-    partners: Array | None  # (rows, p); None for one column of ones
+    partners: Array  # (rows, p)
     changes: Array  # (lines, p, H): the map to the slope, or to a level less the reference
 
     @abstractmethod
@@ -72,20 +63,12 @@ class Move(ABC):
         """Those on which the effects rest, in some rows, each (lines or 1, rows, K)."""
 
     def times(self, maps: Array, coefficients: Array) -> Array:
-        """(c, maps, rows); with no partners the last axis has length one."""
-        # In C's order, or what is broadcast from it would be copied by every later sum.
-        small = np.ascontiguousarray(np.moveaxis(maps @ coefficients[:, self.held].T, 2, 0))
-        if self.partners is None:
-            return small
-        # A matrix product is several times slower where its inner length is one.
-        return small * self.partners.T if small.shape[2] == 1 else small @ self.partners.T
+        """(c, maps, rows): the mapped partners times the coefficients."""
+        return np.moveaxis(maps @ coefficients[:, self.held].T, 2, 0).copy() @ self.partners.T
 
     def linear_gradient(self, pieces: Pieces, width: int) -> Array:
         """(pieces, lines, K): the weighted sums of the change in the design."""
-        if self.partners is None:
-            sums = pieces.weights.sum(axis=1, keepdims=True)
-        else:
-            sums = pieces.sums(self.partners.T)
+        sums = pieces.sums(self.partners.T)
         gradient = np.zeros((len(sums), len(self.changes), width))
         gradient[..., self.held] = np.tensordot(sums, self.changes, (1, 1))
         return gradient
@@ -93,13 +76,11 @@ class Move(ABC):
     def columns(self, maps: Array, rows: Array, others: Array) -> Array:
         """(maps, rows, K): the mapped partners of some rows, beside the `others` (rows, K)."""
         columns = np.repeat(others[None], len(maps), axis=0)
-        columns[..., self.held] = maps if self.partners is None else self.partners[rows] @ maps
+        columns[..., self.held] = self.partners[rows] @ maps
         return columns
 
     def _held_sums(self, weights: Array, maps: Array, pieces: Pieces) -> Array:
         """(pieces, c, maps, H): of the mapped partners, under weights (c, maps, rows)."""
-        if self.partners is None:
-            return pieces.sums(weights)[..., None] * maps[:, 0]
         return (pieces.crossed(weights, self.partners)[..., None, :] @ maps)[..., 0, :]
 
 
@@ -131,7 +112,7 @@ class Differences(Move):
         others = means.coefficients.copy()
         others[:, self.held] = 0.0
         rest = (others @ means.design.T)[:, None]
-        return _mean(means.family, rest + self.times(self._levels, means.coefficients))
+        return means.family.mean(rest + self.times(self._levels, means.coefficients))
 
     def values(self, means: Means) -> Array:
         at_levels = self._means(means)
@@ -147,5 +128,5 @@ class Differences(Move):
 
     def designs(self, lines: slice, rows: Array, design: Array) -> list[Array]:
         return [
-            self.columns(own, rows, design) for own in (self._levels[1:][lines], self.reference)
+            self.columns(maps, rows, design) for maps in (self._levels[1:][lines], self.reference)
         ]

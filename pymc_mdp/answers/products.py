@@ -28,8 +28,9 @@ class Products(NamedTuple):
     held: Array  # (H,): the columns' positions in a design
     own: Callable[[Column], Array]  # (values, distinct functions)
     own_of: Array  # (H,)
-    partners: Callable[[Positions], Array] | None  # (rows, p); None if every partner is one
+    partners: Callable[[Positions], Array]  # (rows, p)
     partner_of: Array  # (H,)
+    is_alone: bool  # whether every partner is one
 
     def maps(self, own: Array) -> Array:
         """(values, p, H): what takes the partners to the columns, at each of some values of x."""
@@ -57,7 +58,10 @@ class ProductFinder:
         def own(values: Column) -> Array:
             return variables.design(np.zeros(len(values), int), {name: values})[:, held]
 
-        return Products(held, own, np.arange(len(held)), None, np.zeros(len(held), int))
+        def ones(rows: Positions) -> Array:
+            return np.ones((len(variables.block.y[rows]), 1))
+
+        return Products(held, own, np.arange(len(held)), ones, np.zeros(len(held), int), True)
 
     def _is_alone_in_bambi(self, name: str, columns: list[str]) -> bool:
         encoder = self.variables.encoder
@@ -94,9 +98,9 @@ class ProductFinder:
 
         def partners(rows: Positions) -> Array:
             taken = {label: values[rows] for label, values in factors.items()}
-            return self._built(partner_columns, taken, len(next(iter(taken.values()))))
+            return self._built(partner_columns, taken, len(self.variables.block.y[rows]))
 
-        return Products(held, own, own_of, partners if factors else None, partner_of)
+        return Products(held, own, own_of, partners, partner_of, not factors)
 
     def _built(self, columns: list[DesignColumn], factors: dict[str, Array], size: int) -> Array:
         """(size, columns), from the factors' numbers or codes. A product of no parts is one."""

@@ -111,7 +111,7 @@ class VariableDesign:
             return self.design
         if not np.isfinite(whole := self.design(slice(None))).all():
             raise self.no_value()
-        return lambda rows: rows_of(whole, rows)
+        return lambda rows: whole[rows]
 
     @property
     def where(self) -> str:
@@ -153,7 +153,7 @@ class VariableDesign:
     def _as_fitted(self, rows: Positions, size: int) -> Array:
         design = np.empty((size, len(self.is_fitted)), order="F")
         design[:, ~self.is_fitted] = self.constant_row[~self.is_fitted]
-        design[:, as_slice(np.flatnonzero(self.is_fitted))] = rows_of(self.block.X, rows)
+        design[:, as_slice(np.flatnonzero(self.is_fitted))] = self.block.X[rows]
         return design
 
     @cached_property
@@ -208,13 +208,6 @@ class VariableDesign:
         return is_fitted and same_values(alone, together)
 
 
-def rows_of(matrix: Array, rows: Positions) -> Array:
-    """Picked along the columns, where that is the order in memory."""
-    if isinstance(rows, slice) or not matrix.flags.f_contiguous:
-        return matrix[rows]
-    return matrix.T.take(rows, axis=1).T
-
-
 def variable_design(result: Result, formula: str | None) -> VariableDesign:
     block, encoder = result.block, result.evaluable_encoder(formula)
     frozen: dict[Factor, str] = {}
@@ -223,7 +216,7 @@ def variable_design(result: Result, formula: str | None) -> VariableDesign:
     elif encoder.formula is not None:
         values, frozen = _formula_variables(result, encoder)
     else:
-        return VariableDesign(encoder, block, _plain_variables(encoder, block))
+        return VariableDesign(encoder, block, plain_variables(encoder, block))
     variables = VariableDesign(encoder, block, values, frozen)
     if values and not variables.gives_the_fitted_design():
         raise ValueError(
@@ -273,7 +266,8 @@ def _bambi_variables(encoder: Encoder) -> dict[str, Column]:
     return {name: read(frame[name]) for name in sorted(frame, key=place)}
 
 
-def _plain_variables(encoder: Encoder, block: Block) -> dict[str, Column]:
+def plain_variables(encoder: Encoder, block: Block) -> dict[str, Column]:
+    """Of a fit with no formula, read back from their columns."""
     position = {column: k for k, column in enumerate(encoder.covariates)}
     values: dict[str, Column] = {}
     for name, columns in encoder.terms.items():
