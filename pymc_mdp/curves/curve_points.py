@@ -7,21 +7,21 @@ out the uncertainty of the effects.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..answers.estimability import is_absorbed
+from ..answers.variable_design import plain_variables
 from ..core.linalg import Array
+from ..inputs.columns import Column
 from ..inputs.encoder import Encoder
 from ..inputs.new_rows import Causes, bambi_coding, encode_new, encode_what_can_be, refuse_uncoded
 from ..results.result import Result
 from ..sampled.term_labels import factors_of, variables_in
 from ..support.messages import listing, unknown_name
 from ..support.options import is_number
-
-Variable: TypeAlias = Array | pd.Categorical
 
 
 class Points(NamedTuple):
@@ -40,13 +40,17 @@ class FittedVariables:
         return bool(self.encoder.formula or self.encoder.bambi_formula)
 
     @cached_property
-    def columns(self) -> dict[str, Variable]:
+    def columns(self) -> dict[str, Column]:
         """Factors are categorical, even where their levels are numbers."""
-        self.result.block  # noqa: B018  (it explains itself if the rows are gone)
+        block = self.result.block  # it explains itself if the rows are gone
         if self.encoder.bambi_formula is not None:
             frame = bambi_coding(self.encoder).variables
             return {name: as_variable(frame[name]) for name in frame}
-        return self._formula_variables() if self.encoder.formula else self._design_variables()
+        return (
+            self._formula_variables()
+            if self.encoder.formula
+            else plain_variables(self.encoder, block)
+        )
 
     def is_absorbed(self, name: str) -> bool:
         return is_absorbed(name, self.columns.get(name), self.encoder, self.result.block)
@@ -79,7 +83,7 @@ class FittedVariables:
         refuse_uncoded(rows.uncoded, rows.labels, "the grid")
         block = self.result.block
         for name in averaged:
-            positions = self._positions(name)
+            positions = np.isin(self.encoder.covariates, self.encoder.terms[name])
             rows.X[:, positions] = np.average(block.X[:, positions], axis=0, weights=block.counts)
         offset = rows.offset + (self.given_offset or 0.0)
         return Points(self.result.with_intercept(rows.X), offset, rows.unseen)
@@ -93,7 +97,7 @@ class FittedVariables:
         shared = set().union(*(variables for variables in terms if name in variables))
         return [other for other in self.columns if other in shared and other != name]
 
-    def _formula_variables(self) -> dict[str, Variable]:
+    def _formula_variables(self) -> dict[str, Column]:
         stored, encoder = self.result.formula_inputs(), self.encoder
         if absent := [name for name in encoder.inputs if name not in stored]:
             raise ValueError(
@@ -108,43 +112,19 @@ class FittedVariables:
                 stored[name] = pd.Categorical(stored[name])
         return stored
 
-    def _design_variables(self) -> dict[str, Variable]:
-        X, columns = self.result.block.X, dict[str, Variable]()
-        for name in self.encoder.inputs:
-            if name in self._stand_ins:
-                continue
-            positions = self._positions(name)
-            if name in self.encoder.levels:
-                levels = self.encoder.levels[name]
-                codes = X[:, positions] @ np.arange(len(levels) - len(positions), len(levels))
-                columns[name] = pd.Categorical.from_codes(codes.astype(int), levels)
-            elif positions:
-                columns[name] = X[:, positions[0]]
-        return columns
-
     @cached_property
     def _stand_ins(self) -> dict[str, Any]:
-        """A design's absorbed inputs are not kept. Any value serves: it cancels from a change."""
-        encoder = self.encoder
-        return {
-            name: encoder.levels[name][0] if name in encoder.levels else 0.0
-            for name, columns in encoder.terms.items()
-            if not self.has_formula and {*columns} & {*encoder.absorbed}
-        }
-
-    def _positions(self, term: str) -> list[int]:
-        return [self._position[c] for c in self.encoder.terms[term] if c in self._position]
-
-    @cached_property
-    def _position(self) -> dict[str, int]:
-        return {column: k for k, column in enumerate(self.encoder.covariates)}
+        """For a design's inputs that are constant, or absorbed and so cancel from a change."""
+        levels, constants = self.encoder.levels, self.encoder.constants
+        absent = [] if self.has_formula else {*self.encoder.inputs} - {*self.columns}
+        return {k: levels[k][0] if k in levels else constants.get(k, 0.0) for k in absent}
 
 
-def as_variable(column: pd.Series) -> Variable:
+def as_variable(column: pd.Series) -> Column:
     return column.to_numpy() if column.dtype.kind in "iuf" else pd.Categorical(column)
 
 
-def typical_value(column: Variable, counts: Array | None) -> Any:
+def typical_value(column: Column, counts: Array | None) -> Any:
     """The most common level, or the median."""
     if isinstance(column, pd.Categorical):
         return column.categories[np.bincount(column.codes.astype(int) + 1, counts)[1:].argmax()]
@@ -215,7 +195,7 @@ def _name_and_values(by: Any) -> tuple[str, list[Any] | None]:
     return name, [values] if is_one else list(dict.fromkeys(values))
 
 
-def _default_values(column: Variable, counts: Array | None) -> list[Any]:
+def _default_values(column: Column, counts: Array | None) -> list[Any]:
     if isinstance(column, pd.Categorical):
         return list(column.remove_unused_categories().categories)
     distinct = np.unique(column[~np.isnan(column)])

@@ -243,3 +243,10 @@ def test_a_bambi_model_without_a_mean_or_its_own_draws_is_refused():
     ):
         with sampler_noise(), pytest.raises(ValueError, match=message):
             mdp.plot_fit(ours, others={"m": (model_of("mdvis ~ disea", family=family), draws)})
+
+
+def test_constant_columns_leave_the_curve_as_it_is():
+    engel = mdp.datasets.load("engel")
+    fits = [quiet_fit(rows, "foodexp", alpha=0) for rows in (engel, engel.assign(k="a", c=2.0))]
+    plain, padded = (mdp.plot_fit(idata).lines[0].get_xydata() for idata in fits)
+    np.testing.assert_allclose(padded, plain)
