@@ -40,11 +40,11 @@ class Change:
 def changes_of(variables: VariableDesign, name: str, find: ProductFinder) -> list[Change]:
     values = variables.values[name]
     if isinstance(values, pd.Categorical):
-        return _of_levels(variables, name, values, find)
+        return _level_changes(variables, name, values, find)
     ends = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
     _require_variation(name, ends[0] < ends[1])
     if ends == (0, 1) and not ((values > 0) & (values < 1)).any():
-        return _of_levels(variables, name, np.array([0, 1]), find)
+        return _level_changes(variables, name, np.array([0, 1]), find)
     if (chosen := variables.chosen.get(name)) is not None:  # a jump elsewhere does not matter
         ends = min(ends[0], chosen), max(ends[1], chosen)
     elif np.isnan(values).any():
@@ -61,7 +61,7 @@ def changes_of(variables: VariableDesign, name: str, find: ProductFinder) -> lis
     return [Change([name], partial(_slope, variables, name, x, ends))]
 
 
-def _of_levels(
+def _level_changes(
     variables: VariableDesign, name: str, values: pd.Categorical | Array, find: ProductFinder
 ) -> list[Change]:
     if is_factor := isinstance(values, pd.Categorical):
@@ -73,7 +73,7 @@ def _of_levels(
     labels = [f"{name}[{level} - {reference}]" for level in levels]
     with suppress(ValueError):
         if products := find(name):
-            maps = products.maps(products.own(values if is_factor else 1.0 * values))
+            maps = products.maps(products.functions(values if is_factor else 1.0 * values))
             changes = np.delete(maps, first, axis=0) - maps[first]
             move = partial(Differences, changes=changes, reference=maps[[first]])
             if np.isfinite(maps).all():
@@ -90,8 +90,8 @@ def _require_variation(name: str, varies: bool) -> None:
 def _reference(variables: VariableDesign, name: str, levels: pd.Categorical) -> int:
     """The position of the level that the coding gives no column, if there is just one; else 0."""
     designs = _design(variables.at({}), name, np.zeros(len(levels), int), levels)
-    own = designs[:, np.ptp(designs, axis=0) > 0]
-    unmarked = np.flatnonzero(~own.any(axis=1))
+    varying = designs[:, np.ptp(designs, axis=0) > 0]
+    unmarked = np.flatnonzero(~varying.any(axis=1))
     return int(unmarked[0]) if len(unmarked) == 1 else 0
 
 
@@ -119,15 +119,17 @@ def _quick_slope(
 ) -> Change | None:
     """None if some row has no slope."""
     if not variables.is_transformed(name):
-        maps = np.diff(products.maps(products.own(np.array([0.0, 1.0]))), axis=0)
+        maps = np.diff(products.maps(products.functions(np.array([0.0, 1.0]))), axis=0)
         return _quick([name], products, partial(Slope, changes=maps))
     x = np.asarray(variables.current(name), float)
-    if np.isnan(slopes := _slopes_in_rows(products.own, x, ends)).any():
+    if np.isnan(slopes := _slopes_in_rows(products.functions, x, ends)).any():
         return None
     each = np.eye(len(products.held))[None]
 
     def in_rows(rows: Positions) -> Slope:
-        change = slopes[rows][:, products.own_of] * products.partners(rows)[:, products.partner_of]
+        change = (
+            slopes[rows][:, products.function_of] * products.partners(rows)[:, products.partner_of]
+        )
         return Slope(products.held, change, each)
 
     return Change([name], in_rows, is_quick=True)
@@ -143,7 +145,7 @@ def _design(variables: VariableDesign, name: str, rows: Positions, values: Any) 
 def _difference(
     variables: VariableDesign, name: str, level: Any, reference: Any, rows: Positions
 ) -> Differences:
-    high, low = (_design(variables, name, rows, own) for own in (level, reference))
+    high, low = (_design(variables, name, rows, value) for value in (level, reference))
     if np.isnan(change := high - low).any():
         raise NoEffect(
             f"The formula has no value in some rows once {name!r} is set to {level!r} or "
@@ -174,10 +176,10 @@ def _slope(
 def _refuse_jumps(variables: VariableDesign, name: str, ends: tuple[float, float]) -> None:
     """An average slope would leave the jump out. Each column is tried in a row that has it."""
     held, X = set(variables.columns_of(name)), variables.block.X
-    own = [k for k, column in enumerate(variables.encoder.covariates) if column in held]
+    positions = [k for k, column in enumerate(variables.encoder.covariates) if column in held]
     # The offset, last in a design, is tried in the first row.
-    rows = np.array([*(np.abs(X[:, k]).argmax() for k in own), 0])
-    columns = np.append(np.flatnonzero(variables.is_fitted)[own], -1)
+    rows = np.array([*(np.abs(X[:, k]).argmax() for k in positions), 0])
+    columns = np.append(np.flatnonzero(variables.is_fitted)[positions], -1)
     for first in range(0, len(rows), _PROBES_PER_STEP):
         part = slice(first, first + _PROBES_PER_STEP)
         jump = find_jump(partial(_design, variables, name), rows[part], columns[part], ends)

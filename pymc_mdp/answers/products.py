@@ -1,9 +1,9 @@
 """The columns that hold a variable x, each as a function of x alone times a *partner* without x.
 
-    column h of row i = own(x_i)[h] * partners[i, partner_of[h]]
+    column h of row i = functions(x_i)[h] * partners[i, partner_of[h]]
 
 Nearly every formula has this form, and then changing x needs no new design: a factor's levels take
-one small table, and a slope takes the derivative of `own`.
+one small table, and a slope takes the derivative of `functions`.
 """
 
 import re
@@ -26,16 +26,16 @@ from .variable_design import Positions, VariableDesign
 
 class Products(NamedTuple):
     held: Array  # (H,): the columns' positions in a design
-    own: Callable[[Column], Array]  # (values, distinct functions)
-    own_of: Array  # (H,)
+    functions: Callable[[Column], Array]  # (values, distinct functions)
+    function_of: Array  # (H,)
     partners: Callable[[Positions], Array]  # (rows, p)
     partner_of: Array  # (H,)
     is_alone: bool  # whether every partner is one
 
-    def maps(self, own: Array) -> Array:
+    def maps(self, values: Array) -> Array:
         """(values, p, H): what takes the partners to the columns, at each of some values of x."""
         is_partner = np.arange(self.partner_of.max() + 1)[:, None] == self.partner_of
-        return own[:, None, self.own_of] * is_partner
+        return values[:, None, self.function_of] * is_partner
 
 
 @dataclass(frozen=True)
@@ -51,48 +51,54 @@ class ProductFinder:
             return None
         held = np.array([self._positions[column] for column in columns])
         if encoder.formula is not None:
-            return self._of_formula(name, columns, held)
+            return self._in_formula(name, columns, held)
         if encoder.bambi_formula is not None and not self._is_alone_in_bambi(name, columns):
             return None
 
-        def own(values: Column) -> Array:
+        def functions(values: Column) -> Array:
             return variables.design(np.zeros(len(values), int), {name: values})[:, held]
 
         def ones(rows: Positions) -> Array:
             return np.ones((len(variables.block.y[rows]), 1))
 
-        return Products(held, own, np.arange(len(held)), ones, np.zeros(len(held), int), True)
+        return Products(held, functions, np.arange(len(held)), ones, np.zeros(len(held), int), True)
 
     def _is_alone_in_bambi(self, name: str, columns: list[str]) -> bool:
         encoder = self.variables.encoder
         if re.search(rf"offset\s*\(.*{re.escape(name)}", str(encoder.bambi_formula), re.DOTALL):
             return False
-        terms = {term: own for term, own in encoder.term_columns.items() if self._names(term, name)}
+        terms = {
+            term: listed for term, listed in encoder.term_columns.items() if self._names(term, name)
+        }
         others = [other for other in self.variables.values if other != name]
         is_shared = any(self._names(term, other) for term in terms for other in others)
-        return not is_shared and columns == [column for own in terms.values() for column in own]
+        return not is_shared and columns == [
+            column for listed in terms.values() for column in listed
+        ]
 
     @staticmethod
     def _names(term: str, name: str) -> bool:
         return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", term))
 
-    def _of_formula(self, name: str, columns: list[str], held: Array) -> Products | None:
+    def _in_formula(self, name: str, columns: list[str], held: Array) -> Products | None:
         formula = self.variables.encoder.formula
         assert formula is not None
-        inputs = {label: own for label, own in self._inputs.items() if name in own}
+        inputs = {label: names for label, names in self._inputs.items() if name in names}
         if name in formula.inputs_of(formula.right_side.offsets):
             return None
-        if any(len(own) > 1 for own in inputs.values()):
+        if any(len(names) > 1 for names in inputs.values()):
             return None
         laid_out = [self._layout[column] for column in columns]
-        own_columns, own_of = _distinct(_with_parts(c, inputs.__contains__) for c in laid_out)
+        function_columns, function_of = _distinct(
+            _with_parts(c, inputs.__contains__) for c in laid_out
+        )
         partner_columns, partner_of = _distinct(
             _with_parts(replace(c, scale=1), lambda label: label not in inputs) for c in laid_out
         )
 
-        def own(values: Column) -> Array:
+        def functions(values: Column) -> Array:
             factors = {label: self._read(label, {name: values}) for label in inputs}
-            return self._built(own_columns, factors, len(values))
+            return self._built(function_columns, factors, len(values))
 
         factors = {label: self._in_all_rows(label) for c in partner_columns for label in c.parts}
 
@@ -100,12 +106,12 @@ class ProductFinder:
             taken = {label: values[rows] for label, values in factors.items()}
             return self._built(partner_columns, taken, len(self.variables.block.y[rows]))
 
-        return Products(held, own, own_of, partners, partner_of, not factors)
+        return Products(held, functions, function_of, partners, partner_of, not factors)
 
     def _built(self, columns: list[DesignColumn], factors: dict[str, Array], size: int) -> Array:
         """(size, columns), from the factors' numbers or codes. A product of no parts is one."""
         levels, built = self.variables.encoder.levels, np.ones((size, len(columns)), order="F")
-        codes = {label: own for label, own in factors.items() if label in levels}
+        codes = {label: values for label, values in factors.items() if label in levels}
         if with_parts := [k for k, column in enumerate(columns) if column.parts]:
             built[:, with_parts] = build([columns[k] for k in with_parts], factors, codes, size)
         return built
@@ -156,8 +162,8 @@ class ProductFinder:
     def _layout(self) -> dict[str, DesignColumn]:
         encoder, values = self.variables.row_encoder, self.variables.values
         labels = [label for label in self._inputs if label not in encoder.empty]
-        found = self._evaluate(labels, {name: own[:1] for name, own in values.items()})
-        terms = encoder.lay_out({label: own.coding for label, own in found.items()}, 1)
+        found = self._evaluate(labels, {name: column[:1] for name, column in values.items()})
+        terms = encoder.lay_out({label: factor.coding for label, factor in found.items()}, 1)
         return {column.name: column for columns in terms.values() for column in columns}
 
 
