@@ -29,13 +29,13 @@ def within_levels(projection: Projection, X: Array, levels: Array) -> tuple[Arra
     return X - fitted[:, :-1], fitted[:, -1]
 
 
-def own_likelihood(result: Result) -> FamilyLikelihood | None:
+def nominal_likelihood(result: Result) -> FamilyLikelihood | None:
     return family_likelihood(result.family, result.block, result.mean_weight)
 
 
 def model_variance(result: Result) -> float | None:
     """That of a working row of weight one, if the family's own likelihood is true."""
-    likelihood = own_likelihood(result)
+    likelihood = nominal_likelihood(result)
     if likelihood is None or likelihood.trials_per_weight is None:
         return None
     return 1 / (result.regression.unit_weight * likelihood.trials_per_weight)
@@ -43,7 +43,7 @@ def model_variance(result: Result) -> float | None:
 
 def pearson_residuals(result: Result) -> Array:
     eta = linear_predictor(result)
-    if likelihood := own_likelihood(result):
+    if likelihood := nominal_likelihood(result):
         return likelihood.pearson_residuals(eta)
     terms = result.family.terms(eta, result.block.y)
     return terms.residual / np.sqrt(np.maximum(terms.weight, 1e-300))

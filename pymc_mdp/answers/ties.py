@@ -21,7 +21,7 @@ _FEWEST_VALUES = 6  # with fewer, a cubic and a logarithm pass through anything
 _ROUNDING = 1e-5  # covers single precision, in which such columns often come
 
 
-class _Column(NamedTuple):
+class _Regressor(NamedTuple):
     variable: str
     values: Array
     is_level: bool  # a dummy that stands for one level of a factor
@@ -51,7 +51,7 @@ def warn_of_ties(variables: VariableDesign, names: list[str], is_linear: bool) -
             "and holds the others fixed, so is not the whole effect. Write the terms in the "
             "formula instead, as in I(x**2), log(x), a:b, or a factor in place of its dummies."
         )
-    zeros = [tie.text for tie in found if not any(tie.variables <= own for own in computed)]
+    zeros = [tie.text for tie in found if not any(tie.variables <= tied for tied in computed)]
     if zeros:
         warn(
             f"In the fitted rows, {listing(dict.fromkeys(zeros))}. An effect moves one and holds "
@@ -60,15 +60,15 @@ def warn_of_ties(variables: VariableDesign, names: list[str], is_linear: bool) -
         )
 
 
-def _columns(variables: VariableDesign) -> Iterator[_Column]:
+def _columns(variables: VariableDesign) -> Iterator[_Regressor]:
     for name, values in variables.values.items():
         if name in variables.unchangeable:
             continue
         if isinstance(values, pd.Categorical):
             codes = values.codes
-            yield from (_Column(name, codes == k, True) for k in np.sort(pd.unique(codes))[1:])
+            yield from (_Regressor(name, codes == k, True) for k in np.sort(pd.unique(codes))[1:])
         elif 0 < np.ptp(values) < np.inf:
-            yield _Column(name, np.asarray(values, float), False)
+            yield _Regressor(name, np.asarray(values, float), False)
 
 
 def _standardised(values: Array) -> Array:
@@ -77,7 +77,7 @@ def _standardised(values: Array) -> Array:
     return centred / np.maximum(np.sqrt(squares(centred.T)), 1e-300)
 
 
-def _curves(columns: list[_Column]) -> Iterator[_Tie]:
+def _curves(columns: list[_Regressor]) -> Iterator[_Tie]:
     numbers = [column for column in columns if not column.is_binary]
     if len(numbers) < 2:
         return
@@ -96,7 +96,7 @@ def _curves(columns: list[_Column]) -> Iterator[_Tie]:
                 yield _Tie(frozenset({name, made}), f"{made} from {name}")
 
 
-def _spanned_products(columns: list[_Column], rows: Array | slice) -> tuple[Array, Array]:
+def _spanned_products(columns: list[_Regressor], rows: Array | slice) -> tuple[Array, Array]:
     """The standardised columns (n, k), and which products of two variables they span (k, k).
 
     A product is among the columns if it is orthogonal to all that they leave unexplained.
@@ -111,7 +111,7 @@ def _spanned_products(columns: list[_Column], rows: Array | slice) -> tuple[Arra
     return unit, is_spanned & (owners[:, None] < owners)
 
 
-def _products(columns: list[_Column], is_linear: bool) -> Iterator[_Tie]:
+def _products(columns: list[_Regressor], is_linear: bool) -> Iterator[_Tie]:
     size = len(columns[0].values)
     if size < len(columns) + _FEWEST_VALUES:
         return
@@ -124,8 +124,8 @@ def _products(columns: list[_Column], is_linear: bool) -> Iterator[_Tie]:
         a, b = columns[i], columns[j]
         pair = frozenset({a.variable, b.variable})
         product = _standardised((unit[:, i] * unit[:, j])[:, None])
-        own = unit[:, [i, j]]
-        if squares((product - own @ np.linalg.lstsq(own, product)[0]).T) > _ROUNDING**2:
+        both = unit[:, [i, j]]
+        if squares((product - both @ np.linalg.lstsq(both, product)[0]).T) > _ROUNDING**2:
             parts = np.abs(np.linalg.lstsq(unit, product, rcond=1e-9)[0][:, 0]) > 1e-3
             if made := {columns[k].variable for k in np.flatnonzero(parts)} - pair:
                 yield _Tie(
@@ -136,10 +136,12 @@ def _products(columns: list[_Column], is_linear: bool) -> Iterator[_Tie]:
             exclusive |= pair if not (a.is_level or b.is_level) else set()
         elif not (a.is_level and b.is_level) and (text := _zeros(a, b) or _zeros(b, a)):
             yield _Tie(pair, text, is_computed=False)
-    dummies = [own for own in columns if own.variable in exclusive]
+    dummies = [dummy for dummy in columns if dummy.variable in exclusive]
     # A linear mean makes a dummy's effect its difference from the rows that have none, if any do.
-    if dummies and not (is_linear and np.sum([own.values for own in dummies], axis=0).min() == 0):
-        names = ", ".join(own.variable for own in dummies)
+    if dummies and not (
+        is_linear and np.sum([dummy.values for dummy in dummies], axis=0).min() == 0
+    ):
+        names = ", ".join(dummy.variable for dummy in dummies)
         text = f"some of the dummies {names} exclude each other"
         yield _Tie(frozenset(exclusive), text, is_computed=False)
 
@@ -152,7 +154,7 @@ def _unexplained(values: Array, unit: Array) -> Array:
     return values - unit @ np.linalg.lstsq(unit, values, rcond=1e-9)[0]
 
 
-def _zeros(column: _Column, flag: _Column) -> str | None:
+def _zeros(column: _Regressor, flag: _Regressor) -> str | None:
     """Where the column is always zero, as a product is if one of its factors is a dummy."""
     for k in (0, 1) if flag.is_binary else ():
         if not column.values[flag.values == k].any():
@@ -190,8 +192,8 @@ def _are_hinges(z: Array, columns: Array, fewest_beyond: int) -> Array:
         is_split &= np.unique(along)[-fewest_beyond] > knots  # two values always lie on a line
         beyond, y = ~is_flat[:, is_split], columns[:, is_split]
         x, y = (
-            beyond * (own - (beyond * own).sum(axis=0) / beyond.sum(axis=0))
-            for own in (along[:, None], y - y[along.argmax()])
+            beyond * (v - (beyond * v).sum(axis=0) / beyond.sum(axis=0))
+            for v in (along[:, None], y - y[along.argmax()])
         )
         both = squares(x.T) * squares(y.T)
         is_straight = both - (x * y).sum(axis=0) ** 2 <= _ROUNDING**2 * both

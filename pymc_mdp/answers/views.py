@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.jackknife.calibration import Calibration
 from ..core.linalg import Array
 from ..core.refits.ols import Ols
 from ..inputs.encoder import Encoder
@@ -29,7 +30,6 @@ from .estimability import warn_of_prior_only
 from .factor_levels import FactorTerm, factor_terms
 from .facts import Facts, recorded
 from .intervals import Estimates, coefficient_table, combination_estimates
-from .jackknife_table import verdicts
 from .predict import prediction_table
 
 RATIOS = {"bernoulli": "odds ratio", "poisson": "rate ratio"}
@@ -318,6 +318,20 @@ class ModelView(DrawsView):
             f"from the quantiles of {count:,} {draws}",
             **known,
         )
+
+
+def verdicts(calibration: Calibration) -> list[str]:
+    cases = [
+        (calibration.is_constant, "constant"),
+        (calibration.cannot_check, "cannot check"),
+        (calibration.needs_draws, "too few draws to tell"),
+        (
+            calibration.is_overconfident,
+            [f"overconfident by {r:.1f}x" for r in calibration.raw_ratio],
+        ),
+    ]
+    conditions, words = zip(*cases, strict=True)
+    return np.select(conditions, words, "no sign of overconfidence").tolist()
 
 
 class BootstrapView(DrawsView):

@@ -13,7 +13,7 @@ import xarray as xr
 
 from ..answers.estimability import prior_only
 from ..answers.intervals import coefficient_table
-from ..answers.jackknife_table import verdicts as robustified_verdicts
+from ..answers.views import verdicts as robustified_verdicts
 from ..core.checks.reliability import Reliability, assess
 from ..core.linalg import Array
 from ..results.container import InferenceData, draw_coords, make_container

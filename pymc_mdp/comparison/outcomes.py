@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ..answers.fitted_values import own_likelihood
+from ..answers.fitted_values import nominal_likelihood
 from ..core.linalg import Array
 from ..results.result import DataUnavailable, Result
 from ..sampled.mean import LINK_OF_FAMILY, LinearMean
@@ -61,7 +61,7 @@ class Reference:
         forms = [LinearMean(self.link, block.y, columns, offset, counts=block.counts)]
         if self.result.family.is_linear and offset.any():
             forms.insert(0, replace(forms[0], y=block.y - offset, offset=0 * offset))
-        likelihood = own_likelihood(self.result)
+        likelihood = nominal_likelihood(self.result)
         if block.trials is not None:  # each row was split into its successes and its failures
             rows = np.flatnonzero((block.y == 1) | (block.counts == block.trials))
             forms.append(replace(forms[0].taken(rows), y=(block.y * block.counts)[rows]))

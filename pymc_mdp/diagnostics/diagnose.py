@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..answers.factor_levels import factor_terms
-from ..answers.fitted_values import linear_predictor, model_variance, own_likelihood
+from ..answers.fitted_values import linear_predictor, model_variance, nominal_likelihood
 from ..answers.views import ModelView, View, view_of
 from ..core.checks.family_likelihood import dispersion_of_trials
 from ..core.checks.reliability import Reliability, assess
@@ -32,7 +32,6 @@ from ..inputs.times import of_gaps
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import listing, with_labels
-from .diagnosis import Diagnosis, InfluenceDiagnosis
 from .findings import (
     OVERDISPERSED,
     SIGNIFICANT,
@@ -47,6 +46,7 @@ from .findings import (
     unconverged_draws,
 )
 from .model_findings import diagnose_robustified
+from .pages import Diagnosis, InfluenceDiagnosis
 
 _INFLUENTIAL_SDS = 0.5
 _GAUSSIAN_DISTANCE = 0.03
@@ -287,7 +287,7 @@ def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
 
 
 def _dispersion(result: Result, rows: RowInfluence) -> pd.DataFrame:
-    likelihood, freedom = own_likelihood(result), residual_freedom(result.sandwich, rows)
+    likelihood, freedom = nominal_likelihood(result), residual_freedom(result.sandwich, rows)
     columns = ["dispersion", "p_value"]
     if result.block.trials is not None and result.working_at is not None:
         test = dispersion_of_trials(result.regression, result.working_at)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..answers.jackknife_table import verdicts
+from ..answers.views import verdicts
 from ..core.checks.serial import is_autocorrelated, is_sorted, steps
 from ..core.jackknife.calibration import LARGEST_R_HAT, LEAST_ESS, OWN_LATENT, UNSEEN, Calibration
 from ..core.jackknife.mean_field import (
@@ -33,7 +33,7 @@ from ..sampled.sampled_result import FEWEST_MEAN_DRAWS, Reading, fitted_mean, lo
 from ..sampled.widening import Widened
 from ..support.messages import Finding, listing, with_labels
 from ..support.progress import ignore_progress
-from .diagnosis import InfluenceDiagnosis
+from .pages import InfluenceDiagnosis
 
 _FEW_UNITS = 10
 _INFLUENTIAL_SDS = 1.0

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..answers.fitted_values import linear_predictor, model_variance, own_likelihood
+from ..answers.fitted_values import linear_predictor, model_variance, nominal_likelihood
 from ..core.checks.residuals import residual_freedom, row_influence
 from ..core.checks.working_model import constant_log_sd, held_out_moments, loglinear_log_sd
 from ..core.linalg import Array, root_scaled
@@ -129,7 +129,7 @@ def _normal_model(
 def _family_model(
     result: Result, eta: Array, variance: Variance, rng: np.random.Generator
 ) -> _Predictive:
-    family, likelihood = result.family, own_likelihood(result)
+    family, likelihood = result.family, nominal_likelihood(result)
     if variance != "constant":
         raise ValueError(
             f"variance={variance!r} has no meaning with family={family.name!r}, whose mean fixes "

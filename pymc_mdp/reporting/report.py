@@ -14,7 +14,7 @@ from ..answers.intervals import exponentiated
 from ..answers.views import BootstrapView, FitView, ModelView, View, require_ratio, view_of
 from ..core.student import critical_value
 from ..diagnostics.diagnose import diagnose
-from ..diagnostics.diagnosis import Line, Report, sentences
+from ..diagnostics.pages import Line, Report, sentences
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
 from ..results.robustified import entry_labels
