@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from . import datasets
-from .answers.effects import effects
+from .answers.effects.effects import effects
 from .answers.joint_test import joint_test
 from .answers.predict import predict
 from .answers.summary import contrast, summary

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..answers.effects.variable_design import plain_variables
 from ..answers.estimability import is_absorbed
-from ..answers.variable_design import plain_variables
 from ..core.linalg import Array
 from ..inputs.columns import Column
 from ..inputs.encoder import Encoder

@@ -12,8 +12,8 @@ from pandas.testing import assert_frame_equal
 from scipy import special
 
 import pymc_mdp as mdp
-from pymc_mdp.answers.averages import Averager
-from pymc_mdp.answers.products import ProductFinder
+from pymc_mdp.answers.effects.averages import Averager
+from pymc_mdp.answers.effects.products import ProductFinder
 from tests.answers.peer_answers import ANSWERS, CASES, ROWS
 from tests.families.data import FORMULAS, PEOPLE
 from tests.helpers import CORRECTIONS, frame, quiet_fit
@@ -213,10 +213,10 @@ def test_blocks_of_rows_add_up(monkeypatch):
         "visited ~ bs(disea, df=4) + g", ROWS, family="bernoulli", method="dirichlet", draws=5
     )
     whole = mdp.effects(idata, by="g")
-    monkeypatch.setattr("pymc_mdp.answers.averages._WORKING_VALUES", 1)
-    monkeypatch.setattr("pymc_mdp.answers.averages._FEWEST_ROWS", 70)
-    monkeypatch.setattr("pymc_mdp.answers.covariate_spread._WORKING_VALUES", 1)
-    monkeypatch.setattr("pymc_mdp.answers.covariate_spread._PIECE", 45)
+    monkeypatch.setattr("pymc_mdp.answers.effects.averages._WORKING_VALUES", 1)
+    monkeypatch.setattr("pymc_mdp.answers.effects.averages._FEWEST_ROWS", 70)
+    monkeypatch.setattr("pymc_mdp.answers.effects.covariate_spread._WORKING_VALUES", 1)
+    monkeypatch.setattr("pymc_mdp.answers.effects.covariate_spread._PIECE", 45)
     monkeypatch.setattr("pymc_mdp.core.data.batches.ROWS_FOR_THREADS", 0)
     assert_allclose(mdp.effects(idata, by="g"), whole, 1e-7)
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.codes import as_slice
-from ..core.data.rows import Block
-from ..core.linalg import Array
-from ..inputs.columns import Column
-from ..inputs.encoder import Encoder
-from ..inputs.formula.frozen import probe_rows, same_values
-from ..inputs.formula.parsing import Factor
-from ..inputs.new_rows import bambi_coding, encode_new
-from ..results.result import Result
-from ..support.messages import listing
+from ...core.codes import as_slice
+from ...core.data.rows import Block
+from ...core.linalg import Array
+from ...inputs.columns import Column
+from ...inputs.encoder import Encoder
+from ...inputs.formula.frozen import probe_rows, same_values
+from ...inputs.formula.parsing import Factor
+from ...inputs.new_rows import bambi_coding, encode_new
+from ...results.result import Result
+from ...support.messages import listing
 
 Positions = slice | Array
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.data.batches import Pieces, sum_by_pieces
-from ..core.linalg import Array
-from ..inputs.new_rows import Causes
-from ..results.result import Result
-from ..support.progress import Advance
+from ...core.data.batches import Pieces, sum_by_pieces
+from ...core.linalg import Array
+from ...inputs.new_rows import Causes
+from ...results.result import Result
+from ...support.progress import Advance
+from ..estimability import SEPARATED, changed_covariate, undetermined
 from .changes import Change
 from .effect_groups import EffectGroups
-from .estimability import SEPARATED, changed_covariate, undetermined
 from .moves import Means, Move
 from .variable_design import VariableDesign
 

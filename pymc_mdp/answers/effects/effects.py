@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.data.rows import own_threads
-from ..core.linalg import Array
-from ..core.refits.ols import Ols
-from ..inputs.new_rows import Causes
-from ..results.container import InferenceData
-from ..results.result import Result
-from ..support.messages import unknown_name, warn
-from ..support.options import check_probability, name_list
-from ..support.progress import Advance, part_of, progress
+from ...core.data.rows import own_threads
+from ...core.linalg import Array
+from ...core.refits.ols import Ols
+from ...inputs.new_rows import Causes
+from ...results.container import InferenceData
+from ...results.result import Result
+from ...support.messages import unknown_name, warn
+from ...support.options import check_probability, name_list
+from ...support.progress import Advance, part_of, progress
+from ..estimability import is_absorbed, undetermined
+from ..intervals import Estimates, combination_estimates
 from .averages import Averager
 from .changes import Change, NoEffect, changes_of
 from .covariate_spread import CovariateSpread, DirectPart
 from .effect_groups import Chosen, EffectGroups, at_each, groups_by, split_by
-from .estimability import is_absorbed, undetermined
-from .intervals import Estimates, combination_estimates
 from .products import ProductFinder
 from .ties import warn_of_ties
 from .variable_design import VariableDesign, variable_design

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.linalg import Array
-from ..inputs.columns import Column
-from ..inputs.formula.coding import DesignColumn, build
-from ..inputs.formula.frozen import FactorValues
-from ..inputs.levels import level_codes
-from ..inputs.tables import as_table
+from ...core.linalg import Array
+from ...inputs.columns import Column
+from ...inputs.formula.coding import DesignColumn, build
+from ...inputs.formula.frozen import FactorValues
+from ...inputs.levels import level_codes
+from ...inputs.tables import as_table
 from .variable_design import Positions, VariableDesign
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.linalg import EPSILON, Array
+from ...core.linalg import EPSILON, Array
 from .moves import Differences, Move, Slope
 from .products import ProductFinder, Products
 from .variable_design import Positions, VariableDesign

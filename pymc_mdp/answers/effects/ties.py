@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.linalg import Array, squares
-from ..inputs.formula.frozen import probe_rows
-from ..support.messages import listing, warn
+from ...core.linalg import Array, squares
+from ...inputs.formula.frozen import probe_rows
+from ...support.messages import listing, warn
 from .variable_design import VariableDesign
 
 _ROWS_FOR_PRODUCTS = 20_000

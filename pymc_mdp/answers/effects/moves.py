@@ -17,9 +17,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.data.batches import Pieces
-from ..core.linalg import Array
-from ..core.solve.families import BERNOULLI, POISSON, Family
+from ...core.data.batches import Pieces
+from ...core.linalg import Array
+from ...core.solve.families import BERNOULLI, POISSON, Family
 
 # The second derivative of the mean in the linear predictor, over the first, from the mean.
 _CURVATURE: dict[Family, Callable[[Array], Array]] = {

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.data.rows import Block
-from ..core.linalg import Array
-from ..inputs.columns import read_labels
-from ..inputs.formula.frozen import probe_rows
-from ..inputs.levels import label_positions
-from ..inputs.tables import as_table
-from ..results.container import savable_labels
-from ..support.messages import listing, unknown_name
-from ..support.options import is_number
+from ...core.data.rows import Block
+from ...core.linalg import Array
+from ...inputs.columns import read_labels
+from ...inputs.formula.frozen import probe_rows
+from ...inputs.levels import label_positions
+from ...inputs.tables import as_table
+from ...results.container import savable_labels
+from ...support.messages import listing, unknown_name
+from ...support.options import is_number
 from .variable_design import VariableDesign
 
 Chosen = dict[str, list[Any]]  # the values of each variable

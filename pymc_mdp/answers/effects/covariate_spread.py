@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.codes import as_slice
-from ..core.corrections import leverage_factor
-from ..core.data.batches import Pieces, sum_by_pieces
-from ..core.dependence.base import Partition, UnitScores
-from ..core.linalg import Array, root_scaled, scaled
-from ..results.result import Result
+from ...core.codes import as_slice
+from ...core.corrections import leverage_factor
+from ...core.data.batches import Pieces, sum_by_pieces
+from ...core.dependence.base import Partition, UnitScores
+from ...core.linalg import Array, root_scaled, scaled
+from ...results.result import Result
+from ..intervals import Estimates
 from .averages import Averages
 from .effect_groups import EffectGroups
-from .intervals import Estimates
 
 _WORKING_VALUES, _PIECE = 2**17, 2048
 

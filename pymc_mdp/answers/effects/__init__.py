@@ -1,0 +1,1 @@
+"""Private: average slopes and differences."""
