@@ -9,7 +9,7 @@ from ..answers.estimability import prior_only
 from ..core.jackknife.calibration import is_varying
 from ..results.container import convergence
 from ..results.result import Result
-from ..sampled.mean import LinearMean, UnreadableMean, mean_of_bambi
+from ..sampled.mean import LinearMean, UnreadableMean
 from ..sampled.term_labels import Part, factors_of, parts_of, variables_in
 from ..support.messages import listing, warn
 from .matching import Candidate, CoefficientDraws, Matched
@@ -88,7 +88,7 @@ def _among_sampled(matched: Matched) -> tuple[str, dict[str, Comparability]]:
             mismatches[name] = dict.fromkeys(found.entries, reason)
             continue
         with suppress(UnreadableMean):
-            if mean := _mean_of(matched.models[name], found, list(found.entries)):
+            if mean := matched.models[name].mean_in(list(found.entries.values())):
                 means[name] = mean
     if len(means) > 1:  # then the first that came with its model stands in for a fit
         base, *others = means
@@ -110,13 +110,14 @@ def _among_sampled(matched: Matched) -> tuple[str, dict[str, Comparability]]:
 
 def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -> Comparability:
     """Check the link and the outcomes, then the columns if there is a model, and then the terms."""
-    result, shared = ours.result, [name for name in ours.result.names if name in found.entries]
+    result = ours.result
+    shared = [found.entries[name] for name in result.names if name in found.entries]
     if observes_our_estimates(model.groups, result):
         return Comparability({}, caveats=_unmixed_chains(found))
     other = Reference(Result(model.idata)) if model.is_fit else None
     mean, obstacle = None, None
     try:
-        mean = _mean_of(model, found, shared) if other is None else _mean_of_fit(other)
+        mean = model.mean_in(shared) if other is None else _mean_of_fit(other)
     except UnreadableMean as error:
         obstacle = str(error)
 
@@ -145,24 +146,6 @@ def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -
     return Comparability(
         mismatches, scale.unchecked, caveats, _missing_clusters(result, found), causes
     )
-
-
-def _mean_of(model: Candidate, found: CoefficientDraws, names: list[str]) -> LinearMean | None:
-    """With a column for the entry of each of these coefficients; None for draws alone."""
-    entries = [found.entries[name] for name in names]
-    if model.bambi:
-        mean = mean_of_bambi(model.bambi)
-        observed = observed_outcomes(model.groups)
-        if observed and not mean.caveat and difference([Outcomes.from_values(mean.y)], observed):
-            raise ValueError(
-                "A Bambi model is paired with a result of other outcomes. Pass its own result."
-            )
-        return mean
-    if model.graph and entries:
-        from ..sampled.graph_mean import GraphMean  # loads PyMC
-
-        return GraphMean(model.graph).linear_in(entries)
-    return None
 
 
 def _mean_of_fit(other: Reference) -> LinearMean:

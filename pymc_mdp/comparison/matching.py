@@ -17,9 +17,12 @@ from ..results.result import Result
 from ..results.robustified import SAMPLE_DIMS, entry_labels
 from ..sampled.bambi_model import BambiModel, is_bambi_model
 from ..sampled.latents import GroupEffects, effects_of_bambi, effects_of_model, guess_group_effects
+from ..sampled.mean import LinearMean, UnreadableMean, mean_of_bambi
 from ..sampled.posterior_variables import Entry, Variable, has_our_layout, is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level, factors_of, level_of, parts_of, words_in
 from ..support.messages import listing, unknown_name, warn
+from .outcomes import Outcomes, Reference, difference, observed_outcomes
+from .scale import exact_scale
 
 if TYPE_CHECKING:
     from ..sampled.graph import SampledModel
@@ -51,25 +54,19 @@ class CoefficientDraws:
 
 
 def _coefficient_draws(
-    model: str,
-    groups: dict[str, xr.Dataset],
-    known: list[str],
-    mapping: Mapping[str, Any],
-    read: GroupEffects | None,
+    model: "Candidate", known: list[str], mapping: Mapping[str, Any], ours: Reference | None
 ) -> CoefficientDraws:
-    """Match a posterior to the labels in `known`, with the user's `mapping` taking precedence.
-
-    `read` has the group effects of the model itself, if it was given.
-    """
-    posterior = groups["posterior"]
-    variables = _candidates(groups, mapping)
-    pairs = _renamed_entries(model, variables, mapping, known)
+    """Match a posterior to the labels in `known`, with the user's `mapping` taking precedence."""
+    groups, posterior, read = model.groups, model.groups["posterior"], model.group_effects
+    variables = _candidates(model, mapping)
+    renamed = _renamed_entries(model.name, variables, mapping, known)
     if is_bambi(posterior):
         effects = guess_group_effects(groups, variables)
         terms = [variable for variable in variables if variable.name not in effects.variables]
-        pairs = _bambi_pairs(terms, known) | pairs
+        pairs = _without_rivals(model, variables, _bambi_pairs(terms, known), renamed, ours)
     else:
-        pairs = _pymc_pairs(variables, known, pairs, has_our_layout(posterior))
+        pairs = _pymc_pairs(variables, known, renamed, has_our_layout(posterior))
+        pairs = _without_rivals(model, variables, pairs, renamed, ours)
         effects = _pymc_effects(groups, variables, known, pairs)
     if read:  # the guess still serves to pass over Deterministics made of them
         dims = {
@@ -78,11 +75,11 @@ def _coefficient_draws(
         groupings = {name: size for name, size in read.groupings.items() if name not in dims}
         related = read.hyperparameters | (effects.variables if groupings else set())
         effects = replace(read, hyperparameters=related, groupings=groupings)
-    entries = _entries_by_coefficient(model, variables, pairs)
+    entries = _entries_by_coefficient(model.name, variables, pairs)
     # Beside our own `beta`, the other variables are what that is made from.
     left_out = [] if has_our_layout(posterior) else _left_out(variables, pairs, effects)
     if not entries:
-        raise _nothing_matches(model, left_out, variables, known)
+        raise _nothing_matches(model.name, left_out, variables, known)
     return CoefficientDraws(entries, left_out, effects)
 
 
@@ -94,13 +91,13 @@ def _warn_of_left_out(model: str, found: CoefficientDraws) -> None:
         )
 
 
-def _candidates(groups: dict[str, xr.Dataset], mapping: Mapping[str, Any]) -> list[Variable]:
-    """The variables that the user names, and those that do not have a value for each row."""
+def _candidates(model: "Candidate", mapping: Mapping[str, Any]) -> list[Variable]:
+    """Those that the user names, and those that may move the mean and are not one for each row."""
     named = {*mapping, *(key.partition("[")[0] for key in mapping)}
-    variables = variables_of(groups["posterior"])
-    if made_by(groups) == "fit":
+    variables = variables_of(model.groups["posterior"])
+    if model.is_fit:
         return [variable for variable in variables if variable.name in {"beta", *named}]
-    observed = groups.get("observed_data", xr.Dataset())
+    observed = model.groups.get("observed_data", xr.Dataset())
     rows = {"__obs__", *map(str, observed.dims)} - {"coef"}
     lengths = {array.size for array in observed.data_vars.values()}
 
@@ -108,7 +105,8 @@ def _candidates(groups: dict[str, xr.Dataset], mapping: Mapping[str, Any]) -> li
         is_as_long = variable.size in lengths and variable.size > 10 and not variable.has_labels
         return bool(variable.sizes) and (is_as_long or variable.sizes.keys() <= rows)
 
-    return [v for v in variables if v.name in named or not is_per_row(v)]
+    idle = model.idle_variables()
+    return [v for v in variables if v.name in named or not (v.name in idle or is_per_row(v))]
 
 
 def _bambi_pairs(terms: list[Variable], known: list[str]) -> Pairs:
@@ -229,6 +227,49 @@ def _is_used(variable: Variable, pairs: Pairs) -> bool:
     return any(pairs.get(entry.label) for entry in variable.entries)
 
 
+def _without_rivals(
+    model: "Candidate",
+    variables: list[Variable],
+    found: Pairs,
+    renamed: Pairs,
+    ours: Reference | None,
+) -> Pairs:
+    """The user's pairs displace those found. Among the others, the model's mean decides."""
+    chosen = set(renamed.values())
+    pairs = {label: None if name in chosen else name for label, name in found.items()} | renamed
+    claims: dict[str, list[Entry]] = {}
+    for entry in (entry for variable in variables for entry in variable.entries):
+        if name := pairs.get(entry.label):
+            claims.setdefault(name, []).append(entry)
+    settled = {name: entries[0] for name, entries in claims.items() if len(entries) == 1}
+    # By the variables that contend, and then by each of those: its entries, by coefficient.
+    contests: dict[tuple[str, ...], dict[str, dict[str, Entry]]] = {}
+    for name in claims.keys() - settled.keys() - chosen:
+        contest = contests.setdefault(tuple(entry.variable for entry in claims[name]), {})
+        for entry in claims[name]:
+            contest.setdefault(entry.variable, {})[name] = entry
+    for contest in contests.values():
+        faults = {v: _faults(model, settled | entries, ours) for v, entries in contest.items()}
+        winner, *losers = sorted(faults, key=faults.__getitem__)
+        if losers and faults[winner] < faults[losers[0]]:
+            pairs |= {entry.label: None for loser in losers for entry in contest[loser].values()}
+    return pairs
+
+
+def _faults(model: "Candidate", entries: dict[str, Entry], ours: Reference | None) -> float:
+    """How many coefficients would differ from ours; infinite if the mean is not linear in them."""
+    try:
+        if (mean := model.mean_in(list(entries.values()))) is None:
+            return np.inf
+        if not (ours and ours.forms):
+            return 0
+        pairs = {name: entries[name].label for name in ours.result.names if name in entries}
+        has_effects = bool(ours.result.encoder.effects)
+        return len(exact_scale(ours.forms, mean, pairs, has_effects).mismatches)
+    except UnreadableMean:
+        return np.inf
+
+
 def _entries_by_coefficient(
     model: str, variables: list[Variable], pairs: Pairs
 ) -> dict[str, Entry]:
@@ -236,7 +277,12 @@ def _entries_by_coefficient(
     for entry in (entry for variable in variables for entry in variable.entries):
         name = pairs.get(entry.label)
         if name in entries:
-            raise ValueError(f"Two entries of {model!r} match {name!r}. Choose one with names=.")
+            rivals = entries[name].label, entry.label
+            raise ValueError(
+                f"Two entries of {model!r} match {name!r}: {listing(rivals)}. Choose one, as in "
+                f"names={{{model!r}: {{{entry.variable!r}: None}}}} to leave the second out. The "
+                "model may settle it, if you pass it as (model, idata)."
+            )
         if name is not None:
             entries[name] = entry
     return entries
@@ -376,6 +422,7 @@ class Candidate:
 
     def __init__(self, name: str, given: Any) -> None:
         is_pair = isinstance(given, tuple | list) and len(given) == 2
+        self.name = name
         model, self.idata = given if is_pair else (None, given)
         if is_pair and not is_container(self.idata):
             raise TypeError(
@@ -404,6 +451,30 @@ class Candidate:
     @property
     def is_widened(self) -> bool:
         return made_by(self.groups) in ("robustify", "sample")
+
+    def idle_variables(self) -> set[str]:
+        """Those that the model shows to have no part in its mean."""
+        if not (self.graph and self.graph.observed):
+            return set()
+        from ..sampled.graph_mean import GraphMean  # loads PyMC
+
+        return GraphMean(self.graph).idle_variables()
+
+    def mean_in(self, entries: list[Entry]) -> LinearMean | None:
+        """With a column for each of these entries; None for draws alone."""
+        if self.bambi:
+            mean, observed = mean_of_bambi(self.bambi), observed_outcomes(self.groups)
+            outcomes = [Outcomes.from_values(mean.y)]
+            if observed and not mean.caveat and difference(outcomes, observed):
+                raise ValueError(
+                    "A Bambi model is paired with a result of other outcomes. Pass its own result."
+                )
+            return mean
+        if not (self.graph and entries):
+            return None
+        from ..sampled.graph_mean import GraphMean  # loads PyMC
+
+        return GraphMean(self.graph).linear_in(entries)
 
     @cached_property
     def group_effects(self) -> GroupEffects | None:
@@ -485,10 +556,10 @@ def _by_coefficient(
     # Coefficients that were selected away are matched, as the checks need them, but not shown.
     known = dict.fromkeys(name for result in results for name in result.names)
     shown = dict.fromkeys(name for r in results for name in r.fit["coef"].values.tolist())
+    ours = Reference(results[0]) if results else None
     hidden, found = known.keys() - shown.keys(), {}
     for name in sorted(models, key=lambda name: _naming_order(models[name].groups["posterior"])):
-        model, mapping = models[name], mappings.get(name, {})
-        found[name] = _coefficient_draws(name, model.groups, [*known], mapping, model.group_effects)
+        found[name] = _coefficient_draws(models[name], [*known], mappings.get(name, {}), ours)
         known |= dict.fromkeys(found[name].entries)
     present = {label for draws in found.values() for label in draws.entries}
     labels = [label for label in shown | known if label not in hidden]

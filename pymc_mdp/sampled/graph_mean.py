@@ -15,23 +15,40 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.moments.means import mean as expected_value
+from pymc.exceptions import UndefinedMomentException
 
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS
 from ..support.messages import listing
 from .graph import SampledModel, is_bounded, sources, value_of
-from .graph_function import GraphFunction
+from .graph_function import GRAPH_ERRORS, GraphFunction
 from .mean import LINKS, LinearMean, UnreadableMean, linked
 from .posterior_variables import Entry, Variable
 
 Point = dict[str, Array]  # a value of each free variable
 Function = Callable[[Point], list[Array]]
 
-_NO_EXPECTATION = AttributeError, NotImplementedError, TypeError, ValueError
+_NO_EXPECTATION = *GRAPH_ERRORS, AttributeError, UndefinedMomentException
 _LINEAR = 1e-6  # the largest error in a move, as a share of it
 _ROUNDING = 1e-10  # of the linear predictor
 _MOST_ENTRIES = 50  # of a further array that are moved one by one
 _JOINT_MOVES = 3
+
+
+def _centre(rv: pt.TensorVariable) -> pt.TensorVariable:
+    """The mean; or for a Cauchy, which has none, the point about which it is symmetric."""
+    if isinstance(rv.owner.op, pm.Cauchy):
+        return rv.owner.op.dist_params(rv.owner)[0]
+    return expected_value(rv)
+
+
+def _location(rv: pt.TensorVariable) -> pt.TensorVariable:
+    """The centre before any censoring or truncation."""
+    if isinstance(rv.owner.op, pm.Censored):
+        return _location(rv.owner.inputs[0])
+    if isinstance(rv.owner.op, pm.TruncatedNormal):
+        return rv.owner.op.dist_params(rv.owner)[0]
+    return _centre(rv)
 
 
 class GraphMean:
@@ -39,9 +56,7 @@ class GraphMean:
 
     def __init__(self, sampled: SampledModel) -> None:
         self.model, self.posterior = sampled.pymc, sampled.posterior
-        self._sources = partial(sources, self.model)
-        if name := sampled.changed_data():
-            raise UnreadableMean(f"its data {name!r} are no longer those sampled")
+        self._sources, self._changed_data = partial(sources, self.model), sampled.changed_data
         if not self.model.observed_RVs:
             raise UnreadableMean("it has no observed variable")
         self._data = {
@@ -59,8 +74,10 @@ class GraphMean:
         self, observed: Sequence[pt.TensorVariable]
     ) -> tuple[Array, Array | None, Callable[[Point], Array]]:
         """y, its trials if it has any, and the mean of y over its trials."""
+        if name := self._changed_data():
+            raise UnreadableMean(f"its data {name!r} are no longer those sampled")
         try:
-            means = [expected_value(rv) for rv in observed]
+            means = [_centre(rv) for rv in observed]
         except _NO_EXPECTATION as error:
             raise UnreadableMean("PyMC cannot give the mean of its likelihood") from error
         values = [self._data[rv.name] for rv in observed]
@@ -94,6 +111,24 @@ class GraphMean:
         y, trials, mean = self._outcomes(self.model.observed_RVs)
         count = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
         return y, trials, (mean(self._draw(k)) for k in range(0, count, -(-count // most)))
+
+    def idle_variables(self) -> set[str]:
+        """The names of those that have no part in the mean, such as the slopes of an sd."""
+        start, moving = self._draw(0), set(self._sources(self.model.potentials))
+        try:
+            locations = self._compiled([_location(rv) for rv in self.model.observed_RVs])
+            base = locations(start)
+            for rv in reversed(self.model.free_RVs):  # children first
+                value = start.get(rv.name)
+                if rv not in moving and value is not None and value.dtype.kind == "f":
+                    moved = locations(start | {rv.name: 1.01 * value + 1e-3})
+                    if all(map(np.array_equal, moved, base)):
+                        continue
+                moving |= {rv, *self._sources(rv.owner.inputs)}
+        except _NO_EXPECTATION:
+            return set()
+        named = [*self.model.free_RVs, *self.model.deterministics]
+        return {x.name for x in named if moving.isdisjoint(self._sources([x]))}
 
     def linear_in(self, entries: Sequence[Entry]) -> LinearMean:
         """The columns of these coefficients, and then of whatever else moves the mean."""
@@ -131,7 +166,7 @@ class GraphMean:
         for rv in self.model.free_RVs:
             if rv not in free and rv.name in self.posterior and self._sources(rv.owner.inputs):
                 with suppress(*_NO_EXPECTATION):
-                    followers[rv.name] = self._compiled([expected_value(rv)])
+                    followers[rv.name] = self._compiled([_centre(rv)])
         return followers
 
 

@@ -93,6 +93,13 @@ def wards(is_centred, lwt=LWT):
     normal(effects[WARD] + pm.Normal("lwt") * lwt + pm.Normal("age") * AGE)
 
 
+def wards_under(prior, spread=pm.HalfNormal):
+    effects = prior(
+        "a", pm.Normal("Intercept"), spread("sigma_ward", pm.Gamma("k", 2, 1)), shape=21
+    )
+    normal(effects[WARD] + pm.Normal("lwt") * LWT + pm.Normal("age") * AGE)
+
+
 SHUFFLED = np.random.default_rng(0).permutation(189)
 ALL = ["Intercept", "lwt", "age"]
 PYMC_MODELS = {
@@ -101,6 +108,9 @@ PYMC_MODELS = {
     "single precision": (LINE, lambda: normal(line((LWT + 1e-5).astype("f4"))), {}),
     "student t": (LINE, lambda: pm.StudentT("y", 4, mu=line(), sigma=9, observed=BWT), {}),
     "converted back": (LINE, converted_back, {}),
+    "cauchy": (LINE, lambda: pm.Cauchy("y", line(2 * LWT), 9, observed=BWT), {"lwt": "times 2"}),
+    "effects with a cauchy prior": (LINE, lambda: wards_under(pm.Cauchy), {}),
+    "effects with a flat-tailed sd": (LINE, lambda: wards_under(pm.Normal, pm.HalfCauchy), {}),
     "shrunk": (LINE, shrunk, {}),
     "a further covariate": (LINE, lambda: normal(line() + pm.Normal("visits") * FTV), {}),
     "other row order": (
@@ -304,6 +314,7 @@ def test_a_pymc_model_s_curve_is_drawn_whatever_its_units():
     [
         (lambda: normal(pm.math.tanh(100 * line(LWT / 100, AGE / 20))), "not linear"),
         (lambda: pm.Censored("y", pm.Normal.dist(line()), 0, 6000, observed=BWT), "cannot give"),
+        (lambda: pm.HalfCauchy("y", np.exp(line()), observed=BWT), "cannot give"),
         (lambda: pm.Potential("y", line()), "no observed variable"),
     ],
 )
@@ -329,3 +340,81 @@ def test_bad_pairs():
         compared(LINE, (model, LINE))
     with pytest.raises(ValueError, match="other outcomes"):
         compared(LINE, (bambi_pair("ftv ~ lwt + age")[0], draws))
+
+
+COLUMNS = np.column_stack([LWT, AGE])
+COORDS = {"cov": ["lwt", "age"]}
+
+
+def slopes(name):
+    return pm.Normal(name, dims="cov")
+
+
+def mean_and_sd():
+    """The sd's slopes come first, and under the likelier name."""
+    sd = np.exp(COLUMNS @ slopes("beta"))
+    return pm.Normal("Intercept") + COLUMNS @ slopes("wanted"), sd
+
+
+def non_centred():
+    wanted = pm.Deterministic("wanted", slopes("z") * pm.HalfNormal("lam", dims="cov"), dims="cov")
+    pm.Deterministic("ratio", np.exp(wanted), dims="cov")
+    normal(pm.Normal("Intercept") + COLUMNS @ wanted)
+
+
+def on_both_scales():
+    b = slopes("b_std")
+    pm.Deterministic("wanted", b / COLUMNS.std(axis=0), dims="cov")
+    normal(pm.Normal("Intercept") + COLUMNS / COLUMNS.std(axis=0) @ b)
+
+
+def zero_inflated():
+    psi = pm.math.sigmoid(COLUMNS @ slopes("gamma"))
+    rate = np.exp(pm.Normal("Intercept") + COLUMNS @ slopes("wanted"))
+    pm.ZeroInflatedPoisson("y", psi, rate, observed=FTV)
+
+
+RIVALS = {
+    "normal": (LINE, lambda: pm.Normal("y", *mean_and_sd(), observed=BWT)),
+    "cauchy": (LINE, lambda: pm.Cauchy("y", *mean_and_sd(), observed=BWT)),
+    "truncated": (LINE, lambda: pm.TruncatedNormal("y", *mean_and_sd(), lower=0, observed=BWT)),
+    "censored": (
+        LINE,
+        lambda: pm.Censored("y", pm.Normal.dist(*mean_and_sd()), 0, None, observed=BWT),
+    ),
+    "non-centred": (LINE, non_centred),
+    "on both scales": (LINE, on_both_scales),
+    "zero-inflated": (ours("ftv ~ lwt + age"), zero_inflated),
+}
+
+
+@pytest.mark.parametrize("case", RIVALS)
+def test_of_arrays_on_one_dimension_the_model_shows_which_are_the_coefficients(case):
+    robust, likelihood = RIVALS[case]
+    model, draws = pymc_pair(likelihood, COORDS)
+    wanted = draws["posterior"]["wanted"].mean(("chain", "draw")).values
+    estimates = mdp.summary(robust).loc[["lwt", "age"]]
+    shifts = compared(robust, (model, draws)).loc[["lwt", "age"], "shift"]
+    np.testing.assert_allclose(shifts, (wanted - estimates["mean"]) / estimates["sd"])
+
+
+def test_the_slopes_of_an_sd_are_not_taken_for_coefficients():
+    def likelihood():
+        mean = pm.Normal("Intercept") + pm.Normal("lwt") * LWT
+        pm.Normal("y", mean, np.exp(pm.Normal("age") * AGE), observed=BWT)
+
+    with pytest.warns(mdp.MDPWarning, match="has no 'age'"):
+        assert compared(LINE, pymc_pair(likelihood)).at["age", "verdict"] == "not in this model"
+
+
+@pytest.mark.parametrize(
+    "names",
+    [{"wanted": ["lwt", "age"]}, {"beta": None}, {"wanted[lwt]": "lwt", "beta[age]": None}],
+)
+def test_without_the_model_names_choose_between_arrays(names):
+    model, draws = pymc_pair(RIVALS["normal"][1], COORDS)
+    with pytest.raises(ValueError, match=r"Two entries .* 'beta\[lwt\]', 'wanted\[lwt\]'"):
+        compared(LINE, draws)
+    expected = compared(LINE, (model, draws))["shift"]
+    for other in (draws, (model, draws)):
+        pd.testing.assert_series_equal(compared(LINE, other, names)["shift"], expected)
