@@ -73,15 +73,16 @@ class Encoder:
         return self.covariates if self.intercept is None else [self.intercept, *self.covariates]
 
     @property
-    def has_only_plain_terms(self) -> bool:
-        """Whether the covariates are the formula's inputs, in their order and as they stand."""
+    def plain_inputs(self) -> dict[str, int]:
+        """A formula's variables that are covariates as they stand, and their positions."""
         terms = self.formula.right_side.terms if self.formula else ()
-        columns = [term.factors[0].column for term in terms if len(term.factors) == term.scale == 1]
-        return (
-            columns == self.inputs
-            and len(terms) == len(columns) == len(self.covariates)
-            and not self.levels
-        )
+        alone = [term.factors[0] for term in terms if len(term.factors) == term.scale == 1]
+        position = {name: k for k, name in enumerate(self.covariates)}
+        return {
+            factor.column: position[factor.label]
+            for factor in alone
+            if factor.column and factor.label in position and factor.column not in self.input_levels
+        }
 
     def encode(self, variables: Variables, codings: Mapping[str, Coding]) -> Array:
         """All of `columns` for n complete rows, (n, k). `codings` are a formula's factors'."""

@@ -1,9 +1,11 @@
 """The layout of a result of `fit`: writing it, and reading its parts back.
 
-The private group `fit_state` has the core's objects as plain arrays.
+The private group `fit_state` has the core's objects as plain arrays. Those that tell of single rows
+or units stand in `constant_data`, so that deleting the data groups removes them.
 """
 
 import json
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import count, takewhile
@@ -18,6 +20,7 @@ from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm, LowRankRoot
 from ..core.data.absorbed import Projection
 from ..core.data.problem import Centring
+from ..core.data.rows import ArrayRows, Block
 from ..core.dependence.independent import DofTable
 from ..core.draws.posterior import Draws
 from ..core.estimator import Estimate
@@ -29,8 +32,8 @@ from ..core.refits.ols import Ols, ordinary_least_squares
 from ..core.solve.identification import Estimability, Separation, Span, Spanned
 from ..core.solve.least_squares import Solution, Unpenalised
 from ..inputs.design import Design
-from ..inputs.formula.frozen import probe_rows
 from ..inputs.groups import Grouping
+from ..inputs.times import plain_times
 from ..support.messages import Finding
 from .container import (
     InferenceData,
@@ -49,6 +52,10 @@ Arrays = dict[str, Array | None]  # one that is None is not saved
 
 # Larger data are referred to, not copied: a copy would cost more than the fit.
 _LARGEST_COPIED_BYTES = 2**25
+# The arrays whose first axis runs over rows, periods, clusters or absorbed levels.
+_BY_UNIT = re.compile(
+    r"(clustering|effect)\d+_\w+|times|spanned_tables|separated_rows|\w+_(directions|at)|dof_heavy"
+)
 
 
 @dataclass(frozen=True)
@@ -264,10 +271,13 @@ def write_result(
         posterior["alpha"] = ("chain", "draw"), draws.alpha
     sample = draw_coords(draws.beta.shape)
     data = {} if design.labels is None else _data_groups(design, savable_labels(design.labels))
+    state, by_unit = _state_group(design, estimate, draws, data_arrays(data), findings)
+    if by_unit:
+        data["constant_data"] = data.get("constant_data", xr.Dataset()).assign(by_unit)
     groups = {
         "posterior": xr.Dataset(posterior, sample | {"coef": coef}, library()),
         "fit": _fit_group(estimate, dof, coef, attrs),
-        "fit_state": _state_group(design, estimate, draws, data_arrays(data), findings),
+        "fit_state": state,
     }
     if draws.rank_deficient is not None:
         flags = {"rank_deficient": (("chain", "draw"), draws.rank_deficient)}
@@ -280,7 +290,46 @@ def write_result(
 def data_arrays(groups: dict[str, xr.Dataset]) -> dict[str, Array]:
     """Those with an entry for each fitted row, by name."""
     held = (groups[name] for name in ("observed_data", "constant_data") if name in groups)
-    return {str(key): own.variables[key].data for own in held for key in own.data_vars}
+    arrays = ((str(key), group.variables[key]) for group in held for key in group.data_vars)
+    return {key: array.data for key, array in arrays if "obs" in array.dims}
+
+
+def checksum(values: Array) -> int:
+    """Of every value of (n,) or (n, k) and its place, whatever their type and order in memory."""
+
+    def odd_multipliers(first: int, size: int) -> Array:
+        numbers = np.arange(first + 1, first + size + 1, dtype=np.uint64) * 0x9E3779B97F4A7C15
+        return numbers ^ (numbers >> 29) | 1
+
+    def block_sum(block: Block) -> int:
+        bits = np.asarray(block.X, float).view(np.uint64)
+        by_column = np.einsum("i,ij->j", odd_multipliers(block.start, len(bits)), bits)
+        return int(by_column @ odd_multipliers(len(values), len(by_column)))
+
+    matrix = values.reshape(len(values), -1)
+    return (
+        ArrayRows(Block(matrix, np.broadcast_to(0.0, len(matrix)))).total(block_sum) % 2**64 - 2**63
+    )
+
+
+def _set_apart(arrays: Arrays, n_coefficients: int) -> tuple[Arrays, Arrays]:
+    """The arrays with no entry for any unit, and the whole of those that had some."""
+    common, by_unit = dict(arrays), Arrays()
+    for key, array in arrays.items():
+        kept = n_coefficients if key.endswith("_at") else 0  # the absorbed effects follow those
+        if array is not None and _BY_UNIT.fullmatch(key) and len(array) > kept:
+            common[key], by_unit[key] = None if key == "times" else array[:kept].copy(), array
+    return common, by_unit
+
+
+def whole_state(groups: dict[str, xr.Dataset]) -> tuple[xr.Dataset, list[str]]:
+    """`fit_state` with its arrays by unit, and the names of those if they were deleted."""
+    state, data = groups["fit_state"], groups.get("constant_data", xr.Dataset())
+    names = str(state.attrs.get("by_unit", "")).split()
+    if not names or not all(name in data for name in names):
+        return state, names
+    by_unit = {name: data.variables[name] for name in names}
+    return state.drop_vars(names, errors="ignore").assign(by_unit), []
 
 
 def _fit_group(estimate: Estimate, dof: Array, coef: Array, attrs: dict[str, Any]) -> xr.Dataset:
@@ -313,7 +362,8 @@ def _state_group(
     draws: Draws,
     data: dict[str, Array],
     findings: list[Finding],
-) -> xr.Dataset:
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """With the arrays by unit, which belong among the data."""
     fit, reliability = estimate.sandwich, estimate.reliability
     arrays = _closed_form_arrays(fit.posterior) | _imaginary_arrays(estimate.imaginary)
     arrays |= _part_arrays(ISOLATION, reliability.isolation)
@@ -323,12 +373,13 @@ def _state_group(
     # Where a family's two iterations stopped, so that no reader needs to iterate.
     arrays |= {"working_at": estimate.model.at, "unpenalised_at": estimate.unpenalised_model.at}
     if design.rows.in_memory:
-        arrays["times"] = design.groupings.times
+        times = design.groupings.times
+        arrays["times"] = None if times is None else plain_times(times)
         for j, clusters in enumerate(design.groupings.clusterings.values()):
             arrays |= _grouping_arrays(f"clustering{j}", clusters)
     for name, values in data.items():
         if not values.flags.writeable:  # it is the user's own, who may change it
-            arrays[f"probe_{name}"] = values[probe_rows(len(values))]
+            arrays[f"checksum_{name}"] = np.array(checksum(values), np.int64)
     if absorbed := fit.problem.absorbed:
         arrays |= _effect_arrays(absorbed.projection, design.groupings.effects.values())
     arrays["fingerprint"] = estimate.regression.problem.fingerprint()
@@ -357,10 +408,11 @@ def _state_group(
         "bound_reason": estimate.bound.reason if estimate.bound else None,
     }
     prior_arrays, prior_attrs = _prior_state(estimate.precision)
-    group = _state_dataset(arrays | prior_arrays, attrs | prior_attrs)
+    common, by_unit = _set_apart(arrays | prior_arrays, len(design.names))
+    group = _state_dataset(common, attrs | prior_attrs | {"by_unit": " ".join(by_unit) or None})
     if live := live_encoder(str(attrs["encoder"]), design.encoder):
         group["gamma"].encoding["live_encoder"] = live
-    return group
+    return group, _state_dataset(by_unit, {})
 
 
 def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
@@ -377,12 +429,10 @@ def _data_groups(design: Design, labels: Any) -> dict[str, xr.Dataset]:
     if block.levels is not None:
         variables["levels"] = ("obs", "effect"), block.levels
     coords = {"obs": labels, "covariate": np.array(design.encoder.covariates, dtype=str)}
-    if design.inputs:
-        # Where a formula's variables are the design's own columns, they share its memory.
-        is_shared, columns = design.encoder.has_only_plain_terms, list(design.inputs.values())
-        inputs = variables["X"][1].view() if is_shared else np.array(columns, float).T
-        variables["inputs"] = ("obs", "input"), inputs
-        coords["input"] = np.array(list(design.inputs), dtype=str)
+    plain = design.encoder.plain_inputs  # X has them already
+    if inputs := {name: x for name, x in (design.inputs or {}).items() if name not in plain}:
+        variables["inputs"] = ("obs", "input"), np.array(list(inputs.values()), float).T
+        coords["input"] = np.array(list(inputs), dtype=str)
     return {"observed_data": observed, "constant_data": xr.Dataset(variables, coords)}
 
 

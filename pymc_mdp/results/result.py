@@ -83,7 +83,9 @@ class Result:
                 "'fit_state'. To thin one, use .isel(draw=slice(None, None, 2)); to set a PyMC or "
                 "Bambi result beside one, use compare or align."
             )
-        self.fit, self.state = self.groups["fit"], self.groups["fit_state"]
+        self.fit = self.groups["fit"]
+        self.state, self._deleted = fitted.whole_state(self.groups)
+        self._rows_are_checked = False
         self.attrs: dict[Any, Any] = self.fit.attrs
         validation.check_attributes(self.fit, self.state)
         if self.is_resampled and "sample_stats" in self.groups:
@@ -129,9 +131,17 @@ class Result:
                 "terms for it."
             )
 
+    def _require_kept(self, key: str, what: str) -> None:
+        if key in self._deleted:
+            raise DataUnavailable(
+                f"This needs {what}, which went with the result's group 'constant_data'. Use the "
+                "whole result."
+            )
+
     @cached_property
     def projection(self) -> Projection | None:
         """On the absorbed effects; under a family, that of the working rows at the estimate."""
+        self._require_kept("effect0_table", "the absorbed effects")
         count = len(self.encoder.effects)
         return fitted.read_projection(self.state, count) if count else None
 
@@ -238,18 +248,17 @@ class Result:
 
     def formula_inputs(self) -> dict[str, Any]:
         """Those of a formula's variables that the result keeps: numbers and factors."""
-        data, levels = self.groups.get("constant_data", xr.Dataset()), self.encoder.input_levels
-        if "inputs" not in data or "observed_data" not in self.groups:
+        if not (self.encoder.formula and self.holds_rows):
             return {}
         self._check_rows()
-        return {
-            name: pd.Categorical.from_codes(values.astype(int), levels[name])
-            if name in levels
-            else values
-            for name, values in zip(
-                data["input"].values.tolist(), data["inputs"].values.T, strict=True
-            )
-        }
+        data, levels = self.groups["constant_data"], self.encoder.input_levels
+        X = data["X"].values
+        inputs: dict[str, Any] = {name: X[:, k] for name, k in self.encoder.plain_inputs.items()}
+        for k, name in enumerate(data["input"].values.tolist() if "inputs" in data else ()):
+            inputs[name] = data["inputs"].values[:, k]
+            if name in levels:
+                inputs[name] = pd.Categorical.from_codes(inputs[name].astype(int), levels[name])
+        return {name: inputs[name] for name in self.encoder.inputs if name in inputs}
 
     @cached_property
     def names(self) -> list[str]:
@@ -318,6 +327,7 @@ class Result:
 
     @property
     def isolation(self) -> Isolation | None:
+        self._require_kept("isolation_directions", "the rows of leverage near one")
         return fitted.read_part(self.state, fitted.ISOLATION)
 
     @property
@@ -363,8 +373,14 @@ class Result:
         _check_fingerprint(regression.problem, self.fingerprint)
         return regression
 
+    @property
+    def holds_rows(self) -> bool:
+        return {"observed_data", "constant_data"} <= self.groups.keys()
+
     def _check_rows(self) -> None:
-        if not {"observed_data", "constant_data"} <= self.groups.keys():
+        if self._rows_are_checked:
+            return
+        if not self.holds_rows:
             raise DataUnavailable(
                 "This needs the fitted rows, and the result does not hold them: it came from Dask "
                 "input, or its data groups were removed. Fit data in memory, such as a sample."
@@ -375,11 +391,10 @@ class Result:
             raise DataUnavailable(f"The data have changed since the fit. {error}") from None
         # The fingerprint does not see a new order of the rows, or a shift that effects absorb.
         for name, values in fitted.data_arrays(self.groups).items():
-            probe = fitted.optional_array(self.state, f"probe_{name}")
-            if probe is not None and not np.array_equal(
-                probe, values[probe_rows(len(values))], equal_nan=True
-            ):
+            saved = fitted.optional_array(self.state, f"checksum_{name}")
+            if saved is not None and saved.tolist() != fitted.checksum(values):
                 raise _changed_data()
+        self._rows_are_checked = True
 
     @property
     def working_at(self) -> Array | None:
@@ -436,6 +451,7 @@ class Result:
     def ols(self) -> Ols:
         """The fit with no prior; under a family, the maximum-likelihood one."""
         if self._came_from_dask:
+            self._require_kept("ols_directions", "the rows of leverage near one")
             return fitted.read_ols(self.state, self.closed_form.centring, self.estimability)
         return ordinary_least_squares(
             self.unpenalised_model.problem, self.dependence, self.unpenalised
@@ -465,6 +481,7 @@ class Result:
         if "common_dof" in self.state.attrs:
             return np.full(len(contrasts), float(self.state.attrs["common_dof"]))
         if table := fitted.read_part(self.state, fitted.DOF_TABLE):
+            self._require_kept("dof_heavy", "the rows of high leverage")
             working = self.closed_form.centring.centre_contrasts(contrasts)
             return table(unit_rows(working @ self.state["whitener"].values))
         if self._came_from_dask:

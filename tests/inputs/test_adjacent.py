@@ -40,10 +40,7 @@ def test_the_fit_and_its_inputs_are_those_of_the_columns(order, names, tmp_path)
     assert_same_fit(idata, mdp.fit(data[list(names)].to_numpy(), data["y"], draws=1))
     expected = data[list(names)].to_numpy().copy()
     data.loc[0, "b"] = 1e6  # a small result has its own copy
-    for variable in ("X", "inputs"):
-        np.testing.assert_array_equal(
-            reloaded(idata, tmp_path)["constant_data"][variable], expected
-        )
+    np.testing.assert_array_equal(reloaded(idata, tmp_path)["constant_data"]["X"], expected)
 
 
 @pytest.mark.parametrize("order", "CF")

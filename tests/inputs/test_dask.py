@@ -44,7 +44,7 @@ def assert_same_result(lazy, eager):
     assert_same_fit(lazy, eager)
     assert_allclose(draws_of(lazy), draws_of(eager), 0, 1e-10)
     pd.testing.assert_frame_equal(mdp.summary(lazy), mdp.summary(eager), rtol=1e-10, atol=1e-10)
-    assert "constant_data" not in lazy
+    assert "observed_data" not in lazy
 
 
 @settings(max_examples=8)
