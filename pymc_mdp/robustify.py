@@ -142,7 +142,6 @@ def widened_result(
 
     doubts = [*doubts, *findings.of_row_order(reading, calibration, influence, labels)]
     found = [*doubts, *findings.of_rows(reading), *units.findings]
-    found += units.dependence.sampled_findings()
     found += findings.of_blind_spots(reading, calibration, labels)
     found += findings.of_draws(reading, calibration, labels)
     for name, facts in clusterings.items():

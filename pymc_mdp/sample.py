@@ -9,9 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .core.codes import sum_by_group
-from .core.data.rows import ArrayRows, Block
-from .core.dependence.kinds import dependence_of
-from .core.draws.resampling import Resampler
 from .core.linalg import Array, squares
 from .core.solve.mode import (
     STEP,
@@ -27,7 +24,6 @@ from .core.solve.mode import (
     standard_normals,
 )
 from .diagnostics import model_findings as findings
-from .inputs.columns import read_numbers
 from .inputs.limits import check_draws
 from .results.bootstrapped import entries_of
 from .results.container import InferenceData
@@ -131,7 +127,7 @@ def sample(
     """
     from .sampled.log_posterior import LogPosterior, no_mode  # loads PyMC
 
-    _check_options(method, time, draws, progressbar)
+    _check_options(method, draws, progressbar)
     chains = chain_count(chains)
     rng, size, is_refitted = generator(random_seed), int(chains * draws), method == "dirichlet"
     posterior = LogPosterior(model, initvals, size * is_refitted)
@@ -191,15 +187,10 @@ def sample(
     return as_sampled(widened, refits)
 
 
-def _check_options(method: str, time: Any, draws: int, progressbar: bool) -> None:
+def _check_options(method: str, draws: int, progressbar: bool) -> None:
     check_choice("method", method, SampleMethod)
     check_count("draws", draws)
     check_flag("progressbar", progressbar)
-    if method == "dirichlet" and time is not None:
-        raise ValueError(
-            "method='dirichlet' does not work with time, as periods that depend on each other "
-            "cannot be reweighted one by one. Use the sandwich."
-        )
 
 
 def _check_size(size: int, n_parameters: int) -> None:
@@ -215,12 +206,9 @@ def _survey_weights(posterior: "LogPosterior", weights: Any) -> Array:
     # Any draws will do for learning the rows' labels.
     nearby = posterior.start + np.linspace(0, 1e-9, 4)[None, :, None]
     reading = read_sampled(posterior.groups(nearby), posterior.given)
-    values = read_numbers("weights", reading.terms.column("weights", weights)[1], "weights")
-    if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
-        raise ValueError(
-            "weights must be finite and not negative, with none missing and some above zero. Give "
-            "a row the weight zero to leave it out."
-        )
+    values = reading.terms.numbers("weights", weights)
+    if not values.any():
+        raise ValueError("weights are all zero. Give some row a weight above zero.")
     values = values / values.max()
     return values / values[values > 0].mean()
 
@@ -299,14 +287,10 @@ def _leverage(
 
 def _dirichlet_weights(units: Units, size: int, rng: np.random.Generator) -> Iterator[Array]:
     """For each draw, the weights (terms,) of the terms' units, which have mean one."""
-    first, *others = units.partitions
-    if others:
-        units.dependence.check_resampling("dirichlet")
-    codes, layers = np.concatenate(first.codes), units.strata
-    sizes = None if layers is None else np.bincount(layers)
-    rows = ArrayRows(Block(np.empty((first.n_units, 0)), np.zeros(first.n_units), strata=layers))
-    resampler = Resampler(dependence_of(rows, None, sizes), rows, False, int(rng.integers(2**63)))
-    return ((own / own.mean())[codes] for part in resampler.row_weights(size) for own in part.real)
+    units.dependence.check_resampling("dirichlet")
+    codes = np.concatenate(units.partitions[0].codes)
+    drawn = (units.dependence.random_weights(rng, 1)[0] for _ in range(size))
+    return ((weights / weights.mean())[codes] for weights in drawn)
 
 
 def _refit(

@@ -288,7 +288,7 @@ def test_a_doubtful_mode_is_warned_of_by_cause(build, cause):
         ({"method": "polya"}, "not an option"),
         ({"method": "dirichlet", "time": ROWS.index}, "does not work with time"),
         ({"initvals": {"sigm": 1}}, "Did you mean 'sigma'"),
-        ({"weights": -ROWS["w"]}, "not negative"),
+        ({"weights": -ROWS["w"]}, "must not be negative"),
         ({"draws": 1}, "at least 8 draws"),
         ({"method": "dirichlet", "cluster": ROWS[["c", "g"]]}, "several clusterings"),
     ],

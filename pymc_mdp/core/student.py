@@ -43,3 +43,8 @@ def critical_value(dof: Array | float, prob: float) -> Array:
     tail = (1 - prob) / 2
     finite = np.where(np.isinf(dof), 1.0, dof)
     return -np.where(np.isinf(dof), special.ndtri(tail), special.stdtrit(finite, tail))
+
+
+def allowance(dof: Array) -> Array:
+    """How much wider a Student t's 95% interval is than the normal's."""
+    return critical_value(dof, 0.95) / critical_value(np.inf, 0.95)

@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from ..answers.views import verdicts
-from ..core.checks.serial import is_autocorrelated, is_sorted, steps
 from ..core.jackknife.calibration import LARGEST_R_HAT, LEAST_ESS, OWN_LATENT, UNSEEN, Calibration
 from ..core.jackknife.mean_field import (
     are_uncorrelated,
@@ -21,6 +20,15 @@ from ..core.jackknife.mean_field import (
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array
 from ..core.solve.mode import Mode, Shape
+from ..core.units.warning_signs import (
+    LEAST_OF_SCORES,
+    SerialSigns,
+    autocorrelations,
+    is_sorted,
+    neighbour_signs,
+    seasonal_signs,
+    steps,
+)
 from ..results.robustified import Robustified, UnitFacts, pooled
 from ..sampled.likelihood import USE_MCMC
 from ..sampled.posterior_variables import (
@@ -182,40 +190,21 @@ def of_row_order(
     is_scale = [own.is_scale or own.is_shape or own.is_noise for own in variables]
     is_open = ~np.repeat(is_scale, [own.size for own in variables])
     is_open &= (calibration.blind != OWN_LATENT) & (calibration.raw_ratio > _MOSTLY_NOISE)
-    if found := _serial_influence(influence[:, is_open], reading):
-        yield Finding(
-            "serial correlation",
-            "The rows look dependent in the order given: the autocorrelation of their influence on "
-            f"{labels[is_open][found[0]]!r} is {found[1]:.2f}. The jackknife takes them as "
-            "independent, so it cannot check the intervals, which may be far too narrow.",
-            "If they are in time, give time= and model=; if they come in groups, give cluster=.",
-        )
+    if signs := _serial_signs(influence[:, is_open], reading):
+        yield signs.finding(labels[is_open][signs.estimate], "time= and model=")
 
 
-def _serial_influence(influence: Array, reading: Reading) -> tuple[int, float] | None:
-    """The column of the rows' influences (n, m) that is most autocorrelated, and by how much.
-
-    None if the rows do not look like a series. Without the model there are no residuals, and the
-    influences' own z statistic takes the place of theirs.
-    """
-    count, products = len(influence), influence[1:] * influence[:-1]
-    lagged, total = products.sum(axis=0), np.einsum("ik,ik->k", influence, influence)
-    scores = lagged / np.where(total > 0, total, np.inf)
-    if not len(scores) or not is_autocorrelated(1.0, scores.max(), count):
+def _serial_signs(influence: Array, reading: Reading) -> SerialSigns | None:
+    """From the rows' influences (n, m). The model's mean is costly, so is asked for last."""
+    model, first, signs = reading.densities, reading.terms.likelihoods[0], None
+    if autocorrelations(influence, 1).max(initial=0) > LEAST_OF_SCORES:
+        mean = fitted_mean(model, [first], FEWEST_MEAN_DRAWS)
+        signs = neighbour_signs(influence, mean.residuals if mean else None)
+    if not (signs := signs or seasonal_signs(influence)):
         return None
-    model, first = reading.densities, reading.terms.likelihoods[0]
-    if mean := fitted_mean(model, [first], FEWEST_MEAN_DRAWS):
-        centred = mean.residuals - mean.residuals.mean()
-        residuals = np.full(len(scores), centred[1:] @ centred[:-1] / (centred @ centred + 1e-300))
-    else:
-        spread = np.einsum("ik,ik->k", products, products)
-        residuals = lagged / np.sqrt(count * np.where(spread > 0, spread, np.inf))
-    fired = [k for k in np.argsort(-scores) if is_autocorrelated(residuals[k], scores[k], count)]
     saved = reading.terms.groups.get("observed_data", xr.Dataset()).get(first.name)
     outcome = model.outcome(first.name) if model else None if saved is None else saved.values
-    if not fired or (outcome is not None and is_sorted(*steps(np.ravel(outcome)))):
-        return None
-    return int(fired[0]), float(scores[fired[0]])
+    return None if outcome is not None and is_sorted(*steps(np.ravel(outcome))) else signs
 
 
 def _can_check_order(reading: Reading) -> bool:

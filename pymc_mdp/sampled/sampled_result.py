@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from ..core.codes import sum_by_group
-from ..core.dependence.base import FittedMean
 from ..core.jackknife.reweighting import UnitInfluences, exact_influences, jackknife
 from ..core.linalg import Array
+from ..core.units.mean_errors import FittedMean
 from ..support.options import name_list
 from ..support.progress import Advance, part_of
 from .latents import Latents, find_latents, guess_latents

@@ -2,26 +2,30 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, repeat
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.data.rows import ArrayRows, Block
-from ..core.dependence.base import Dependence, FittedMean, Partition
-from ..core.dependence.kinds import dependence_of
+from ..core.dependence.base import Partition
 from ..core.linalg import Array
-from ..inputs.columns import read_labels
+from ..core.units.declaration import declared_dependence
+from ..core.units.dependence import Dependence
+from ..core.units.in_time import Serial
+from ..core.units.mean_errors import NO_MEAN, FittedMean, MeanErrors
+from ..inputs.arguments import argument_of
+from ..inputs.columns import is_missing, read_labels
 from ..inputs.tables import as_table
-from ..inputs.times import of_gaps, read_time
+from ..inputs.unit_columns import read_units, read_vectors
+from ..inputs.variables import Variables
 from ..results.robustified import BAMBI_ROWS, DATA_GROUPS, SAMPLE_DIMS
 from ..support.messages import Finding, listing, unknown_name
 from .bambi_model import BambiRows
 from .likelihood import Likelihood
 
-_CELLS = "cluster", "", None  # in which clusterings meet
 _MOST_NAMES = 4  # a longer list is of labels
 
 
@@ -48,15 +52,8 @@ class PartitionUnits:
 class Units:
     dependence: Dependence
     partitions: list[PartitionUnits]
-    strata: Array | None  # (units,): of the first partition
+    errors: MeanErrors | None  # in time, if the model has a mean
     findings: list[Finding]  # on the arguments themselves
-
-
-class _Column(NamedTuple):
-    kind: str
-    name: str
-    labels: pd.Index
-    codes: Array  # (terms,)
 
 
 @dataclass(frozen=True)
@@ -75,41 +72,43 @@ class Terms:
         is_bambis = likelihood.dims == [BAMBI_ROWS]
         return self.rows.labels if self.rows and is_bambis else likelihood.labels
 
-    def columns(self, argument: str, given: Any) -> list[tuple[str, pd.Series]]:
-        """Each column's name, and its value for every term."""
+    def columns(self, argument: str, given: Any) -> dict[str, pd.Series]:
+        """Each column's value for every term, by a name of its own."""
         source = self.groups, self.rows
-        found = [_RowValues(argument, own, *source).columns(given) for own in self.likelihoods]
-        if len({len(own) for own in found}) > 1:
+        found = [_RowValues(argument, each, *source).columns(given) for each in self.likelihoods]
+        if len({len(columns) for columns in found}) > 1:
             raise ValueError(f"{argument} must have as many columns for each observed variable.")
-        return [
-            (
-                parts[0][0] or argument + f" {k + 1}" * (len(found[0]) > 1),
-                pd.concat([values for _, values in parts], ignore_index=True),
-            )
-            for k, parts in enumerate(zip(*found, strict=True))
-        ]
+        if len(found[0]) > 1 and argument != "cluster":
+            cells = " For the cells of two columns, write 'a^b'." if argument == "strata" else ""
+            raise ValueError(f"{argument} is one column, not {len(found[0])}.{cells}")
+        columns = {}
+        for number, parts in enumerate(zip(*found, strict=True), 1):
+            name = parts[0][0] or (f"{argument} {number}" if len(found[0]) > 1 else argument)
+            values = pd.concat([values for _, values in parts], ignore_index=True)
+            columns[f"{name} {number}" if name in columns else name] = values.rename(name)
+        return columns
 
-    def column(self, argument: str, given: Any) -> tuple[str, pd.Series]:
-        first, *others = self.columns(argument, given)
-        if others:
-            cells = " For the cells of two columns, write 'a^b'." * (argument == "strata")
-            raise ValueError(f"{argument} is one column, not {1 + len(others)}.{cells}")
-        return first
+    def numbers(self, argument: str, given: Any) -> Array:
+        """(terms,): weights or counts."""
+        (values,) = self.columns(argument, given).values()
+        read = read_vectors(as_table(values, argument), **{argument: values})[1]
+        self.require_all(read)
+        read.has_weight()  # which refuses negative ones
+        read.refuse_infinite()
+        return read.vectors[argument]
 
-    def require_all(self, argument: str, is_missing: Array) -> None:
-        for likelihood, own in zip(self.likelihoods, self.split(is_missing), strict=True):
-            if own.any():
-                remedy = "a cluster, even if one of its own" if argument == "cluster" else "a value"
-                raise ValueError(
-                    f"{argument} is missing in the rows {listing(self.labels(likelihood)[own])}. "
-                    f"The model used them, so each needs {remedy}."
-                )
-
-    def grouping(self, argument: str, name: str, values: pd.Series) -> _Column:
-        labels = read_labels(argument, values)
-        self.require_all(argument, labels.codes < 0)
-        codes, present = pd.factorize(labels.codes)  # in order of appearance, so read in one pass
-        return _Column(argument, name, labels.categories[present], codes)
+    def require_all(self, read: Variables, terms: Array | slice = slice(None)) -> None:
+        """`read` has the values of these terms."""
+        for role, column in read.vectors.items():
+            lacks = np.zeros(sum(likelihood.size for likelihood in self.likelihoods), bool)
+            lacks[terms] = is_missing(column)
+            for likelihood, rows in zip(self.likelihoods, self.split(lacks), strict=True):
+                if rows.any():
+                    raise ValueError(
+                        f"{argument_of(role)} is missing in the rows "
+                        f"{listing(self.labels(likelihood)[rows])}. The model used them, so each "
+                        "needs a value; a row may be a cluster of its own."
+                    )
 
 
 def find_units(
@@ -117,66 +116,62 @@ def find_units(
 ) -> Units:
     """The arguments are those of `robustify`. `mean` is called only for time."""
     _check_rows(terms)
-    layers = None if strata is None else terms.grouping("strata", *terms.column("strata", strata))
-    ways = [] if cluster is None else _clusterings(cluster, terms)
-    if layers:
-        ways = [_within(own, layers) for own in ways]
-    periods, found = (None, []) if time is None else _periods(time, terms)
-    named = [periods, *ways] if periods else ways or [_rows(terms)]
+    ways = {} if cluster is None else _distinct(terms.columns("cluster", cluster))
+    times = {} if time is None else terms.columns("time", time)
+    layers = {} if strata is None else terms.columns("strata", strata)
 
     # The dependence's rows are the terms, except that the outcomes of one row stay together.
-    of_term = named[0].codes if named[0].kind == "row" else np.arange(len(named[0].codes))
-    first_terms = np.unique(of_term, return_index=True)[1]
-    block = Block(
-        np.empty((len(first_terms), 0)),
-        np.zeros(len(first_terms)),
-        clusters=np.column_stack([own.codes for own in ways]) if ways else None,
-        periods=periods.codes if periods else None,
-        strata=layers.codes[first_terms] if layers else None,
+    row_labels, row_of_term = _rows(terms)
+    if ways or times:
+        row_of_term = np.arange(len(row_of_term))
+    first_terms = np.unique(row_of_term, return_index=True)[1]
+    arguments, read = read_vectors(
+        as_table(first_terms, "data"),
+        cluster=pd.DataFrame(ways) if ways else None,
+        time=next(iter(times.values()), None),
+        strata=next((values.iloc[first_terms] for values in layers.values()), None),
     )
-    of_unit = layers.codes[np.unique(named[0].codes, return_index=True)[1]] if layers else None
-    sizes = None if of_unit is None else np.bincount(of_unit)
-    dependence = dependence_of(ArrayRows(block), stratum_sizes=sizes).for_draws(block, mean)
+    terms.require_all(read, first_terms)
+    columns = read_units(arguments, read, read)
+    rows, named = columns.rows, []
+    if rows.periods is not None:
+        ((name, values),), first = times.items(), np.unique(rows.periods, return_index=True)[1]
+        named.append(("period", name, pd.Index(values.iloc[first])))
+    if rows.clusters is not None:  # in order of appearance, so that the terms are read in one pass
+        by_way = np.array([pd.factorize(codes)[0] for codes in rows.clusters.T])
+        rows = replace(rows, clusters=by_way.T)
+        for name, way, codes in zip(ways, arguments.clusterings, by_way, strict=True):
+            first = np.unique(codes, return_index=True)[1]
+            named.append(("cluster", name, _labels([read.vectors[r][first] for r in way.roles])))
 
-    partitions = []
-    for k, (_, partition) in enumerate(dependence.terms):  # the named ones come first, in turn
-        about = named[k][:3] if k < len(named) else _CELLS
-        codes = terms.split(partition.codes(block)[of_term])
-        partitions.append(PartitionUnits(partition, codes, *about))
-    return Units(dependence, partitions, of_unit, found)
-
-
-def _periods(time: Any, terms: Terms) -> tuple[_Column, list[Finding]]:
-    name, values = terms.column("time", time)
-    times = read_time(name, values)
-    terms.require_all("time", np.isnan(times))
-    distinct, first, codes = np.unique(times, return_index=True, return_inverse=True)
-    return _Column("period", name, pd.Index(values.iloc[first]), codes), list(of_gaps(distinct))
-
-
-def _within(clusters: _Column, strata: _Column) -> _Column:
-    """Surveys number the primary units anew in each stratum."""
-    count = len(clusters.labels)
-    codes, cells = pd.factorize(strata.codes * count + clusters.codes)
-    if len(cells) == count:
-        return clusters
-    pairs = zip(strata.labels[cells // count], clusters.labels[cells % count], strict=True)
-    return clusters._replace(labels=pd.Index([f"{h}, {g}" for h, g in pairs]), codes=codes)
+    dependence = declared_dependence(rows, columns.stratum_sizes)
+    # The named partitions come first, and then the cells in which clusterings meet.
+    about = chain(named or [("row", "row", row_labels)], repeat(("cluster", "", None)))
+    partitions = [
+        PartitionUnits(partition, terms.split(partition.codes(rows)[row_of_term]), *facts)  # type: ignore[arg-type]
+        for (_, partition), facts in zip(dependence.terms, about, strict=False)
+    ]
+    errors, found = None, [*columns.findings, *dependence.findings()]
+    if isinstance(dependence, Serial) and rows.periods is not None:
+        errors = MeanErrors(dependence, rows.periods, fitted) if (fitted := mean()) else None
+        found += errors.findings() if errors else [NO_MEAN]
+    return Units(dependence, partitions, errors, found)
 
 
-def _clusterings(cluster: Any, terms: Terms) -> list[_Column]:
-    found: list[_Column] = []
-    for name, values in (columns := terms.columns("cluster", cluster)):
-        way = terms.grouping("cluster", name, values)
-        if len(way.labels) < 2:
-            which = f" {name!r}" * (len(columns) > 1)
-            raise ValueError(
-                f"cluster{which} has only one value. Give many clusters, or none to go by row."
-            )
-        if not any(np.array_equal(way.codes, own.codes) for own in found):
-            name += f" {len(found) + 1}" * any(name == own.name for own in found)
-            found.append(way._replace(name=name))
-    return found
+def _distinct(ways: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """Clusterings that differ only in their labels count once."""
+    first_names: dict[bytes, str] = {}
+    for name, values in ways.items():
+        first_names.setdefault(pd.factorize(read_labels(name, values).codes)[0].tobytes(), name)
+    return {name: ways[name] for name in first_names.values()}
+
+
+def _labels(columns: list[pd.Categorical]) -> pd.Index:
+    """From each cluster's stratum, if there are any, and its label, which may repeat in another."""
+    labels = columns[-1].categories[columns[-1].codes]
+    if labels.is_unique:
+        return labels
+    return pd.Index([", ".join(map(str, cell)) for cell in zip(*columns, strict=True)])
 
 
 def _check_rows(terms: Terms) -> None:
@@ -190,8 +185,8 @@ def _check_rows(terms: Terms) -> None:
                 )
 
 
-def _rows(terms: Terms) -> _Column:
-    """Likelihoods on the same dimensions share their rows."""
+def _rows(terms: Terms) -> tuple[pd.Index, Array]:
+    """Their labels, and each term's row. Likelihoods on the same dimensions share their rows."""
     starts: dict[str, int] = {}
     labels: list[pd.Index] = []
     codes = []
@@ -205,7 +200,7 @@ def _rows(terms: Terms) -> _Column:
     if len(labels) > 1:
         pairs = zip(starts, labels, strict=True)
         labels = [pd.Index([f"{name}[{row}]" for name, rows in pairs for row in rows])]
-    return _Column("row", "row", labels[0], np.concatenate(codes))
+    return labels[0], np.concatenate(codes)
 
 
 def _positions_in(dims: list[Any], likelihood: Likelihood) -> Array:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from ..core.dependence.base import Dependence
 from ..core.jackknife.calibration import (
     CHECKED,
     OWN_LATENT,
@@ -26,6 +25,7 @@ from ..results.container import convergence
 from .latents import Latents
 from .likelihood import NOT_POINTWISE
 from .sampled_result import Reading
+from .units import Units
 
 if TYPE_CHECKING:
     from .graph import Densities, Transform
@@ -72,7 +72,7 @@ def widen_variables(reading: Reading, influences: Influences) -> Widened:
     With the model, its Deterministics are then computed again.
     """
     kept, shown, latents = reading.chosen.kept, reading.chosen.shown, reading.latents
-    model, dependence = reading.densities, reading.units.dependence
+    model, units = reading.densities, reading.units
     own = dict(model.draws if model else {}) | {str(name): x.values for name, x in kept.items()}
     transforms = reading.model.transforms(own) if reading.model else {}
     derived = _reproduced(model, kept) if model else []
@@ -105,7 +105,7 @@ def widen_variables(reading: Reading, influences: Influences) -> Widened:
     joint = shared[np.argsort(np.repeat(sizes, sizes)[shared], kind="stable")[:_MOST_JOINT]]
     table = [part.values.reshape(*part.values.shape[:2], -1) for part in parts]
     columns = np.concatenate(table, axis=2, dtype=float)
-    found = calibrate(columns, influences, dependence, joint, convergence)
+    found = calibrate(columns, influences, units.dependence, units.errors, joint, convergence)
     _check_units_differ(found)
 
     names = np.repeat([part.name for part in parts], sizes)
@@ -113,7 +113,7 @@ def widen_variables(reading: Reading, influences: Influences) -> Widened:
     calibration, terms = replace(found.calibration, blind=blind), found.terms
     is_margin = np.repeat([part.is_margin for part in parts], sizes) & (calibration.scale > 1)
     is_margin &= ~is_own & (~is_loose | calibration.is_overconfident)
-    stretches = _stretches(found, joint, np.flatnonzero(is_margin), is_moved, dependence)
+    stretches = _stretches(found, joint, np.flatnonzero(is_margin), is_moved, units)
     del found, columns  # its standardised draws are large
 
     draws = {name: x.copy() for name, x in own.items() if name in kept}
@@ -170,10 +170,10 @@ def _within_support(
 
 
 def _stretches(
-    found: Calibrated, joint: Array, margins: Array, is_moved: Array, dependence: Dependence
+    found: Calibrated, joint: Array, margins: Array, is_moved: Array, units: Units
 ) -> Stretches:
     """A margin that is computed from others is stretched through its linear part in them."""
-    first = principal_stretches(found.standard, joint, found.terms, dependence)
+    first = principal_stretches(found.standard, joint, found.terms, units.dependence, units.errors)
     columns, is_derived = found.standard[:, margins], ~is_moved[margins]
     if is_derived.any() and len(joint):
         basis = found.standard[:, joint]

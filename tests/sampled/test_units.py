@@ -73,9 +73,9 @@ def test_clusters_equal_a_likelihood_summed_by_hand(case):
         (NAMED, xr.DataArray(SCHOOL, {"obs": np.arange(60)}), "labels on 'obs' differ"),
         (NAMED, np.where(np.arange(60) == 7, np.nan, CODES), "missing in the rows 'p7'"),
         (IDATA, [None, *SCHOOL[1:]], "missing in the rows 0"),
-        (IDATA, np.ones(60), "only one value"),
+        (IDATA, np.ones(60), "All rows are in one cluster"),
         (IDATA, "school", "no coordinate.*'school'.*model="),
-        (IDATA, pd.DataFrame({"a": SCHOOL, "b": 1}), "cluster 'b' has only one value"),
+        (IDATA, pd.DataFrame({"a": SCHOOL, "b": 1}), "in one cluster of 'b'"),
         (IDATA, {"other": SCHOOL}, "no entry for the observed variable 'y'"),
         (PANEL, np.arange(7), r"shape \(15, 4\)"),
     ],
@@ -94,7 +94,7 @@ def test_several_likelihoods():
     shared = with_terms(u=(["i", "k"], thirds), v=(["i"], TERMS / 3))
     assert_same_sds(jackknife_sd(shared), BY_ROW)
     unclear = with_terms(u=(["u_dim_0"], TERMS / 2), v=(["v_dim_0"], TERMS / 2))
-    assert "outcomes of the same rows" in messages(mdp.robustify, unclear)[1][0]
+    assert any("outcomes of the same rows" in said for said in messages(mdp.robustify, unclear)[1])
     assert_same_sds(jackknife_sd(unclear, np.arange(60)), BY_ROW)
     with pytest.raises(ValueError, match="no observed variable 'w'"):
         mdp.robustify(apart, observed="w")

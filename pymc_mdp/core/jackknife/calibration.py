@@ -18,9 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ..dependence.base import Dependence
 from ..linalg import Array
-from ..student import critical_value
+from ..student import allowance
+from ..units.dependence import Dependence, Spread
+from ..units.mean_errors import MeanErrors
 from .reweighting import BATCHES, UnitInfluences
 
 FEWEST_DRAWS = 4
@@ -123,6 +124,7 @@ def calibrate(
     draws: Array,
     influences: Influences,
     dependence: Dependence,
+    errors: MeanErrors | None,
     joint: Array,
     convergence: Callable[[Array], tuple[Array, Array]],
 ) -> Calibrated:
@@ -137,20 +139,17 @@ def calibrate(
 
     terms = influences(flat, joint)
     variances = [term.variance for term in terms]
-    factor, dof = dependence.sampled_margins(variances, [term.influence for term in terms], flat)
-    variance = dependence.sampled_variance([factor * variances[0], *variances[1:]])
+    spreads = [Spread(term.influence, term.variance, term.shares) for term in terms]
+    in_time = errors.margins(flat, terms[0].influence) if errors else None
+    factor, dof = dependence.margins(spreads, in_time)
+    variance = dependence.variance([factor * variances[0], *variances[1:]])
     first, *others = (term.variance + term.deviations for term in terms)
-    parts = dependence.sampled_variance([factor * first, *others])
+    parts = dependence.variance([factor * first, *others])
     mcse = np.sqrt((len(parts) - 1) * parts.var(axis=0))
     mcse, dof = (np.where(varies, values, np.nan) for values in (mcse, dof))
     blind = np.full(len(mean), CHECKED)
     calibration = Calibration(mean, sd, sd * np.sqrt(variance), mcse, dof, ess, r_hat, blind)
     return Calibrated(calibration, flat, terms)
-
-
-def allowance(dof: Array) -> Array:
-    """How much wider a Student t's 95% interval is than the normal's."""
-    return critical_value(dof, 0.95) / critical_value(np.inf, 0.95)
 
 
 def is_varying(flat: Array) -> Array:
@@ -182,7 +181,11 @@ class Stretches:
 
 
 def principal_stretches(
-    standard: Array, joint: Array, terms: Sequence[UnitInfluences], dependence: Dependence
+    standard: Array,
+    joint: Array,
+    terms: Sequence[UnitInfluences],
+    dependence: Dependence,
+    errors: MeanErrors | None,
 ) -> Stretches:
     """Of the columns `joint` (k,) of the standardised draws (S, m).
 
@@ -202,9 +205,10 @@ def principal_stretches(
     gain = np.ones(basis.shape[1])
     if dependence.is_of_low_rank and basis.size:  # each direction then counts as a parameter
         influences = [term.influence[:, joint] @ basis for term in terms]
-        factor, dof = dependence.sampled_margins(variances, influences, draws @ basis)
+        in_time = errors.margins(draws @ basis, influences[0]) if errors else None
+        factor, dof = dependence.margins(list(map(Spread, influences, variances)), in_time)
         variances[0], gain = factor * variances[0], allowance(dof)
-    factors = gain * np.sqrt(dependence.sampled_variance(variances))
+    factors = gain * np.sqrt(dependence.variance(variances))
     directions = draws @ basis[:, factors > 1]
     return Stretches(directions / np.linalg.norm(directions, axis=0), factors[factors > 1])
 

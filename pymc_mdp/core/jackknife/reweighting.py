@@ -93,6 +93,7 @@ class UnitInfluences:
     deviations: Array  # (batches, m): its change when each batch of draws is left out
     outer: Array  # (k, k): the same with the covariances, of the k joint columns
     weights: WeightChecks
+    shares: Array | None = None  # of the information, as `Dependence.share_dof` takes them
 
 
 class _Batches:

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_mdp.core.dependence.independent import Independent, SingleRows
+from pymc_mdp.core.dependence.independent import SingleRows
 from pymc_mdp.core.jackknife import calibration
 from pymc_mdp.core.jackknife.reweighting import jackknife, pareto_k, tail_length
+from pymc_mdp.core.units.dependence import Independent
 from pymc_mdp.results.container import convergence
 
 
@@ -13,7 +14,7 @@ def calibrate(theta, blocks, n):
         return [jackknife(draws, blocks, SingleRows(n), joint)]
 
     found = calibration.calibrate(
-        theta.copy(), influences, Independent(n), np.arange(1), convergence
+        theta.copy(), influences, Independent(n), None, np.arange(1), convergence
     )
     return found.calibration, found.terms[0].influence * found.calibration.model_sd, found.terms[0]
 

@@ -1,0 +1,183 @@
+"""How the rows depend on each other: from the units' influences to a variance and its dof.
+
+A kind of dependence is a signed list of partitions of the rows into units. With psi the matrix
+(units, m) of their influences on m estimates, and L a linear map such as cosines in time,
+
+    V = sum over the partitions of   sign * (L psi)' (L psi).
+
+R's sandwich (Zeileis 2006) is built likewise.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...support.messages import Finding
+from ..dependence.autoregression import Margins
+from ..dependence.base import Partition, Term, dof_of_squares, satterthwaite
+from ..dependence.clusters import Cells
+from ..dependence.crossed import _cells
+from ..dependence.independent import SingleRows
+from ..linalg import Array
+from ..random_weights import unit_weights
+
+_LEAST_DOF = 2
+
+
+class Spread(NamedTuple):
+    """What one partition's units do to m estimates."""
+
+    influence: Array  # (units, m), centred
+    variance: Array  # (m,): (L psi)' (L psi)
+    shares: Array | None = None  # of the information, as `Dependence.share_dof` takes them
+
+
+class Dependence:
+    terms: tuple[Term, ...]
+    description: str  # the kind of errors, for a table
+    unit_name: str  # in the plural: what there must be many of
+    n_units: int  # how many of those there are
+    n_clusters = 0  # of the clustering that has fewest
+    is_declared = True  # false where the user said nothing of dependence
+    is_of_low_rank = False  # whether V rests on few terms however many the units are
+
+    @property
+    def rank(self) -> int:
+        """The most restrictions that the covariance can carry."""
+        return self.n_units - 1
+
+    def signed_sum(self, parts: Sequence[Array]) -> Array:
+        """V, from each term's (L psi)' (L psi) or its diagonal."""
+        first, *others = (term.sign * part for term, part in zip(self.terms, parts, strict=True))
+        return sum(others, first)
+
+    def variance(self, variances: Sequence[Array]) -> Array:
+        """Each estimate's, from each term's (..., m)."""
+        return self.signed_sum(variances)
+
+    def margins(self, spreads: Sequence[Spread], in_time: Margins | None = None) -> Margins:
+        """From a spread for each term: a factor of the first one's variance, and the dof.
+
+        `in_time` are the cosines' margins, which only a model of the mean can supply.
+        """
+        dof = self._dof(self.terms[0].partition, spreads[0])
+        return Margins(np.ones(len(dof)), np.minimum(dof, self.rank))
+
+    def _dof(self, partition: Partition, spread: Spread) -> Array:
+        """The influences' spread alone says too much where a few units hold the information."""
+        dof = dof_of_squares(partition.mapped(spread.influence))
+        if spread.shares is None:
+            return dof
+        return np.minimum(dof, np.maximum(self.share_dof(spread.shares), _LEAST_DOF))
+
+    def share_dof(self, shares: Array) -> Array:
+        """(m,): 1 / sum s^2 - 1, from the units' shares s (units, m) of the information.
+
+        They need not sum to one. Noise would add to their squares, so noisy ones come as two
+        independent estimates (2, units, m), whose product stands for the square.
+        """
+        return inverse_squares(shares) - 1
+
+    def check_resampling(self, method: str) -> None:
+        """Refuse if no units are exchangeable."""
+
+    def random_weights(
+        self, rng: np.random.Generator, size: int, picks: Array | None = None, shape: float = 1.0
+    ) -> Array:
+        """(size, units): what multiplies the weights of the rows in each unit of the first term.
+
+        They are the urn's if it has `picks` (size,), and otherwise gamma variates of this shape.
+        """
+        shapes = None if shape == 1 else np.full(self.n_units, shape)
+        return unit_weights(rng, size, self.n_units, shapes, picks)
+
+    def findings(self) -> Iterator[Finding]:
+        """Where this kind's assumptions are in doubt, whatever the influences."""
+        return iter(())
+
+
+class Independent(Dependence):
+    """White's (1980). A row that has a count stands for as many units."""
+
+    unit_name, description, is_declared = "rows", "independent rows", False
+
+    def __init__(self, n: int, counts: Array | None = None) -> None:
+        self.n_units, self._counts = n, counts
+        self.terms = (Term(1, SingleRows(n)),)
+
+    def random_weights(
+        self, rng: np.random.Generator, size: int, picks: Array | None = None, shape: float = 1.0
+    ) -> Array:
+        if (counts := self._counts) is None:
+            return super().random_weights(rng, size, picks, shape)
+        return unit_weights(rng, size, len(counts), shape * counts, picks) / counts
+
+
+class Clustered(Dependence):
+    """Independent groups of rows (Liang and Zeger 1986)."""
+
+    unit_name, description = "clusters", "clustered"
+
+    def __init__(self, clusters: Cells) -> None:
+        self.n_units = self.n_clusters = clusters.n_units
+        self.terms = (Term(1, clusters),)
+
+
+class Crossed(Dependence):
+    """Several clusterings, by inclusion and exclusion (Cameron, Gelbach and Miller 2011).
+
+    For two, V = V_a + V_b - V_ab, where V_ab is clustered by the cells in which they meet.
+    """
+
+    unit_name = "clusters"
+
+    def __init__(self, rows: Any, ways: Sequence[Cells]) -> None:
+        """Each set of clusterings takes a pass, to find its cells."""
+        sizes = rows.groups.clusters
+        if math.prod(sizes) >= 2**63:
+            raise ValueError("The clusterings have too many cells to number. Use fewer of them.")
+        self.ways, self.n_units, self.n_clusters = tuple(ways), min(sizes), min(sizes)
+        self.description = f"clustered in {len(ways)} ways"
+        terms, sign_of_rows = [Term(1, way) for way in ways], 0
+        for count in range(2, len(ways) + 1):
+            for columns in combinations(range(len(ways)), count):
+                cells, sign = _cells(rows, {k: sizes[k] for k in columns}), (-1) ** (count + 1)
+                if cells.n_units == rows.n:
+                    sign_of_rows += sign
+                else:
+                    terms.append(Term(sign, cells))
+        if sign_of_rows:
+            terms.append(Term(sign_of_rows, SingleRows(rows.n)))
+        self.terms = tuple(terms)
+
+    def variance(self, variances: Sequence[Array]) -> Array:
+        """No less than by any one clustering."""
+        return np.max([self.signed_sum(variances), *variances[: len(self.ways)]], axis=0)
+
+    def margins(self, spreads: Sequence[Spread], in_time: Margins | None = None) -> Margins:
+        """Welch's dof, V^2 / sum V_k^2 / dof_k over the clusterings."""
+        pairs = zip(self.ways, spreads, strict=False)
+        noise = np.sum([part.variance**2 / self._dof(way, part) for way, part in pairs], axis=0)
+        dof = satterthwaite(self.variance([part.variance for part in spreads]), noise)
+        most = max(_LEAST_DOF, sum(way.n_units - 1 for way in self.ways))
+        return Margins(np.ones(len(dof)), np.clip(dof, _LEAST_DOF, most))
+
+    def check_resampling(self, method: str) -> None:
+        raise ValueError(
+            f"method={method!r} does not work with several clusterings, as no unit is then "
+            "independent. Use the sandwich, or cluster in one way."
+        )
+
+
+def inverse_squares(shares: Array, factors: Array | float = 1.0) -> Array:
+    """(m,): (sum s)^2 / sum f s^2, from shares (..., units, m) and factors f (units, 1).
+
+    It is infinite where the shares say nothing.
+    """
+    first, second = shares if shares.ndim == 3 else (shares, shares)
+    totals, squared = first.sum(axis=0) * second.sum(axis=0), (factors * first * second).sum(axis=0)
+    is_known = (totals > 0) & (squared > 0)
+    return np.divide(totals, squared, out=np.full(len(totals), np.inf), where=is_known)

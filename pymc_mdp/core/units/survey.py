@@ -1,0 +1,129 @@
+"""A survey: independent primary units within strata, as in R's survey (Binder 1983; Lumley 2004).
+
+With psi_g the influence of unit g, and n_h units in stratum h,
+
+    V = sum_h f_h [sum_g psi_g psi_g' - (sum_g psi_g)(sum_g psi_g)' / n_h]
+
+with f_h = n_h / (n_h - 1). A unit with no row in use has psi = 0, and still counts. A stratum of
+one unit is centred on the grand mean, which is zero, and has f = 1. With s_h the strata's shares of
+the information on an estimate, its degrees of freedom are
+
+    (sum s_h)^2 / sum s_h^2 / (n_h - 1),    and at most the units less the strata.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...support.messages import Finding
+from ..codes import sum_by_group
+from ..dependence.base import Partition, Term
+from ..dependence.clusters import Cells
+from ..dependence.independent import SingleRows
+from ..linalg import Array, root_scaled, scaled
+from .dependence import Dependence, inverse_squares
+
+
+@dataclass(frozen=True, eq=False)
+class _WithinStrata(Partition):
+    """The primary units, each less its stratum's mean and times the root of f_h."""
+
+    n_units: int
+    survey: "Stratified"
+
+    def codes(self, block: Any) -> Array:
+        return self.survey.primary.codes(block)
+
+    def mapped(self, sums: Array) -> Array:
+        strata, sizes = self.survey.unit_strata, self.survey.sizes
+        means = sum_by_group(strata, sums, len(sizes), ((sizes > 1) / sizes)[strata])
+        return root_scaled(sums - means[strata], self.survey.factors[strata])
+
+
+class Stratified(Dependence):
+    description = "survey"
+
+    def __init__(self, rows: Any, clusters: Cells | None, sizes: Array) -> None:
+        """`sizes` (strata,) has n_h. Each cluster lies within one stratum."""
+        self._rows, self.sizes, self.factors = rows, sizes, sizes / np.maximum(sizes - 1, 1)
+        self.primary = clusters or SingleRows(rows.n)
+        self.unit_name = "clusters" if clusters else "rows"
+        self.n_units, self.n_clusters = self.primary.n_units, rows.groups.fewest_clusters
+        self.terms = (Term(1, _WithinStrata(self.n_units, self)),)
+        if self.rank < 1:
+            raise ValueError(
+                "Every stratum has a single primary unit, so there is no spread within strata to "
+                "measure. Merge strata, or leave strata out."
+            )
+
+    @cached_property
+    def unit_strata(self) -> Array:
+        """(units,): each primary unit's stratum."""
+        if not self.n_clusters:
+            return np.concatenate(self._rows.total(lambda block: [block.strata]))
+
+        def statistic(block: Any) -> list[tuple[Array, Array]]:
+            codes, first = np.unique(self.primary.codes(block), return_index=True)
+            return [(block.strata[first], codes)]
+
+        strata, codes = map(np.concatenate, zip(*self._rows.total(statistic), strict=True))
+        return strata[np.unique(codes, return_index=True)[1]]
+
+    @cached_property
+    def _copies(self) -> Array:
+        """(units,): how many primary units each stands for."""
+        if self.n_clusters:
+            return np.ones(self.n_units)
+        counts = self._rows.total(lambda block: [scaled(np.ones(len(block)), block.counts)])
+        return np.concatenate(counts)
+
+    @property
+    def rank(self) -> int:
+        return int(self.sizes.sum()) - len(self.sizes)
+
+    def share_dof(self, shares: Array) -> Array:
+        both = shares if shares.ndim == 3 else shares[None]
+        by_stratum = np.array([sum_by_group(self.unit_strata, x, len(self.sizes)) for x in both])
+        return self.stratum_dof(by_stratum if shares.ndim == 3 else by_stratum[0])
+
+    def stratum_dof(self, shares: Array) -> Array:
+        """(m,): from the strata's shares (..., strata, m)."""
+        per_dof = 1 / np.maximum(self.sizes - 1, 1)[:, None]
+        return np.minimum(inverse_squares(shares, per_dof), self.rank)
+
+    def random_weights(
+        self, rng: np.random.Generator, size: int, picks: Array | None = None, shape: float = 1.0
+    ) -> Array:
+        """Each stratum keeps its total n_h, and its weights have exactly the variance above.
+
+        They are n_h times a Dirichlet with every shape (n_h - 2) / n_h, which leaves no room for
+        another. The urn, and a stratum of two, pick n_h - 1 units instead (Rao and Wu 1988).
+        """
+        strata, copies = self.unit_strata, self._copies
+        weights = np.empty((size, len(strata)))
+        members = np.split(np.argsort(strata, kind="stable"), np.cumsum(np.bincount(strata))[:-1])
+        for units, n_units in zip(members, self.sizes.tolist(), strict=True):
+            shares = np.append(copies[units], n_units - copies[units].sum())  # last, those not used
+            if n_units == 1:
+                drawn = rng.standard_exponential((size, 2))
+            elif picks is not None or n_units == 2:
+                drawn = (
+                    rng.multinomial(n_units - 1, shares / n_units, size) * n_units / (n_units - 1)
+                )
+            else:
+                drawn = rng.standard_gamma(shares * (n_units - 2) / n_units, (size, len(shares)))
+                drawn *= n_units / drawn.sum(axis=1, keepdims=True)
+            weights[:, units] = drawn[:, :-1] / copies[units]
+        return weights
+
+    def findings(self) -> Iterator[Finding]:
+        if lonely := int((self.sizes == 1).sum()):
+            yield Finding(
+                "lonely units",
+                f"In {lonely:,} of the {len(self.sizes):,} strata there is a single primary unit. "
+                "Each is measured from the grand mean, which tends to overstate the variance.",
+                "Merge each such stratum with a similar one.",
+            )
