@@ -154,7 +154,7 @@ def with_groupings(
 def _spread(argument: str, given: Any, tables: list[Table]) -> list[_Sources]:
     if given is None:
         return []
-    if isinstance(given, list | tuple) and not any(names_column(given, own) for own in tables):
+    if isinstance(given, list | tuple) and not any(names_column(given, table) for table in tables):
         if not given:
             raise ValueError(f"{argument} is an empty list. Name a column, or leave it out.")
         if _lists_groupings(given, tables):
@@ -164,8 +164,8 @@ def _spread(argument: str, given: Any, tables: list[Table]) -> list[_Sources]:
             return [[(str(name), given[name])] for name in given.columns]
         return [[("", given[:, k])] for k in range(given.shape[1])]
     if isinstance(given, Mapping) or len(getattr(given, "shape", ())) == 2:
-        own = as_table(given, argument)
-        return [[(name if own.named else "", _values(own, name))] for name in own.names]
+        table = as_table(given, argument)
+        return [[(name if table.named else "", _values(table, name))] for name in table.names]
     return [_sources(given, tables)]
 
 
@@ -175,14 +175,14 @@ def _lists_groupings(given: Sequence[Any], tables: list[Table]) -> bool:
         return False
     return all(
         isinstance(member, str)
-        or any(names_column(member, own) for own in tables)
+        or any(names_column(member, table) for table in tables)
         or hasattr(member, "__len__")
         for member in given
     )
 
 
 def _sources(given: Any, tables: list[Table]) -> _Sources:
-    if any(names_column(given, own) for own in tables):
+    if any(names_column(given, table) for table in tables):
         return [(str(given), given)]
     if isinstance(given, str):
         return [(name.strip(), name.strip()) for name in given.split("^")]

@@ -237,9 +237,12 @@ def side_by_side(columns: Sequence[Any]) -> Array | None:
         return None
     first = columns[0]
     layout, owner = (first.shape, first.strides), _owner(first)
-    if any((own.shape, own.strides) != layout or _owner(own) is not owner for own in columns):
+    if any(
+        (column.shape, column.strides) != layout or _owner(column) is not owner
+        for column in columns
+    ):
         return None
-    gaps = np.diff([own.__array_interface__["data"][0] for own in columns])
+    gaps = np.diff([column.__array_interface__["data"][0] for column in columns])
     gap = int(gaps[0]) if len(gaps) else first.itemsize * len(first)
     if gap <= 0 or (gaps != gap).any():
         return None

@@ -79,7 +79,7 @@ class Pruning:
     dropped: DroppedRows
 
     @classmethod
-    def of(cls, arguments: DataArguments, cells: LabelCounts) -> "Pruning | None":
+    def from_cells(cls, arguments: DataArguments, cells: LabelCounts) -> "Pruning | None":
         vectors, roles = cells.vectors(), roles_of(arguments.effects)
         found = uninformative_rows(arguments, vectors, effect_codes(arguments, vectors))
         dropped = DroppedRows.of(found, vectors["counts"])
@@ -151,7 +151,10 @@ def design_on_dask(arguments: DataArguments) -> Design:
         stratum_sizes=stratum_sizes(arguments, groupings, profile.units),
         n_missing=profile.missing_rows.n_rows,
         n_weightless=profile.n_read - profile.n_present,
-        given={role: str(own) if is_name(own) else role for role, own in arguments.vectors.items()},
+        given={
+            role: str(value) if is_name(value) else role
+            for role, value in arguments.vectors.items()
+        },
     )
 
 
@@ -195,15 +198,15 @@ def _first_pass(
         profile = profiled(empty)
     profile.missing_rows.report(arguments.missing, profile.n_complete)
     check_size(profile.n_complete)
-    if pruning := Pruning.of(arguments, profile.cells) if profile.cells else None:
+    if pruning := Pruning.from_cells(arguments, profile.cells) if profile.cells else None:
         # The dropped rows may be all that a level of a covariate has.
         profile = profiled(empty, pruning)
 
     reading = profile.prototypes[0]
     if formula := reading.formula:
-        parts_types = [own.formula.types for own in profile.prototypes if own.formula]
+        parts_types = [part.formula.types for part in profile.prototypes if part.formula]
         types = {
-            name: reduce(add, (own[name] for own in parts_types if name in own))
+            name: reduce(add, (part[name] for part in parts_types if name in part))
             for name in formula.types
         }
         reading = reading._replace(formula=replace(formula, types=types))
@@ -332,7 +335,7 @@ def _survey(
         squared_errors=squared_errors(encoder, X, part.variables.inputs, epsilons),
         times=[sorted_distinct(vectors["time"])] if "time" in vectors else None,
         sketch=serial_total(Sketch.of, block, cached_rows(X.shape[1])),
-        groups=tuple(LabelCounts.of(part.variables, list(own.roles)) for own in groupings),
+        groups=tuple(LabelCounts.of(part.variables, list(columns.roles)) for columns in groupings),
     )
 
 

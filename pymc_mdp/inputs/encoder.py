@@ -139,10 +139,12 @@ class Encoder:
 
     def references_in(self, column: DesignColumn, codings: Mapping[str, Coding]) -> list[str]:
         """Its factors that are at their reference level, if the user chose one for any factor."""
-        own = {label: codings[label] for label in column.parts if label in self.levels}
-        if not any(coding.has_reference for coding in own.values()):
+        factors = {label: codings[label] for label in column.parts if label in self.levels}
+        if not any(coding.has_reference for coding in factors.values()):
             return []
-        found = {k: reference_of(k, coding.contrasts, self.levels[k]) for k, coding in own.items()}
+        found = {
+            k: reference_of(k, coding.contrasts, self.levels[k]) for k, coding in factors.items()
+        }
         return [k for k, level in found.items() if level is not None and level == column.parts[k]]
 
     def term_variables(self) -> dict[str, set[str]]:

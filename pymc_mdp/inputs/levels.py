@@ -86,7 +86,7 @@ def common_order(orders: Iterable[Sequence[Hashable]]) -> list[Any]:
     longest = max(orders, key=len, default=[])
     position = {label: k for k, label in enumerate(longest)}
     places = ([position.get(label, -1) for label in order] for order in orders)
-    if all(-1 not in own and own == sorted(own) for own in places):
+    if all(-1 not in positions and positions == sorted(positions) for positions in places):
         return list(longest)
     labels = list(dict.fromkeys(label for order in orders for label in order))
     return [labels[k] for k in sort_labels(range(len(labels)), labels)]

@@ -73,7 +73,9 @@ def encode_what_can_be(encoder: Encoder, source: Any, argument: str) -> NewRows:
     values = _read(encoder, table)
     columns = {name: factor.values for name, factor in values.items()}
     given = Variables(list(columns), None, columns, {}, {}, table.index, table.length)
-    factors = {own.label: own for own in encoder.formula.factors} if encoder.formula else {}
+    factors = (
+        {factor.label: factor for factor in encoder.formula.factors} if encoder.formula else {}
+    )
     complete = np.ones(table.length, bool)
     for label, column in columns.items():
         factor = factors.get(label) or Factor.of_column(label)
@@ -198,9 +200,10 @@ def _require_columns(table: Table, needed: list[str], argument: str) -> None:
     if not table.length:
         raise ValueError(f"{argument} has no rows.")
     if absent := [name for name in needed if not table.has(name)]:
+        hint = reading_hint(table.names) if len(table.names) > 1 else ""
         raise ValueError(
             f"{argument} is missing the columns {listing(absent)}. It has "
-            f"{listing(table.names)}.{reading_hint(table.names) * (len(table.names) > 1)}"
+            f"{listing(table.names)}.{hint}"
         )
 
 
@@ -230,8 +233,10 @@ def _by_name(encoder: Encoder, source: Any, argument: str) -> Table:
             f"{argument} has {len(table.names)} columns, but the fit has {len(needed)}: "
             f"{listing(needed)}."
         )
-    own = dict(zip(widths[len(table.names)], table.names, strict=True))
-    return Table(list(own), table.length, lambda name: table.column(own[name]), table.index)
+    given_name = dict(zip(widths[len(table.names)], table.names, strict=True))
+    return Table(
+        list(given_name), table.length, lambda name: table.column(given_name[name]), table.index
+    )
 
 
 def _read(encoder: Encoder, table: Table) -> dict[str, FactorValues]:
@@ -284,17 +289,19 @@ def level_codes_of_new_rows(
         )
     given = DataArguments(source, {"absorb": absorb})
     arguments = with_groupings(given, table, encoder.effects if absorb is None else ())
-    if [len(own.roles) for own in arguments.effects] != list(map(len, encoder.effects)):
+    if [len(effect.roles) for effect in arguments.effects] != list(map(len, encoder.effects)):
         raise ValueError(
             f"absorb must have the fit's effects, in order: {listing(encoder.effect_labels)}."
         )
-    table = table.loaded(str(own) for own in arguments.vectors.values() if is_name(own))
+    table = table.loaded(str(vector) for vector in arguments.vectors.values() if is_name(vector))
     table = replace(table, length=n_rows)
     codes, unknown = [], Causes()
-    for label, grouping, own in zip(encoder.effect_labels, effects, arguments.effects, strict=True):
-        columns = [read_vector(role, arguments, table, table.index)[1] for role in own.roles]
-        own_codes, causes = _codes(label, grouping, columns)
-        codes.append(own_codes)
+    for label, grouping, effect in zip(
+        encoder.effect_labels, effects, arguments.effects, strict=True
+    ):
+        columns = [read_vector(role, arguments, table, table.index)[1] for role in effect.roles]
+        effect_codes, causes = _codes(label, grouping, columns)
+        codes.append(effect_codes)
         unknown |= causes
     return np.array(codes).T, unknown
 
@@ -306,10 +313,10 @@ def _codes(label: str, grouping: Grouping, columns: list[pd.Categorical]) -> tup
     ]
     codes, is_missing = (
         grouping.combined(positions),
-        np.any([own.isna() for own in columns], axis=0),
+        np.any([column.isna() for column in columns], axis=0),
     )
     if (unseen := (codes < 0) & ~is_missing).any():
-        cells = zip(*(own[unseen].tolist() for own in columns), strict=True)
+        cells = zip(*(column[unseen].tolist() for column in columns), strict=True)
         shown = dict.fromkeys(cell[0] if len(cell) == 1 else cell for cell in cells)
         cause = f"{label!r} has levels that the fit never saw, or dropped with their rows"
         return codes, {f"cannot be coded, as {cause}: {listing(shown)}": unseen}

@@ -42,7 +42,7 @@ class ColumnRoles:
 
 
 def assign_roles(arguments: DataArguments, table: Table) -> tuple[DataArguments, ColumnRoles]:
-    """With the arguments, in which each grouping's columns are now vectors of their own."""
+    """With the arguments, in which each grouping's columns are now vectors of their holder."""
     check_grouped_outcome(arguments)
     in_formula = parse_effects(arguments.formula) if arguments.formula else []
     arguments = with_groupings(arguments, table, in_formula)
@@ -146,7 +146,9 @@ def read_variables(
         factors = [
             f for f in [*formula.factors, *roles.outcome_factors] if f.label not in encoder.empty
         ]
-        categorical = [*encoder.levels, *[roles.outcome] * bool(encoder.outcome_levels)]
+        categorical = [*encoder.levels]
+        if encoder.outcome_levels:
+            categorical.append(roles.outcome)
         values = formula.evaluate(table, factors, categorical)
         values |= {label: FactorValues(np.zeros(table.length)) for label in encoder.empty}
         return _with_factors(variables, formula, values, roles, arguments.family)
@@ -265,26 +267,25 @@ def read_vector(
     """A vector's label, its values in the rows' order, and the rows' labels if any are known."""
     given, source = arguments.vectors[role], arguments.source_name
     if is_name(given) or names_column(given, table):
-        own = table if arguments.lookup is None else as_table(arguments.lookup, "data")
-        own = table if not own.has(given) and table.has(given) else own
-        if not own.named:
+        holder = table if arguments.lookup is None else as_table(arguments.lookup, "data")
+        holder = table if not holder.has(given) and table.has(given) else holder
+        if not holder.named:
             raise TypeError(
                 f"{role}={given!r} is a column name, but {source} has none. Pass values."
             )
-        label = own.require(given)
-        values = own.column(label)
+        label = holder.require(given)
+        values = holder.column(label)
     else:
-        own, label = as_table(given, role), role
-        if len(own.names) != 1:
-            raise ValueError(
-                f"{role} must be one column, but has the shape ({own.length}, {len(own.names)})."
-            )
-        values = own.column(own.names[0])
-    if index is not None and own.index is not None and not index.equals(own.index):
-        values = values.iloc[_order_by_label(source, role, index, own.index)]
-    elif own.length != table.length:
+        holder, label = as_table(given, role), role
+        if len(holder.names) != 1:
+            shape = holder.length, len(holder.names)
+            raise ValueError(f"{role} must be one column, but has the shape {shape}.")
+        values = holder.column(holder.names[0])
+    if index is not None and holder.index is not None and not index.equals(holder.index):
+        values = values.iloc[_order_by_label(source, role, index, holder.index)]
+    elif holder.length != table.length:
         raise ValueError(
-            f"{source} has {table.length:,} rows but {role} has {own.length:,}. Their lengths "
+            f"{source} has {table.length:,} rows but {role} has {holder.length:,}. Their lengths "
             "must match."
         )
     if _is_grouping(role):
@@ -295,7 +296,7 @@ def read_vector(
         read = read_column(label, values)
     else:
         read = read_numbers(label, values, role)
-    return label, read, own.index if index is None else index
+    return label, read, holder.index if index is None else index
 
 
 def _order_by_label(source: str, role: str, wanted: pd.Index, given: pd.Index) -> Array:

@@ -78,7 +78,7 @@ def _with_rest(rounded: Array, rest: Array, is_missing: Array) -> Array:
 def _integer_times(integers: Array, is_missing: Array) -> Array:
     if not (is_long := (integers > 2**53) | (integers < -(2**53))).any():
         return np.where(is_missing, np.nan, integers)
-    rest = is_long * (integers % 2**11)  # the 53 bits above these fit
+    rest = np.where(is_long, integers % 2**11, 0)  # the 53 bits above these fit
     return _with_rest(integers - rest, rest, is_missing)
 
 

@@ -78,9 +78,13 @@ class MissingRows:
         if not self.n_rows:
             return
         columns = [f"{name!r} ({count:,})" for name, count in self.by_column.most_common()]
-        where = ", ".join(columns[:8]) + (f" and {len(columns) - 8} more" * (len(columns) > 8))
+        where = ", ".join(columns[:8])
+        if len(columns) > 8:
+            where += f" and {len(columns) - 8} more"
         if missing == "raise" or not n_left:
-            rows = listing(self.examples) + (", ..." * (self.n_rows > len(self.examples)))
+            rows = listing(self.examples)
+            if self.n_rows > len(self.examples):
+                rows += ", ..."
             remedy = "or pass missing='drop'" if n_left else "as no complete row is left"
             raise ValueError(
                 f"{self.n_rows:,} rows ({rows}) have missing values, in {where}. "
@@ -117,8 +121,10 @@ class Variables:
         return pd.RangeIndex(self.length) if self.index is None else self.index
 
     def _unchecked(self) -> list[tuple[str, Column]]:
-        columns = [(name, own) for name, own in self.columns.items() if name not in self.finite]
-        return columns + [(self.labels[role], own) for role, own in self.vectors.items()]
+        columns = [
+            (name, column) for name, column in self.columns.items() if name not in self.finite
+        ]
+        return columns + [(self.labels[role], column) for role, column in self.vectors.items()]
 
     def positions_of(self, chosen: Array) -> Array:
         return np.flatnonzero(chosen) if self.positions is None else self.positions[chosen]
@@ -132,13 +138,15 @@ class Variables:
     def repeated(self, rows: Array) -> "Variables":
         """The rows in these positions, each as often as it is listed."""
         held = [*self.columns.values(), *self.inputs.values(), *self.vectors.values()]
-        taken = {key: own[rows] for key, own in {id(own): own for own in held}.items()}  # once each
+        taken = {
+            key: column[rows] for key, column in {id(column): column for column in held}.items()
+        }  # once each
         return replace(
             self,
             matrix=None if self.matrix is None else self.matrix[rows],
-            columns={name: taken[id(own)] for name, own in self.columns.items()},
-            inputs={name: taken[id(own)] for name, own in self.inputs.items()},
-            vectors={role: taken[id(own)] for role, own in self.vectors.items()},
+            columns={name: taken[id(column)] for name, column in self.columns.items()},
+            inputs={name: taken[id(column)] for name, column in self.inputs.items()},
+            vectors={role: taken[id(column)] for role, column in self.vectors.items()},
             index=self.row_labels[rows],
             length=len(rows),
             positions=rows if self.positions is None else self.positions[rows],

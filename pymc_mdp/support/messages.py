@@ -59,7 +59,7 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 def with_labels(kind: str, labels: Iterable[object]) -> str:
     """Such as "the row labelled 696", in which the number cannot be taken for a count."""
     labels = list(labels)
-    return f"the {kind}{'s' * (len(labels) > 1)} labelled {listing(labels)}"
+    return f"the {kind}{'s' if len(labels) > 1 else ''} labelled {listing(labels)}"
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:

@@ -104,7 +104,7 @@ def _is_plain_number(
 def _letters(term: Term, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]) -> int:
     """About the most that the names of its columns can have."""
     tags = [levels.get(f.label) or codings[f.label].fields or [""] for f in term.factors]
-    longest = len(term.label) + sum(max(len(str(tag)) for tag in own) for own in tags)
+    longest = len(term.label) + sum(max(len(str(tag)) for tag in names) for names in tags)
     return min(math.prod(map(len, tags)), MOST_COEFFICIENTS) * longest
 
 

@@ -253,15 +253,14 @@ class Evaluator:
             stateful = partial(self._stateful, ast.unparse(node), function)
             return self._in_table_order(stateful, *args, **kwargs)
         if is_users or name == "pipe":
-            return self._on_own_types(ast.unparse(node), function, args, kwargs)
+            return self._call_users_function(ast.unparse(node), function, args, kwargs)
         if isinstance(function, np.ufunc) and len(args) > function.nin:
             raise ValueError(
                 f"{name} takes {function.nin} argument(s). For a base, use log2 or log10."
             )
-        digits = [
-            *args[1:2] * (name == "round"),
-            *(kwargs.get(k, 0) for k in ("decimals", "precision")),
-        ]
+        digits = [kwargs.get("decimals", 0), kwargs.get("precision", 0)]
+        if name == "round":
+            digits += args[1:2]
         if any(is_number(count) and abs(count) > _MOST_DIGITS for count in digits):
             raise ValueError(f"it can round to at most {_MOST_DIGITS} digits.")
         return self._by_row(function, name, _prepared(name, args), kwargs)
@@ -317,7 +316,7 @@ class Evaluator:
 
         return self._in_table_order(where_known, *args, **kwargs)
 
-    def _on_own_types(
+    def _call_users_function(
         self, text: str, function: Callable[..., Any], args: list[Any], kwargs: dict[str, Any]
     ) -> Any:
         """The user's function gets the columns' own types, and floats where those go wrong."""
@@ -329,24 +328,26 @@ class Evaluator:
 
         columns = list(columns_in([*args, *kwargs.values()]))
         try:
-            own = run(lambda column: column.copy())
+            as_given = run(lambda column: column.copy())
         except Exception as error:
             try:
                 return run(lambda column: numeric(column).copy())
             except Exception:
                 raise error from None
         if not any(map(operations.may_overflow, columns)):
-            return own
+            return as_given
         try:
             exact = run(
                 lambda column: numeric(column) if operations.may_overflow(column) else column.copy()
             )
-            is_same = np.allclose(np.asarray(own, float), np.asarray(exact, float), equal_nan=True)
+            is_same = np.allclose(
+                np.asarray(as_given, float), np.asarray(exact, float), equal_nan=True
+            )
         except Exception:
-            return own
+            return as_given
         if not is_same:
             self.overflowed.add(text)
-        return own if is_same else exact
+        return as_given if is_same else exact
 
     def _stateful(
         self, key: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any

@@ -40,7 +40,7 @@ class FactorValues(NamedTuple):
     is_finite: bool = False  # if so, nothing need look for missing or infinite values again
 
 
-class Probe(NamedTuple):
+class KnownValues(NamedTuple):
     """Some fitted rows, and what the user's functions gave for them."""
 
     frame: pd.DataFrame
@@ -57,12 +57,14 @@ class FrozenFormula:
     objects: dict[str, Any] = field(default_factory=dict)  # the user's functions
     types: dict[str, ColumnType] = field(default_factory=dict)
     states: dict[str, Any] = field(default_factory=dict)  # knots, means, ...
-    imputing: list[str] = field(default_factory=list)  # own functions that fill missing values
+    imputing: list[str] = field(
+        default_factory=list
+    )  # the user's functions that fill missing values
     is_rowwise: bool = True
     needs_complete_inputs: bool = False  # rows were dropped before the terms saw them
     is_trusted: bool = False  # only the user's own program can make it so
     widest: int = MOST_COEFFICIENTS  # the most columns of one basis; a file's has fewer
-    probe: Probe | None = None
+    probe: KnownValues | None = None
     codings: dict[str, Coding] = field(default_factory=dict)  # of the factors; no file holds them
     out_of_range: frozenset[str] = frozenset()  # factors with a step that a double could not hold
 
@@ -110,8 +112,10 @@ class FrozenFormula:
                     objects |= {name: value} if callable(value) else {}
                 elif not is_column(name):
                     (constants if _is_plain(value) else objects)[name] = value
-        own = replace(self, constants=copy.deepcopy(constants), objects=objects)
-        return replace(own, is_trusted=True, widest=MOST_COEFFICIENTS)
+        constants = copy.deepcopy(constants)
+        return replace(
+            self, constants=constants, objects=objects, is_trusted=True, widest=MOST_COEFFICIENTS
+        )
 
     def is_defined(self, name: str) -> bool:
         """Whether a name that is no column means anything."""
@@ -161,7 +165,7 @@ class FrozenFormula:
         columns = [evaluator.column(name) for name in self.inputs_of([factor])]
         return missing_in(columns, evaluator.table.length)
 
-    def gives(self, probe: Probe) -> bool:
+    def gives(self, probe: KnownValues) -> bool:
         """Whether these rows, evaluated by themselves, have the values that they had in the fit."""
         factors = [factor for factor in self.factors if factor.label in probe.values]
         categorical = {
@@ -282,7 +286,7 @@ def freeze(
             evaluator.states = states
 
     _refuse_overflows(formula, evaluator, factors, values, rows.is_used)
-    _warn_of_own_functions(evaluator.overflowed, imputing)
+    _warn_of_users_functions(evaluator.overflowed, imputing)
     formula = replace(
         formula,
         types=evaluator.types,
@@ -387,7 +391,7 @@ def range_error(term: str, outcome: str) -> ValueError:
     )
 
 
-def _warn_of_own_functions(overflowed: set[str], imputing: dict[str, int]) -> None:
+def _warn_of_users_functions(overflowed: set[str], imputing: dict[str, int]) -> None:
     if overflowed:
         warn(
             f"{listing(sorted(overflowed))} gives other values on integers or booleans than on "
@@ -412,8 +416,10 @@ def _probed(
     columns = {name: evaluator.raw_column(name) for name in formula.inputs_of(factors)}
     frame = pd.DataFrame(columns, evaluator.index)
 
-    def probe(rows: Array) -> Probe:
-        return Probe(frame.iloc[rows], {f.label: values[f.label].values[rows] for f in factors})
+    def probe(rows: Array) -> KnownValues:
+        return KnownValues(
+            frame.iloc[rows], {f.label: values[f.label].values[rows] for f in factors}
+        )
 
     subsets = [np.array([row]) for row in _telling_rows(frame, fitted)]
     subsets.append(fitted[probe_rows(len(fitted), min(50, (len(fitted) + 1) // 2))[::-1]])

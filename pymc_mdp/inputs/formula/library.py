@@ -173,17 +173,19 @@ def _check_size(
 ) -> None:
     """The state may come from a file, so must be no larger than the arguments would make it."""
     degree, knots = given.get("degree", 0), given.get("knots")
-    own = 1 if values.ndim == 1 else values.shape[1]
-    width = max(given.get("df") or 0, degree, own, 0 if knots is None else len(knots))
+    n_columns = 1 if values.ndim == 1 else values.shape[1]
+    width = max(given.get("df") or 0, degree, n_columns, 0 if knots is None else len(knots))
     is_spline = function in SPLINES.values()  # a cubic one solves a system in its knots
-    check_design(max(len(values), width * is_spline), width, _WORKING_COPIES)
+    check_design(max(len(values), width) if is_spline else len(values), width, _WORKING_COPIES)
     if is_spline and degree > _HIGHEST_SPLINE_DEGREE:
         raise ValueError(f"a spline's degree may be at most {_HIGHEST_SPLINE_DEGREE}.")
     if width > widest:
         raise ValueError(
             f"it came from a file, and asks for {width:,} columns. If you trust it, pass formula=."
         )
-    longest = width + (2 * degree + 2 + np.size(given.get("constraints", 0))) * is_spline
+    longest = width
+    if is_spline:
+        longest += 2 * degree + 2 + np.size(given.get("constraints", 0))
     for key, learned in state.items():
         for part in learned.values() if isinstance(learned, dict) else [learned]:
             shape = np.shape(part)

@@ -42,7 +42,7 @@ class Factor:
         return cls(name, ast.Name(f"`{name}`", ast.Load()))
 
     @classmethod
-    def of_code(cls, code: str) -> "Factor":
+    def from_code(cls, code: str) -> "Factor":
         """Its label is the code in Python's standard spacing."""
         try:
             tree = _syntax_tree(code)
@@ -308,7 +308,7 @@ def parse_effects(text: str) -> list[list[str]]:
 
 
 def _factor(token: Token) -> Factor:
-    return Factor.of_code(token.text) if token.kind == "code" else Factor.of_column(token.text)
+    return Factor.from_code(token.text) if token.kind == "code" else Factor.of_column(token.text)
 
 
 @lru_cache(maxsize=16)
@@ -327,13 +327,15 @@ def parse_outcome(text: str) -> Term:
 
 
 @lru_cache(maxsize=16)
-def parse_right_side(text: str, dot: tuple[str, ...], has_own_offset: bool = False) -> RightSide:
+def parse_right_side(
+    text: str, dot: tuple[str, ...], user_defines_offset: bool = False
+) -> RightSide:
     """`dot` has the columns that a dot stands for. The user's own offset() is a term like any."""
     try:
         side = _Parser(text, dot).parse()
     except RecursionError:
         raise _unreadable(text[:40], "Its brackets are nested too deeply.") from None
-    return side if has_own_offset else _with_offsets_apart(side)
+    return side if user_defines_offset else _with_offsets_apart(side)
 
 
 def _with_offsets_apart(side: RightSide) -> RightSide:
@@ -350,7 +352,7 @@ def _with_offsets_apart(side: RightSide) -> RightSide:
 
 
 @dataclass(frozen=True)
-class _Terms:
+class _TermSet:
     """The value of a part of a formula."""
 
     members: dict[object, Term]  # in order, by key
@@ -358,7 +360,7 @@ class _Terms:
     has_dot: bool = False
 
     @classmethod
-    def of(cls, terms: Iterable[Term], has_dot: bool = False) -> "_Terms":
+    def distinct(cls, terms: Iterable[Term], has_dot: bool = False) -> "_TermSet":
         members: dict[object, Term] = {}
         for term in terms:
             members.setdefault(term.key, term)
@@ -372,9 +374,11 @@ class _Terms:
     def size(self) -> int:
         return sum(len(term.factors) or 1 for term in self)
 
-    def joined(self, *others: "_Terms") -> "_Terms":
+    def joined(self, *others: "_TermSet") -> "_TermSet":
         parts = [self, *others]
-        return _Terms.of((t for part in parts for t in part), any(part.has_dot for part in parts))
+        return _TermSet.distinct(
+            (t for part in parts for t in part), any(part.has_dot for part in parts)
+        )
 
 
 def _check_count(count: int, most: int) -> None:
@@ -394,7 +398,7 @@ class _Parser:
         self._tokens = [Token("end", ""), *reversed(_split_at_bar(text)[0])]
 
     def parse(self) -> RightSide:
-        terms = self._sum(_Terms.of([Term()]))
+        terms = self._sum(_TermSet.distinct([Term()]))
         if self._tokens[-1].kind != "end":
             raise self._unexpected()
         if any(term.scale != 1 and not term.factors for term in terms):
@@ -407,9 +411,11 @@ class _Parser:
         self._steps += steps
         _check_count(self._steps, _MOST_STEPS)
 
-    def _times(self, left: _Terms, right: _Terms) -> _Terms:
+    def _times(self, left: _TermSet, right: _TermSet) -> _TermSet:
         self._spend(left.size * (len(right.members) or 1) + right.size * (len(left.members) or 1))
-        return _Terms.of((a.times(b) for a in left for b in right), left.has_dot or right.has_dot)
+        return _TermSet.distinct(
+            (a.times(b) for a in left for b in right), left.has_dot or right.has_dot
+        )
 
     def _take(self, *operators: str) -> str | None:
         token = self._tokens[-1]
@@ -429,7 +435,7 @@ class _Parser:
         found = "It ends too soon." if token.kind == "end" else f"{token.text!r} is out of place."
         return _unreadable(self._text, f"{found} Put names with spaces or symbols in `backticks`.")
 
-    def _sum(self, start: _Terms) -> _Terms:
+    def _sum(self, start: _TermSet) -> _TermSet:
         members, drops_intercept, has_dot = dict(start.members), False, False
         while True:
             is_minus = False
@@ -449,9 +455,9 @@ class _Parser:
                     self._side.not_removed.append(term)
             _check_count(len(members), 2 * MOST_COEFFICIENTS)  # some may yet be removed
             if self._tokens[-1] not in (Token("operator", "+"), Token("operator", "-")):
-                return _Terms(members, drops_intercept, has_dot)
+                return _TermSet(members, drops_intercept, has_dot)
 
-    def _product(self) -> _Terms:
+    def _product(self) -> _TermSet:
         left = self._interaction()
         while operator := self._take("*", "/", "%in%"):
             right = self._interaction()
@@ -461,23 +467,23 @@ class _Parser:
                 outer, inner = (left, right) if operator == "/" else (right, left)
                 factors = tuple(dict.fromkeys(f for term in outer for f in term.factors))
                 self._spend(outer.size)
-                left = outer.joined(self._times(_Terms.of([Term(factors)]), inner))
+                left = outer.joined(self._times(_TermSet.distinct([Term(factors)]), inner))
         return left
 
-    def _interaction(self) -> _Terms:
+    def _interaction(self) -> _TermSet:
         left = self._power()
         while self._take(":"):
             left = self._interact(left, self._power())
         return left
 
-    def _interact(self, left: _Terms, right: _Terms) -> _Terms:
+    def _interact(self, left: _TermSet, right: _TermSet) -> _TermSet:
         if not (left.has_dot or right.has_dot):  # t * . is meant to include t
             ours = {factor for term in left for factor in term.factors}
             repeated = [f for term in right for f in term.factors if f in ours]
             self._side.lost_powers |= dict.fromkeys(repeated, 2)
         return self._times(left, right)
 
-    def _power(self) -> _Terms:
+    def _power(self) -> _TermSet:
         base = self._atom()
         while self._take("**", "^"):
             token = self._tokens.pop()
@@ -496,9 +502,9 @@ class _Parser:
             base = power
         return base
 
-    def _atom(self) -> _Terms:
+    def _atom(self) -> _TermSet:
         if self._take("("):
-            inner = self._sum(_Terms({}))
+            inner = self._sum(_TermSet({}))
             if not self._take(")"):
                 raise self._unexpected()
             return inner
@@ -506,8 +512,10 @@ class _Parser:
             raise self._unexpected()
         token = self._tokens.pop()
         if token.kind == "dot":
-            return _Terms.of((Term((Factor.of_column(name),)) for name in self._dot), has_dot=True)
+            return _TermSet.distinct(
+                (Term((Factor.of_column(name),)) for name in self._dot), has_dot=True
+            )
         if token.kind != "number":
-            return _Terms.of([Term((_factor(token),))])
+            return _TermSet.distinct([Term((_factor(token),))])
         scale = float(token.text)
-        return _Terms.of([Term((), scale)]) if scale else _Terms({}, drops_intercept=True)
+        return _TermSet.distinct([Term((), scale)]) if scale else _TermSet({}, drops_intercept=True)

@@ -124,7 +124,7 @@ _HANDLES_MISSING = re.compile(
 
 def is_harmless(factor: Factor, columns: Collection[str], constants: Mapping[str, object]) -> bool:
     try:
-        return _Typing(columns, constants).of(factor.tree) in _T.NUMERIC
+        return _Typing(columns, constants).infer(factor.tree) in _T.NUMERIC
     except RecursionError:
         return False
 
@@ -136,7 +136,7 @@ class _Typing:
     columns: Collection[str]
     constants: Mapping[str, object]
 
-    def of(self, node: ast.expr) -> _Type:
+    def infer(self, node: ast.expr) -> _Type:
         if (name := name_of(node)) is not None:
             if name in self.columns:
                 return _T.COLUMN
@@ -147,30 +147,30 @@ class _Typing:
             case ast.Constant():
                 return _type_of_value(node.value)
             case ast.List() | ast.Tuple():
-                return _type_of_list([*map(self.of, node.elts)])
-            case ast.Dict() if all(key and self.of(key) in _T.LABEL for key in node.keys):
-                values = _type_of_list([*map(self.of, node.values)])
+                return _type_of_list([*map(self.infer, node.elts)])
+            case ast.Dict() if all(key and self.infer(key) in _T.LABEL for key in node.keys):
+                values = _type_of_list([*map(self.infer, node.values)])
                 return _T.MAPPING if values in _T.LIST else values
             case ast.UnaryOp() if type(node.op) in operations.OPERATORS:
-                return _widest([self.of(node.operand)], _T.NUMERIC)
+                return _widest([self.infer(node.operand)], _T.NUMERIC)
             case ast.BinOp(op=ast.Pow(), right=ast.BinOp(op=ast.Pow())):  # as in 9**9**9
                 return _T.UNSAFE
             case ast.BinOp() if type(node.op) in operations.OPERATORS:
                 text = _T.TEXT if isinstance(node.op, ast.Add) else _T.NUMBER
-                return _widest([self.of(node.left), self.of(node.right)], _T.NUMERIC | text)
+                return _widest([self.infer(node.left), self.infer(node.right)], _T.NUMERIC | text)
             case ast.Compare() if all(type(op) in operations.COMPARISONS for op in node.ops):
                 return _widest(
-                    [*map(self.of, [node.left, *node.comparators])], _T.NUMERIC | _T.TEXT
+                    [*map(self.infer, [node.left, *node.comparators])], _T.NUMERIC | _T.TEXT
                 )
             case ast.Attribute(ast.Name(module), member) if module not in self.constants:
                 if module == "np" and member in ("pi", "e", "inf", "nan"):
                     return _T.NUMBER
                 return _T.CODING if module == "contr" and member in _MODULES[module] else _T.UNSAFE
             case ast.Call():
-                return self._of_call(node)
+                return self._infer_call(node)
         return _T.UNSAFE
 
-    def _of_call(self, call: ast.Call) -> _Type:
+    def _infer_call(self, call: ast.Call) -> _Type:
         signature, args = self._signature(call)
         if signature is None or len(args) not in signature.counts:
             return _T.UNSAFE
@@ -178,16 +178,16 @@ class _Typing:
             return _T.UNSAFE
         coding = library.names_a_coding(call)
         types = [
-            _T.CODING if node is coding and coding.id not in self.constants else self.of(node)
+            _T.CODING if node is coding and coding.id not in self.constants else self.infer(node)
             for node in [*args, *(key.value for key in call.keywords)]
         ]
         if any(
-            own not in (signature.others if k else signature.first) for k, own in enumerate(types)
+            kind not in (signature.others if k else signature.first) for k, kind in enumerate(types)
         ):
             return _T.UNSAFE
         if signature is _CUT:  # a number of bins would be spread over the rows at hand
             bins = [*args[1:2], *(key.value for key in call.keywords if key.arg == "bins")]
-            return _T.COLUMN if bins and self.of(bins[0]) == _T.NUMBERS else _T.UNSAFE
+            return _T.COLUMN if bins and self.infer(bins[0]) == _T.NUMBERS else _T.UNSAFE
         return signature.result or _widest(types, ~_T.UNSAFE)
 
     def _signature(self, call: ast.Call) -> tuple[_Signature | None, list[ast.expr]]:
@@ -212,7 +212,7 @@ class _Typing:
 
 def _widest(types: list[_Type], allowed: _Type) -> _Type:
     """The type of a value that is computed row by row from these."""
-    if any(own not in allowed for own in types):
+    if any(kind not in allowed for kind in types):
         return _T.UNSAFE
     if _T.BASIS in types:  # pandas would pair its columns with the other's rows
         return _T.UNSAFE if _T.COLUMN in types or types.count(_T.BASIS) > 1 else _T.BASIS
@@ -235,26 +235,26 @@ def _type_of_list(items: list[_Type]) -> _Type:
     return _T.MATRIX if set(items) == {_T.NUMBERS} else _T.UNSAFE
 
 
-def _called(factor: Factor, own_functions: Collection[str]) -> list[str]:
+def _called(factor: Factor, users_functions: Collection[str]) -> list[str]:
     """The names of the known functions and methods that it calls down the rows."""
     calls = [call for call in factor.calls if all(key.arg != "axis" for key in call.keywords)]
     names = [call.func.id for call in calls if isinstance(call.func, ast.Name)]
     methods = [call.func for call in calls if isinstance(call.func, ast.Attribute)]
     methods = [method for method in methods if getattr(method.value, "id", "") != "contr"]
-    return [name for name in names if name in library.FUNCTIONS and name not in own_functions] + [
+    return [name for name in names if name in library.FUNCTIONS and name not in users_functions] + [
         m.attr for m in methods
     ]
 
 
-def reads_other_rows(factor: Factor, own_functions: Collection[str]) -> bool:
+def reads_other_rows(factor: Factor, users_functions: Collection[str]) -> bool:
     """Whether it is known to. The user's own functions have to be tried instead."""
-    names = _called(factor, own_functions)
+    names = _called(factor, users_functions)
     return any(_AGGREGATE.fullmatch(name) or _FROM_OTHER_ROWS.fullmatch(name) for name in names)
 
 
-def expects_missing(factor: Factor, own_functions: Collection[str]) -> bool:
+def expects_missing(factor: Factor, users_functions: Collection[str]) -> bool:
     """Whether it is known to have a value, at times, in a row where a column has none."""
-    names = _called(factor, own_functions)
+    names = _called(factor, users_functions)
     return any(_HANDLES_MISSING.fullmatch(n) or _FROM_OTHER_ROWS.fullmatch(n) for n in names)
 
 

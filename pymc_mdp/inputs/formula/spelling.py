@@ -126,6 +126,6 @@ def _label_at(text: str, labels: Collection[str]) -> tuple[str, int]:
         code = text[: end_of_code(text, text.index("("), whole=False)]
         for end in reversed([match.end() for match in re.finditer(r"\)(?=[.\[(]|$)", code)]):
             with suppress(ValueError):
-                if (label := Factor.of_code(code[:end]).label) in labels:
+                if (label := Factor.from_code(code[:end]).label) in labels:
                     return label, end
     return "", 0
