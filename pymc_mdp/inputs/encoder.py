@@ -14,7 +14,7 @@ from ..support.messages import listing, warn
 from .formula.coding import DesignColumn, build, lay_out
 from .formula.frozen import FrozenFormula, range_error
 from .formula.library import Coding, coded_levels, reference_of
-from .formula.spelling import respelled
+from .formula.parsing import respelled
 from .levels import Label, level_codes
 from .limits import check_design
 from .variables import Variables, subset

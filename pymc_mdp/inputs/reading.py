@@ -19,8 +19,15 @@ from .formula.evaluator import LearningRows
 from .formula.frozen import Evaluated, FactorValues, FrozenFormula, callers_scope, freeze
 from .formula.library import Coding, variables_of
 from .formula.operations import as_numbers
-from .formula.parsing import Factor, Term, parse_effects, parse_outcome, parse_right_side, tokenise
-from .formula.spelling import check_spelling
+from .formula.parsing import (
+    Factor,
+    Term,
+    check_spelling,
+    parse_effects,
+    parse_outcome,
+    parse_right_side,
+    tokenise,
+)
 from .groups import check_family_with_effects
 from .limits import check_columns
 from .outcome import check_grouped_outcome
