@@ -3,6 +3,7 @@
 import json
 import threading
 import warnings
+from dataclasses import astuple
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -12,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.linalg import Array
-from ..support.messages import listing
+from ..support.messages import Finding, listing
 from .migrate import FORMAT_VERSION as FORMAT_VERSION
 from .migrate import upgraded
 
@@ -97,6 +98,13 @@ def made_by(groups: dict[str, xr.Dataset]) -> str | None:
     return "fit" if "fit_state" in groups and "format_version" in fit.attrs else None
 
 
+_FINDING_KEYS = "topic", "finding", "advice"  # as saved, in the order of the fields
+
+
+def saved_findings(findings: list[Finding]) -> list[dict[str, str]]:
+    return [dict(zip(_FINDING_KEYS, astuple(x), strict=True)) for x in findings]
+
+
 class SavedDraws:
     """A result of `function`: a posterior, and the attributes of the last of its groups."""
 
@@ -111,6 +119,14 @@ class SavedDraws:
         if not isinstance(self.attrs.get("format_version"), int | np.integer):
             raise self.damaged("format_version")
         require_dims(self.groups["posterior"], "chain", "draw")
+
+    @property
+    def findings(self) -> list[Finding]:
+        """Those that `function` warned of."""
+        saved = self._list("findings", "")
+        if not all(isinstance(x, dict) and x.keys() >= {*_FINDING_KEYS} for x in saved):
+            raise self.damaged("findings")
+        return [Finding(*(str(x[key]) for key in _FINDING_KEYS)) for x in saved]
 
     def _texts(self, key: str) -> list[str]:
         return [str(own) for own in self._list(key, "[]")]

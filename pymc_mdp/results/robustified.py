@@ -39,6 +39,7 @@ from .container import (
     make_container,
     require_dims,
     savable_labels,
+    saved_findings,
 )
 from .migrate import FORMAT_VERSION
 
@@ -65,7 +66,6 @@ WEIGHT_ARRAYS = {"pareto_k": "pareto_k", "weights_ess": "ess"}
 # `errors`, `checked`, `uncalibrated` and `clusterings`, the names that the array
 # `clustering` numbers. Lists are saved as JSON. Those that only `report` reads may be absent:
 # `outcome`, `family`, `dropped`, `weights` and `references`.
-FINDING_KEYS = {"topic": "topic", "finding": "finding", "advice": "advice"}
 # What says how the variables are named, copied from the model's posterior.
 _INHERITED = ("modeling_interface", "modeling_interface_version")
 
@@ -134,7 +134,7 @@ def write_robustified(
     statistics = np.array([getattr(calibration, field) for field in STATISTICS.values()])
     units = joined_units(clusterings)
     labels = {UNIT: savable_labels(units.labels)}
-    saved = [{key: getattr(f, own) for key, own in FINDING_KEYS.items()} for f in account.findings]
+    saved = saved_findings(account.findings)
     lists = {"findings": saved, "checked": account.checked, "uncalibrated": account.uncalibrated}
     about = {key: json.dumps(own) for key, own in (lists | {"clusterings": [*clusterings]}).items()}
     about |= {"unit": units.kind, "errors": account.errors} | account.about
@@ -276,14 +276,6 @@ class Robustified(SavedDraws):
         if "errors" not in self.attrs:
             raise self.damaged("errors")
         return str(self.attrs["errors"])
-
-    @property
-    def findings(self) -> list[Finding]:
-        """What `robustify` warned of."""
-        saved = self._list("findings", "")
-        if not all(isinstance(own, dict) and own.keys() >= FINDING_KEYS.keys() for own in saved):
-            raise self.damaged("findings")
-        return [Finding(**{own: str(f[key]) for key, own in FINDING_KEYS.items()}) for f in saved]
 
     @property
     def checked(self) -> list[str]:
