@@ -80,7 +80,9 @@ def as_slice(positions: Array) -> Array | slice:
 def occurring(codes: Array, size: int) -> Array:
     """(size,): whether each code is among these (n,), in which -1 stands for none."""
     occurs = np.zeros(size + 1, bool)
-    occurs[codes] = True
+    for part in np.split(codes, [32 * size]):  # the first rows often have them all
+        if not occurs[:-1].all():
+            occurs[part.astype(np.intp, copy=False)] = True
     return occurs[:-1]
 
 

@@ -4,27 +4,22 @@ With D the effects' dummies, each column x becomes x - D (D'D)^- D'x. The slopes
 then those of the fit with all the dummies (Frisch and Waugh 1933; Lovell 1963).
 """
 
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...support.threads import at_once
 from .. import kernels
 from ..linalg import EPSILON, Array, scaled
-from .crosstab import CrossTab, LevelSystem, Patterns, patterns_of
+from .crosstab import CrossTab, LevelSystem
 from .rows import Block, Rows
 from .semidefinite import NotSolved
 
 # The error of a projection, as a share of the column's length about its mean.
 _DIRECT_ERROR, _ITERATIVE_ERROR = 1e-11, 1e-9
 _NULL_LOADING = 1e-3
-_PROBED_ROWS = 4096
-_DASK_BLOCK_ROWS = 2**20  # each block has sums for all levels, so there must be few
-_CONVERTED_ROWS = 2**17  # at a time, where X is not of doubles
 
 
 def looked_up(tables: Sequence[Array], levels: Array | None) -> Array:
@@ -94,7 +89,6 @@ class Absorbed:
     errors: Array  # a bound on the length of each projected column's error
     ranks: EffectRanks
     crosstab: CrossTab
-    patterns: Patterns | None  # only of rows in memory
     bases: dict[Sequence[int], tuple[Array, ...]] = field(default_factory=dict)  # of their leverage
 
     def __getstate__(self) -> dict[str, Any]:
@@ -102,26 +96,23 @@ class Absorbed:
         return vars(self) | {"crosstab": None, "bases": {}}
 
 
-class Earlier(NamedTuple):
-    """A projection of the same columns, with other weights or outcomes or on fewer rows."""
-
-    absorbed: Absorbed
-    has_same_levels: bool = False  # row by row; it is then also where an iteration starts
+def _long_block_rows(rows: Rows) -> int:
+    """Each block has sums for all levels, so there must be few."""
+    return max(2**19, 4 * sum(rows.groups.levels))
 
 
-def absorb(rows: Rows, origin: Array, earlier: Earlier | None = None) -> Absorbed:
-    """One pass and one solve."""
-    effects, near = range(len(rows.groups.levels)), earlier and earlier.has_same_levels
-    patterns = earlier.absorbed.patterns if earlier and near else None
-    table, patterns, sums, squares = _tabulate(rows, origin, patterns)
+def absorb(rows: Rows, origin: Array, like: Absorbed | None = None) -> Absorbed:
+    """One pass and one solve. `like` has the same columns, whatever its weights and outcomes."""
+    sizes, effects = rows.groups.levels, range(len(rows.groups.levels))
+    table, (sums, squares) = rows.total(
+        lambda block: (CrossTab.of(block, sizes), _level_sums(block, sizes, origin)),
+        _long_block_rows(rows),
+    )
     system, lengths = LevelSystem(table, effects), np.sqrt(squares)
     try:
-        if earlier:
-            first, *others = earlier.absorbed.projection.tables
-            start = [first - origin, *others] if near and not system.is_direct else None
-            sums = np.asarray(sums, order=system.layout)
-            solved = system.solve(table.split(sums, effects), lengths, start)
-            tables, null = [solved[j] for j in effects], earlier.absorbed.projection.null
+        if like:
+            solved = system.solve(table.split(np.ascontiguousarray(sums), effects), lengths)
+            tables, null = [solved[j] for j in effects], like.projection.null
         else:
             tables, null = _solved_with_null(table, system, sums, lengths)
     except NotSolved:
@@ -133,8 +124,8 @@ def absorb(rows: Rows, origin: Array, earlier: Earlier | None = None) -> Absorbe
     errors = lengths * (_DIRECT_ERROR if system.is_direct else _ITERATIVE_ERROR)
     errors += 4 * EPSILON * np.sqrt(table.totals[0].sum()) * np.abs(origin)
     projection = Projection(tuple(tables), null, np.zeros(len(origin), bool))
-    ranks = earlier.absorbed.ranks if earlier else _ranks(rows, table, system)
-    return Absorbed(rows, origin, projection, errors, ranks, table, patterns)
+    ranks = like.ranks if like else _ranks(rows, table, system)
+    return Absorbed(rows, origin, projection, errors, ranks, table)
 
 
 def _solved_with_null(
@@ -144,53 +135,23 @@ def _solved_with_null(
     effects = range(len(table.totals))
     known = np.random.default_rng(0).standard_normal((len(sums), 1))
     images = np.vstack([*table.times(known).values()])
-    both = np.empty((len(sums), len(lengths) + 1), order=system.layout)
+    both = np.empty((len(sums), len(lengths) + 1))
     both[:, :-1], both[:, -1:] = sums, images
     solved = system.solve(table.split(both, effects), np.append(lengths, np.sqrt(known.T @ images)))
     null = tuple(own - solved[j][:, -1] for j, own in table.split(known[:, 0], effects).items())
     return [solved[j][:, :-1] for j in effects], null
 
 
-def _tabulate(
-    rows: Rows, origin: Array, patterns: Patterns | None
-) -> tuple[CrossTab, Patterns | None, Array, Array]:
-    """The effects' cross-tabulation and its patterns, and what `_level_sums` gives."""
-    sizes = rows.groups.levels
-    if not rows.in_memory:
-        table, sums = rows.total(
-            lambda block: (CrossTab.of(block, sizes), _level_sums(block, sizes, origin)),
-            _DASK_BLOCK_ROWS,
-        )
-        return table, None, *sums
-    whole = rows.whole()
-
-    def tabulated() -> tuple[CrossTab, Patterns]:
-        own = patterns or patterns_of(whole, sizes)
-        return CrossTab.of(whole, sizes, own), own
-
-    if not whole.is_large:
-        return *tabulated(), *_level_sums(whole, sizes, origin)
-    halves = whole.part(0, len(whole) // 2), whole.part(len(whole) // 2, len(whole))
-    tables, first, second = at_once(
-        tabulated, *(partial(_level_sums, own, sizes, origin) for own in halves)
-    )
-    return *tables, *map(operator.iadd, first, second)
-
-
 def _level_sums(block: Block, sizes: tuple[int, ...], origin: Array) -> tuple[Array, Array]:
     """Of the weighted [X, y] - origin: the sums (all levels, columns), and the sums of squares."""
     assert block.levels is not None
     sums, squares = np.zeros((sum(sizes), len(origin)), order="F"), np.zeros(len(origin))
-    if block.is_large:
-        for first in range(0, len(block), _CONVERTED_ROWS):
-            part = block.part(first, first + _CONVERTED_ROWS)
-            own = np.asarray(1 if part.total_weights is None else part.total_weights, float)
-            X, y, codes = _for_kernels(part, sizes)
-            kernels.add_by_level(
-                X, y, np.broadcast_to(own, len(y)), origin, *codes, sums.T, squares
-            )
-        return sums, squares
     weights = block.total_weights
+    if block.is_large:
+        X, y, codes = _for_kernels(block, sizes)
+        each = np.broadcast_to(np.asarray(1 if weights is None else weights, float), len(y))
+        kernels.add_by_level(X, y, each, origin, *codes, sums.T, squares)
+        return sums, squares
     for k, column in enumerate([*block.X.T, block.y]):
         centred = np.subtract(column, origin[k], dtype=float)
         weighted = scaled(centred, weights)
@@ -211,11 +172,8 @@ class Owners:
     @classmethod
     def of(cls, levels: Array, clusters: Array, n_levels: int) -> "Owners":
         owners = np.full(n_levels, -1)
-        for stop in (_PROBED_ROWS, len(levels)):  # the first rows settle most that are not
-            owners[levels[:stop]] = clusters[:stop]
-            if (owners[levels[:stop]] != clusters[:stop]).any():
-                return cls(owners, False)
-        return cls(owners, True)
+        owners[levels] = clusters
+        return cls(owners, np.array_equal(owners[levels], clusters))
 
     def __add__(self, other: "Owners") -> "Owners":
         agree = (self.clusters == other.clusters) | (np.minimum(self.clusters, other.clusters) < 0)
@@ -237,23 +195,8 @@ def unnested_effects(rows: Rows) -> list[int]:
 
     if not rows.n_clusters:
         return list(range(len(sizes)))
-    if rows.in_memory:
-        whole = rows.whole()
-        return [j for j, size in enumerate(sizes) if not _is_nested(whole, j, size)]
-    owners = rows.total(statistic, _DASK_BLOCK_ROWS)
+    owners = rows.total(statistic, _long_block_rows(rows))
     return [j for j, ways in enumerate(owners) if not any(way.is_nested for way in ways)]
-
-
-def _is_nested(block: Block, effect: int, n_levels: int) -> bool:
-    assert block.levels is not None
-    assert block.clusters is not None
-    codes = block.levels[:, effect]
-    return any(
-        np.shares_memory(codes, clusters)
-        or np.array_equal(codes, clusters)
-        or Owners.of(codes, clusters, n_levels).is_nested
-        for clusters in block.clusters.T
-    )
 
 
 def _ranks(rows: Rows, table: CrossTab, system: LevelSystem) -> EffectRanks:

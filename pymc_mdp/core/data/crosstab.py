@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from itertools import combinations, combinations_with_replacement
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from ..codes import components, number_cells, occurring
+from ..codes import components
 from ..linalg import Array
 from .rows import Block
 from .semidefinite import PivotedCholesky, SparseSystem
@@ -24,57 +24,19 @@ from .semidefinite import PivotedCholesky, SparseSystem
 MOST_DENSE_LEVELS = 1500
 
 _ALWAYS_FORMED = 5e7  # products, for the matrix that is left after elimination
-_PRODUCTS_PER_CELL, _FEW_PRODUCTS_PER_CELL = 40, 2
+_PRODUCTS_PER_CELL = 40
 _LEAST_DENSITY = 1 / 8  # from which a table multiplies faster as a plain array
 
 Table: TypeAlias = Array | sparse.csr_array
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """The cells of two codings that rows fall in. It serves for any weights."""
-
-    shape: tuple[int, int]
-    cells: Array  # (n,): each row's
-    indices: tuple[Array, Array] | None  # those of a sparse table; None where all cells count
-
-    @classmethod
-    def of(cls, first: Array, second: Array, shape: tuple[int, int]) -> "Pattern":
-        """From two codes (n,). Where the table is no larger than the data, it is kept whole."""
-        if (size := math.prod(shape)) <= 2 * len(first):
-            cells = np.multiply(second, shape[0], dtype=np.intp)  # by columns, which are long
-            cells += first
-            if np.count_nonzero(occurring(cells, size)) >= _LEAST_DENSITY * size:
-                return cls(shape, cells, None)
-        cells, counts, seconds = number_cells(first, second, shape)
-        index = np.int32 if max(len(first), *shape) < 2**31 else np.int64
-        return cls(shape, cells, (seconds.astype(index), np.append(0, counts).cumsum(dtype=index)))
-
-    def table(self, weights: Array | None) -> Table:
-        size = math.prod(self.shape) if self.indices is None else len(self.indices[0])
-        totals = _totals(self.cells, weights, size)
-        if self.indices is None:
-            return totals.reshape(self.shape, order="F")
-        # Copies, as SciPy may sort a table's indices in place.
-        return sparse.csr_array((totals, *(own.copy() for own in self.indices)), self.shape)
-
-
-Patterns = dict[tuple[int, int], Pattern]  # each pair of effects once, with the larger one first
-
-
-def patterns_of(block: Block, sizes: Sequence[int]) -> Patterns:
-    assert block.levels is not None
-    codes, largest_first = block.levels.T, sorted(range(len(sizes)), key=lambda j: -sizes[j])
-    return {
-        (i, j): Pattern.of(codes[i], codes[j], (sizes[i], sizes[j]))
-        for i, j in combinations(largest_first, 2)
-    }
-
-
-def _totals(codes: Array, weights: Array | None, size: int) -> Array:
-    totals = np.zeros(size)
-    np.add.at(totals, codes, 1.0 if weights is None else weights)
-    return totals
+def _pair_table(first: Array, second: Array, weights: Array, shape: tuple[int, int]) -> Table:
+    """The total weight in each cell of two codes (n,)."""
+    if (size := math.prod(shape)) <= 4 * len(first):
+        totals = np.bincount(first.astype(np.intp) * shape[1] + second, weights, size)
+        if np.count_nonzero(totals) >= _LEAST_DENSITY * size:
+            return totals.reshape(shape)
+    return sparse.csr_array((weights, (first.astype(np.int32), second.astype(np.int32))), shape)
 
 
 @dataclass(frozen=True)
@@ -82,20 +44,18 @@ class CrossTab:
     """The total weight of each level, and of each pair of levels. Those of blocks add up."""
 
     totals: tuple[Array, ...]
-    pairs: dict[tuple[int, int], Table]  # as in Patterns
+    pairs: dict[tuple[int, int], Table]  # each pair of effects once, with the larger one first
 
     @classmethod
-    def of(cls, block: Block, sizes: Sequence[int], patterns: Patterns | None = None) -> "CrossTab":
+    def of(cls, block: Block, sizes: Sequence[int]) -> "CrossTab":
         assert block.levels is not None
-        weights, patterns = block.total_weights, patterns or patterns_of(block, sizes)
-        pairs, totals = {key: own.table(weights) for key, own in patterns.items()}, {}
-        for (i, j), pair in reversed(pairs.items()):  # the smallest tables that have them
-            if i not in totals:
-                totals[i] = pair @ np.ones(sizes[j])
-            if j not in totals:
-                totals[j] = np.ones(sizes[i]) @ pair
-        totals = totals or {0: _totals(block.levels[:, 0], weights, sizes[0])}
-        return cls(tuple(totals[j] for j in range(len(sizes))), pairs)
+        codes, largest_first = block.levels.T, sorted(range(len(sizes)), key=lambda j: -sizes[j])
+        weights = np.ones(len(block)) if block.total_weights is None else block.total_weights
+        pairs = {
+            (i, j): _pair_table(codes[i], codes[j], weights, (sizes[i], sizes[j]))
+            for i, j in combinations(largest_first, 2)
+        }
+        return cls(tuple(np.bincount(codes[j], weights, n) for j, n in enumerate(sizes)), pairs)
 
     def __add__(self, other: "CrossTab") -> "CrossTab":
         totals = tuple(map(np.add, self.totals, other.totals))
@@ -142,8 +102,8 @@ class CrossTab:
     def n_components(self, i: int, j: int) -> int:
         """How many sets of levels the two effects have that no row links."""
         pair = self.pairs[(i, j) if (i, j) in self.pairs else (j, i)]
-        if isinstance(pair, np.ndarray) and pair[: 1 + len(pair) // 64].all(axis=1).any():
-            return 1 + int((pair @ np.ones(pair.shape[1]) == 0).sum())  # one level links them all
+        if isinstance(pair, np.ndarray) and pair.all(axis=1).any():  # one level links them all
+            return 1 + int((~pair.any(axis=1)).sum())
         cells = sparse.coo_array(pair)
         return int(components(cells.row, cells.col, pair.shape).max()) + 1
 
@@ -157,19 +117,13 @@ class LevelSystem:
         self._inverse = 1 / table.sizes_of_levels([self._largest])[:, None]
         self._crosses = {j: table.pair(self._largest, j) for j in self._others}
         self.is_direct = table.size(self._others) <= MOST_DENSE_LEVELS
-        # Of the sums that it solves fastest: NumPy is slow along short rows, and SciPy needs them.
-        self.layout: Any = "C" if any(map(sparse.issparse, self._crosses.values())) else "F"
 
     def solve(
         self,
         sums: dict[int, Array],
         lengths: Array,
-        start: Sequence[Array] | None = None,
     ) -> dict[int, Array]:
-        """Each effect's coefficients (levels, m), from its sums of columns that have these lengths.
-
-        An iteration begins at `start`.
-        """
+        """Each effect's coefficients (levels, m), from its sums of columns of these lengths."""
         means = sums[self._largest] * self._inverse
         if not self._others:
             return {self._largest: means}
@@ -177,8 +131,7 @@ class LevelSystem:
         if self.is_direct:
             solved = self._cholesky.solve(right)
         else:
-            first = None if start is None else np.vstack([start[j] for j in self._others])
-            solved = self._sparse.solve(right, lengths, first)
+            solved = self._sparse.solve(right, lengths)
         parts = self._table.split(solved, self._others)
         means -= self._averaged(parts, self._others)
         return {self._largest: means} | parts
@@ -196,8 +149,6 @@ class LevelSystem:
 
     def _averaged(self, values: dict[int, Array], effects: Sequence[int]) -> Array:
         """The means of these other effects' values within the largest one's levels."""
-        if self.layout == "F":
-            return reduce(operator.iadd, (values[j].T @ self._averaging[j].T for j in effects)).T
         return reduce(operator.iadd, (self._averaging[j] @ values[j] for j in effects))
 
     @cached_property
@@ -228,8 +179,6 @@ class LevelSystem:
         unformed = [j for j in others if sparse.issparse(crosses[j])]
         met = (np.diff(sparse.csr_array(crosses[j]).indptr) for j in unformed)
         cells = sum(met, np.zeros(len(inverse)))  # of each level of the largest effect
-        if cells @ cells <= _FEW_PRODUCTS_PER_CELL * cells.sum():
-            unformed = []
         blocks = self._blocks(unformed)
 
         def times(values: Array) -> Array:

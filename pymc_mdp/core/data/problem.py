@@ -13,7 +13,7 @@ import numpy as np
 
 from ...support.messages import listing
 from ..linalg import EPSILON, Array, gram_of, gram_root, qr_root, squares
-from .absorbed import Absorbed, Earlier, Projection, absorb
+from .absorbed import Absorbed, Projection, absorb
 from .effect_leverage import whole_basis
 from .rows import Block, MappedRows, Rows, with_columns
 
@@ -152,14 +152,12 @@ def set_up_problem(
     gram: Array | None = None,
     like: LeastSquaresProblem | None = None,
     stored_errors: Array | None = None,
-    earlier: Earlier | None = None,
 ) -> LeastSquaresProblem:
     """`gram` spares the pass, where an earlier one gave it. `like` has the same columns."""
     absorbed, stored_errors = None, like.stored_errors if like else stored_errors
     if rows.groups.levels:
-        if not earlier and like and like.absorbed:
-            earlier = Earlier(like.absorbed)
-        origin = earlier.absorbed.origin if earlier else rows.centre() if shift is None else shift
+        earlier = like.absorbed if like else None
+        origin = earlier.origin if earlier else rows.centre() if shift is None else shift
         centring = Centring(False, np.zeros(rows.width + 1))
         absorbed, gram = _absorbed(rows, names, origin, earlier, stored_errors)
         rows = MappedRows(rows, absorbed.projection)
@@ -178,7 +176,7 @@ def _absorbed(
     rows: Rows,
     names: Sequence[str],
     origin: Array,
-    earlier: Earlier | None,
+    earlier: Absorbed | None,
     stored_errors: Array | None,
 ) -> tuple[Absorbed, Array]:
     """With the Gram matrix of the projected rows, which shows the columns that are lost."""

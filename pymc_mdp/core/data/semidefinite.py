@@ -62,13 +62,13 @@ class SparseSystem:
     sizes: Array
     formed: Callable[[], sparse.csr_array | None]  # the matrix; None where it is too full
 
-    def solve(self, right: Array, lengths: Array, start: Array | None) -> Array:
+    def solve(self, right: Array, lengths: Array) -> Array:
         """Each column's error, in the matrix's norm, is about 1e-9 of its entry of `lengths`.
 
         Conjugate gradients are quick on a well-connected graph. Where they are slow it is thinly
         connected, and then the matrix and its factor are usually sparse.
         """
-        iteration = _ConjugateGradients(self, right, start, _RESIDUAL_TOLERANCE * lengths)
+        iteration = _ConjugateGradients(self, right, _RESIDUAL_TOLERANCE * lengths)
         if iteration.run(self.times, _UNFORMED_ITERATIONS):
             return iteration.solution
         matrix = self.formed()
@@ -99,14 +99,12 @@ class SparseSystem:
 class _ConjugateGradients:
     """For all columns at once, with the diagonal as preconditioner."""
 
-    def __init__(
-        self, system: SparseSystem, right: Array, start: Array | None, tolerance: Array
-    ) -> None:
+    def __init__(self, system: SparseSystem, right: Array, tolerance: Array) -> None:
         is_free = system.diagonal > _LEAST_PIVOT * system.sizes
         self._inverse = (is_free / np.where(is_free, system.diagonal, 1.0))[:, None]
         self._goal = tolerance**2
-        self.solution = np.zeros_like(right) if start is None else start.copy()
-        self._residual = right.copy() if start is None else right - system.times(start)
+        self.solution = np.zeros_like(right)
+        self._residual = right.copy()
         self._direction = self._inverse * self._residual
         self._size = _column_products(self._residual, self._direction)
 

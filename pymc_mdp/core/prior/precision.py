@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from ..linalg import Array
-from .priors import PAPERS_BOUND, PowerPrior, Prior
+from .priors import PowerPrior, Prior
 
 _LOG1P_SERIES = [(-1) ** (k + 1) / k for k in range(10, 1, -1)]
 _STIRLING_SERIES = [1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
@@ -97,7 +97,6 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _TOLERANCE = 1e-11
 _MOST_PANELS = 2000
 _CELLS_PER_PANEL = 64
-_EXPONENTIAL_EDGES = -np.array([80, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1, 0.5, 0])
 
 LogDensity = Callable[[Array], Array]
 
@@ -134,7 +133,7 @@ def _integrate(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
     high = min(prior.support[1], np.exp(_LOG_RANGE))
     if low >= high:
         raise ValueError("alpha's prior lies outside 1e-69 to 1e69. For no shrinkage use alpha=0.")
-    peak = _peak_at_the_bound(prior, n, distinct) or _find_peak(prior, n, distinct, low, high)
+    peak = _find_peak(prior, n, distinct, low, high)
     offsets, probabilities = _quadrature(peak.log_density, peak.edges[:-1], peak.edges[1:])
     total = probabilities.sum()
     probabilities /= total
@@ -168,22 +167,6 @@ def _integrate(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
 def _plotting_grid(cumulative: Array, quantiles: Array) -> Array:
     bulk = np.interp(np.linspace(1e-7, 1 - 1e-7, 200), cumulative, quantiles)
     return np.unique(np.append(bulk, np.linspace(bulk[0], bulk[-1], 400)))
-
-
-def _peak_at_the_bound(prior: Prior, n: int, distinct: int) -> _Peak | None:
-    """The usual case under alpha="auto", whose bounds differ from fit to fit and miss the cache.
-
-    The density then falls about as exp(distinct * offset) from the bound, so needs no search.
-    """
-    if not isinstance(prior, PowerPrior) or prior.power or not 1e-40 < prior.xi < PAPERS_BOUND:
-        return None
-    if prior.xi * (1 + np.log(n)) > distinct / 2:
-        return None
-
-    def log_density(offset: Array) -> Array:
-        return log_likelihood_ratio(offset, prior.xi, n, distinct) + offset
-
-    return _Peak(prior.xi, log_density, _EXPONENTIAL_EDGES / distinct)
 
 
 def _find_peak(prior: Prior, n: int, distinct: int, low: float, high: float) -> _Peak:

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from ..data.absorbed import Earlier
 from ..data.problem import set_up_problem
 from ..data.rows import Block, MappedRows
 from ..linalg import Array, scaled, squares
@@ -132,7 +131,7 @@ def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
         if is_flat and model.movement < _SETTLED_MOVEMENT:
             return _Outcome(model)
         ceiling = objective.value(model) + 1e-12 * model.loss.size
-        model, step = _descend(objective, at, step, model.as_earlier(), ceiling)
+        model, step = _descend(objective, at, step, ceiling)
         last_decrement, stalls = decrement, stalls + 1 if is_flat else 0
         is_free = objective.imaginary is None and model.worsening <= _SEPARATING * model.movement
         if model.movement > _SETTLED_MOVEMENT and (is_free or stalls > 3):
@@ -142,13 +141,10 @@ def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
 
 def _first_model(objective: _Objective) -> WorkingModel:
     regression = objective.regression
-    origin, absorbed = _origin(regression), regression.problem.absorbed
-    # Where separated rows were set aside, the others' levels took their places.
-    is_whole = absorbed is not None and absorbed.rows is regression.rows
-    earlier = Earlier(absorbed, is_whole) if absorbed else None
-    start = regression.working_model(None, None, earlier)
+    origin = _origin(regression)
+    start = regression.working_model(None)
     step = objective.minimiser(start) - origin
-    model = _descend(objective, origin, step, start.as_earlier(), np.inf)[0]
+    model = _descend(objective, origin, step, np.inf)[0]
     return replace(model, movement=0.0, worsening=0.0)  # the origin was no iterate
 
 
@@ -165,11 +161,11 @@ def _origin(regression: Regression) -> Array:
 
 
 def _descend(
-    objective: _Objective, at: Array, step: Array, earlier: Earlier | None, ceiling: float
+    objective: _Objective, at: Array, step: Array, ceiling: float
 ) -> tuple[WorkingModel, Array]:
     """The model after the step, or after as much of it as keeps the loss under the ceiling."""
     for _ in range(100):
-        model = objective.regression.working_model(at + step, step, earlier)
+        model = objective.regression.working_model(at + step, step)
         if (value := objective.value(model)) <= ceiling and value < np.inf:
             return model, step
         step = step / 2

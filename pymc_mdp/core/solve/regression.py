@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.absorbed import Earlier, looked_up
+from ..data.absorbed import looked_up
 from ..data.problem import LeastSquaresProblem, set_up_problem
 from ..data.rows import Block, MappedRows, Rows, less_offset
 from ..linalg import Array, gram_of, scaled
@@ -42,11 +42,6 @@ class WorkingModel:
         if (absorbed := self.problem.absorbed) is None:
             return centred_beta
         return np.append(centred_beta, absorbed.projection.effects_at(centred_beta))
-
-    def as_earlier(self) -> Earlier | None:
-        """For the next projection of the same rows."""
-        absorbed = self.problem.absorbed
-        return Earlier(absorbed, True) if absorbed else None
 
 
 class _Sweep(NamedTuple):
@@ -88,9 +83,7 @@ class Regression:
         rows = block.y.astype(float)[:, None] if rows is None else rows
         return WorkingRows.of(rows, linear, offset, self.family, self.unit_weight)
 
-    def working_model(
-        self, at: Array | None, step: Array | None = None, earlier: Earlier | None = None
-    ) -> WorkingModel:
+    def working_model(self, at: Array | None, step: Array | None = None) -> WorkingModel:
         """One pass. `step` is the change that led to `at`, whose effect is measured on the way."""
         if self.family.is_linear:
             return WorkingModel(self.problem)
@@ -125,13 +118,7 @@ class Regression:
             return WorkingModel(problem, at, Loss(np.inf, 0.0))
         rows, centring = MappedRows(self.rows, working_block), problem.centring
         working = set_up_problem(
-            rows,
-            problem.names,
-            centring.intercept,
-            centring.shift,
-            sweep.gram,
-            like=problem,
-            earlier=earlier,
+            rows, problem.names, centring.intercept, centring.shift, sweep.gram, like=problem
         )
         return WorkingModel(working, at, sweep.loss, movement, worsening)
 
