@@ -89,6 +89,8 @@ def _seconds(times: pd.Series) -> Array:
     else:
         ticks = pd.to_datetime(times, utc=True).dt.tz_localize(None).to_numpy()
     micro = ticks.astype(f"{ticks.dtype.kind}8[us]")
+    is_far = np.abs(micro.astype(np.int64)) > 2**52  # from 1970, so that only whole seconds fit
+    micro[is_far] = micro[is_far].astype(f"{ticks.dtype.kind}8[s]")
     rest = (ticks - micro) / np.timedelta64(1, "s")
     return _with_rest(micro.astype(np.int64) / 1e6, rest, np.isnat(ticks))
 

@@ -21,6 +21,7 @@ SPELLINGS = {
     "durations": MONTHS - MONTHS[0],
     "arrow durations": pd.array(MONTHS - MONTHS[0], pd.ArrowDtype(pa.duration("s"))),
     **{f"dates in {unit}": MONTHS.as_unit(unit) for unit in ("s", "ms", "ns")},
+    "far microseconds": np.datetime64("2900", "us") + np.arange(40),
     "nanoseconds": TICKS,
     "nanoseconds in a zone": TICKS.tz_localize("Asia/Tokyo"),
     "nanoseconds in arrow": pd.array(TICKS, pd.ArrowDtype(pa.timestamp("ns"))),
