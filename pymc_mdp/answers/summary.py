@@ -9,6 +9,8 @@ from ..support.options import check_flag, check_probability
 from .intervals import exponentiated
 from .views import View, require_ratio, view_of
 
+_MOST_LEVELS = 120
+
 
 def summary(
     idata: InferenceData, prob: float = 0.95, *, exponentiate: bool = False
@@ -63,7 +65,14 @@ def summary(
     check_probability(prob)
     check_flag("exponentiate", exponentiate)
     view = view_of(idata)
-    return _as_asked(view.summary(prob), view, prob, exponentiate)
+    table = view.summary(prob)
+    # As plain lists, which any file can hold. pandas copies them at each step, so none is long.
+    table.attrs["factors"] = {
+        term: [*factor]
+        for term, factor in view.factors.items()
+        if len(factor.levels) <= _MOST_LEVELS
+    }
+    return _as_asked(table, view, prob, exponentiate)
 
 
 def contrast(

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 
 from ..answers.factor_levels import FactorTerm, plain_term
 from ..answers.predict import with_covariates
+from ..answers.summary import summary
 from ..answers.views import View, find_view
 from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Matched, Names, match_quietly, warn_of_unmatched
@@ -36,7 +37,6 @@ from .forest_page import (
     rows_of,
     table_panels,
     terms_of,
-    with_levels,
 )
 from .style import (
     ACCENT,
@@ -121,7 +121,8 @@ def plot_forest(
         return _tables_forest(models, names, coefs, prob)
     views = {name: view for name, model in models.items() if (view := find_view(model))}
     if models and all(name in views and not views[name].are_coefficients for name in models):
-        return _statistics_forest(views, names, coefs, prob)
+        tables = {name: summary(model, prob) for name, model in models.items()}
+        return _tables_forest(tables, names, coefs, prob)
     models = models | {name: view.parameters() for name, view in views.items()}
     return _models_forest(match_quietly(models, names), coefs, prob)
 
@@ -136,32 +137,17 @@ def _models_forest(matched: Matched, coefs: str | Sequence[str] | None, prob: fl
         coefs = _smallest_variables(matched.labels)
     terms = _known_terms(fits)
     chosen = _chosen(coefs, matched.labels, terms)
+    _require_room(len(chosen), "coefficients", _MOST_COEFFICIENTS)
     warn_of_unmatched(matched, chosen if is_chosen else None)
     tables = {model: matched.interval_table(model, prob) for model in matched.models}
     factors = _known_factors([*views.values()], matched.labels)
-    terms |= terms_of(factors)
-    panels = [with_levels(panel, factors) for panel in _panels(tables, chosen, terms)]
+    intervals = pd.concat([table.loc[chosen] for table in tables.values()], keys=range(len(tables)))
+    panels = panels_of(intervals, terms, factors)
     verdicts = verdicts_of(replace(matched, labels=chosen) if is_chosen else matched, tables)
     for name, view in views.items():
         view.warn_of_prior_only(chosen, name if len(tables) > 1 else "")
     marks = {key: _brief(words) for key, words in verdicts.by_entry.items() if key[1] in chosen}
     return _forest(panels, tables, marks, _caption(fits, prob, panels, verdicts, marks))
-
-
-def _statistics_forest(
-    views: dict[str, View], names: Names, coefs: str | Sequence[str] | None, prob: float
-) -> Figure:
-    """The groups of each statistic share an axis."""
-    if names is not None:
-        raise ValueError("names does not work among results of bootstrap alone. Leave it out.")
-    tables = {model: view.estimates(prob) for model, view in views.items()}
-    labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
-    tables = {model: t[~t.index.duplicated()].reindex(labels) for model, t in tables.items()}
-    factors = _known_factors([*views.values()], labels)
-    terms = terms_of(factors)
-    panels = _panels(tables, _chosen(coefs, labels, terms), terms)
-    panels = [with_levels(panel, factors) for panel in panels]
-    return _forest(panels, tables, {}, f"Statistic: posterior mean and {100 * prob:g}% interval.")
 
 
 def _tables_forest(
@@ -170,7 +156,7 @@ def _tables_forest(
     if not all(isinstance(table, pd.DataFrame) for table in given.values()):
         raise TypeError("Pass only tables, or only results. For a result's table, call summary.")
     if names is not None:
-        raise ValueError("names does not work with tables. Rename their rows instead.")
+        raise ValueError("names does not work with tables or statistics. Rename a table's rows.")
     given = {model: with_covariates(table) for model, table in given.items()}
     rows = list({row.key: row for table in given.values() for row in rows_of(table)}.values())
     caption = caption_of(given, None if prob == _USUAL_PROB else prob)
@@ -178,23 +164,12 @@ def _tables_forest(
     chosen = _chosen(coefs, list(dict.fromkeys(row.name for row in rows)), terms)
     if coefs is not None:
         rows = [row for name in chosen for row in rows if row.name == name]
-    if not 0 < len(rows) <= _MOST_COEFFICIENTS:
-        raise _no_room(len(rows), "rows", _MOST_COEFFICIENTS)
+    _require_room(len(rows), "rows", _MOST_COEFFICIENTS)
     tables = {model: figures_of(table, rows) for model, table in given.items()}
     intervals, is_ratio = pd.concat(tables.values(), keys=range(len(tables))), bool(ratio_of(given))
     with np.errstate(divide="ignore", invalid="ignore"):  # ratios are laid out on the log scale
         panels = table_panels(given, rows, intervals.apply(np.log) if is_ratio else intervals)
     return _forest(panels, tables, {}, caption, is_ratio)
-
-
-def _panels(
-    tables: dict[str, pd.DataFrame], chosen: list[str], terms: dict[str, str]
-) -> list[Panel]:
-    if not 0 < len(chosen) <= _MOST_COEFFICIENTS:
-        raise _no_room(len(chosen), "coefficients", _MOST_COEFFICIENTS)
-    return panels_of(
-        pd.concat([t.loc[chosen] for t in tables.values()], keys=range(len(tables))), terms
-    )
 
 
 def _forest(
@@ -204,8 +179,7 @@ def _forest(
     caption: str,
     is_ratio: bool = False,
 ) -> Figure:
-    if len(panels) > _MOST_PANELS:
-        raise _no_room(len(panels), "panels", _MOST_PANELS)
+    _require_room(len(panels), "panels", _MOST_PANELS)
     has_levels = any(any(panel.levels.values()) for panel in panels)
     are_named = len(tables) > 1 and not has_levels and len(panels) <= _MOST_PANELS_WITH_NAMES
     right = max((width_of(mark, VERDICT_SIZE) for mark in marks.values()), default=0.0)
@@ -276,8 +250,9 @@ def _known_factors(views: list[View], labels: list[str]) -> dict[str, FactorTerm
     return {term: factor for term, factor in factors.items() if factor.reference not in labels}
 
 
-def _no_room(count: int, what: str, most: int) -> ValueError:
-    return ValueError(f"{count} {what} cannot be drawn. Name 1 to {most} in coefs=.")
+def _require_room(count: int, what: str, most: int) -> None:
+    if not 0 < count <= most:
+        raise ValueError(f"{count} {what} cannot be drawn. Name 1 to {most} in coefs=.")
 
 
 def _brief(verdict: str) -> str:

@@ -69,20 +69,22 @@ class Page:
         return max(placed.bottom for placed in self.placed) + _TICKS_HEIGHT
 
 
-def panels_of(intervals: pd.DataFrame, terms: Mapping[str, str]) -> list[Panel]:
+def panels_of(
+    intervals: pd.DataFrame, terms: dict[str, str], factors: Mapping[str, FactorTerm]
+) -> list[Panel]:
     """`intervals` is by (model, coefficient). `terms` has those coefficients' that are known."""
-    low, high = ends_of(intervals)
+    (low, high), terms = _ends_of(intervals), terms | terms_of(factors)
     members: dict[str, list[str]] = {}
     for label in low.index:
         members.setdefault(terms.get(label) or _term_of(label), []).append(label)
     panels = []
     for term, labels in members.items():
-        if len(labels) > 1 and (labels[0] in terms or are_alike((high - low)[labels])):
+        if len(labels) > 1 and (labels[0] in terms or _are_alike((high - low)[labels])):
             ends = low[labels].min(), high[labels].max()
             panels.append(Panel(plain_term(term), _levels(labels), *ends))
         else:
             panels += [Panel(_title(k), {k: ""}, low[k], high[k]) for k in labels]
-    return panels
+    return [_with_levels(panel, factors) for panel in panels]
 
 
 def terms_of(factors: Mapping[str, FactorTerm]) -> dict[str, str]:
@@ -90,20 +92,20 @@ def terms_of(factors: Mapping[str, FactorTerm]) -> dict[str, str]:
     return {column: term for term, factor in factors.items() for column in factor.levels}
 
 
-def ends_of(intervals: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+def _ends_of(intervals: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     """Each coefficient's lowest and highest finite value, over the models."""
     ends = intervals[["lower", "mean", "upper"]].replace([np.inf, -np.inf], np.nan)
     low = ends.min(axis=1).groupby(level=1, sort=False).min()
     return low, ends.max(axis=1).groupby(level=1, sort=False).max()
 
 
-def are_alike(widths: pd.Series) -> bool:
+def _are_alike(widths: pd.Series) -> bool:
     """An array's entries may be in different units, and one axis would shrink some to dots."""
     widths = widths[widths > 0]
     return not widths.max() > _MOST_WIDTH_RATIO * widths.min()
 
 
-def with_levels(panel: Panel, factors: Mapping[str, FactorTerm]) -> Panel:
+def _with_levels(panel: Panel, factors: Mapping[str, FactorTerm]) -> Panel:
     """If it shows a factor: with the levels in their order, and the reference among them."""
     for term, (_, levels, reference) in factors.items():
         if panel.levels.keys() <= levels.keys() - {reference}:
@@ -288,14 +290,13 @@ def table_panels(
 ) -> list[Panel]:
     """`intervals` is by model and the rows' keys."""
     if all(t.index.nlevels == 1 and t.index.name in _GROUPED for t in tables.values()):
-        factors = factors_of(tables)
-        return [with_levels(panel, factors) for panel in panels_of(intervals, terms_of(factors))]
-    (low, high), panels = ends_of(intervals), []
+        return panels_of(intervals, {}, factors_of(tables))
+    (low, high), panels = _ends_of(intervals), []
     have_one_unit = all(t.index.name != "contrast" for t in tables.values())
     for title, variable in {row.title: row.variable for row in rows}.items():
         levels = {row.key: row.level for row in rows if row.title == title}
         on_one_scale = [row.key for row in rows if row.variable == variable]
-        if have_one_unit or are_alike((high - low)[[*levels]]):
+        if have_one_unit or _are_alike((high - low)[[*levels]]):
             panels.append(Panel(title, levels, low[on_one_scale].min(), high[on_one_scale].max()))
         else:
             panels += [Panel(text, {k: ""}, low[k], high[k]) for k, text in levels.items()]
@@ -313,7 +314,8 @@ def caption_of(tables: dict[str, pd.DataFrame], prob: float | None) -> str:
     if len(probs - {None}) > 1:
         raise ValueError("The tables' intervals have different probabilities. Give them one prob.")
     first, prob = next(iter(tables.values())), probs.pop() if len(probs) == 1 else None
-    noun = ratio_of(tables).capitalize() or _NOUNS.get(first.index.names[0], "Estimate")
+    nouns = _NOUNS | {"statistic": "Posterior mean"}
+    noun = ratio_of(tables).capitalize() or nouns.get(first.index.names[0], "Estimate")
     event = f" ({first.columns.name})" if first.columns.name else ""
     return f"{noun}{event}, with its {'' if prob is None else f'{100 * prob:g}% '}interval."
 

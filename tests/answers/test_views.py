@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 
 import pymc_mdp as mdp
-from pymc_mdp.answers.views import find_view, view_of
+from pymc_mdp.answers import views
+from pymc_mdp.answers.facts import Facts
+from pymc_mdp.answers.intervals import Estimates
+from pymc_mdp.answers.views import DrawsView, find_view, view_of
 from tests.exact_draws import linear, quiet_robustify
 from tests.helpers import frame, quiet, quiet_fit
 
@@ -53,3 +56,23 @@ def test_what_is_not_ours_has_no_view():
     assert find_view(linear()) is find_view(ROWS) is None
     with pytest.raises(ValueError, match="through robustify first"):
         mdp.summary(linear())
+
+
+class Ramp(DrawsView):
+    """The least that a kind of result must say."""
+
+    labels, facts = ("u",), Facts("A ramp", "counting", "from the draws", n=5)
+
+    def draws(self):
+        return np.arange(101.0)[:, None]
+
+    def estimates(self, prob):
+        return Estimates.from_draws(self.draws()).table(pd.Index(self.labels), prob)
+
+
+def test_a_new_kind_of_result_needs_only_its_view(monkeypatch):
+    idata = example("bootstrap")
+    monkeypatch.setitem(views._VIEWS, "bootstrap", Ramp)
+    assert mdp.summary(idata, 0.9).loc["u", ["lower", "upper"]].tolist() == pytest.approx([5, 95])
+    assert mdp.table({"m": idata}, prob=0.9).loc["u", "m"] == "50 [5, 95]"
+    assert mdp.report(idata, prob=0.9).lines[0].cells == ("50", "29", "[5, 95]")

@@ -4,7 +4,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_mdp as mdp
-from pymc_mdp.plots.forest_page import panels_of
 from pymc_mdp.plots.style import width_of, wrapped
 from tests.helpers import frame, messages, quiet_fit
 from tests.plots.looks import LONG, SCHOOL, WAGES, assert_legible, unwrapped
@@ -151,7 +150,15 @@ def test_an_arrays_entries_share_an_axis_only_if_they_are_of_a_size(size, titles
     table = pd.DataFrame(
         np.outer([1, size], [1, 2, 3]), ["b[u]", "b[v]"], ["lower", "mean", "upper"]
     )
-    assert [panel.title for panel in panels_of(pd.concat({"m": table}), {})] == titles
+    assert [ax.get_title() for ax in mdp.plot_forest(table.rename_axis("coef")).axes] == titles
+
+
+def test_a_statistics_groups_share_an_axis_from_the_result_and_from_its_table():
+    rows = frame().assign(y=lambda rows: rows["y"] * np.where(rows["g"] == "u", 1000, 1))
+    idata = mdp.bootstrap(rows["y"], by=rows["g"], draws=50)
+    for source in (idata, mdp.summary(idata)):
+        (ax,) = mdp.plot_forest(source).axes
+        assert [label.get_text() for label in ax.get_yticklabels()] == ["u", "v", "w"]
 
 
 def test_too_many_panels_are_refused():
