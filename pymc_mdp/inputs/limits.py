@@ -10,7 +10,7 @@ MOST_DRAWN_VALUES = 500_000_000
 
 _ALWAYS_FITS = 2**27  # bytes
 _ASSUMED_MEMORY = 2**35
-_FACTORS_HELD = 9
+_FACTORS_HELD = 13  # at least, as measured
 
 
 def check_columns(count: int) -> None:
