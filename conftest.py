@@ -17,21 +17,6 @@ with warnings.catch_warnings():  # ArviZ 0.x announces its rewrite on import, on
     import arviz  # noqa: F401
 
 
-# Sweeps over options and damaged files, Dask, and users' PyMC models.
-THOROUGH = (
-    "tests/test_options.py",
-    "tests/results/test_validation.py",
-    "tests/results/test_safety.py",
-    "tests/results/test_crafted_encoders.py",
-    "tests/results/test_robustified.py::test_a_damaged",
-    "tests/inputs/test_dask.py",
-    "tests/test_sample.py",
-    "tests/sampled/",
-    "tests/comparison/test_scale.py",
-    "tests/comparison/test_exact_scale.py",
-)
-
-
 def pytest_addoption(parser):
     parser.addoption("--seed", type=int, default=0, help="the entropy of calls that give no seed")
     parser.addoption("--no-skips", action="store_true", help="fail a test that would be skipped")
@@ -45,19 +30,10 @@ def pytest_configure(config):
     options._sampler_chains = lambda: 4  # the same draws and tolerances on every machine
 
 
-def pytest_itemcollected(item):
-    """Saving and reloading takes about a second, so most tests that write a file are thorough."""
-    if item.get_closest_marker("slow") or item.get_closest_marker("sampling"):
-        return
-    writes = "tmp_path_factory" in getattr(item, "fixturenames", ())
-    if item.nodeid.startswith(THOROUGH) or (writes and "released_format" not in item.name):
-        item.add_marker("thorough")
-
-
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield
-    if report.skipped and item.config.option.no_skips:
+    if report.skipped and item.config.option.no_skips and not item.get_closest_marker("may_skip"):
         report.outcome, report.longrepr = "failed", f"{report.longrepr[-1]} (--no-skips)"
     return report
 

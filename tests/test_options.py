@@ -10,6 +10,8 @@ import pymc_mdp as mdp
 from tests.families.data import PEOPLE
 from tests.helpers import closed, quiet, quiet_fit, reloaded
 
+pytestmark = pytest.mark.slow
+
 ROWS = PEOPLE[:120].assign(order=np.arange(120), tries=lambda rows: rows["mdvis"] + 3)
 
 

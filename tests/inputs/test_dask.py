@@ -23,6 +23,8 @@ from tests.helpers import (
     reloaded,
 )
 
+pytestmark = pytest.mark.slow
+
 N = 2600
 
 
@@ -55,7 +57,6 @@ def test_any_partitioning(cuts):
     assert_same_result(*fits)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -163,7 +164,7 @@ def test_a_column_of_numbers_here_and_text_there():
         mdp.fit(cut(data, [100]), "y")
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # the killed worker leaves sockets open
 def test_a_cluster_that_loses_a_worker_gives_the_same_answer():
     from benchmarks.cluster import run

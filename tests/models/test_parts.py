@@ -17,7 +17,11 @@ NAMES = ["Intercept", "x0", "x1"]
 @pytest.mark.sampling
 @pytest.mark.parametrize(
     ("prior", "repeats"),
-    [(mdp.UniformPrior(3), 1), (mdp.CauchyPrior(30), 20), (stats.gamma(2, scale=2), 20)],
+    [
+        (mdp.UniformPrior(3), 1),
+        pytest.param(mdp.CauchyPrior(30), 20, marks=pytest.mark.scheduled),
+        pytest.param(stats.gamma(2, scale=2), 20, marks=pytest.mark.scheduled),
+    ],
 )
 def test_nuts_on_precision_matches_the_closed_form(prior, repeats, tmp_path):
     idata = reloaded(quiet_fit(X, Y, counts=np.full(40, repeats), alpha=prior), tmp_path)

@@ -37,7 +37,10 @@ def simulate(name, n=200):
 
 
 @pytest.mark.sampling
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.scheduled if "ddp" in name else ()) for name in MODELS],
+)
 def test_recovers_its_own_coefficients(name):
     (build, options), (x, y, truth) = MODELS[name], simulate(name)
     idata = sample(build(x, y), draws=300, tune=400, **options)
@@ -49,6 +52,7 @@ def test_recovers_its_own_coefficients(name):
 
 
 @pytest.mark.sampling
+@pytest.mark.scheduled
 @pytest.mark.parametrize("name", ["homoscedastic", "heteroscedastic", "ddp"])
 def test_engel_converges_and_supports_model_checks(name):
     build, options = MODELS[name]

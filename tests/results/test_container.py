@@ -39,7 +39,7 @@ def test_alpha_has_a_finite_rhat_at_a_million_rows():
 
 def marks_of(case):
     """`vibration` adjusts the clusters of these anew in each of thousands of regressions."""
-    return [pytest.mark.slow] * (case in ("formula", "panel"))
+    return pytest.mark.slow if case in ("formula", "panel") else ()
 
 
 @pytest.mark.parametrize("case", [pytest.param(case, marks=marks_of(case)) for case in CASES])

@@ -15,6 +15,8 @@ from pymc_mdp.results.saved_encoder import encoder_from_json, evaluable_encoder
 from tests import helpers
 from tests.helpers import frame, quiet, quiet_fit
 
+pytestmark = pytest.mark.slow
+
 TRIALS = 400
 MOST_BYTES = 20e6
 DATA = frame(60).assign(k=np.arange(60) % 3)

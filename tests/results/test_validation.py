@@ -22,6 +22,8 @@ from pymc_mdp.results.container import groups_of, make_container
 from tests.helpers import DATA, load, quiet, quiet_fit, reloaded
 from tests.results.released import NEW
 
+pytestmark = pytest.mark.slow
+
 FILES = [
     f"{path.parent.name}/{path.name}"
     for path in sorted(DATA.glob("format_?/*_arviz1.nc"))

@@ -30,6 +30,7 @@ def nist_digits(name):
 
 @pytest.mark.skipif(not NIST.exists(), reason="needs NIST's reference data sets")
 @pytest.mark.parametrize("name", BEST_DIGITS)
+@pytest.mark.may_skip
 def test_nist_certified_coefficients(name):
     assert nist_digits(name) >= BEST_DIGITS[name] - 0.5
 
