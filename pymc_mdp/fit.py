@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .core.checks.family_likelihood import dispersion_of_trials
-from .core.corrections import SHRINKAGE, UNCORRECTED, Correction, correction_named
+from .core.corrections import SHRINKAGE, Correction, correction_named
 from .core.data.distinct import count_distinct
 from .core.data.rows import own_threads
 from .core.dependence.base import Dependence
@@ -15,7 +15,7 @@ from .core.dependence.kinds import dependence_of
 from .core.draws.posterior import draw
 from .core.draws.resampling import check_resampling
 from .core.estimator import Estimate, Separated, estimate
-from .core.prior.priors import PAPERS_BOUND, UniformPrior, as_prior, describe
+from .core.prior.priors import PAPERS_BOUND, AlphaChoice, UniformPrior, as_prior, describe
 from .core.solve.identification import Spanned
 from .core.solve.regression import Regression, set_up_regression
 from .diagnostics.findings import (
@@ -29,6 +29,7 @@ from .diagnostics.findings import (
 )
 from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows, is_default
 from .inputs.build import build_design
+from .inputs.default_units import clustered_by_an_effect, clustered_by_row
 from .inputs.design import Design, without_absorbed
 from .inputs.limits import check_draws, check_unit_sums
 from .inputs.references import without_spanned_references
@@ -64,7 +65,7 @@ def fit(
     method: Method = "sandwich",
     alpha: Any = "auto",
     baseline: Baseline = RidgeBaseline(),
-    correction: CorrectionName | None = None,
+    correction: CorrectionName | None = "auto",
     weights: Any = None,
     counts: Any = None,
     cluster: Any = None,
@@ -116,18 +117,23 @@ def fit(
         the value with the least leave-one-out squared error, which is meant for predictions.
     baseline : RidgeBaseline, NormalBaseline or ImaginaryData, default RidgeBaseline()
         The prior guess at the distribution of the rows.
-    correction : {"hc0", "hc1", "hc2", "hc3", "small_sample", "shrinkage"}, optional
-        For the sandwich only. "small_sample" is HC2 (CR2 with clusters) with Student-t margins
-        on Bell-McCaffrey degrees of freedom, and is the safe choice with few rows or clusters.
+    correction : str or None, default "auto"
+        For the sandwich only. "auto" gives the interval to publish: "small_sample", unless that
+        provably changes no interval by 2%. It also takes the units that the data show (see
+        `cluster` and `trials`), and gives NaN for an sd that is known to be too small. None is the
+        Gaussian of Karabatsos (2016). "small_sample" is HC2 (CR2 with clusters) with Student-t
+        margins on Bell-McCaffrey degrees of freedom. "hc0" to "hc3" match other packages.
         "shrinkage" allows for the bias of a strong prior, on average over coefficients or
-        predictions; it is the default with ``alpha="loo"``.
+        predictions; ``alpha="loo"`` takes it unless you name another.
     weights : array or str, optional
         Weights for weighted least squares. Only their ratios matter.
     counts : array or str, optional
         How many times each row occurs.
-    cluster : array, str, list or data frame, optional
+    cluster : array, str, list, data frame or False, optional
         Labels of groups within which rows may be dependent. Several names or columns, as in
-        ``["firm", "year"]``, cluster in several ways.
+        ``["firm", "year"]``, cluster in several ways. Under ``correction="auto"`` the default is
+        the first absorbed effect that is not one of time, if it has 10 levels or more. False
+        takes the rows as independent.
     time : array or str, optional
         Each row's period, for a series or a panel whose errors are correlated in time: numbers,
         dates or periods, in any row order. Each coefficient then gets a Student t that allows for
@@ -143,8 +149,8 @@ def fit(
         with ``"state^year"`` for an interaction. In a formula, write ``y ~ x | firm + year``.
     trials : array or str, optional
         For family="binomial", of which y is the number of successes. The result is that of one row
-        for each trial, so takes the trials as independent. To keep the row as the unit, fit the
-        proportion with the trials as `weights`.
+        for each trial. Under ``correction="auto"``, rows that vary more than independent trials
+        would are taken as the units instead.
     exposure : array or str, optional
         For family="poisson", the time or size over which y was counted: an offset of its logarithm.
     intercept : bool, default True
@@ -165,7 +171,8 @@ def fit(
     -------
     InferenceData or DataTree
         What `pm.sample` returns in this environment. `posterior` has the draws `beta` and
-        `alpha`, and `fit` has the closed form, whatever the method.
+        `alpha`, and `fit` has the closed form, whatever the method. Its `gaussian_cov` is the
+        covariance of the paper's Gaussian.
 
     Warns
     -----
@@ -180,9 +187,11 @@ def fit(
     >>> idata["posterior"]["beta"].dims
     ('chain', 'draw', 'coef')
     >>> idata["fit"]["beta_sd"].values.round(4).tolist()
-    [45.5191, 0.0508]
+    [51.6128, 0.0574]
     """
     _check_options(method, correction, draws, progressbar)
+    if cluster is True:
+        raise ValueError("cluster=True does not say by what. Give a column's name, or the labels.")
     chains = chain_count(chains)
     check_baseline(baseline)
     if lags is not None:
@@ -199,29 +208,19 @@ def fit(
         given = {"y": y, "data": data, "intercept": None if intercept else intercept}
         design = design_of_bambi_model(X, family, missing, given | vectors)
     else:
+        vectors["cluster"] = None if cluster is False else cluster
         design = build_design(
             X, y, data, intercept=intercept, missing=missing, family=family, **vectors
         )
     check_draws(shape[0] * shape[1], len(design.names))
+    if correction == "auto" and cluster is None and strata is None and lags is None:
+        design = clustered_by_an_effect(design)
 
     with own_threads(design.rows.width):
-        design, regression = _set_up(design)
-        dependence = dependence_of(design.rows, lags, design.stratum_sizes)
-        if prior == "loo" and method == "sandwich" and correction is None:
-            applied = _correction_for_loo(design, dependence)
-        else:
-            applied = dependence.correction(correction_named(correction))
-        _check_memory(design, dependence)
-        if method != "sandwich":
-            check_resampling(regression, dependence, method)
-        for finding in (of_outcome := list(of_the_outcome(regression))):
-            warn(str(finding))
-        imaginary = imaginary_rows(baseline, design, regression)
-        distinct, is_estimate = design.distinct or (_count_distinct(regression), False)
-        try:
-            fitted = estimate(regression, dependence, imaginary, prior, applied, distinct)
-        except Separated as error:
-            raise infinite_estimate(error.separation, design.names, design.labels) from None
+        design, fitted = _estimate(design, method, prior, baseline, correction, lags)
+        if correction == "auto" and any(_trial_findings(design, fitted)):
+            design = clustered_by_row(design)
+            design, fitted = _estimate(design, method, prior, baseline, correction, lags)
         dof = fitted.sandwich.degrees_of_freedom()
         for finding in (found := list(_findings(design, fitted, method))):
             warn(str(finding))
@@ -234,18 +233,48 @@ def fit(
         warn(str(rank_deficient_draws(drawn.rank_deficient, method)))
     if drawn.converged is not None and not drawn.converged.all():
         warn(str(unconverged_draws(drawn.converged, method)))
+    distinct, is_estimate = design.distinct or (0, False)
     attrs = {
         "n_distinct": distinct,
         "n_distinct_is_estimate": int(is_estimate),
         "method": method,
         "alpha_prior": describe(alpha),
-        "correction": applied.name,
-        "errors": dependence.description,
+        "correction": fitted.sandwich.correction.name,
+        "errors": fitted.sandwich.dependence.description,
         **({} if lags is None else {"lags": int(lags)}),
         **_described(design, baseline),
     }
     with own_threads(design.rows.width):
-        return write_result(design, fitted, dof, drawn, attrs, [*of_outcome, *found])
+        return write_result(design, fitted, dof, drawn, attrs, found)
+
+
+def _estimate(
+    design: Design,
+    method: Method,
+    prior: AlphaChoice,
+    baseline: Baseline,
+    correction: CorrectionName | None,
+    lags: int | None,
+) -> tuple[Design, Estimate]:
+    """With the design as it was fitted, and its number of distinct rows."""
+    design, regression = _set_up(design)
+    dependence = dependence_of(design.rows, lags, design.stratum_sizes)
+    asked, is_resampled = correction_named(correction), method != "sandwich"
+    if prior == "loo" and not is_resampled and asked.is_divided:
+        asked = _correction_for_loo(design, dependence, asked)
+    applied = dependence.correction(asked)
+    _check_memory(design, dependence)
+    if is_resampled:
+        check_resampling(regression, dependence, method)
+    imaginary = imaginary_rows(baseline, design, regression)
+    distinct = design.distinct or (_count_distinct(regression), False)
+    try:
+        fitted = estimate(
+            regression, dependence, imaginary, prior, applied, distinct[0], is_resampled
+        )
+    except Separated as error:
+        raise infinite_estimate(error.separation, design.names, design.labels) from None
+    return replace(design, distinct=distinct), fitted
 
 
 def _set_up(design: Design) -> tuple[Design, Regression]:
@@ -276,13 +305,25 @@ def _count_distinct(regression: Regression) -> int:
 
 def _findings(design: Design, fitted: Estimate, method: Method) -> Iterator[Finding]:
     closed, facts, regression = fitted.sandwich, fitted.reliability, fitted.regression
+    yield from of_the_outcome(regression)
     yield from misleading(closed, facts, method != "sandwich", bool(fitted.bound), design.labels)
-    if "trials" in design.given and fitted.model.at is not None:
-        dispersion = dispersion_of_trials(regression, fitted.model.at)
-        yield from of_the_trials(dispersion, closed.dependence)
-    yield from of_dependence(closed, facts, regression.rows, design.encoder.effect_labels)
+    yield from _trial_findings(design, fitted)
+    yield from of_dependence(
+        closed,
+        facts,
+        fitted.unpenalised_model.problem,
+        regression.rows,
+        design.encoder.effect_labels,
+        design.cluster_reason == "absorbed",
+    )
     if design.groupings.times is not None:
         yield from of_gaps(design.groupings.times)
+
+
+def _trial_findings(design: Design, fitted: Estimate) -> Iterator[Finding]:
+    if "trials" in design.given and fitted.model.at is not None:
+        dispersion = dispersion_of_trials(fitted.regression, fitted.model.at)
+        yield from of_the_trials(dispersion, fitted.sandwich.dependence)
 
 
 def _check_memory(design: Design, dependence: Dependence) -> None:
@@ -298,7 +339,7 @@ def _check_options(
     check_choice("method", method, Method)
     if correction is not None:
         check_choice("correction", correction, CorrectionName)
-        if method != "sandwich":
+        if method != "sandwich" and correction != "auto":
             raise ValueError(
                 f"correction={correction!r} changes the sandwich, and has no meaning with "
                 f"method={method!r}. Leave one of them out."
@@ -307,7 +348,7 @@ def _check_options(
     check_flag("progressbar", progressbar)
 
 
-def _correction_for_loo(design: Design, dependence: Dependence) -> Correction:
+def _correction_for_loo(design: Design, dependence: Dependence, asked: Correction) -> Correction:
     try:
         dependence.correction(SHRINKAGE)
     except ValueError:
@@ -315,14 +356,9 @@ def _correction_for_loo(design: Design, dependence: Dependence) -> Correction:
             "alpha='loo' does not work with time or strata: its intervals, and leaving out one "
             "row, take the rows as exchangeable. Use alpha='auto', or a number."
         ) from None
-    if design.rows.in_memory or not design.rows.n_clusters:
-        return SHRINKAGE
-    warn(
-        "correction='shrinkage', the default with alpha='loo', needs each cluster's rows together, "
-        "which Dask input does not give. These intervals ignore the bias of shrinkage; for ones "
-        "that allow for it, load the data with .compute()."
-    )
-    return UNCORRECTED
+    rows = design.rows
+    is_plain = bool(rows.groups.levels and rows.n_clusters) and not rows.in_memory
+    return replace(asked.or_else(SHRINKAGE), is_plain=is_plain)
 
 
 def _described(design: Design, baseline: Baseline) -> dict[str, Any]:
@@ -348,6 +384,8 @@ def _described_groups(design: Design) -> dict[str, Any]:
     attrs: dict[str, Any] = {}
     if clusterings := design.groupings.clusterings:
         attrs["clustered_by"] = ", ".join(columns.label for columns in clusterings)
+    if design.cluster_reason:
+        attrs["cluster_reason"] = design.cluster_reason
     if design.groupings.times is not None:
         attrs["n_periods"] = len(design.groupings.times)
     for columns, strata in design.groupings.strata.items():

@@ -18,8 +18,8 @@ ORDER = {
     "": "support datasets core inputs results sampled answers diagnostics reporting comparison "
     "sensitivity curves models plots fit robustify sample bootstrap",
     "core": "kernels linalg codes student data prior solve corrections closed_form "
-    "random_weights influence dependence units meat sandwich checks refits jackknife "
-    "estimator draws",
+    "random_weights influence dependence units meat sandwich default_correction checks refits "
+    "jackknife estimator draws",
 }
 LIBRARY_HOMES = {
     "matplotlib": ("plots",),

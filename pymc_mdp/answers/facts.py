@@ -10,10 +10,14 @@ import numpy as np
 _LONGEST = 300  # characters of a formula
 _TEXTS = (
     "outcome", "formula", "family", "statistic", "by", "absorbed", "errors", "clustered_by",
-    "strata", "time",
+    "strata", "time", "cluster_reason",
 )  # fmt: skip
 _COUNTS = "n", "n_clusters", "n_strata", "n_periods", "n_levels"
 _VECTORS = "trials", "exposure", "offset", "weights", "counts"
+_CLUSTER_REASONS = {
+    "absorbed": ", as that is the first absorbed effect; cluster=False turns that off",
+    "overdispersed": ", as the rows vary more than independent trials would",
+}
 _DROPPED = {
     "n_missing": "for missing values",
     "n_weightless": "for a weight or size of zero",
@@ -44,6 +48,7 @@ class Facts:
     dropped: dict[str, int] = field(default_factory=dict)  # by the keys of `_DROPPED`
     errors: str = ""  # the kind of dependence
     clustered_by: str = ""
+    cluster_reason: str = ""  # a key of `_CLUSTER_REASONS`, if the user named no clusters
     n_clusters: int = 0
     strata: str = ""
     n_strata: int = 0
@@ -121,7 +126,8 @@ class Facts:
         if self.n_clusters:
             which = " in the coarsest" if "ways" in self.errors else ""
             kind = self.errors if which and not by else f"clustered{by}"
-            kinds.append(f"{kind} ({clusters}{which})")
+            reason = _CLUSTER_REASONS.get(self.cluster_reason, "")
+            kinds.append(f"{kind} ({clusters}{which}){reason}")
         return ", and ".join(kinds) or self.errors
 
 

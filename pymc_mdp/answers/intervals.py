@@ -90,7 +90,9 @@ def all_coefficients(result: Result) -> Estimates:
     if (isolation := result.isolation) is None:
         return estimates
     whitened = result.closed_form.centring.uncentre(isolation.bread_root)
-    return estimates.without_spread(isolation.shares(whitened)[1])
+    return estimates.without_spread(
+        isolation.shares(whitened, result.correction.withholds_narrow_sds)[1]
+    )
 
 
 def combination_estimates(
@@ -112,11 +114,20 @@ def combination_estimates(
     if (isolation := result.isolation) is None:
         return estimates
     whitened = result.closed_form.centring.centre_contrasts(contrasts) @ isolation.bread_root
-    share, no_spread = isolation.shares(whitened)
+    share, no_spread = isolation.shares(whitened, result.correction.withholds_narrow_sds)
     if (doubtful := (share > ISOLATED_SHARE) & ~unknown).any():
         warn(
             f"The estimates for {which(labels[doubtful])} rest on rows or clusters of leverage "
             "one or nearly so, which the fit passes through whatever their noise. Their sds are "
-            "too small, or NaN. Merge rare categories."
+            f"{'NaN' if no_spread[doubtful].all() else 'too small'}. Merge rare categories."
         )
     return estimates.without_spread(no_spread)
+
+
+def means_alone(result: Result, contrasts: Array, labels: pd.Index, causes: Causes) -> Estimates:
+    """Of contrasts (m, K) whose spread is not known."""
+    mean, unknown = (
+        result.closed_form.unwidened().moments(contrasts)[0],
+        np.full(len(labels), np.nan),
+    )
+    return Estimates(mean, unknown, unknown).without(withheld(result, causes, labels))

@@ -5,8 +5,8 @@ invertible, so it is the fit with no prior that says which of them the data can 
 covariance's noise matters more with each restriction, so the fit's own warning is not enough.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +15,8 @@ from scipy import linalg, special
 
 from ..core.checks.reliability import ISOLATED_SHARE
 from ..core.closed_form import ClosedForm
-from ..core.codes import sum_by_group
-from ..core.data.batches import Batch, Grouped
 from ..core.data.rows import own_threads
-from ..core.influence import Influence, WhitenedRows
-from ..core.linalg import Array, root_scaled, scaled, squares
+from ..core.linalg import Array, squares
 from ..core.refits.ols import Ols
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
@@ -136,7 +133,7 @@ def determined_part(asked: Restrictions, result: Result, ols: Ols) -> Restrictio
             "Test the other levels, after dropping the separated rows, which diagnose names."
         )
     _require_enough_units(restrictions, result)
-    _require_visible_noise(restrictions, ols)
+    _require_visible_noise(restrictions, ols, result.correction.withholds_narrow_sds)
     if len(restrictions) < len(asked):
         warn(
             f"The data determine only {len(restrictions)} of the {len(asked)} restrictions in "
@@ -183,7 +180,7 @@ def units_of(result: Result) -> str:
     return units + (f" in {attrs['n_strata']:,} strata" if "n_strata" in attrs else "")
 
 
-def _require_visible_noise(restrictions: Restrictions, ols: Ols) -> None:
+def _require_visible_noise(restrictions: Restrictions, ols: Ols, withholds: bool) -> None:
     """One combination with too small a variance is enough to make any hypothesis look false."""
     isolation, root = ols.isolation, ols.closed_form.root
     working = ols.closed_form.centring.centre_contrasts(restrictions.weights)
@@ -192,7 +189,7 @@ def _require_visible_noise(restrictions: Restrictions, ols: Ols) -> None:
     if len(isolation.directions):
         share = float(np.linalg.norm(whitened @ isolation.directions.T, 2) ** 2)
     sds = np.linalg.svd(combinations @ working @ root, compute_uv=False)
-    if share > _UNSEEN_SHARE or sds[-1] <= _SINGULAR * sds[0]:
+    if share > (ISOLATED_SHARE if withholds else _UNSEEN_SHARE) or sds[-1] <= _SINGULAR * sds[0]:
         raise Untestable(
             f"The residuals cannot show the noise of {restrictions.label!r}: some part of it rests "
             "on a single row or cluster, or on rows that are fitted exactly. Merge rare levels, "
@@ -267,15 +264,9 @@ def _wishart_dof(restrictions: Restrictions, result: Result) -> float:
         dof = all_coefficients(result).dof[restrictions.weights[0] != 0].item()
         if not np.isnan(dof):
             return float(dof)
-    if len(restrictions) == 1 or not result.correction.leverage_power:  # no Bell-McCaffrey algebra
-        with np.errstate(divide="ignore"):
-            return float(1 / np.mean(1 / result.degrees_of_freedom(restrictions.weights)))
-    try:
-        return result.sandwich.wishart_dof(restrictions.weights)
-    except DataUnavailable as reason:
-        raise Untestable(
-            f"{restrictions.label!r} cannot be tested under correction='small_sample'. {reason}"
-        ) from None
+    if len(restrictions) == 1:
+        return float(result.degrees_of_freedom(restrictions.weights)[0])
+    return result.wishart_dof(restrictions.weights)
 
 
 def _from_draws(restrictions: Restrictions, beta: Array) -> Answer:
@@ -299,85 +290,31 @@ _LEVEL, _LARGEST_SIZE = 0.05, 0.08
 
 
 def warn_of_size(tested: list[Restrictions], result: Result) -> None:
-    if result.correction.is_student:
+    """Of chi-squared tests that would reject too often, if Hotelling's distribution is true."""
+    is_by_rule = result.correction.is_automatic and result.correction.is_divided
+    if result.correction.is_student or (is_by_rule and not result.is_resampled):
         return
-    if doubtful := [test.label for test in compress(tested, _reject_too_often(tested, result))]:
-        units = "clusters" if result.attrs["n_clusters"] else "rows"
-        method = " and method='sandwich'" if result.is_resampled else ""
-        remedy = f"Fit with correction='small_sample'{method}."
-        if "lags" in result.attrs:
-            units, remedy = "periods", "Fit with time alone, and no lags."
+
+    def rejects_too_often(restrictions: Restrictions) -> bool:
+        df, dof = len(restrictions), min(result.most_restrictions, result.attrs["n"] - 1.0)
+        with suppress(DataUnavailable):
+            dof = result.wishart_dof(restrictions.weights)
+        critical = special.chdtri(df, _LEVEL)
+        return not (dof > df - 1 and hotelling(critical, df, dof).p_value <= _LARGEST_SIZE)
+
+    if doubtful := [asked.label for asked in tested if rejects_too_often(asked)]:
         warn(
-            f"The p-values of {listing(doubtful)} are too small: few {units} inform each "
-            f"restriction, so the covariance is noisy. {remedy}"
+            f"The p-values of {listing(doubtful)} are too small: too few of the "
+            f"{units_of(result)} inform each restriction, so the covariance is noisy. Fit with the "
+            f"default method and correction{', and no lags' if 'lags' in result.attrs else ''}."
         )
-
-
-def _reject_too_often(tested: list[Restrictions], result: Result) -> Array:
-    """Whether each chi-squared test would, if Hotelling's distribution is the true one."""
-    most = min(result.most_restrictions, result.attrs["n"] - 1.0)
-    most = min(most, result.state.attrs.get("common_dof", most))
-
-    def is_doubtful(df: int, dof: float) -> bool:
-        if (dof := min(dof, most)) <= df - 1:
-            return True
-        return hotelling(special.chdtri(df, _LEVEL), df, dof).p_value > _LARGEST_SIZE
-
-    sizes = [len(test) for test in tested]
-    try:
-        influence = Influence(result.problem, result.unpenalised.solution)
-    except DataUnavailable:
-        return np.array([is_doubtful(df, most) for df in sizes])
-    bases = [orthonormal(influence.whitened(test.weights))[0] for test in tested]
-    codes = [way.codes(result.block) for way in result.dependence.ways]
-    doubtful = np.array([*map(is_doubtful, sizes, least_wishart_dofs(influence, codes, bases))])
-    for k in np.flatnonzero(doubtful):
-        if codes and sizes[k] > 1:
-            doubtful[k] = is_doubtful(sizes[k], rough_wishart_dof(influence, codes, bases[k]))
-    return doubtful
-
-
-def rough_wishart_dof(influence: Influence, codes: list[Array], basis: Array) -> float:
-    """Of orthonormal whitened restrictions (q, r), with the residuals taken as the errors.
-
-    That spares all the algebra of leverage. A unit whose loads have the Gram matrix P adds
-    tr(P)^2 + tr(P^2) to the total variance. `codes` has the rows' units in each clustering.
-    """
-    rows, df = influence.whole(), len(basis)
-    loads = rows.loads @ basis.T
-    each, loads = squares(loads), root_scaled(loads, rows.block.counts)
-
-    def variance(batch: Batch) -> float:
-        by_unit = batch.take(loads)
-        gram = by_unit.mT @ by_unit if by_unit.shape[1] > df else by_unit @ by_unit.mT
-        return float(squares(np.einsum("bii->b", gram)) + squares(gram.ravel()))
-
-    variances = [sum(Grouped(units).map(variance, lambda size: size * df)) for units in codes]
-    return df * (df + 1) / max([2 * float(each @ squares(loads)), *variances])
-
-
-def least_wishart_dofs(influence: Influence, codes: list[Array], bases: list[Array]) -> Array:
-    """Lower bounds on those in one pass, as tr(P^2) <= tr(P)^2; exact for rows, or if q is one."""
-    stacked, df = np.vstack(bases), np.array([len(basis) for basis in bases])
-    members, size = np.eye(len(df)).repeat(df, axis=0), influence.problem.rows.size
-    traces = np.empty((size if codes else 0, len(df)))  # each row's part of its unit's tr(P)
-
-    def statistic(rows: WhitenedRows) -> Array:
-        each, block = np.square(rows.loads @ stacked.T) @ members, rows.block
-        if codes:
-            traces[block.span] = scaled(each, block.counts)
-        return squares(root_scaled(each, block.counts).T)
-
-    sums = [influence.total(statistic)]
-    sums += [squares(sum_by_group(units, traces, units.max() + 1).T) for units in codes]
-    return df * (df + 1) / (2 * np.max(sums, axis=0))
 
 
 def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     """Test that all the coefficients of a term, or several contrasts, are zero together.
 
-    The p-value is the posterior mass outside the contour through zero. It is that of the robust
-    Wald test, and under ``correction="small_sample"`` of Hotelling's approximation (HTZ).
+    The p-value is the posterior mass outside the contour through zero. Where the fit has Student-t
+    margins it is that of Hotelling's approximation (HTZ), and otherwise of the robust Wald test.
 
     Parameters
     ----------
@@ -406,14 +343,14 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     Warns
     -----
     MDPWarning
-        If a p-value is too small for want of ``correction="small_sample"``, or if the data
+        If a p-value is too small under the method or correction that you chose, or if the data
         determine only some of the restrictions.
 
     Examples
     --------
     >>> import pymc_mdp as mdp
     >>> people = mdp.datasets.load("randhie")[::5]
-    >>> idata = mdp.fit("mdvis ~ idp * bs(disea, df=3)", data=people, correction="small_sample")
+    >>> idata = mdp.fit("mdvis ~ idp * bs(disea, df=3)", data=people)
     >>> mdp.joint_test(idata).round(3)
                          statistic  df      dof  p_value
     hypothesis

@@ -31,7 +31,7 @@ from ..support.messages import warn
 from ..support.options import Scale, check_choice
 from .estimability import ROW, beyond_the_effects, undetermined, warn_of_nan
 from .fitted_values import within_levels
-from .intervals import Estimates, combination_estimates, transformed
+from .intervals import Estimates, combination_estimates, means_alone, transformed
 
 _WORKING_VALUES = 2**23
 _COVARIATES = "predictions_constant_data"  # ArviZ's name for them
@@ -71,7 +71,7 @@ def predict(
         Likewise, if `fit` was given one; 1 gives the rate.
     absorb : array, str, list or data frame, optional
         The new rows' levels of the absorbed effects, if `new` lacks the columns that they had in
-        the fit. The intervals take the effects as known.
+        the fit. The effects' uncertainty is not known, so by default the intervals are NaN.
     formula : str, optional
         The fit's formula. It is needed only for a result that was read from a file and whose
         formula calls more than the known, harmless transforms.
@@ -121,11 +121,12 @@ def predict(
     known = ~np.isnan(offsets) & ~warn_of_nan(causes, named)
 
     moments, mu = np.full((3, len(X)), np.nan), np.full((*beta.shape[:2], len(X)), np.nan)
+    is_withheld = bool(projection) and result.correction.is_automatic
     if projection:
         warn(
-            "These intervals leave out the uncertainty of the absorbed effects, so are too narrow "
-            "for a level's own mean (and NaN if the fit has no other term). To include it, write "
-            "the effects as C() terms."
+            f"These intervals {'are NaN, as they would leave' if is_withheld else 'leave'} out the "
+            "uncertainty of the absorbed effects, and be too narrow for a level's own mean. For "
+            "intervals that include it, write the effects as C() terms."
         )
     if not result.names:
         moments[0, known] = offsets[known]
@@ -133,10 +134,14 @@ def predict(
         contrasts = result.with_intercept(X[known])
         unseen = {cause: mask[known] for cause, mask in rows.unseen.items() if mask[known].any()}
         causes = unseen | undetermined(result, contrasts, are_rows=True)
-        estimates = combination_estimates(result, contrasts, named[known], causes)
+        if is_withheld:
+            estimates = means_alone(result, contrasts, named[known], causes)
+        else:
+            estimates = combination_estimates(result, contrasts, named[known], causes)
         moments[:, known] = estimates.mean + offsets[known], estimates.sd, estimates.dof
-        mu[..., known] = _draws(result, contrasts, estimates).reshape(*beta.shape[:2], -1)
-        mu += offsets
+        if not is_withheld:
+            mu[..., known] = _draws(result, contrasts, estimates).reshape(*beta.shape[:2], -1)
+            mu += offsets
 
     obs = {"obs": savable_labels(labels)}
     coords = {"chain": beta["chain"].values, "draw": beta["draw"].values} | obs

@@ -41,11 +41,16 @@ _FAMILIES = {
 }
 _RESAMPLED = {"dirichlet": "Dirichlet-process draws", "polya": "Polya-urn bootstrap draws"}
 _CORRECTIONS = {
-    "none": "",
+    "none": " of Karabatsos (2016)",
     "cosines": "",
     "survey": "",
     "small_sample": " with the small-sample correction",
     "shrinkage": ", allowing for the bias of shrinkage",
+}
+_REASONS = {
+    "none": ", as no {unit} has enough leverage for a correction to matter",
+    "small_sample": ", as some {unit} has a leverage over 0.01",
+    "survey": ", with each estimate's own degrees of freedom",
 }
 _BOOTSTRAPS = {"dirichlet": "Bayesian bootstrap", "polya": "Polya-urn bootstrap"}
 _MODELS = {
@@ -195,7 +200,10 @@ class FitView(View):
             return f"from the quantiles of {count:,} {_RESAMPLED[result.attrs['method']]}"
         margins = "Student t" if np.isfinite(result.fit["dof"].values).any() else "normal"
         correction = _CORRECTIONS.get(name, f" with the {name.upper()} correction")
-        return f"{margins}, from the sandwich{correction}"
+        if not result.correction.is_automatic:
+            return f"{margins}, from the sandwich{correction}, as was asked"
+        unit = "cluster" if result.attrs["n_clusters"] else "row"
+        return f"{margins}, from the sandwich{correction}{_REASONS.get(name, '').format(unit=unit)}"
 
     def _prior(self) -> tuple[str, str]:
         """As it was asked for, and what that came to."""

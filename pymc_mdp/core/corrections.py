@@ -4,11 +4,10 @@ A squared residual is multiplied by n / (n - K) under HC1, by 1 / (1 - h) under 
 1 / (1 - h)^2 under HC3, where h is its leverage (MacKinnon and White 1985).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..support.options import CorrectionName
 from .linalg import Array
 
 LEVERAGE_ONE = 1 - 1e-10
@@ -30,10 +29,29 @@ class Correction:
     counts_levels: bool = False  # by n / (n - r), for the absorbed effects that no cluster nests
     is_student: bool = False  # t margins, on the degrees of freedom that the dependence gives
     allows_for_bias: bool = False  # the ridge's prior variance replaces the imaginary rows' meat
+    # Whether the user left the choice to us. What is known to be too narrow is then NaN.
+    is_automatic: bool = False
+    # Leverage is that of the whitened covariates alone. Absorbed levels are counted instead, and
+    # weights and a family's variances are taken as precisions.
+    is_plain: bool = False
+    bounds_dof: bool = False  # the degrees of freedom are a lower bound
 
     @property
     def ignores_levels(self) -> bool:
         return not (self.counts_levels or self.counts_coefficients or self.leverage_power)
+
+    @property
+    def multiplies_for_levels(self) -> bool:
+        return self.counts_levels or (self.is_plain and bool(self.leverage_power))
+
+    @property
+    def withholds_narrow_sds(self) -> bool:
+        """Under shrinkage the prior's variance stands for the noise that no residual shows."""
+        return self.is_automatic and not self.allows_for_bias
+
+    def or_else(self, correction: "Correction") -> "Correction":
+        """The one that a dependence brings in place of the paper's Gaussian."""
+        return replace(correction, is_automatic=self.is_automatic) if self.is_divided else self
 
     def scale(self, divisor: float | Array) -> float | Array:
         """What multiplies the whole covariance."""
@@ -61,7 +79,10 @@ _ALL = [
 ]
 
 
-def correction_named(name: CorrectionName | None) -> Correction:
+def correction_named(name: str | None) -> Correction:
+    """The name "auto" gives the paper's Gaussian until the rows' leverage is known."""
+    if name == "auto":
+        return replace(UNCORRECTED, is_automatic=True)
     for correction in _ALL:
         if correction.name == (name or UNCORRECTED.name):
             return correction

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .checks.reliability import Reliability, assess
 from .corrections import Correction
+from .default_correction import default_correction
 from .dependence.base import Dependence
 from .prior.imaginary import Imaginary, RidgeRows
 from .prior.precision import AlphaMoments, Precision, alpha_posterior
@@ -38,8 +39,9 @@ def estimate(
     alpha: AlphaChoice,
     correction: Correction,
     distinct: int,
+    is_resampled: bool,
 ) -> Estimate:
-    """`alpha="auto"` is for the default baseline alone."""
+    """`alpha="auto"` is for the default baseline alone. Resampled draws take no correction."""
     n, (free, plain) = regression.rows.n, fit_unpenalised(regression)
 
     def with_alpha(prior: Prior | float, bound: Bound | None = None) -> Estimate:
@@ -51,6 +53,8 @@ def estimate(
         model = _at_the_minimum(regression, imaginary, moments.prior_strength, free, plain)
         working = regression.working_imaginary(imaginary, model.at)
         fit = sandwich(model.problem, dependence, working, moments, correction)
+        if correction.is_automatic and not is_resampled:
+            fit = fit.corrected(default_correction(fit))
         return Estimate(
             regression, imaginary, precision, model, free, fit, assess(fit, plain), bound
         )

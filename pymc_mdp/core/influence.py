@@ -50,6 +50,7 @@ class Influence:
 
     problem: LeastSquaresProblem
     solution: Solution
+    is_plain: bool = False  # as a `Correction` is
     _kept: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,12 +75,17 @@ class Influence:
     def total(self, statistic: Callable[[WhitenedRows], Total]) -> Total:
         return self.problem.rows.total(lambda block: statistic(self.of(block)))
 
+    def leverage(self, rows: WhitenedRows) -> Array:
+        """(n,): h, with the absorbed effects' part unless that is left out."""
+        if self.is_plain:
+            return rows.leverage
+        return rows.leverage + self.problem.effect_leverage()(rows.block)
+
     def adjusted(self, rows: WhitenedRows, power: float) -> Array:
-        """(n, r): q e / (1 - h)^power, with the absorbed effects' part of h."""
+        """(n, r): q e / (1 - h)^power."""
         if not power:
             return rows.influence
-        leverage = rows.leverage + self.problem.effect_leverage()(rows.block)
-        return scaled(rows.loads, rows.errors * leverage_factor(leverage, power))
+        return scaled(rows.loads, rows.errors * leverage_factor(self.leverage(rows), power))
 
     def whitened(self, contrasts: Array | None = None) -> Array:
         """(m, r): l'W, for contrasts (m, K) of the user's coefficients, or for each of those."""

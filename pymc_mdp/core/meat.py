@@ -15,9 +15,8 @@ from .influence import Influence
 from .linalg import Array, root_scaled, scaled, squares
 from .solve.scores import Scores
 
-# Below this leverage a Bell-McCaffrey interval has at least 9 degrees of freedom, so it
-# cannot be a quarter wider than the plain one.
-HARMLESS_LEVERAGE = 0.1
+NEGLIGIBLE_LEVERAGE = 0.01  # up to which the paper's Gaussian stands
+HARMLESS_LEVERAGE = 0.1  # up to which no unit is looked at for hiding its noise
 NEAR_LEVERAGE_ONE = 0.99
 _HEAD_ROWS, _HEAD_SHARE = 2**13, 1 / 64
 
@@ -29,28 +28,32 @@ class Meat:
     rss: float
     autocorrelation: float  # of the residuals at lag 1, in the order given; 0 with counts
     first_errors: Array  # the first rows' weighted residuals; none with counts, or not in memory
-    has_leverage: bool  # whether a row or cluster may pass HARMLESS_LEVERAGE
+    leverage: float  # a bound on that of every row or cluster
     isolated: Array  # (rows, r): the whitened rows whose leverage is near one
     cluster_leverage: list[Array]  # for each of the dependence's ways, a bound on each unit's
+
+    @property
+    def has_leverage(self) -> bool:
+        return self.leverage > HARMLESS_LEVERAGE
 
 
 @dataclass(frozen=True)
 class PlainRoute:
     influence: Influence
-    power: float  # each influence is divided by (1 - leverage) to this power
 
     def rows(self, scores: Scores) -> tuple[Array, Array]:
         """The influences (n, r) and the leverages (n,)."""
         rows = self.influence.whiten(scores)
-        return self.influence.adjusted(rows, self.power), rows.leverage
+        return rows.influence, rows.leverage
 
     def whitened(self, outer: Array) -> Array:
         return outer
 
 
 class FusedRoute:
-    def __init__(self, bread_root: Array, is_tightened: bool) -> None:
-        self._root, self._is_tightened = bread_root, is_tightened
+    def __init__(self, bread_root: Array, exact_from: float) -> None:
+        """A bound on a row's leverage that is over `exact_from` is made exact."""
+        self._root, self._exact_from = bread_root, exact_from
         # By diagonal dominance, z'(bread)z <= sum(bound z^2) for every z.
         bread = bread_root @ bread_root.T
         scale = np.sqrt(bread.diagonal())
@@ -62,8 +65,7 @@ class FusedRoute:
         So the last row of their Gram matrix is the scores' sum.
         """
         bounds = scaled(np.dot(np.square(scores.rows), self._bound), scores.working_weights)
-        if self._is_tightened:
-            self._tighten(bounds, scores)
+        self._tighten(bounds, scores)
         is_spent = bounds.max() <= NEAR_LEVERAGE_ONE  # else the rows are read once more
         out = scores.rows if is_spent else None
         out = np.multiply(scores.rows, scores.weighted_residual[:, None], out=out)
@@ -74,8 +76,7 @@ class FusedRoute:
         return self._root.T @ outer[:-1, :-1] @ self._root
 
     def _tighten(self, bounds: Array, scores: Scores) -> None:
-        """Make the bounds exact where they are not harmless."""
-        doubtful = np.flatnonzero(bounds > HARMLESS_LEVERAGE)
+        doubtful = np.flatnonzero(bounds > self._exact_from)
         leverage = squares(scores.rows[doubtful, :-1] @ self._root)
         weights = scores.working_weights
         bounds[doubtful] = leverage if weights is None else leverage * weights[doubtful]
@@ -95,15 +96,18 @@ def _head_size(rows: Rows) -> int:
     return max(_HEAD_ROWS, int(_HEAD_SHARE * rows.size)) if rows.in_memory else 0
 
 
-def real_meat(influence: Influence, dependence: Dependence, power: float = 0.0) -> Meat:
-    """The meat of the real rows, with each residual divided by (1 - leverage)^power."""
+def real_meat(influence: Influence, dependence: Dependence) -> Meat:
+    """The meat of the real rows, with no correction."""
     problem, solution = influence.problem, influence.solution
-    if power or problem.gram is None or solution.condition == np.inf:
-        return meat_by(PlainRoute(influence, power), influence, dependence)
-    # With a coefficient for each cluster, most clusters' own leverage is looked at anyway.
-    most_clusters = max((way.n_units for way in dependence.ways), default=0)
-    is_loose = 0 < most_clusters <= len(problem.names) and not problem.absorbed
-    return meat_by(FusedRoute(solution.bread_root, not is_loose), influence, dependence)
+    if problem.gram is None or solution.condition == np.inf:
+        return meat_by(PlainRoute(influence), influence, dependence)
+    size, most_clusters = len(problem.names), max((w.n_units for w in dependence.ways), default=0)
+    exact_from = HARMLESS_LEVERAGE
+    if size <= NEGLIGIBLE_LEVERAGE * dependence.n_units:
+        exact_from = NEGLIGIBLE_LEVERAGE
+    elif 0 < most_clusters <= size and not problem.absorbed:
+        exact_from = np.inf  # most clusters' own leverage is looked at anyway
+    return meat_by(FusedRoute(solution.bread_root, exact_from), influence, dependence)
 
 
 def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: Dependence) -> Meat:
@@ -139,7 +143,7 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         rss=sums.rss,
         autocorrelation=sums.lagged / (sums.rss or 1.0),
         first_errors=np.concatenate([np.empty(0), *sums.first_errors]),
-        has_leverage=max(own.leverage.max() for own in totals) > HARMLESS_LEVERAGE,
+        leverage=float(max(total.leverage.max() for total in totals)),
         isolated=np.vstack([np.empty((0, bread_root.shape[1])), *sums.isolated]),
         cluster_leverage=[own.leverage for own in totals[: len(dependence.ways)]],
     )

@@ -7,6 +7,7 @@ Bars mark the imaginary rows, of masses m. The dependence makes the real rows' m
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from .closed_form import ClosedForm, LowRankRoot
 from .corrections import Correction
 from .data.problem import LeastSquaresProblem
 from .data.rows import add
-from .dependence.base import Dependence, unit_rows
+from .dependence.base import Covariance, Dependence, unit_rows
+from .dependence.dof import Dof, ScaledDof
 from .influence import Influence
 from .linalg import Array, covariance_root
 from .meat import Meat, real_meat
@@ -39,9 +41,6 @@ class Sandwich:
     correction: Correction
     beta: Array  # (K,)
     meat: Meat
-    prior_meat: Array | None  # (r, r), whitened; None with K > n, where the low-rank root holds it
-    posterior: ClosedForm
-    is_repaired: bool  # whether the sum over several clusterings was indefinite
 
     @property
     def problem(self) -> LeastSquaresProblem:
@@ -57,20 +56,75 @@ class Sandwich:
         factor = self.dependence.meat_factor(self.problem, self.correction, len(self.beta))
         return float(factor * self.correction.scale(self.alpha_moments.divisor))
 
+    def corrected(self, correction: Correction) -> "Sandwich":
+        """The same estimate and second pass, under another correction."""
+        influence = replace(self.influence, is_plain=correction.is_plain)
+        return replace(self, influence=influence, correction=correction)
+
+    @cached_property
+    def real(self) -> Covariance:
+        """Of the whitened estimate, from the real rows."""
+        return self.dependence.covariance(self.influence, self.meat.outers, self.correction)
+
+    @cached_property
+    def prior_meat(self) -> Array | None:
+        """(r, r), whitened; None with K > n, where the low-rank root holds it."""
+        if self.solution.diagonal is not None or not self._prior_factor:
+            return None
+        return self._prior_factor * _imaginary_meat(self.solution, self.imaginary, self._noise)
+
+    @cached_property
+    def posterior(self) -> ClosedForm:
+        real, solution, low_rank = self.real, self.solution, None
+        scale = float(self.correction.scale(self.alpha_moments.divisor))
+        if solution.diagonal is not None:
+            factor = self._prior_factor
+            low_rank = _low_rank_prior_root(solution, self.imaginary, factor, self._noise)
+
+        def root_of(matrix: Array) -> Array:
+            return solution.bread_root @ covariance_root(add(scale * matrix, self.prior_meat))
+
+        def excess(contrasts: Array) -> Array:
+            assert real.excess is not None
+            return scale * real.excess(influence.whitened(contrasts))
+
+        influence = self.influence  # a closure on self would be a cycle, and keep the rows alive
+        return ClosedForm(
+            self.problem.centring,
+            solution.centred_beta,
+            root_of(real.matrix),
+            low_rank,
+            np.array([root_of(floor) for floor in real.floors]) if real.floors else None,
+            excess if real.excess else None,
+        )
+
+    @property
+    def _prior_factor(self) -> float:
+        moments = self.alpha_moments
+        return float(self.correction.scale(moments.divisor)) * moments.prior_strength
+
+    @property
+    def _noise(self) -> float | None:
+        if not self.correction.allows_for_bias:
+            return None
+        penalty = penalty_at(self.imaginary, self.solution.centred_beta)
+        rss = self.meat.rss + self.alpha_moments.prior_strength * penalty
+        return float(pooled_noise(rss, self.problem))
+
+    @cached_property
+    def dof(self) -> Dof:
+        """Those of a Student t, whatever the fit's own margins."""
+        dof = self.dependence.dof(self.influence, self.meat.outers, self.correction)
+        is_counted = self.correction.is_plain and self.dependence.common_dof is None
+        if is_counted and self.correction.leverage_power and self.problem.absorbed:
+            return ScaledDof(dof, 1 / self.meat_scale)
+        return dof
+
     def degrees_of_freedom(self, contrasts: Array | None = None) -> Array:
         """Infinite for normal margins."""
         if not (self.correction.is_student and len(self.beta)):
             return np.full(len(self.beta if contrasts is None else contrasts), np.inf)
-        return self.effective_dof(contrasts)
-
-    def effective_dof(self, contrasts: Array | None = None) -> Array:
-        """Those of a Student t, whatever the fit's own margins."""
-        return self.dependence.dof(self.influence, unit_rows(self.influence.whitened(contrasts)))
-
-    def wishart_dof(self, contrasts: Array) -> float:
-        """Of the estimated covariance of several contrasts, which must be independent."""
-        orthonormal = np.linalg.qr(unit_rows(self.influence.whitened(contrasts)).T)[0].T
-        return self.dependence.wishart_dof(self.influence, orthonormal)
+        return self.dof.each(unit_rows(self.influence.whitened(contrasts)))
 
 
 def sandwich(
@@ -81,39 +135,9 @@ def sandwich(
     correction: Correction,
 ) -> Sandwich:
     """The posterior's mean and covariance, from a second pass over the rows."""
-    scale, strength = float(correction.scale(alpha_moments.divisor)), alpha_moments.prior_strength
-    row_power = correction.leverage_power * dependence.adjusts_rows
-    influence, beta, meat = _refined(problem, dependence, imaginary, strength, row_power)
-    solution, real = influence.solution, dependence.covariance(influence, meat.outers, correction)
-
-    noise = prior_meat = low_rank = None
-    if correction.allows_for_bias:
-        rss = meat.rss + strength * penalty_at(imaginary, solution.centred_beta)
-        noise = float(pooled_noise(rss, problem))
-    if solution.diagonal is not None:
-        low_rank = _low_rank_prior_root(solution, imaginary, scale * strength, noise)
-    elif strength:
-        prior_meat = scale * strength * _imaginary_meat(solution, imaginary, noise)
-
-    def root_of(matrix: Array) -> Array:
-        return solution.bread_root @ covariance_root(add(scale * matrix, prior_meat))
-
-    def excess(contrasts: Array) -> Array:
-        assert real.excess is not None
-        return scale * real.excess(influence.whitened(contrasts))
-
-    posterior = ClosedForm(
-        problem.centring,
-        solution.centred_beta,
-        root_of(real.matrix),
-        low_rank,
-        np.array([root_of(own) for own in real.floors]) if real.floors else None,
-        excess if real.excess else None,
-    )
-    return Sandwich(
-        influence, dependence, imaginary, alpha_moments, correction, beta, meat, prior_meat,
-        posterior, real.is_repaired,
-    )  # fmt: skip
+    influence, beta, meat = _refined(problem, dependence, imaginary, alpha_moments.prior_strength)
+    influence = replace(influence, is_plain=correction.is_plain)
+    return Sandwich(influence, dependence, imaginary, alpha_moments, correction, beta, meat)
 
 
 def pooled_noise(penalised_rss: Array, problem: LeastSquaresProblem) -> Array:
@@ -134,19 +158,18 @@ def _refined(
     dependence: Dependence,
     imaginary: Imaginary,
     prior_strength: float,
-    power: float,
 ) -> tuple[Influence, Array, Meat]:
     """Solve and take the meat, whose pass also gives the score for a refinement step."""
     solution, beta = solve(problem, imaginary, prior_strength), None
     if needs_polish(problem, solution):
         solution, beta = polish(problem, solution, imaginary, prior_strength)
-    meat = real_meat(Influence(problem, solution), dependence, power)
+    meat = real_meat(Influence(problem, solution), dependence)
     if beta is None and solution.condition < np.inf:
         step = newton_step(solution, meat.score, imaginary, prior_strength)
         moved = solution.centred_beta + solution.bread_root @ step
         solution = replace(solution, centred_beta=moved)
         if step @ step > _NEGLIGIBLE_STEP**2 * meat.rss:
-            meat = real_meat(Influence(problem, solution), dependence, power)
+            meat = real_meat(Influence(problem, solution), dependence)
     beta = problem.centring.beta(solution.centred_beta) if beta is None else beta
     return Influence(problem, solution), beta, meat
 

@@ -22,11 +22,10 @@ from ..core.checks.residuals import (
     variance_test,
 )
 from ..core.corrections import leverage_factor
-from ..core.data.effect_leverage import OutOfReach
 from ..core.data.rows import less_offset, own_threads
-from ..core.linalg import Array
+from ..core.default_correction import effective_dof
+from ..core.dependence.base import unit_rows
 from ..core.prior.priors import PAPERS_BOUND
-from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..inputs.times import of_gaps
 from ..results.container import InferenceData
@@ -81,7 +80,7 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
         `coefficients`
             The closed form's `sd`, the `classical_sd` under constant variance (or under a binomial
             or Poisson likelihood) and their `sd_ratio`;
-            the effective (Bell-McCaffrey) `dof`; `prior_shift` from
+            the effective (Bell-McCaffrey) `dof`, for many columns a lower bound; `prior_shift` from
             least squares in sds; the `prior_share` of the variance; and `prior_only`, true where
             the data do not identify the coefficient.
         `rows`
@@ -159,9 +158,16 @@ def _diagnose_fit(result: Result) -> Diagnosis:
     findings = list(of_the_outcome(result.regression))
     is_automatic = result.bound is not None
     findings += misleading(fit, facts, result.is_resampled, is_automatic, result.row_labels)
-    findings += of_dependence(fit, facts, result.regression.rows, result.encoder.effect_labels)
+    findings += of_dependence(
+        fit,
+        facts,
+        result.unpenalised_model.problem,
+        result.regression.rows,
+        result.encoder.effect_labels,
+        result.attrs.get("cluster_reason") == "absorbed",
+    )
     findings += () if result.times is None else of_gaps(result.times)
-    findings += _of_absorbed_effects(result, rows, report)
+    findings += _of_absorbed_effects(result, rows)
     findings += advisories(result, report)
     columns = [field.name for field in fields(Finding)]
     table = pd.DataFrame(map(asdict, findings), columns=columns)
@@ -191,11 +197,12 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
     fit = result.sandwich
     sd = np.where(facts.no_spread, np.nan, fit.posterior.sd())
     classical = classical_sd(fit, rows, model_variance(result))
+    dof = effective_dof(fit).each(unit_rows(fit.influence.whitened()))
     columns = {
         "sd": sd,
         "classical_sd": classical,
         "sd_ratio": sd / np.where(classical > 0, classical, np.nan),
-        "dof": np.where(facts.no_spread, np.nan, _effective_dof(fit)),
+        "dof": np.where(facts.no_spread, np.nan, dof),
         "prior_shift": facts.prior_shift,
         "prior_share": facts.prior_share,
         "prior_only": ~facts.least_squares.is_finite,
@@ -203,16 +210,7 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
     return pd.DataFrame(columns, pd.Index(result.names, name="coef"))
 
 
-def _effective_dof(fit: Sandwich) -> Array | float:
-    try:
-        return fit.effective_dof()
-    except OutOfReach:
-        return np.nan
-
-
-def _of_absorbed_effects(
-    result: Result, rows: RowInfluence, report: Diagnosis
-) -> Iterator[Finding]:
+def _of_absorbed_effects(result: Result, rows: RowInfluence) -> Iterator[Finding]:
     attrs = result.attrs
     if dropped := attrs.get("n_singletons", 0) + attrs.get("n_separated", 0):
         yield Finding(
@@ -230,12 +228,10 @@ def _of_absorbed_effects(
             "columns leave no variation to estimate it from.",
             "If you need one, absorb fewer effects.",
         )
-    lacks_dof = (report.coefficients["dof"].isna() & report.coefficients["sd"].notna()).any()
-    if lacks_dof or not rows.is_exact:
-        partly = " Leverage and influence count only the largest effect." * (not rows.is_exact)
+    if not rows.is_exact:
         yield Finding(
             "leverage out of reach",
-            f"The absorbed effects are too large for exact degrees of freedom here.{partly}",
+            "The absorbed effects are so many that leverage and influence count only the largest.",
             "Nothing needs doing: the fit does not use them.",
         )
 
@@ -419,5 +415,5 @@ def _of_the_draws(result: Result, report: Diagnosis) -> Iterator[Finding]:
             "not Gaussian",
             f"The draws of {listing(far)} are far from the sandwich's normal distribution.",
             "plot_diagnostics shows how. For a posterior use the draws; for an interval that "
-            "covers in repeated samples, use the sandwich with correction='small_sample'.",
+            "covers in repeated samples, use the default method.",
         )

@@ -8,8 +8,10 @@ import pandas as pd
 
 from ..core.checks.family_likelihood import outcome_facts
 from ..core.checks.reliability import ISOLATED_SHARE, Reliability
-from ..core.checks.serial import group_signs, serial_signs, without_bias
+from ..core.checks.serial import group_signs, lasting_signs, serial_signs, without_bias
+from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import Rows
+from ..core.default_correction import default_correction
 from ..core.dependence.base import Dependence
 from ..core.linalg import Array, squares
 from ..core.prior.imaginary import RidgeRows
@@ -17,6 +19,7 @@ from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..core.solve.identification import Separation
 from ..core.solve.regression import Regression
+from ..core.student import critical_value
 from ..support.messages import Finding, listing, with_labels
 
 SIGNIFICANT = 0.01
@@ -87,11 +90,7 @@ def _named(fit: Sandwich, chosen: Array) -> str:
 
 def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Iterator[Finding]:
     clusters, units = fit.dependence.n_clusters, fit.dependence.unit_name
-    careful = "correction='small_sample'"
-    if is_resampled:
-        careful = f"method='sandwich', {careful}"
-    if clusters and not fit.problem.rows.in_memory:
-        careful += " on data in memory"
+    remedy = "Use the default method and correction."
     if facts.is_perfect:
         yield Finding(
             "perfect fit",
@@ -103,7 +102,7 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
             else "If each row sums up many trials, give the successes as y, with family='binomial' "
             "and trials=. Otherwise fit fewer coefficients, or rows that are not summed.",
         )
-    if fit.is_repaired:
+    if fit.real.is_repaired:
         yield Finding(
             "covariance repaired",
             "Clustering in several ways gave a negative variance, and was repaired: each such "
@@ -115,9 +114,11 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
     if facts.no_spread.any():
         yield Finding(
             "leverage one",
-            f"No standard error for {_named(fit, facts.no_spread)}: the estimate rests only on "
-            f"{units} that the fit passes through exactly (leverage one), so its sd is NaN.",
-            "Merge rare categories, or add data.",
+            f"No standard error for {_named(fit, facts.no_spread)}: the estimate rests on {units} "
+            "that the fit passes through whatever their noise (leverage one), so its sd is NaN.",
+            "A treatment needs several treated and untreated units."
+            if fit.problem.absorbed
+            else "Merge rare categories, or add data.",
         )
     partly = (facts.isolated_share > ISOLATED_SHARE) & ~facts.no_spread
     if partly.any():
@@ -135,18 +136,19 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
         yield Finding(
             "few clusters",
             f"With only {clusters} clusters (fewer than {few}), the intervals are unreliable.",
-            "Use a finer grouping if one is valid." if is_corrected else f"Use {careful}.",
+            "Use a finer grouping if one is valid." if is_corrected else remedy,
         )
-    if facts.small_sample_ratio is not None and not facts.is_perfect:
-        narrow = (facts.small_sample_ratio > _SMALL_SAMPLE_RATIO) & ~partly & ~facts.no_spread
-        narrow &= facts.least_squares.is_finite
-        if narrow.any():
+    if is_resampled and not (facts.is_perfect or fit.problem.is_wide):
+        careful, sd = fit.corrected(default_correction(fit)), fit.posterior.sd()
+        ratio = careful.posterior.sd() * critical_value(careful.degrees_of_freedom(), 0.95)
+        ratio /= np.where(sd > 0, sd, np.inf) * critical_value(np.inf, 0.95)
+        narrow = (ratio > _SMALL_SAMPLE_RATIO) & ~partly & ~facts.no_spread
+        if (narrow := narrow & facts.least_squares.is_finite).any():
             yield Finding(
                 "small sample",
-                f"Few {units} carry the estimate of {_named(fit, narrow)}: the interval is too "
-                "narrow, and the small-sample one is up to "
-                f"{facts.small_sample_ratio[narrow].max() - 1:.0%} wider.",
-                f"Use {careful}.",
+                f"Few {units} carry the estimate of {_named(fit, narrow)}: the draws are too "
+                f"narrow, and the default interval is up to {ratio[narrow].max() - 1:.0%} wider.",
+                remedy,
             )
 
 
@@ -164,21 +166,40 @@ def _of_uncounted_levels(fit: Sandwich) -> Iterator[Finding]:
 
 
 def of_dependence(
-    fit: Sandwich, facts: Reliability, rows: Rows, effects: Sequence[str]
+    fit: Sandwich,
+    facts: Reliability,
+    unpenalised: LeastSquaresProblem,
+    rows: Rows,
+    effects: Sequence[str],
+    is_cluster_assumed: bool,
 ) -> Iterator[Finding]:
-    """Of the kind that was declared, or else of signs of one. `rows` have the user's outcome."""
+    """Of the kind that was declared, and of signs of any other. `rows` have the user's outcome."""
     yield from fit.dependence.findings(fit.influence)
     if not can_check_dependence(fit, facts):
         return
-    fit, names = without_bias(fit, facts), fit.problem.names
-    if groups := group_signs(fit):
+    fit, names = without_bias(fit, facts, unpenalised), fit.problem.names
+    is_open = is_cluster_assumed or not fit.dependence.is_declared
+    if is_open and not rows.groups.periods and (groups := group_signs(fit)):
         effect = effects[groups.effect]
         yield Finding(
             "dependence within groups",
             f"Rows with the same {effect!r} look dependent: clustered by it, the sd of "
             f"{names[groups.coefficient]!r} is {groups.ratio:.1f} times as large. Absorbing an "
             "effect does not allow for that.",
-            f"Give cluster={effect!r}; or time=, if its levels are periods.",
+            f"{'Add it to cluster=' if is_cluster_assumed else f'Give cluster={effect!r}'}; or "
+            "give time=, if its levels are periods.",
+        )
+    elif lasting := lasting_signs(fit, rows):
+        units = "periods" if rows.groups.periods else "clusters"
+        yield Finding(
+            "dependence remains",
+            f"Rows in different {units} look dependent: in the order given, the rows form "
+            f"{lasting.n_groups:,} groups that cross the {units}, and each group's residuals "
+            f"lean one way throughout. The interval of {names[lasting.coefficient]!r} does not "
+            "allow for that, so may be far too narrow.",
+            "Give the panel's units as cluster= too."
+            if rows.groups.periods
+            else "If the data are a panel, cluster in both ways, as in cluster=['firm', 'year'].",
         )
     elif serial := serial_signs(fit, rows):
         yield Finding(
@@ -188,13 +209,15 @@ def of_dependence(
             f"{serial.residuals:.2f} for the residuals, and {serial.scores:.2f} for the rows' "
             f"influence on {names[serial.coefficient]!r}. The intervals take them as independent, "
             "so may be far too narrow.",
-            "If they are in time, give time=; if they come in groups, give cluster=.",
+            "If they come in primary units, give those as cluster=."
+            if fit.dependence.is_declared
+            else "If they are in time, give time=; if they come in groups, give cluster=.",
         )
 
 
 def can_check_dependence(fit: Sandwich, facts: Reliability) -> bool:
     has_residuals = not (facts.is_perfect or fit.problem.is_wide)
-    return has_residuals and bool(fit.problem.names) and not fit.dependence.is_declared
+    return has_residuals and bool(fit.problem.names)
 
 
 def of_the_trials(
@@ -206,8 +229,7 @@ def of_the_trials(
             "trials are not independent",
             f"The rows vary {dispersion:.3g} times as much as independent trials would "
             f"({stated(p_value)}), so the intervals are too narrow.",
-            "To keep the row as the unit, fit the proportion with the trials as weights= in place "
-            "of trials=; or give cluster=.",
+            "Leave correction out, which then takes the row as the unit; or give cluster=.",
         )
 
 

@@ -65,6 +65,7 @@ class Design:
     spanned: Spanned | None = None  # gives the columns that were left out for being spanned
     n_missing: int = 0  # the rows dropped for missing values
     n_weightless: int = 0  # and those of weight, count, trials or exposure zero
+    cluster_reason: str = ""  # why the rows were clustered, if the user did not ask for that
 
     @property
     def names(self) -> list[str]:

@@ -108,7 +108,8 @@ def _looks_serial(result: Result) -> bool:
     if (fit := result.sandwich).dependence.is_declared:
         return False
     facts = assess(fit, result.unpenalised)
-    return serial_signs(without_bias(fit, facts), result.regression.rows) is not None
+    fit = without_bias(fit, facts, result.unpenalised_model.problem)
+    return serial_signs(fit, result.regression.rows) is not None
 
 
 def _residuals_in_order(result: Result) -> Array | None:

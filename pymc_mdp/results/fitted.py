@@ -18,10 +18,11 @@ import xarray as xr
 from ..core.checks.classical import classical_errors
 from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm, LowRankRoot
+from ..core.corrections import UNCORRECTED
 from ..core.data.absorbed import Projection
 from ..core.data.problem import Centring
 from ..core.data.rows import ArrayRows, Block
-from ..core.dependence.independent import DofTable
+from ..core.dependence.dof import DofBound, DofTable
 from ..core.draws.posterior import Draws
 from ..core.estimator import Estimate
 from ..core.linalg import Array
@@ -81,15 +82,15 @@ SPANNED = Keys(
     Spanned,
     {"slopes": "spanned_slopes", "tables": "spanned_tables", "tolerance": "spanned_tolerance"},
 )
-DOF_TABLE = Keys(
-    DofTable,
-    {
-        "trace": "dof_trace",
-        "diagonal": "dof_diagonal",
-        "spread": "dof_spread",
-        "heavy": "dof_heavy",
-    },
+DOF_TABLE = Keys(DofTable, {"trace": "dof_trace", "square": "dof_square"})
+DOF_BOUND = Keys(
+    DofBound, {"trace": "bound_trace", "light": "bound_light", "unit_rank": "bound_rank"}
 )
+CORRECTION_FLAGS = {
+    "is_automatic": "is_automatic",
+    "is_plain": "is_plain",
+    "bounds_dof": "bounds_dof",
+}
 
 
 def _state_dataset(arrays: Arrays, attrs: dict[str, Any]) -> xr.Dataset:
@@ -343,6 +344,7 @@ def _fit_group(estimate: Estimate, dof: Array, coef: Array, attrs: dict[str, Any
         "beta_sd": ("coef", sd),
         "dof": ("coef", np.where(unknown, np.nan, dof)),
         "beta_cov": (("coef", "coef_bis"), covariance),
+        "gaussian_cov": (("coef", "coef_bis"), _gaussian_covariance(estimate, covariance)),
         "alpha_mean": alpha.mean if alpha else fit.alpha_moments.prior_strength,
         "alpha_sd": alpha.sd if alpha else 0.0,
     }
@@ -354,6 +356,19 @@ def _fit_group(estimate: Estimate, dof: Array, coef: Array, attrs: dict[str, Any
         attrs = attrs | {"alpha": fit.alpha_moments.prior_strength}
     attrs = attrs | library() | {"format_version": FORMAT_VERSION}
     return xr.Dataset(variables, coords, attrs)
+
+
+def _gaussian_covariance(estimate: Estimate, covariance: Array) -> Array:
+    """What `correction=None` gives for the same units; `covariance` is the fit's own."""
+    fit, isolation = estimate.sandwich, estimate.reliability.isolation
+    paper = fit.dependence.correction(UNCORRECTED)
+    if fit.correction == paper or (fit.correction.is_divided and isolation is None):
+        return covariance.view()
+    covariance = fit.corrected(paper).posterior.covariance()
+    if isolation:
+        unknown = isolation.shares(fit.problem.centring.uncentre(isolation.bread_root))[1]
+        covariance[unknown] = covariance[:, unknown] = np.nan
+    return covariance
 
 
 def _state_group(
@@ -390,9 +405,11 @@ def _state_group(
         arrays |= _ols_arrays(ordinary_least_squares(problem, fit.dependence, plain))
         classical = classical_errors(estimate.regression, problem, plain, design.mean_weight)
         arrays["classical"] = np.array([classical.variance, classical.dof])
-        if fit.correction.is_student and (table := fit.dependence.dof_table(fit.influence)):
-            arrays |= _part_arrays(DOF_TABLE, table)
-            arrays["whitener"] = fit.solution.bread_root
+    summary = fit.dof.summary() if fit.correction.is_student and len(fit.beta) else None
+    if isinstance(summary, DofTable):
+        arrays |= _part_arrays(DOF_TABLE, summary) | {"whitener": fit.solution.bread_root}
+    elif summary:
+        arrays |= _part_arrays(DOF_BOUND, summary) | {"whitener": fit.solution.bread_root}
     attrs = {
         "encoder": encoder_to_json(design.encoder),
         "shrinkage": fit.alpha_moments.prior_strength,
@@ -403,7 +420,8 @@ def _state_group(
         "draws": draws.beta.shape[1],
         "findings": None if design.rows.in_memory else json.dumps([*map(str, findings)]),
         "most_restrictions": fit.dependence.rank if fit.dependence.is_declared else None,
-        "common_dof": fit.dependence.common_dof,
+        "common_dof": None if summary else fit.dependence.common_dof,
+        **{key: 1 for name, key in CORRECTION_FLAGS.items() if getattr(fit.correction, name)},
         "has_excess": 1 if fit.posterior.excess else None,
         "bound_reason": estimate.bound.reason if estimate.bound else None,
     }

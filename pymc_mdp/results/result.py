@@ -17,8 +17,9 @@ from ..core.corrections import Correction, correction_named
 from ..core.data.absorbed import Projection
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import ArrayRows, Block
+from ..core.default_correction import effective_dof
 from ..core.dependence.base import Dependence, unit_rows
-from ..core.dependence.independent import MOST_TABULATED_COEFFICIENTS
+from ..core.dependence.dof import CommonDof, Dof
 from ..core.dependence.kinds import dependence_of
 from ..core.linalg import Array
 from ..core.prior.imaginary import Imaginary
@@ -171,7 +172,9 @@ class Result:
 
     @property
     def correction(self) -> Correction:
-        return correction_named(self.attrs["correction"])
+        saved = fitted.CORRECTION_FLAGS.items()
+        flags: dict[str, Any] = {name: key in self.state.attrs for name, key in saved}
+        return replace(correction_named(self.attrs["correction"]), **flags)
 
     @property
     def alpha_moments(self) -> AlphaMoments:
@@ -476,17 +479,32 @@ class Result:
             raise validation.Damaged("findings") from None
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
+        """(m,): of contrasts (m, K); infinite for normal margins."""
         if not self.correction.is_student:
             return np.full(len(contrasts), np.inf)
+        dof, whitened = self._dof(contrasts)
+        return dof.each(whitened)
+
+    def wishart_dof(self, contrasts: Array) -> float:
+        """Of the estimated covariance of independent contrasts, whatever the fit's margins."""
+        dof, whitened = self._dof(contrasts)
+        if self.correction.leverage_power or self.correction.is_automatic:
+            whitened = np.linalg.qr(whitened.T)[0].T
+        return dof.joint(whitened)
+
+    def _dof(self, contrasts: Array) -> tuple[Dof, Array]:
+        """With the contrasts as it takes them. Without the rows, it is what the fit has saved."""
         if "common_dof" in self.state.attrs:
-            return np.full(len(contrasts), float(self.state.attrs["common_dof"]))
-        if table := fitted.read_part(self.state, fitted.DOF_TABLE):
-            self._require_kept("dof_heavy", "the rows of high leverage")
-            working = self.closed_form.centring.centre_contrasts(contrasts)
-            return table(unit_rows(working @ self.state["whitener"].values))
-        if self._came_from_dask:
-            raise ValueError(
-                "With Dask input and correction='small_sample', contrasts and predictions are "
-                f"limited to fits of {MOST_TABULATED_COEFFICIENTS} coefficients. Use 'hc2'."
-            )
-        return self.sandwich.degrees_of_freedom(contrasts)
+            return CommonDof(float(self.state.attrs["common_dof"])), contrasts
+        try:
+            return self._dof_from_rows, unit_rows(self.sandwich.influence.whitened(contrasts))
+        except DataUnavailable:
+            saved = fitted.read_part(self.state, fitted.DOF_TABLE)
+            if not (dof := saved or fitted.read_part(self.state, fitted.DOF_BOUND)):
+                raise
+        working = self.closed_form.centring.centre_contrasts(contrasts)
+        return dof, unit_rows(working @ self.state["whitener"].values)
+
+    @cached_property
+    def _dof_from_rows(self) -> Dof:
+        return effective_dof(self.sandwich)

@@ -100,9 +100,9 @@ _STATE = {
     "ols_directions": Saved("* ols"),
     "whitener": Saved("K whitened"),
     "dof_trace": Saved("pairs"),
-    "dof_diagonal": Saved("pairs pairs"),
-    "dof_spread": Saved("pairs pairs"),
-    "dof_heavy": Saved("* whitened+1"),
+    "dof_square": Saved("pairs pairs"),
+    **dict.fromkeys(("bound_trace", "bound_light"), Saved("whitened whitened")),
+    "bound_rank": _whole(least=1),
 }
 _ROWS = {
     "X": Saved("rows P"),
@@ -137,11 +137,13 @@ _TOGETHER = (
     ("finite_span", "finite_scale", "finite_tolerance", "separated", "separated_rows"),
     ("spanned_slopes", "spanned_tables", "spanned_tolerance"),
     ("ols_beta", "ols_gamma", "ols_root", "ols_whitener", "ols_directions"),
-    ("whitener", "dof_trace", "dof_diagonal", "dof_spread", "dof_heavy"),
+    ("dof_trace", "dof_square"),
+    ("bound_trace", "bound_light", "bound_rank"),
     ("n_singletons", "n_separated"),
     ("n_strata", "stratum_sizes"),
 )
 _NEEDS = {
+    **dict.fromkeys(("dof_trace", "bound_trace"), "whitener"),
     "bound_reason": "prior_upper",
     "prior_upper": "alpha_density",
     "lags": "n_periods",
@@ -210,7 +212,7 @@ def check_arrays(fit: xr.Dataset, state: xr.Dataset, encoder: Encoder) -> Length
     lengths["theta"] = K + lengths["levels"]
     if (whitener := arrays.get("whitener")) is not None and whitener.ndim == 2:
         rank = whitener.shape[1]
-        lengths |= {"pairs": rank * (rank + 1) // 2, "whitened+1": rank + 1}
+        lengths |= {"pairs": rank * (rank + 1) // 2}
     _check_table(arrays, _STATE, lengths)
     if lengths["root"] > MOST_COEFFICIENTS:  # each draw takes as many normals
         raise Damaged("root")

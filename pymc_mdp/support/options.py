@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 Method = Literal["sandwich", "polya", "dirichlet"]
-CorrectionName = Literal["hc0", "hc1", "hc2", "hc3", "small_sample", "shrinkage"]
+CorrectionName = Literal["auto", "hc0", "hc1", "hc2", "hc3", "small_sample", "shrinkage"]
 FamilyName = Literal["gaussian", "bernoulli", "binomial", "poisson"]
 Scale = Literal["response", "link"]
 Missing = Literal["drop", "raise"]

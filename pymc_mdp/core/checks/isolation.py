@@ -10,14 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..corrections import LEVERAGE_ONE
+from ..data.batches import compacted_total
 from ..data.effect_leverage import OutOfReach, dense_width
 from ..data.rows import Block
 from ..dependence.base import Dependence, Partition
 from ..dependence.cluster_adjustment import ClusterHat, cluster_hat
 from ..influence import Influence
-from ..linalg import Array, covariance_root, root_scaled, squares
+from ..linalg import Array, root_scaled, squares
 from ..meat import HARMLESS_LEVERAGE, NEAR_LEVERAGE_ONE, Meat
 
+ISOLATED_SHARE = 0.2  # from which an sd is known to be too small
 _CHEAP_WORK = 1e9  # rows x columns^2
 
 
@@ -26,11 +28,16 @@ class Isolation:
     bread_root: Array  # (K, r)
     directions: Array  # (directions, r), whitened; a squared length is a leverage
 
-    def shares(self, whitened: Array) -> tuple[Array, Array]:
-        """Of contrasts (m, r): the share from leverage near one, and if leverage one gives all."""
+    def shares(self, whitened: Array, withholds: bool = False) -> tuple[Array, Array]:
+        """Of contrasts (m, r): the share from leverage near one, and whether each has no sd.
+
+        It has none if leverage one gives all of it; or if it `withholds` one that is too small.
+        """
         parts = (whitened @ self.directions.T) ** 2 / np.maximum(squares(whitened), 1e-300)[:, None]
-        exact = squares(self.directions) >= LEVERAGE_ONE
-        return parts.sum(axis=1), parts[:, exact].sum(axis=1) > 1 - 1e-9
+        share, exact = parts.sum(axis=1), squares(self.directions) >= LEVERAGE_ONE
+        return share, share > ISOLATED_SHARE if withholds else parts[:, exact].sum(
+            axis=1
+        ) > 1 - 1e-9
 
 
 def find_isolation(
@@ -62,7 +69,7 @@ def _joined(by_way: list[Array]) -> Array:
 def _in_clusters(influence: Influence, way: Partition, heavy: Array) -> Array:
     problem, solution = influence.problem, influence.solution
 
-    def statistic(block: Block) -> _ClusterRows:
+    def statistic(block: Block) -> tuple[Array, Array]:
         scores, codes = influence.scores(block), way.codes(block)
         chosen = np.flatnonzero(np.isin(codes, heavy))
         rows = root_scaled(scores.rows[:, :-1], block.total_weights)
@@ -70,14 +77,12 @@ def _in_clusters(influence: Influence, way: Partition, heavy: Array) -> Array:
             rows = (rows @ solution.bread_root)[chosen]
         else:
             rows = rows[chosen] @ solution.bread_root
-        order = np.argsort(codes[chosen], kind="stable")
-        present, starts = np.unique(codes[chosen][order], return_index=True)
-        parts = zip(present, np.split(rows[order], starts)[1:], strict=True)
-        return _ClusterRows({code: [_compact(own)] for code, own in parts})
+        return codes[chosen], rows
 
+    codes, compact = compacted_total(problem.rows, statistic, len(heavy))
+    order = np.argsort(codes, kind="stable")
     directions = [np.empty((0, solution.bread_root.shape[1]))]
-    for _, parts in sorted(problem.rows.total(statistic).by_code.items()):
-        rows = np.vstack(parts)
+    for rows in np.split(compact[order], np.flatnonzero(np.diff(codes[order])) + 1):
         hat = rows @ rows.T
         if np.linalg.norm(hat) > NEAR_LEVERAGE_ONE:  # it bounds the eigenvalues
             values, vectors = np.linalg.eigh(hat)
@@ -122,22 +127,3 @@ def _in_panel_clusters(hat: ClusterHat, suspects: Array, at_any_cost: bool) -> A
         rest = np.sqrt(np.maximum(values[near_one] - squares(own), 0.0))
         directions.append(np.column_stack([own, rest])[squares(own) > 1e-12])
     return np.vstack(directions)
-
-
-@dataclass(frozen=True)
-class _ClusterRows:
-    """For each cluster, at most K rows, in parts, with the Gram matrix of all its rows."""
-
-    by_code: dict[int, list[Array]]
-
-    def __add__(self, other: "_ClusterRows") -> "_ClusterRows":
-        joined = self.by_code | other.by_code
-        for code in self.by_code.keys() & other.by_code.keys():
-            parts = joined[code] = self.by_code[code] + other.by_code[code]
-            if sum(map(len, parts)) > parts[0].shape[1]:
-                joined[code] = [_compact(np.vstack(parts))]
-        return _ClusterRows(joined)
-
-
-def _compact(rows: Array) -> Array:
-    return rows if len(rows) <= rows.shape[1] else covariance_root(rows.T @ rows).T

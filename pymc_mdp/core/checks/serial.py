@@ -1,4 +1,4 @@
-"""Signs that the rows depend on each other, where the user has declared no dependence.
+"""Signs that the rows depend on each other, beyond what the user has declared.
 
 Each check asks two things: that residuals are correlated beyond chance, and that this matters, as
 an interval depends on the correlation of the influences, not of the residuals.
@@ -6,6 +6,7 @@ an interval depends on the correlation of the influences, not of the residuals.
     neighbours               a series, or a panel stacked by unit
     rows k apart             seasons, or a panel stacked by period
     within absorbed levels   a panel in any order
+    across the units         a panel's other dimension, under `time` or one clustering
 
 None proves independence by its silence. docs/validation.md gives their error rates.
 """
@@ -17,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from ..codes import GroupSums
+from ..codes import GroupSums, sum_by_group
 from ..corrections import HC0, leverage_factor
+from ..data.absorbed import unnested_effects
 from ..data.effect_leverage import reachable_basis
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, Rows
@@ -26,7 +28,7 @@ from ..influence import Influence, WhitenedRows
 from ..linalg import Array, root_scaled, scaled, squares
 from ..meat import real_meat
 from ..sandwich import Sandwich
-from ..solve.least_squares import unpenalised
+from ..solve import least_squares
 from .reliability import Reliability
 
 _LEAST_Z = 3.0  # of the residuals' autocorrelation, as if their variance were constant
@@ -48,6 +50,11 @@ class SerialSigns(NamedTuple):
     scores: float  # the largest of any coefficient's influences
     coefficient: int
     lag: int
+
+
+class LastingSigns(NamedTuple):
+    n_groups: int
+    coefficient: int
 
 
 class GroupSigns(NamedTuple):
@@ -90,19 +97,81 @@ class _Lagged(NamedTuple):
         return bool((z > least and is_robustly) or z > _LEAST_Z)
 
 
-def without_bias(fit: Sandwich, facts: Reliability) -> Sandwich:
-    """What to check. Rows share a strong prior's bias, which would pass for dependence."""
+def without_bias(fit: Sandwich, facts: Reliability, unpenalised: LeastSquaresProblem) -> Sandwich:
+    """What to check. Rows share a strong prior's bias, which would pass for dependence.
+
+    `unpenalised` is the problem of the fit with no prior; under a family, its own working model.
+    """
     if not facts.prior_distorts:
         return fit
-    influence = Influence(fit.problem, unpenalised(fit.problem).solution)
+    problem = unpenalised if facts.least_squares.separated is None else fit.problem
+    influence = Influence(problem, least_squares.unpenalised(problem).solution)
     meat = real_meat(influence, fit.dependence)
     return replace(fit, influence=influence, meat=meat, correction=HC0)
 
 
 def serial_signs(fit: Sandwich, rows: Rows) -> SerialSigns | None:
     """`rows` have the user's own outcome. None if nothing is seen."""
-    signs = _of_neighbours(fit) or _of_the_strongest_lag(fit)
-    return None if not signs or is_sorted(*rows.total(lambda block: steps(block.y))) else signs
+    if not fit.dependence.is_declared:
+        signs = _of_neighbours(fit) or _of_the_strongest_lag(fit)
+    else:
+        signs = None if rows.n_clusters or rows.groups.periods else _within_strata(fit)
+    return None if not signs or _is_sorted_by_outcome(rows) else signs
+
+
+def _is_sorted_by_outcome(rows: Rows) -> bool:
+    return is_sorted(*rows.total(lambda block: steps(block.y)))
+
+
+def _within_strata(fit: Sandwich) -> SerialSigns | None:
+    """Of neighbours among the first rows. What a stratum's rows share is no dependence."""
+    if len(fit.meat.first_errors) < 2:
+        return None
+    rows = _head(fit)
+    strata, roots = rows.block.strata, root_scaled(np.ones(len(rows.block)), rows.block.weights)
+    assert strata is not None
+    means = np.bincount(strata, roots * rows.errors)[strata] / np.bincount(strata, roots**2)[strata]
+    sums = _lagged_sums(fit, 1)(replace(rows, errors=rows.errors - roots * means))
+    return _if_it_matters(sums, fit.problem, 1) if sums.is_significant(fit.problem) else None
+
+
+def lasting_signs(fit: Sandwich, rows: Rows) -> LastingSigns | None:
+    """Whether the groups that cross the declared periods or clusters have effects that last.
+
+    Each group's residuals are summed over the earlier half of those units, and over the later. The
+    two sums are uncorrelated under what was declared. Of clustered rows, the first are looked at.
+    """
+    errors, is_timed = fit.meat.first_errors, bool(rows.groups.periods)
+    if not len(errors) or len(rows.groups.clusters) + is_timed != 1:
+        return None
+    block = rows.whole() if is_timed else rows.head(len(errors))
+    units = fit.dependence.terms[0].partition.codes(block)
+    groups = _crossing_groups(units)
+    if (n_groups := int(groups.max()) + 1) < FEWEST_LEVELS or 2 * n_groups > len(block):
+        return None
+    if len(errors) < len(block):
+        errors = np.concatenate(fit.influence.total(lambda whitened: [whitened.errors]))
+    halves = groups + n_groups * (units > np.median(units))
+    shared = np.bincount(halves, errors, 2 * n_groups).reshape(2, -1).prod(axis=0)
+    if shared.sum() <= _LEAST_Z * np.sqrt(shared @ shared) or _is_sorted_by_outcome(rows):
+        return None
+    influence = fit.influence.of(fit.problem.rows.head(len(block))).influence
+    influence = influence @ fit.influence.whitened().T
+    earlier, later = np.split(sum_by_group(halves, influence, 2 * n_groups), 2)
+    declared = squares(sum_by_group(units, influence, int(units.max()) + 1).T)
+    missed = 2 * np.vecdot(earlier.T, later.T) / np.where(declared > 0, declared, np.inf)
+    return (
+        LastingSigns(n_groups, int(missed.argmax())) if missed.max() > _LEAST_RATIO**2 - 1 else None
+    )
+
+
+def _crossing_groups(units: Array) -> Array:
+    """(n,): if the rows are stacked by unit, each one's place in it; else its run of units."""
+    changes = np.diff(units)
+    if 2 * np.count_nonzero(changes) < len(changes):
+        places = np.arange(len(units))
+        return places - np.maximum.accumulate(np.where(np.append(1, changes), places, 0))
+    return np.append(0, np.cumsum(changes * np.sign(np.median(changes)) < 0))
 
 
 def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
@@ -196,7 +265,9 @@ def is_sorted(falls: int, ties: int, rises: int) -> bool:
 def group_signs(fit: Sandwich) -> GroupSigns | None:
     """Of the absorbed effect within whose levels the rows depend most. None if nothing is seen."""
     absorbed, whitened = fit.problem.absorbed, fit.influence.whitened()
-    sizes = {j: n for j, n in enumerate(fit.problem.rows.groups.levels) if n >= FEWEST_LEVELS}
+    levels = fit.problem.rows.groups.levels
+    unnested = unnested_effects(fit.problem.rows) if absorbed else []
+    sizes = {j: levels[j] for j in unnested if levels[j] >= FEWEST_LEVELS}
     if not (absorbed and sizes):
         return None
 
@@ -211,13 +282,13 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
     clustered = np.array(
         [squares(whitened @ own.dense().T) * own.n_groups / (own.n_groups - 1) for own in sums]
     )
-    # The fit's own meat is a lower bound on HC2's, and costs nothing.
+    # The fit's own meat costs nothing. Without clusters it is a lower bound on HC2's.
     bound = np.vecdot(whitened @ fit.meat.outers[0], whitened)
-    bound *= fit.correction.leverage_power <= 0.5
     if (clustered <= _LEAST_RATIO**2 * bound).all():
         return None
     least, of_residuals = _LEAST_RATIO_BY_ITSELF, _lagged_sums(fit, 1, with_scores=False)
-    if len(fit.meat.first_errors) and of_residuals(_head(fit)).is_significant(fit.problem):
+    is_in_order = len(fit.meat.first_errors) and not fit.dependence.is_declared
+    if is_in_order and of_residuals(_head(fit)).is_significant(fit.problem):
         least = _LEAST_RATIO
     if (clustered <= least**2 * bound).all():
         return None
@@ -227,7 +298,7 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
         factor = leverage_factor(rows.leverage + basis.leverage(rows.block), 1.0)
         return squares(whitened @ root_scaled(rows.influence, scaled(factor, rows.block.counts)).T)
 
-    unclustered = fit.influence.total(hc2)
+    unclustered = np.maximum(fit.influence.total(hc2), bound)
     ratios = np.sqrt(clustered / np.where(unclustered > 0, unclustered, np.inf))
     place, coefficient = np.unravel_index(ratios.argmax(), ratios.shape)
     if ratios.max() <= least:

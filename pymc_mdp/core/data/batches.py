@@ -12,6 +12,7 @@ from ...support.progress import Advance, ignore_progress
 from ...support.threads import ROWS_FOR_THREADS, map_in_order
 from ..codes import as_slice
 from ..linalg import Array
+from .rows import Block, Rows
 
 Part = TypeVar("Part")
 
@@ -72,6 +73,35 @@ class Grouped:
                 places = np.arange(sizes[-1, 0])
                 members = self.order[starts[groups, None] + np.minimum(places, sizes - 1)]
                 yield Batch(groups, members, None if sizes[0] == sizes[-1] else places < sizes)
+
+
+def compacted(codes: Array, rows: Array) -> tuple[Array, Array]:
+    """Codes and rows (n, k) again, at most k for each group, with that group's Gram matrix."""
+    width, parts = rows.shape[1], [(codes[:0], rows[:0])]
+    batches = Grouped(codes).batches(lambda size: _CACHED_VALUES // (size * width))
+    for batch in batches if len(codes) else ():
+        stacked = batch.take(rows)
+        if stacked.shape[1] > width:
+            gram = stacked.mT @ stacked
+            scale = np.sqrt(np.einsum("bkk->bk", gram).clip(1e-300))[:, None]
+            values, vectors = np.linalg.eigh(gram / scale / scale.mT)
+            stacked = np.sqrt(values.clip(0))[..., None] * vectors.mT * scale
+        parts.append((batch.groups.repeat(stacked.shape[1]), stacked.reshape(-1, width)))
+    return joined(parts)
+
+
+def compacted_total(
+    rows: Rows, statistic: Callable[[Block], tuple[Array, Array]], n_groups: int
+) -> tuple[Array, Array]:
+    """`compacted`, of the codes and rows that a statistic makes of each block."""
+    block_rows = min(max(2**16, 16 * n_groups * rows.width), 2**20)
+    parts = rows.total(lambda block: [compacted(*statistic(block))], block_rows)
+    return parts[0] if len(parts) == 1 else compacted(*joined(parts))
+
+
+def joined(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    codes, rows = zip(*parts, strict=True)
+    return np.concatenate(codes), np.concatenate(rows)
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ class OutOfReach(ValueError):
     def __init__(self, cause: str) -> None:
         super().__init__(
             "The corrections 'hc2', 'hc3', 'small_sample' and 'shrinkage', and alpha='loo', need "
-            f"the absorbed effects' own leverage, which is out of reach: {cause}. Use "
-            "correction='hc1' or none, which count the levels instead, with another alpha."
+            f"the absorbed effects' own leverage, which is out of reach: {cause}. Leave correction "
+            "and alpha out: the default counts the levels instead."
         )
 
 

@@ -1,17 +1,10 @@
-"""The degrees of freedom of a variance from CR2.
+"""The scores of CR2, and the traces that give their degrees of freedom.
 
-They are Bell and McCaffrey's (2002) and, for a joint test, Pustejovsky and Tipton's (2018).
 Along a contrast a, unit g's adjusted score is p_ag'e, where the *loads* p_ag are zero outside the
 unit. The residuals e have the working covariance I - H. So the scores along a and b have the
 covariance, over pairs of units,
 
     G_ab[g, h] = p_ag' (I - H) p_bh.
-
-The estimated variance along a is their sum of squares. The chi-square with its mean and variance
-has (tr G_aa)^2 / tr(G_aa G_aa) degrees of freedom. For q contrasts scaled so that tr G_ab is the
-identity, the Wishart with the same total variance has
-
-    q (q + 1) / sum_ab [tr(G_aa G_bb) + tr(G_ab G_ab)].
 
 There may be a million units, so G is never formed. H is U C U' + V D V', with U dense and V, which
 only absorbed effects give, sparse. Each part makes G a product of two thin `Factors`, with a row
@@ -30,8 +23,19 @@ from scipy import sparse
 
 from ..codes import sum_by_group
 from ..data.batches import Grouped
-from ..linalg import Array, root_scaled
-from .base import satterthwaite
+from ..linalg import Array, root_scaled, squares
+from .dof import (
+    MOST_TABULATED_COLUMNS,
+    BoundSums,
+    Dof,
+    DofBound,
+    DofTable,
+    UnitRows,
+    is_cheap_to_tabulate,
+    is_tabulated_for,
+    satterthwaite,
+    wishart,
+)
 from .trace_sums import DenselyLinked
 
 _HEAVY_LEVERAGE = 0.9
@@ -57,15 +61,17 @@ class _Loaded(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AdjustedScores:
+class AdjustedScores(Dof):
     units: Grouped
     outer: Array  # (n, width): U
     inner: Array | None  # (width, width): C; None for the identity
     levels: Factors | None  # (n, levels): V and V D
-    adjusted: Array  # (n, r): each unit's whitened rows, times a power of I - H_g
+    rows: Array  # (n, r): whitened
+    adjusted: Array  # (n, r): each unit's, times a power of I - H_g
     residual: Array  # (n,); under CR3 the power is here instead, so that only the scores hold
     leverage: Array  # (units,): H_g's largest eigenvalue short of one; if that is low, a bound
     copies: Array | None = None  # (units,): how often each occurs
+    is_kept: bool = True  # whether a result holds the rows to make these again
 
     @property
     def codes(self) -> Array:
@@ -79,20 +85,33 @@ class AdjustedScores:
         scores = root_scaled(self.scores(), self.copies)
         return scores.T @ scores
 
-    def degrees_of_freedom(self, whitened: Array) -> Array:
-        """Of each whitened contrast (m, r)."""
+    def each(self, whitened: Array) -> Array:
+        if self._fast and is_tabulated_for(whitened) and self._is_narrow:
+            return self._fast.table().each(whitened)
         return satterthwaite(*(self._fast or self).of_each(whitened))
 
-    def wishart_dof(self, whitened: Array) -> float:
-        """Of the Wishart with the same total variance as these contrasts' estimated covariance.
+    def joint(self, whitened: Array) -> float:
+        traces = self._fast or self
+        return wishart(whitened, traces.trace_matrix(whitened), traces.total_variance)
 
-        It is NaN where the residuals tell nothing of some combination of them.
-        """
-        traces, count = self._fast or self, len(whitened)
-        values, vectors = np.linalg.eigh(traces.trace_matrix(whitened))
-        if values[0] <= 1e-12 * values[-1]:
-            return np.nan
-        return count * (count + 1) / traces.total_variance((vectors / np.sqrt(values)).T @ whitened)
+    def summary(self) -> DofTable | DofBound:
+        is_cheap = is_cheap_to_tabulate(len(self.leverage), self.outer.shape[1], self.rows.shape[1])
+        if self._fast and (is_cheap or (self._is_narrow and not self.is_kept)):
+            return self._fast.table()
+        return self.bound().summary()
+
+    def bound(self) -> DofBound:
+        leverage = np.bincount(self.codes, squares(self.rows))[self.codes]
+        copies = None if self.copies is None else self.copies[self.codes]
+        sums = BoundSums.from_units(
+            UnitRows(self.codes, self.rows, self.adjusted), leverage, copies
+        )
+        return sums.bound(min(self.rows.shape[1], int(self.units.sizes.max())))
+
+    @property
+    def _is_narrow(self) -> bool:
+        rank, width = self.rows.shape[1], self.outer.shape[1]
+        return rank <= MOST_TABULATED_COLUMNS and width <= 2 * MOST_TABULATED_COLUMNS
 
     @cached_property
     def _fast(self) -> DenselyLinked | None:

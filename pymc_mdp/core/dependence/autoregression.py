@@ -22,7 +22,7 @@ from scipy import optimize, sparse
 from ...support.threads import map_in_order
 from ..codes import GroupSums, as_slice
 from ..linalg import Array, gram_of, squares
-from .base import satterthwaite
+from .dof import satterthwaite
 
 LARGEST_RHO = 0.98
 _FEWEST_COSINES, _MOST_COSINES = 2, 100
@@ -59,8 +59,9 @@ def margins_from(
     def flat(contrast: Array) -> Array:
         return np.append(*moments(contrast))
 
-    def traces(values: Array) -> tuple[Array, Array, Array]:
-        return values[:, 0], values[:, 1 :: count + 1].sum(axis=1), squares(values[:, 1:])
+    def traces(values: Array) -> Array:
+        variances, G = values[:, 0], values[:, 1:]
+        return np.array([variances, G[:, :: count + 1].sum(axis=1), squares(G)])
 
     if len(contrasts) <= len(left) or len(left) * count**2 > _MOST_TABLE_VALUES:
         each = (
@@ -73,10 +74,15 @@ def margins_from(
     singles = table[left == right] / 4
     table -= singles[left] + singles[right]
     table[left == right] = singles
-    parts = np.array_split(contrasts[:, used], 1 + len(contrasts) * table.shape[1] // 2**22)
-    variances, trace, square = np.hstack(
-        [traces((c[:, left] * c[:, right]) @ table) for c in parts]
-    )
+    root = np.linalg.qr(table[:, 1:].T, mode="r").T  # has the lengths of the G, in fewer columns
+    table = np.column_stack([*traces(table)[:2], root])
+
+    def from_table(part: Array) -> Array:
+        values = (part[:, left] * part[:, right]) @ table
+        return np.array([values[:, 0], values[:, 1], squares(values[:, 2:])])
+
+    parts = np.array_split(contrasts[:, used], 1 + len(contrasts) * len(table) // 2**20)
+    variances, trace, square = np.hstack([from_table(part) for part in parts])
     return Margins.of(variances, trace, square, count)
 
 

@@ -23,6 +23,7 @@ from ..data.rows import Block
 from ..influence import Influence, WhitenedRows
 from ..linalg import Array, gram_of, scaled, squares
 from ..random_weights import UnitWeights
+from .dof import CommonDof, Dof
 
 _BLOCK_VALUES = 2**19
 
@@ -128,7 +129,6 @@ class Dependence(ABC):
     n_units: int  # how many of those there are
     n_clusters: int = 0  # of the clustering that has fewest
     is_declared: bool = True  # false where the user said nothing of dependence
-    adjusts_rows: bool = False  # whether a correction's leverage power applies row by row
     varies_by_unit: bool = True  # whether V, given the correction, is just its partitions' squares
     is_of_low_rank: bool = False  # whether V rests on few terms however many the units are
 
@@ -163,12 +163,13 @@ class Dependence(ABC):
         """What multiplies the real rows' meat in a fit of `size` coefficients."""
         n, absorbed = problem.rows.n, problem.absorbed
         if not correction.counts_coefficients:
-            return n / (n - absorbed.ranks.unnested) if absorbed and correction.counts_levels else 1
+            is_multiplied = absorbed and correction.multiplies_for_levels
+            return n / (n - absorbed.ranks.unnested) if absorbed and is_multiplied else 1
         size += absorbed.ranks.counted if absorbed else 0
         if n <= size:
             raise ValueError(
                 f"correction={correction.name!r} divides by n - K, so needs more rows ({n:,}) than "
-                f"coefficients ({size:,}). Use correction='small_sample' or None."
+                f"coefficients ({size:,}). Leave correction out."
             )
         return self.degrees_factor(n, size)
 
@@ -189,18 +190,10 @@ class Dependence(ABC):
         """The degrees of freedom, where all contrasts have the same."""
         return None
 
-    def dof(self, influence: Influence, whitened: Array) -> Array:
-        """(m,): of each contrast's Student t, whether or not the fit's correction uses one."""
+    def dof(self, influence: Influence, outers: Sequence[Array], correction: Correction) -> Dof:
+        """Of each contrast's Student t, whether or not the correction uses one."""
         assert self.common_dof is not None
-        return np.full(len(whitened), self.common_dof)
-
-    def wishart_dof(self, influence: Influence, whitened: Array) -> float:
-        """Of the estimated covariance of several orthonormal contrasts."""
-        return float(1 / np.mean(1 / self.dof(influence, whitened)))
-
-    def dof_table(self, influence: Influence) -> Any:
-        """What gives any contrast's dof without the rows, if something small does."""
-        return None
+        return CommonDof(self.common_dof)
 
     def check_resampling(self, method: str) -> None:
         """Refuse if no units are exchangeable."""
@@ -250,13 +243,6 @@ def dof_of_squares(influence: Array) -> Array:
     spread = fourth - second**2 / n_units
     dof = np.divide(2 * second**2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
     return np.minimum(np.maximum(dof, 2), n_units - 1)
-
-
-def satterthwaite(trace: Array, trace_of_square: Array) -> Array:
-    """(tr G)^2 / tr G^2, at least one; infinite where no real row has a say, only the prior."""
-    has_say = trace_of_square > 0
-    dof = trace**2 / np.where(has_say, trace_of_square, 1.0)
-    return np.where(has_say, np.maximum(dof, 1.0), np.inf)
 
 
 def unit_rows(whitened: Array) -> Array:

@@ -15,6 +15,9 @@ U as wide as the design, from which `hat_powers` finds any power of I - H_g.
 The second line takes the errors, not the weighted errors, as homoscedastic; Q0 is whitened but not
 weighted. The third takes them to have the family's variances T. Both are as in R's clubSandwich.
 Absorbed effects add columns to Q: dense ones, and for the largest effect sparse ones.
+
+But for those, and for T, all this depends on a cluster's rows only through their Gram matrix. So a
+large cluster is first made a few rows, in a pass that also runs on Dask, where T is left out.
 """
 
 from dataclasses import dataclass, replace
@@ -25,7 +28,7 @@ from scipy import linalg, sparse
 
 from ..codes import sum_by_group
 from ..corrections import leverage_factor
-from ..data.batches import Batch, Grouped
+from ..data.batches import Batch, Grouped, compacted_total
 from ..data.effect_leverage import EffectBasis, OutOfReach, basis_beyond_nested, whole_basis
 from ..data.rows import Block
 from ..influence import Influence, WhitenedRows
@@ -35,6 +38,7 @@ from .base import Partition
 from .hat_powers import adjusted_rows, eigenpairs, is_small
 
 _MOST_LEVEL_WORK = 5e10
+_ROWS_PER_COLUMN = 8  # in the average cluster, from which compacting it pays
 
 
 @dataclass(frozen=True)
@@ -104,16 +108,19 @@ class ClusterHat:
 
 
 def cluster_hat(influence: Influence, clusters: Partition, power: float) -> ClusterHat:
-    problem = influence.problem
-    if not problem.rows.in_memory:
-        raise ValueError(
-            "With cluster, the corrections 'hc2', 'hc3', 'small_sample' and 'shrinkage' need each "
-            "cluster's rows together, which Dask input does not give. Use correction='hc1', or "
-            "load the data with .compute()."
-        )
-    is_weighted_cr2 = problem.rows.head(1).weights is not None and power == 0.5
-    basis, size = None, influence.solution.bread_root.shape[1]
-    if absorbed := problem.absorbed:
+    rows, absorbed = (
+        influence.problem.rows,
+        None if influence.is_plain else influence.problem.absorbed,
+    )
+    size, basis = influence.solution.bread_root.shape[1], None
+    is_cr2 = power == 0.5 and not influence.is_plain
+    if not rows.in_memory:
+        if absorbed:
+            raise OutOfReach("Dask input does not give each cluster's rows together")
+        return _compact_hat(influence, clusters, None, is_cr2)
+    first = rows.head(1)
+    is_weighted_cr2 = is_cr2 and first.weights is not None
+    if absorbed:
         block = absorbed.rows.whole()
         # Nested effects change nothing (Pustejovsky and Tipton 2018), except in a weighted CR2.
         basis = (
@@ -121,15 +128,49 @@ def cluster_hat(influence: Influence, clusters: Partition, power: float) -> Clus
             if is_weighted_cr2
             else basis_beyond_nested(absorbed, block, clusters.codes(block))
         )
-    rows = _all_rows(influence, basis)
-    block, codes = rows.block, clusters.codes(rows.block)
-    outer, errors = root_scaled(rows.loads, block.counts), root_scaled(rows.errors, block.counts)
+    width = (size + (basis.held_width(rows.size) if basis else 0)) * (1 + is_weighted_cr2)
+    needs_rows = is_weighted_cr2 and first.variances is not None
+    needs_rows |= basis is not None and basis.sparse_effect is not None
+    if not needs_rows and rows.size > _ROWS_PER_COLUMN * clusters.n_units * (width + 1):
+        return _compact_hat(influence, clusters, basis, is_weighted_cr2)
+    whitened = _all_rows(influence, basis)
+    block, codes = whitened.block, clusters.codes(whitened.block)
+    outer, errors = (root_scaled(part, block.counts) for part in (whitened.loads, whitened.errors))
     if is_weighted_cr2 and block.weights is not None and block.variances is None:
-        unweighted, residual = (root_scaled(own, 1 / block.weights) for own in (outer, errors))
-        return _homoscedastic_hat(block, codes, unweighted, size, residual, basis)
+        unweighted, residual = (root_scaled(part, 1 / block.weights) for part in (outer, errors))
+        levels, weighted = (
+            _level_columns(basis, block, block.counts),
+            root_scaled(outer, block.weights),
+        )
+        return _homoscedastic_hat(
+            codes, unweighted, weighted, size, residual, levels, block.weights
+        )
     levels = _level_columns(basis, block, block.total_weights)
     variances = block.variances if is_weighted_cr2 else None
     return ClusterHat(codes, outer, None, levels, outer[:, :size], errors, variances)
+
+
+def _compact_hat(
+    influence: Influence, clusters: Partition, basis: EffectBasis | None, is_cr2: bool
+) -> ClusterHat:
+    """From the columns [Q, e]; or for CR2 with the user's weights, [Q0, w Q0, e0]."""
+
+    def statistic(block: Block) -> tuple[Array, Array]:
+        rows = influence.of(block)
+        dense = [root_scaled(basis.dense(block), block.weights)] if basis else []
+        columns = np.column_stack([rows.loads, *dense, rows.errors])
+        if is_cr2 and block.weights is not None and block.variances is None:
+            plain, weighted = (root_scaled(columns, block.weights**power) for power in (-1, 1))
+            columns = np.hstack([plain[:, :-1], weighted[:, :-1], plain[:, -1:]])
+        return clusters.codes(block), root_scaled(columns, block.counts)
+
+    size = influence.solution.bread_root.shape[1]
+    width = size + (basis.tables[0].shape[1] if basis else 0)
+    codes, columns = compacted_total(influence.problem.rows, statistic, clusters.n_units)
+    outer, weighted, errors = columns[:, :width].copy(), columns[:, width:-1], columns[:, -1]
+    if weighted.size:
+        return _homoscedastic_hat(codes, outer, weighted, size, errors)
+    return ClusterHat(codes, outer, None, None, outer[:, :size], errors, None)
 
 
 def _all_rows(influence: Influence, basis: EffectBasis | None) -> WhitenedRows:
@@ -160,21 +201,22 @@ def _level_columns(
 
 
 def _homoscedastic_hat(
-    block: Block,
     codes: Array,
     whitened: Array,
+    rows: Array,
     size: int,
     residual: Array,
-    basis: EffectBasis | None,
+    levels: _LevelColumns | None = None,
+    weights: Array | None = None,
 ) -> ClusterHat:
-    """For CR2 with weights, from Q0 (n, width), of which `size` columns are the covariates'."""
-    rows = partners = scaled(whitened, block.weights)
+    """For CR2 with weights, from Q0 and w Q0 (n, width); `size` columns are the covariates'."""
+    partners = rows
     identity = np.eye(rows.shape[1])
     # The imaginary rows enter with unit weight: their share is what the real rows leave of I.
     second = rows.T @ rows + identity - whitened.T @ rows
-    if levels := _level_columns(basis, block, block.counts):
+    if levels:
         own = levels.entries[0]
-        weighted = scaled(own, block.weights)
+        weighted = scaled(own, weights)
         # Their cross terms with the dense columns amount to projecting those once more.
         sums = sum_by_group(levels.codes, rows, levels.codes.max() + 1, weighted)
         partners = rows - own[:, None] * sums[levels.codes]
@@ -205,18 +247,18 @@ def adjust_clusters(influence: Influence, partition: Partition, power: float) ->
     list(clusters.map(adjust, values))
     levels = hat.levels.factors() if hat.levels else None
     rows, residual = (hat.rows, adjusted[:, 0]) if power == 1 else (adjusted, hat.residual)
-    return AdjustedScores(clusters, hat.outer, hat.inner, levels, rows, residual, leverage)
+    return AdjustedScores(
+        clusters, hat.outer, hat.inner, levels, hat.rows, rows, residual, leverage,
+        is_kept=influence.problem.rows.in_memory,
+    )  # fmt: skip
 
 
 def adjust_rows(influence: Influence) -> AdjustedScores:
     """HC2, with each row as a cluster. Single contrasts with no effects have a cheaper way."""
     problem = influence.problem
     if not problem.rows.in_memory:
-        raise ValueError(
-            "With absorbed effects, correction='small_sample' needs all rows together, which Dask "
-            "input does not give. Use correction='hc2', or load the data with .compute()."
-        )
-    basis = whole_basis(problem.absorbed) if problem.absorbed else None
+        raise OutOfReach("Dask input does not give all rows together")
+    basis = whole_basis(problem.absorbed) if problem.absorbed and not influence.is_plain else None
     whitened = _all_rows(influence, basis)
     block, outer = whitened.block, whitened.loads
     rows = outer[:, : influence.solution.bread_root.shape[1]]
@@ -225,5 +267,5 @@ def adjust_rows(influence: Influence) -> AdjustedScores:
     adjusted = scaled(rows, leverage_factor(leverage, 0.5))
     return AdjustedScores(
         Grouped(np.arange(len(block))), outer, None, levels.factors() if levels else None,
-        adjusted, whitened.errors, leverage, block.counts,
+        rows, adjusted, whitened.errors, leverage, block.counts,
     )  # fmt: skip

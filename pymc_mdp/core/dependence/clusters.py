@@ -13,6 +13,7 @@ from ..random_weights import UnitWeights, unit_weights
 from .adjusted_scores import AdjustedScores
 from .base import Covariance, Dependence, Partition, Term, UnitScores
 from .cluster_adjustment import adjust_clusters
+from .dof import Dof
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +33,15 @@ class Cells(Partition):
 
     def adjusted(self, influence: Influence, power: float) -> AdjustedScores:
         """CR2 for a power of one half; for one, CR3, the change if the cluster is left out."""
-        return influence.kept((self, power), lambda: adjust_clusters(influence, self, power))
+        key = self, power, influence.is_plain
+        return influence.kept(key, lambda: adjust_clusters(influence, self, power))
 
     def unit_scores(self, influence: Influence, power: float) -> UnitScores:
         if not power:
             return super().unit_scores(influence, power)
-        adjusted = self.adjusted(influence, power)
-        return UnitScores(adjusted.codes, adjusted.scores(), np.ones(self.n_units))
+        codes = influence.problem.rows.total(lambda block: [self.codes(block)])
+        scores = self.adjusted(influence, power).scores()
+        return UnitScores(np.concatenate(codes), scores, np.ones(self.n_units))
 
 
 def cell_keys(block: Block, sizes: dict[int, int]) -> Array:
@@ -74,14 +77,9 @@ class Clustered(Dependence):
             outers = [self.clusters.adjusted(influence, power).meat()]
         return super().covariance(influence, outers, correction)
 
-    def dof(self, influence: Influence, whitened: Array) -> Array:
-        return self._cr2(influence).degrees_of_freedom(whitened)
-
-    def wishart_dof(self, influence: Influence, whitened: Array) -> float:
-        return self._cr2(influence).wishart_dof(whitened)
-
-    def _cr2(self, influence: Influence) -> AdjustedScores:
-        return self.clusters.adjusted(influence, SMALL_SAMPLE.leverage_power)
+    def dof(self, influence: Influence, outers: Sequence[Array], correction: Correction) -> Dof:
+        cr2 = self.clusters.adjusted(influence, SMALL_SAMPLE.leverage_power)
+        return cr2.bound() if correction.bounds_dof else cr2
 
     def random_weights(
         self, rng: np.random.Generator, size: int, picks: Array | None

@@ -15,10 +15,11 @@ import numpy as np
 from ..codes import number_cells, sorted_distinct
 from ..corrections import Correction
 from ..data.rows import Block, Rows
-from ..influence import Influence, WhitenedRows
-from ..linalg import Array, gram_of, root_scaled
-from .base import Covariance, Dependence, Partition, Term, dof_of_squares, satterthwaite
+from ..influence import Influence
+from ..linalg import Array
+from .base import Covariance, Dependence, Partition, Term, dof_of_squares
 from .clusters import Cells, Clustered, cell_keys
+from .dof import satterthwaite
 from .independent import Independent, SingleRows
 
 _ROUNDING = 1e-10
@@ -76,19 +77,14 @@ class Crossed(Dependence):
     def _corrected(
         self, influence: Influence, partition: Partition, outer: Array, correction: Correction
     ) -> Array:
-        problem, power = influence.problem, correction.leverage_power
-        alone: Dependence
-        if isinstance(partition, Cells):
-            if power:
-                return partition.adjusted(influence, power).meat()
-            alone = Clustered(partition)
-        else:
-            if power:
-                return _adjusted_rows(influence, power)
-            alone = Independent(partition.n_units)
+        problem = influence.problem
+        alone = (
+            Clustered(partition) if isinstance(partition, Cells) else Independent(problem.rows.n)
+        )
         # R's sandwich counts each term's own clusters. For panels fixest is followed instead.
-        counted = self if problem.absorbed else alone
-        return outer * counted.meat_factor(problem, correction, len(problem.names))
+        if problem.absorbed and correction.counts_coefficients:
+            return outer * self.meat_factor(problem, correction, len(problem.names))
+        return alone.covariance(influence, [outer], correction).matrix
 
     def sampled_variance(self, variances: Sequence[Array]) -> Array:
         """No less than by any one clustering."""
@@ -122,13 +118,6 @@ def repaired(total: Array, one_way: Sequence[Array]) -> tuple[Array, bool]:
         return total, False
     largest = np.max([np.einsum("kj,kj->j", vectors, own @ vectors) for own in one_way], axis=0)
     return (vectors * np.where(negative, largest, values)) @ vectors.T, True
-
-
-def _adjusted_rows(influence: Influence, power: float) -> Array:
-    def statistic(rows: WhitenedRows) -> Array:
-        return gram_of(root_scaled(influence.adjusted(rows, power), rows.block.counts))
-
-    return influence.total(statistic)
 
 
 def _cells(rows: Rows, sizes: dict[int, int]) -> Cells:

@@ -33,7 +33,7 @@ _PERIODS_PER_COLUMN = 25_000  # from which allowing for the columns moves an sd 
 class ErrorModel(Protocol):
     """The errors as an AR(1). Both methods take whitened contrasts (m, r)."""
 
-    def rho(self, whitened: Array) -> Array: ...
+    def largest_rho(self, whitened: Array) -> float: ...
 
     def margins(self, whitened: Array) -> Margins: ...
 
@@ -41,8 +41,8 @@ class ErrorModel(Protocol):
 class SeriesErrors:
     """Rows in periods t and s have the correlation rho^|t - s|; rho is from the periods' means."""
 
-    def __init__(self, influence: Influence, length: int) -> None:
-        dummies, rows = _Dummies(influence, length), influence.problem.rows
+    def __init__(self, influence: Influence, length: int, has_dummies: bool = True) -> None:
+        dummies, rows = _Dummies(influence, length, has_dummies), influence.problem.rows
 
         def loads(own: WhitenedRows) -> Array:
             return np.hstack([own.loads, *more]) if (more := dummies(own)) else own.loads
@@ -77,8 +77,8 @@ class SeriesErrors:
         means = sums / sizes[:, None]
         self._series = Series(sums[:, :-1], _rho(means[:, :-1], means[:, -1:]), repeats)
 
-    def rho(self, whitened: Array) -> Array:
-        return np.full(len(whitened), self._series.rho)
+    def largest_rho(self, whitened: Array) -> float:
+        return self._series.rho
 
     def margins(self, whitened: Array) -> Margins:
         of_effects = self._series.design.shape[1] - whitened.shape[1]
@@ -91,12 +91,16 @@ def _rho(design: Array, errors: Array) -> float:
     return restricted_rho(errors if is_very_long else np.hstack([design, errors]))
 
 
+def rho_about_a_mean(series: Array) -> float:
+    return restricted_rho(np.column_stack([np.ones(len(series)), series]))
+
+
 class _Dummies:
     """The absorbed effects of a series, as further whitened columns."""
 
-    def __init__(self, influence: Influence, length: int) -> None:
+    def __init__(self, influence: Influence, length: int, is_wanted: bool) -> None:
         self._basis = None
-        if absorbed := influence.problem.absorbed:
+        if is_wanted and (absorbed := influence.problem.absorbed):
             n_levels = sum(absorbed.rows.groups.levels)
             try:
                 if n_levels * length > _MOST_DUMMY_VALUES:
@@ -134,7 +138,7 @@ class PanelErrors:
     def __init__(self, influence: Influence, length: int) -> None:
         self._length, self._count, problem = length, cosine_count(length), influence.problem
         waves = cosines(np.arange(length), length) if problem.absorbed else None
-        sizes = problem.rows.groups.levels
+        sizes, self._has_clusters = problem.rows.groups.levels, bool(problem.rows.n_clusters)
 
         def statistic(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
             assert block.periods is not None
@@ -164,19 +168,27 @@ class PanelErrors:
             total[1:] += waves.T @ grams.reshape(len(periods), -1)
         return total.reshape(-1, width, width)
 
-    def rho(self, whitened: Array) -> Array:
-        return np.array([self._rho_of(contrast) for contrast in unit_rows(whitened)])
+    def largest_rho(self, whitened: Array) -> float:
+        """The periods' sums of a contrast that the cosines hardly see hold no noise."""
+        whitened = unit_rows(whitened)
+        factor = margins_from(self._moments, whitened, self._count).factor
+        return max(map(self._rho_of, whitened[self._is_seen(factor)]), default=0.0)
+
+    def _is_seen(self, factor: Array) -> Array:
+        """Whether all the cosines together see at least what one would of an even contrast."""
+        return (factor > 0) & (factor < self._count)
 
     def _rho_of(self, contrast: Array) -> float:
         if (key := contrast.round(12).tobytes()) not in self._rhos:
-            rows = np.column_stack([np.ones(self._length), self._scores @ contrast])
-            self._rhos[key] = restricted_rho(rows)
+            self._rhos[key] = rho_about_a_mean(self._scores @ contrast)
         return self._rhos[key]
 
     def margins(self, whitened: Array) -> Margins:
         factor, dof = margins_from(self._moments, whitened, self._count)
-        in_time = [factor_of_a_mean(self._length, rho) for rho in self.rho(whitened)]
-        return Margins(factor * in_time, dof)
+        is_seen = self._is_seen(factor) if self._has_clusters else factor > 0
+        in_time = [factor_of_a_mean(self._length, self._rho_of(c)) for c in whitened[is_seen]]
+        factor[is_seen] *= in_time
+        return Margins(np.where(is_seen, factor, 0.0), np.where(is_seen, dof, np.nan))
 
     def _moments(self, contrast: Array) -> tuple[float, Array]:
         """The moments a'a and G (nu, nu)."""

@@ -9,19 +9,29 @@ The second form cancels as h nears one, so such heavy rows, of which there are a
 are kept and paired explicitly.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..corrections import leverage_factor
+from ..corrections import SMALL_SAMPLE, Correction, leverage_factor
 from ..data.rows import Block, add
 from ..influence import Influence, WhitenedRows
-from ..linalg import Array, gram_of, pair_products, root_scaled, squares
-from .base import Dependence, Partition, Term, UnitScores, UnitTotals, satterthwaite
+from ..linalg import Array, gram_of, pair_products, root_scaled, scaled, squares
+from .base import Covariance, Dependence, Partition, Term, UnitScores, UnitTotals
 from .cluster_adjustment import adjust_rows
-
-MOST_TABULATED_COEFFICIENTS = 30
+from .dof import (
+    MOST_TABULATED_COLUMNS,
+    BoundSums,
+    Dof,
+    DofBound,
+    DofTable,
+    UnitRows,
+    is_cheap_to_tabulate,
+    is_tabulated_for,
+    satterthwaite,
+)
 
 _HEAVY_LEVERAGE = 0.9
 _WORKING_VALUES = 2**22
@@ -73,7 +83,6 @@ class Independent(Dependence):
     unit_name = "rows"
     description = "independent rows"
     is_declared = False
-    adjusts_rows = True
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -82,38 +91,63 @@ class Independent(Dependence):
     def degrees_factor(self, n: int, n_coefficients: int) -> float:
         return n / (n - n_coefficients)
 
-    def dof(self, influence: Influence, whitened: Array) -> Array:
-        if influence.problem.absorbed:
-            return adjust_rows(influence).degrees_of_freedom(whitened)
-        return _row_dof(influence, whitened)
+    def covariance(
+        self, influence: Influence, outers: Sequence[Array], correction: Correction
+    ) -> Covariance:
+        if power := correction.leverage_power:
+            outers = [_adjusted_sums(influence, power)[0]]
+        return super().covariance(influence, outers, correction)
 
-    def wishart_dof(self, influence: Influence, whitened: Array) -> float:
-        return adjust_rows(influence).wishart_dof(whitened)
+    def dof(self, influence: Influence, outers: Sequence[Array], correction: Correction) -> Dof:
+        if correction.bounds_dof:
+            return _dof_bound(influence)
+        has_effects = influence.problem.absorbed and not influence.is_plain
+        return adjust_rows(influence) if has_effects else _RowDof(influence)
 
-    def dof_table(self, influence: Influence) -> "DofTable | None":
-        is_small = len(influence.problem.names) <= MOST_TABULATED_COEFFICIENTS
-        return _tabulate(influence) if is_small else None
+
+def _adjusted_sums(influence: Influence, power: float) -> tuple[Array, BoundSums]:
+    """The meat of HC2 or HC3, and in the same pass what bounds the dof."""
+
+    def statistic(rows: WhitenedRows) -> tuple[Array, BoundSums]:
+        block, factor = rows.block, leverage_factor(influence.leverage(rows), power)
+        adjusted = scaled(rows.loads, factor)
+        loads = rows.loads if factor.all() else scaled(rows.loads, factor > 0)
+        units = UnitRows(block.start + np.arange(len(block)), loads, adjusted)
+        meat = gram_of(scaled(adjusted, root_scaled(rows.errors, block.counts)))
+        return meat, BoundSums.from_units(units, rows.leverage, block.counts)
+
+    return influence.kept(("rows", power, influence.is_plain), lambda: influence.total(statistic))
+
+
+def _dof_bound(influence: Influence) -> DofBound:
+    return _adjusted_sums(influence, SMALL_SAMPLE.leverage_power)[1].bound(1)
 
 
 @dataclass(frozen=True)
-class DofTable:
-    """Fourth moments of the rows, from which any contrast's degrees of freedom follow."""
+class _RowDof(Dof):
+    """Exact, where H is that of the whitened rows alone."""
 
-    trace: Array  # (p,), with p = r (r + 1) / 2 pairs of columns
-    diagonal: Array  # (p, p)
-    spread: Array  # (p, p)
-    heavy: Array  # (heavy rows, r + 1)
+    influence: Influence
 
-    def __call__(self, whitened: Array) -> Array:
-        step = max(1, _WORKING_VALUES // len(self.trace))
-        parts = [self._of(whitened[i : i + step]) for i in range(0, len(whitened), step)]
-        return np.concatenate(parts)
+    def each(self, whitened: Array) -> Array:
+        if is_tabulated_for(whitened):
+            return _tabulate(self.influence).each(whitened)
+        size, (count, rank) = self.influence.problem.rows.size, whitened.shape
+        n_pairs = rank * (rank + 1) // 2
+        explicit = size * (rank + count) < count * n_pairs
+        step = max(1, _WORKING_VALUES // (size if explicit else max(n_pairs, _TILE)))
+        parts = (whitened[first : first + step] for first in range(0, count, step))
+        return np.concatenate([_direct(self.influence, part, explicit) for part in parts])
 
-    def _of(self, whitened: Array) -> Array:
-        pairs = pair_products(whitened)
-        diagonal = np.einsum("jm,jm->j", pairs @ self.diagonal, pairs)
-        light = _Traces(pairs @ self.trace, diagonal, pairs @ self.spread, [self.heavy])
-        return _from_traces(whitened, light)
+    def joint(self, whitened: Array) -> float:
+        return adjust_rows(self.influence).joint(whitened)
+
+    def summary(self) -> DofTable | DofBound:
+        rows, rank = self.influence.problem.rows, self.influence.solution.bread_root.shape[1]
+        is_needed = not rows.in_memory and rank <= MOST_TABULATED_COLUMNS
+        if is_needed or is_cheap_to_tabulate(rows.size, rank, rank):
+            return _tabulate(self.influence)
+        return _dof_bound(self.influence).summary()
 
 
 class _Traces(NamedTuple):
@@ -144,22 +178,17 @@ def _tabulate(influence: Influence) -> DofTable:
 
     sums = influence.total(statistic)
     assert sums.spread is not None
-    return DofTable(sums.trace, sums.diagonal, sums.spread, np.vstack(sums.heavy))
+    return row_table(sums.trace, sums.diagonal, sums.spread, np.vstack(sums.heavy))
 
 
-def _row_dof(influence: Influence, whitened: Array) -> Array:
-    """Degrees of freedom of whitened contrasts (m, r), by the cheapest exact route."""
-    problem, (count, rank) = influence.problem, whitened.shape
-    n_pairs = rank * (rank + 1) // 2
-    if count > 2 * n_pairs and rank <= MOST_TABULATED_COEFFICIENTS:
-        return _tabulate(influence)(whitened)
-    explicit = problem.rows.size * (rank + count) < count * n_pairs
-    step = max(1, _WORKING_VALUES // (problem.rows.size if explicit else max(n_pairs, _TILE)))
-    parts = [
-        _direct(influence, whitened[first : first + step], explicit)
-        for first in range(0, count, step)
-    ]
-    return np.concatenate(parts)
+def row_table(trace: Array, diagonal: Array, spread: Array, heavy: Array) -> DofTable:
+    """From the light rows' `_Traces` for each pair of columns, and the heavy rows."""
+    rows, counts = heavy[:, :-1], heavy[:, -1]
+    leverage, pairs, hat = squares(rows), pair_products(rows), (rows @ rows.T) ** 2
+    loads = scaled(pairs, counts * leverage_factor(leverage, 1.0))
+    np.fill_diagonal(hat, ((1 - leverage) ** 2 + (counts - 1) * leverage**2) / counts)
+    square = diagonal + spread @ spread.T + loads.T @ (hat @ loads + 2 * pairs @ spread)
+    return DofTable(trace + (1 - leverage) @ loads, square)
 
 
 def _direct(influence: Influence, whitened: Array, explicit: bool) -> Array:

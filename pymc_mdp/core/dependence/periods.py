@@ -12,18 +12,19 @@ instead, with normal margins. For a panel the periods' sums are Driscoll and Kra
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 
-from ...support.messages import Finding
+from ...support.messages import Finding, listing
 from ..codes import GroupSums
-from ..corrections import COSINES, HC0, UNCORRECTED, Correction
+from ..corrections import COSINES, HC0, SMALL_SAMPLE, Correction
 from ..data.rows import Block, Rows
-from ..influence import Influence
-from ..linalg import Array, scaled
+from ..influence import Influence, WhitenedRows
+from ..linalg import Array, scaled, squares
 from .autoregression import (
     LARGEST_RHO,
     CosineSums,
@@ -32,12 +33,14 @@ from .autoregression import (
     cosine_sums,
 )
 from .base import Covariance, Dependence, FittedMean, Partition, Term, UnitTotals, unit_rows
-from .clusters import Cells
-from .error_models import ErrorModel, PanelErrors, SeriesErrors
+from .clusters import Cells, Clustered
+from .dof import CommonDof, Dof, satterthwaite
+from .error_models import ErrorModel, PanelErrors, SeriesErrors, rho_about_a_mean
 from .of_draws import SampledSeries
 
 _FEWEST_PERIODS, _FEW_PERIODS = 3, 20
 _ROWS_OF_A_PANEL = 1.5  # in the average period; with fewer it is a series with some repeats
+_FEW_WINDOWS = 6  # below which a t would be a quarter wider than the normal
 _UNIT_ROOT = Finding(
     "near a unit root",
     f"The errors' autocorrelation is {LARGEST_RHO} or more, so the series may have a "
@@ -154,7 +157,42 @@ class NeweyWest(_InTime):
                 f"correction={asked.name!r} does not work with lags, which takes 'hc0' or 'hc1'. "
                 "For intervals that allow for a short series, give time alone."
             )
-        return HC0 if asked is UNCORRECTED else asked
+        return asked.or_else(HC0)
+
+    def findings(self, influence: Influence) -> Iterator[Finding]:
+        yield from super().findings(influence)
+        if self.n_units < _FEW_PERIODS or not influence.problem.names:
+            return
+        n_windows, rho = self._windows_and_rho(influence)
+        if (is_carried_by_few := n_windows < _FEW_WINDOWS).any():
+            yield Finding(
+                "few periods",
+                "Few periods carry the estimate of "
+                f"{listing(compress(influence.problem.names, is_carried_by_few))}, so with lags "
+                "its interval is too narrow.",
+                "Give time without lags; for a panel, with its units as cluster=.",
+            )
+        if (rho[~is_carried_by_few] if self.is_panel else rho).max(initial=0) >= LARGEST_RHO:
+            yield _UNIT_ROOT
+
+    def _windows_and_rho(self, influence: Influence) -> tuple[Array, Array]:
+        """(K,) each: how many disjoint windows share a coefficient's squared loads, and rho."""
+        whitened = unit_rows(influence.whitened())
+
+        def statistic(rows: WhitenedRows) -> GroupSums:
+            loads = rows.loads @ whitened.T
+            both = np.hstack([loads**2, scaled(loads, rows.errors)]) if self.is_panel else loads**2
+            return self._windows.square_sums(rows.block, both)
+
+        squared, scores = np.hsplit(influence.total(statistic).dense(), [len(whitened)])
+        windows = self._windows.mapped(squared)
+        n_windows = satterthwaite(windows.sum(axis=0), squares(windows.T)) / (
+            self._windows.lags + 1
+        )
+        if self.is_panel:
+            return n_windows, np.array([rho_about_a_mean(series) for series in scores.T])
+        errors = SeriesErrors(influence, self.n_units, has_dummies=False)
+        return n_windows, np.array([errors.largest_rho(whitened)])
 
     @property
     def common_dof(self) -> float:
@@ -164,12 +202,16 @@ class NeweyWest(_InTime):
 
 
 class Serial(_InTime):
-    """With clusters as well, their own covariance is added."""
+    """With clusters as well, their own covariance is added; by default that is CR2.
+
+    A contrast that belongs to a few periods has no spread over time, so takes theirs alone.
+    """
 
     varies_by_unit = False
 
     def __init__(self, rows: Rows, clusters: Cells | None) -> None:
         super().__init__(rows)
+        self._clustered = Clustered(clusters) if clusters else None
         self._terms = [Term(1, (Cosines if self.is_panel else _CosinesOfASeries)(self.n_units))]
         if clusters:
             self.n_clusters = clusters.n_units
@@ -185,15 +227,15 @@ class Serial(_InTime):
 
     @property
     def rank(self) -> int:
-        return cosine_count(self.n_units)
+        return max(cosine_count(self.n_units), self.n_clusters - 1)
 
     def correction(self, asked: Correction) -> Correction:
-        if asked not in (UNCORRECTED, COSINES):
+        if asked.or_else(COSINES).name != COSINES.name:
             raise ValueError(
                 f"correction={asked.name!r} does not work with time, which has a small-sample "
                 "correction of its own. Leave correction out, or give lags= with 'hc0' or 'hc1'."
             )
-        return COSINES
+        return asked.or_else(COSINES)
 
     def covariance(
         self, influence: Influence, outers: Sequence[Array], correction: Correction
@@ -202,12 +244,24 @@ class Serial(_InTime):
             plain = np.vecdot(whitened @ outers[0], whitened)
             return (self._margins(influence, whitened).factor - 1) * plain
 
-        return Covariance(self.signed_sum(outers), (), excess if correction.is_student else None)
+        matrix = outers[0] + self._clustered_matrix(influence, outers, correction)
+        return Covariance(matrix, (), excess if correction.is_student else None)
 
-    def dof(self, influence: Influence, whitened: Array) -> Array:
-        """The cosines see nothing of a single period's own coefficient; only clusters can."""
-        dof = self._margins(influence, whitened).dof
-        return np.where(np.isnan(dof), max(self.n_clusters - 1, 1), dof)
+    def dof(self, influence: Influence, outers: Sequence[Array], correction: Correction) -> Dof:
+        clustered: Dof = CommonDof(max(self.n_clusters - 1, 1))
+        if self._clustered and correction.is_automatic:
+            clustered = self._clustered.dof(influence, outers[1:], _as_small_sample(correction))
+        matrices = outers[0], self._clustered_matrix(influence, outers, correction)
+        margins = partial(self._margins, influence)
+        return _SerialDof(margins, clustered, matrices if correction.is_automatic else None)
+
+    def _clustered_matrix(
+        self, influence: Influence, outers: Sequence[Array], correction: Correction
+    ) -> Array:
+        if self._clustered and correction.is_automatic:
+            small_sample = _as_small_sample(correction)
+            return self._clustered.covariance(influence, outers[1:], small_sample).matrix
+        return outers[1] if self._clustered else np.zeros_like(outers[0])
 
     def _margins(self, influence: Influence, whitened: Array) -> Margins:
         whitened = unit_rows(whitened)
@@ -224,7 +278,7 @@ class Serial(_InTime):
         yield from super().findings(influence)
         if self.n_units < _FEW_PERIODS or not influence.problem.names:
             return
-        if self._error_model(influence).rho(influence.whitened()).max() >= LARGEST_RHO:
+        if self._error_model(influence).largest_rho(influence.whitened()) >= LARGEST_RHO:
             yield _UNIT_ROOT
 
     def for_draws(self, block: Block, mean: Callable[[], FittedMean | None]) -> Dependence:
@@ -236,3 +290,28 @@ class Serial(_InTime):
         if self.is_panel:
             return SampledSeries(self, found, _UNIT_ROOT, periods, fitted)
         return SampledSeries(self, found, _UNIT_ROOT, None, fitted and fitted.by_group(periods))
+
+
+def _as_small_sample(correction: Correction) -> Correction:
+    return replace(SMALL_SAMPLE, is_plain=correction.is_plain, bounds_dof=correction.bounds_dof)
+
+
+@dataclass(frozen=True)
+class _SerialDof(Dof):
+    """Welch's, V^2 / (V_t^2 / dof_t + V_c^2 / dof_c), given both covariances; else the cosines'."""
+
+    margins: Callable[[Array], Margins]
+    clustered: Dof
+    matrices: tuple[Array, Array] | None  # (r, r): of the cosines, and of the clusters
+
+    def each(self, whitened: Array) -> Array:
+        (factor, dof), clustered_dof = self.margins(whitened), self.clustered.each(whitened)
+        if self.matrices and self.matrices[1].any():
+            serial, clustered = (np.vecdot(whitened @ part, whitened) for part in self.matrices)
+            share = factor * serial / np.maximum(factor * serial + clustered, 1e-300)
+            dof = 1 / (share**2 / dof + (1 - share) ** 2 / clustered_dof)
+        return np.where(np.isnan(dof), clustered_dof, dof)
+
+    def joint(self, whitened: Array) -> float:
+        is_unseen = np.isnan(self.margins(whitened).dof)
+        return self.clustered.joint(whitened) if is_unseen.all() else super().joint(whitened)

@@ -7,9 +7,12 @@ With psi_g the sum of the influences in unit g, and n_h units in stratum h,
 with f_h = n_h / (n_h - 1), and a Student t on (units - strata) degrees of freedom. A unit with no
 fitted row has psi = 0, and still counts. A stratum of one unit is centred on the grand mean, which
 is zero, and has f = 1.
+
+By default each contrast has its own degrees of freedom instead. With s_h the sum over stratum h of
+the squares of the rows' weighted loads on it, they are (sum s)^2 / sum [s_h^2 / (n_h - 1)].
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,13 +20,15 @@ import numpy as np
 from scipy import sparse
 
 from ...support.messages import Finding
-from ..corrections import SURVEY, UNCORRECTED, Correction
+from ..corrections import SURVEY, Correction
+from ..data.batches import compacted_total
 from ..data.rows import Block, Rows
 from ..influence import Influence
-from ..linalg import Array, scaled
+from ..linalg import Array, gram_of, root_scaled, scaled
 from ..random_weights import UnitWeights
 from .base import Dependence, FittedMean, Partition, Term, UnitScores
 from .clusters import Cells
+from .dof import Dof, DofBound, UnitRows
 from .independent import SingleRows
 from .of_draws import SampledStrata
 
@@ -120,12 +125,31 @@ class Stratified(Dependence):
         return float(self.rank)
 
     def correction(self, asked: Correction) -> Correction:
-        if asked not in (UNCORRECTED, SURVEY):
+        if asked.or_else(SURVEY).name != SURVEY.name:
             raise ValueError(
                 f"correction={asked.name!r} does not work with strata, for which the design sets "
                 "the variance and its degrees of freedom. Leave correction out."
             )
-        return SURVEY
+        return asked.or_else(SURVEY)
+
+    def dof(self, influence: Influence, outers: Sequence[Array], correction: Correction) -> Dof:
+        if not correction.is_automatic:
+            return super().dof(influence, outers, correction)
+
+        def statistic(block: Block) -> tuple[Array, Array]:
+            assert block.strata is not None
+            weights = block.total_weights  # a family's hold its variances, which the loads have
+            if weights is not None and block.variances is not None:
+                weights = weights / block.variances
+            return block.strata, root_scaled(influence.of(block).loads, weights)
+
+        strata, rows = compacted_total(influence.problem.rows, statistic, len(self._sizes))
+        order = np.argsort(strata, kind="stable")
+        strata, rows, rank = strata[order], rows[order], rows.shape[1]
+        per_dof = root_scaled(rows, 1 / np.maximum(self._sizes - 1, 1)[strata])
+        return DofBound(
+            gram_of(rows), np.zeros((rank, rank)), rank, UnitRows(strata, rows, per_dof)
+        )
 
     def random_weights(
         self, rng: np.random.Generator, size: int, picks: Array | None

@@ -17,6 +17,7 @@ import numpy as np
 from ..data.batches import Batch, Grouped
 from ..data.rows import add
 from ..linalg import Array, gram_of, squares
+from .dof import DofTable, as_pairs
 
 _HELD_VALUES = 2**23
 
@@ -103,6 +104,36 @@ class DenselyLinked:
             if gram is not None:
                 square += 2 * np.einsum("mgk,mgk->m", right @ gram, right)
         return trace, square
+
+    def table(self) -> DofTable:
+        """The same two traces, as polynomials in the contrast."""
+        rank, width = self.adjusted.shape[1], self.outer.shape[1]
+        n_pairs = rank * (rank + 1) // 2
+        trace, square = np.zeros(n_pairs), np.zeros((n_pairs, n_pairs))
+        light, parts = np.zeros((rank * width, rank * width)), []
+        for units, whole, dense in self._loaded(np.eye(rank), _products):
+            with_itself, is_heavy = (
+                as_pairs(dense @ self._times_inner(dense).mT),
+                self.is_heavy[units],
+            )
+            diagonal = as_pairs(whole) - with_itself
+            trace += diagonal.sum(axis=0)
+            square += gram_of(diagonal) - gram_of(with_itself[~is_heavy])
+            light += gram_of(dense[~is_heavy].reshape(-1, rank * width))
+            parts.append(dense[is_heavy])
+        heavy = np.concatenate(parts)
+
+        def moment(gram: Array) -> Array:
+            """(p, k, k): the sum of L_g'L_g C, from the Gram matrix of the flat L_g."""
+            by_pair = as_pairs(gram.reshape(rank, width, rank, width).transpose(1, 3, 0, 2))
+            return self._times_inner(by_pair.transpose(2, 0, 1))
+
+        if not self.is_heavy.all():
+            both = moment(light + 2 * gram_of(heavy.reshape(-1, rank * width)))
+            square += np.tensordot(both, moment(light), ((1, 2), (2, 1)))
+        for k, dense in enumerate(self._times_inner(heavy)):
+            square += 2 * gram_of(as_pairs(dense @ heavy[:k].mT))
+        return DofTable(trace, square)
 
     def trace_matrix(self, whitened: Array) -> Array:
         """(q, q): tr G_ab, for contrasts (q, r)."""

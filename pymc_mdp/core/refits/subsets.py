@@ -139,7 +139,8 @@ class SubsetFits:
         if self._adjusts_clusters:
             return self._adjusted_variance(solved)
         power, partitions = self.correction.leverage_power, [p for _, p in self.dependence.terms]
-        of_effects = self.problem.effect_leverage() if power else lambda block: 0.0
+        has_effects = power and not self.correction.is_plain
+        of_effects = self.problem.effect_leverage() if has_effects else lambda block: 0.0
 
         def statistic(block: Block) -> tuple[object, ...]:
             scores = Scores.of(block, self.problem.centring, solved.centred_beta)
@@ -157,7 +158,7 @@ class SubsetFits:
 
     @property
     def _adjusts_clusters(self) -> bool:
-        return bool(self.correction.leverage_power) and not self.dependence.adjusts_rows
+        return bool(self.correction.leverage_power) and self.dependence.is_declared
 
     @cached_property
     def _cluster_roots(self) -> list[Array] | None:
@@ -167,7 +168,8 @@ class SubsetFits:
         """
         problem, block = self.problem, self.problem.rows.whole()
         is_weighted_cr2 = block.weights is not None and self.correction.leverage_power != 1
-        if problem.absorbed or is_weighted_cr2 or len(self.dependence.terms) > 1:
+        needs_rows = (problem.absorbed or is_weighted_cr2) and not self.correction.is_plain
+        if needs_rows or len(self.dependence.terms) > 1:
             return None
         rows = root_scaled(problem.centring.rows(block), block.total_weights)
         clusters = Grouped(self.dependence.terms[0].partition.codes(block))
@@ -203,7 +205,7 @@ class SubsetFits:
         position = int(np.searchsorted(columns, self.target))
         rss = fit.meat.rss + alpha * penalty
         sd = fit.posterior.moments(np.eye(1, len(columns), position))[1].item()
-        return fit.beta[position], sd, rss, fit.is_repaired
+        return fit.beta[position], sd, rss, fit.real.is_repaired
 
 
 def _inverses(grams: Array) -> tuple[Array, Array]:

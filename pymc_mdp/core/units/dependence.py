@@ -17,9 +17,10 @@ import numpy as np
 
 from ...support.messages import Finding
 from ..dependence.autoregression import Margins
-from ..dependence.base import Partition, Term, dof_of_squares, satterthwaite
+from ..dependence.base import Partition, Term, dof_of_squares
 from ..dependence.clusters import Cells
 from ..dependence.crossed import _cells
+from ..dependence.dof import satterthwaite
 from ..dependence.independent import SingleRows
 from ..linalg import Array
 from ..random_weights import unit_weights
