@@ -14,7 +14,6 @@ from . import (
     panels,
     report,
     robustify,
-    runners,
     workloads,
 )
 from .data import Problem
@@ -59,12 +58,6 @@ def loops_table(rounds: int, draws: int = 4000) -> str:
     return markdown("Against loops of statsmodels fits", ["work", "pymc_mdp", "loop"], rows)
 
 
-def dummies_table(rounds: int) -> str:
-    ours, limit = in_new_process(workloads.many_dummies, rounds)
-    row = ["1,000 dummies, 20,000 rows, 200 clusters", duration(ours), f"{ours / limit:.1f}"]
-    return markdown("Many dummies", ["work", "pymc_mdp", f"ours over {runners.LIMIT}"], [row])
-
-
 def large_table() -> str:
     wide, tall, rows = Problem(200, 5000), Problem(1_000_000, 10), []
     for problem, method in ((wide, "sandwich"), (tall, "polya"), (tall, "dirichlet")):
@@ -98,7 +91,6 @@ TABLES: dict[str, Callable[[Size], str]] = {
     "panels": lambda size: panels.table(size.rows, size.rounds, growth_from=size.rows),
     "time": lambda size: dependence.table(size.rows, 3 * size.rounds),
     "answers": lambda size: answers.table(size.rows, 2 * size.rounds),
-    "dummies": lambda size: dummies_table(size.rounds),
     "loops": lambda size: loops_table(size.rounds),
     "robustify": lambda size: robustify.table(4000, size.rows // 50),
     "memory": lambda size: linear.memory_table(HEADLINE[:2]),

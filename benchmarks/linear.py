@@ -6,22 +6,23 @@ from . import runners
 from .data import Problem
 from .measure import in_new_process
 from .report import duration, lead, markdown
-from .runners import LIMIT, OURS
+from .runners import OURS
 
 
 def timed(door: str, problems: list[Problem], rounds: int) -> pd.DataFrame:
     """Seconds, by rows and covariates, with a column for each tool."""
-    found = {(own.n, own.p): in_new_process(runners.times, door, own, rounds) for own in problems}
+    found = {
+        (size.n, size.p): in_new_process(runners.times, door, size, rounds) for size in problems
+    }
     return pd.DataFrame(found).T.rename_axis(["n", "p"])
 
 
 def time_table(door: str, seconds: pd.DataFrame) -> str:
-    peers, lines = seconds.columns.drop([OURS, LIMIT]), []
+    peers, lines = seconds.columns.drop(OURS), []
     for (n, p), row in seconds.iterrows():
         leads = (row[peers] / row[OURS]).map(lead, na_action="ignore").fillna("")
-        over_limit = f"{row[OURS] / row[LIMIT]:,.1f}"
-        lines.append([f"{n:,}", f"{p:,}", duration(row[OURS]), *leads, over_limit])
-    header = ["rows", "covariates", OURS, *peers, f"ours over {LIMIT}"]
+        lines.append([f"{n:,}", f"{p:,}", duration(row[OURS]), *leads])
+    header = ["rows", "covariates", OURS, *peers]
     return markdown(f"{door.capitalize()}: our time, and each peer's over it", header, lines)
 
 

@@ -13,7 +13,7 @@ from .measure import in_turns, with_peak_memory
 
 # Preparing the input in the form that a tool wants is not timed. A fit gives (estimates, errors).
 Fit = Callable[[], tuple[np.ndarray, np.ndarray]]
-OURS, LIMIT = "pymc_mdp", "two Gram products"
+OURS = "pymc_mdp"
 
 
 def ours(*data: object, **options: object) -> Fit:
@@ -111,9 +111,7 @@ def times(door: str, problem: Problem, rounds: int) -> dict[str, float]:
     is_long = door == "formula" and X.size > 10**7  # a round then takes half a minute
     if X.size < 10**5:  # the shortest fits vary most
         rounds *= 3
-    elif X.size > 10**7:  # a turn has only two calls
-        rounds *= 10
-    return in_turns(fits | {LIMIT: lambda: (X.T @ X, X.T @ X)}, 1 if is_long else rounds)
+    return in_turns(fits, 1 if is_long else rounds)
 
 
 def megabytes(door: str, tool: str, problem: Problem) -> float:

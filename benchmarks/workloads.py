@@ -8,7 +8,7 @@ import statsmodels.api as sm
 
 import pymc_mdp as mdp
 
-from .data import Problem, as_formula
+from .data import Problem
 from .measure import in_turns, seconds, with_peak_memory
 
 GROWTH = ("default", "many duplicate rows", "100,000 clusters", "small_sample")
@@ -90,19 +90,6 @@ def vibration_study() -> tuple[float, float, int]:
 def all_subsets(adjusters: int) -> float:
     idata = mdp.fit(*Problem(10_000, adjusters + 1).make())
     return seconds(lambda: mdp.vibration(idata, "x0", "all", progressbar=False))
-
-
-def many_dummies(rounds: int) -> tuple[float, float]:
-    """Seconds for the fit, and for two Gram products of its design."""
-    (formula, data), rng = as_formula(*Problem(20_000, 3).make()), np.random.default_rng(1)
-    data = data.assign(g=rng.integers(1000, size=len(data)), site=rng.integers(200, size=len(data)))
-
-    def fit() -> object:
-        return mdp.fit(f"{formula} + C(g)", data, cluster="site")
-
-    X = fit()["constant_data"]["X"].values
-    own, limit = in_turns({"ours": fit, "limit": lambda: (X.T @ X, X.T @ X)}, rounds).values()
-    return own, limit
 
 
 def nuts(problem: Problem) -> float:
