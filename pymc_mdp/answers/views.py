@@ -33,7 +33,6 @@ from .intervals import Estimates, coefficient_table, combination_estimates
 from .predict import prediction_table
 
 RATIOS = {"bernoulli": "odds ratio", "poisson": "rate ratio"}
-_MOST_LEVELS = 120
 _FAMILIES = {
     "gaussian": ("Linear", "identity"),
     "bernoulli": ("Logistic", "logit"),
@@ -64,7 +63,7 @@ class View(ABC):
     """K labelled quantities, their joint uncertainty, and the facts of the analysis."""
 
     are_coefficients = True  # of a model, so that other models' can be matched to them
-    has_latents = False  # such as group effects, which are many and seldom wanted
+    is_widened = False  # whether they are all of a sampled model's parameters, calibrated
     regression: Result | None = None  # a fit on columns, against which others can be checked
 
     def __init__(self, idata: InferenceData) -> None:
@@ -141,12 +140,6 @@ class FitView(View):
     def summary(self, prob: float) -> pd.DataFrame:
         table = self.estimates(prob).join(self._ols(self.labels, Ols.coefficients))
         self.warn_of_prior_only(table.index)
-        # As plain lists, which any file can hold. pandas copies them at each step, so none is long.
-        table.attrs["factors"] = {
-            term: [*factor]
-            for term, factor in self.factors.items()
-            if len(factor.levels) <= _MOST_LEVELS
-        }
         return table.rename_axis(columns=self.result.event)
 
     def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
@@ -242,7 +235,7 @@ def _combined(values: Array, weights: Array) -> Array:
 class ModelView(DrawsView):
     """Of `robustify` and `sample`."""
 
-    has_latents = True
+    is_widened = True
 
     def __init__(self, idata: InferenceData) -> None:
         super().__init__(idata)
@@ -303,6 +296,8 @@ class ModelView(DrawsView):
         return {label: ours for label, ours in pairs.items() if claims[ours] == 1}
 
     def parameters(self) -> InferenceData:
+        if not self.method:  # only `sample` keeps the Deterministics that have a value for each row
+            return self.idata
         return make_container(self.result.groups | {"posterior": self.result.posterior})
 
     def with_origin(self) -> dict[str, InferenceData]:

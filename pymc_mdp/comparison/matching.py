@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from ..answers.intervals import Estimates, coefficient_table
+from ..answers.views import find_view
 from ..core.linalg import Array
-from ..results.container import InferenceData, groups_of, is_container, made_by, require_dims
+from ..results.container import InferenceData, groups_of, is_container, require_dims
 from ..results.result import Result
 from ..results.robustified import SAMPLE_DIMS, entry_labels
 from ..sampled.bambi_model import BambiModel, is_bambi_model
@@ -432,6 +433,9 @@ class Candidate:
         if "posterior" not in self.groups:
             raise ValueError(f"{name!r} has no posterior group. Pass the result of pm.sample.")
         require_dims(self.groups["posterior"], *SAMPLE_DIMS)
+        self.view = find_view(self.idata)
+        self.is_fit = bool(self.view and self.view.regression)
+        self.is_widened = bool(self.view and self.view.is_widened)
         if is_pair and self.is_fit:
             raise ValueError(
                 f"{name!r} needs the model's own draws, as in (model, model.fit()). A result of "
@@ -443,14 +447,6 @@ class Candidate:
             from ..sampled import graph  # loads PyMC
 
             self.graph = graph.SampledModel(model, self.groups)
-
-    @property
-    def is_fit(self) -> bool:
-        return made_by(self.groups) == "fit"
-
-    @property
-    def is_widened(self) -> bool:
-        return made_by(self.groups) in ("robustify", "sample")
 
     def idle_variables(self) -> set[str]:
         """Those that the model shows to have no part in its mean."""

@@ -211,8 +211,8 @@ def _ratios(ax: Axes, table: pd.DataFrame) -> None:
     ax.set_yticks(heights, [wrapped(label, 2.4, size, 3) for label in table.index], size=size)
     ax.set_xlabel("Robust sd over the model's")
     ax.set_title("Is the model overconfident?", fontsize="medium")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="best", fontsize="small")
+    if ax.get_legend_handles_labels()[0]:  # the largest ratios are at the top
+        ax.legend(loc="lower right", fontsize="small")
 
 
 def _influences(ax: Axes, influence: pd.DataFrame, has_failed: Array) -> None:

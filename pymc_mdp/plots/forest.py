@@ -128,12 +128,10 @@ def plot_forest(
 
 
 def _models_forest(matched: Matched, coefs: str | Sequence[str] | None, prob: float) -> Figure:
-    views = {
-        name: view for name, model in matched.models.items() if (view := find_view(model.idata))
-    }
+    views = {name: model.view for name, model in matched.models.items() if model.view}
     fits = [view.regression for view in views.values() if view.regression]
     is_chosen = coefs is not None
-    if coefs is None and any(view.has_latents for view in views.values()):
+    if coefs is None and any(view.is_widened for view in views.values()):
         coefs = _smallest_variables(matched.labels)
     terms = _known_terms(fits)
     chosen = _chosen(coefs, matched.labels, terms)
