@@ -102,8 +102,3 @@ def map_in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Itera
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def at_once(*tasks: Callable[[], Any]) -> list[Any]:
-    """The results of different tasks, each on a thread."""
-    return list(map_in_order(lambda task: task(), tasks))

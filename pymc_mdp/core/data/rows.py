@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -17,9 +16,8 @@ from ..linalg import Array
 Total = TypeVar("Total")
 
 _CACHED_VALUES = 2**18
-_BLOCKS_PER_TASK, _TASK_ROWS = 4, 2**16
-_FEWEST_TASKS = 15  # with fewer, one thread waits long for the last
-_WIDTH_FOR_SHORT_BLOCKS, _WIDTH_FOR_BLAS_THREADS = 160, 400
+_FEWEST_BLOCK_ROWS = 2048
+_WIDTH_FOR_BLAS_THREADS = 400
 
 
 @dataclass(frozen=True)
@@ -131,17 +129,9 @@ def add(left: Any, right: Any) -> Any:
     return left + right
 
 
-def cached_rows(width: int, size: int = 0) -> int:
-    """Rows in a block that stays in the processor's cache, of `size` in all.
-
-    Few long blocks spare threads the wait for each other, once there are enough to share.
-    """
-    if width > _WIDTH_FOR_BLAS_THREADS:
-        return 2048
-    if width >= _WIDTH_FOR_SHORT_BLOCKS:
-        return 1536
-    values = _CACHED_VALUES * (2 if size * width >= 16 * _CACHED_VALUES else 1)
-    return min(values // (width + 2) // 512, max(32, size // 2**13)) * 512
+def cached_rows(width: int) -> int:
+    """Rows in a block that stays in the processor's cache."""
+    return max(_FEWEST_BLOCK_ROWS, _CACHED_VALUES // (width + 2))
 
 
 def own_threads(width: int) -> AbstractContextManager[object]:
@@ -152,14 +142,6 @@ def own_threads(width: int) -> AbstractContextManager[object]:
 def serial_total(statistic: Callable[[Block], Total], rows: Block, block_rows: int) -> Total:
     starts = range(0, len(rows), block_rows)
     return reduce(add, (statistic(rows.part(first, first + block_rows)) for first in starts))
-
-
-def _task_starts(size: int, block_rows: int) -> list[int]:
-    """A task is a few blocks, and towards the end just one, so that the threads finish together."""
-    most_rows = min(_TASK_ROWS, size // _FEWEST_TASKS)
-    span = block_rows * max(1, min(_BLOCKS_PER_TASK, most_rows // block_rows))
-    tail = (size // span - 1) * span
-    return [*range(0, tail, span), *range(tail, size, block_rows)]
 
 
 class ArrayRows:
@@ -181,19 +163,16 @@ class ArrayRows:
         block_rows: int | None = None,
         advance: Advance = ignore_progress,
     ) -> Total:
-        step = block_rows or cached_rows(self.width, self.size)
+        step = block_rows or cached_rows(self.width)
         if self.size <= step:
             whole = statistic(self._block)
             advance(1.0)
             return whole
         if block_rows is None and self.width > _WIDTH_FOR_BLAS_THREADS:
             return serial_total(statistic, self._block, step)
-        starts = range(0, self.size, step) if block_rows else _task_starts(self.size, step)
+        starts = range(0, self.size, step)
         total: Any = None
-        for part in map_in_order(
-            lambda span: serial_total(statistic, self._block.part(*span), step),
-            pairwise([*starts, self.size]),
-        ):
+        for part in map_in_order(statistic, (self._block.part(i, i + step) for i in starts)):
             total = add(total, part)
             advance(1 / len(starts))
         return total
