@@ -23,9 +23,9 @@ class LowRankRoot:
     right: Array  # (r, K)
 
     def row_squares(self) -> Array:
-        own = np.einsum("kr,rk->k", self.left, self.right)
+        low_diagonal = np.einsum("kr,rk->k", self.left, self.right)
         low_rank = np.einsum("kr,kr->k", self.left @ (self.right @ self.right.T), self.left)
-        return np.maximum(self.diagonal * (self.diagonal + 2 * own) + low_rank, 0.0)
+        return np.maximum(self.diagonal * (self.diagonal + 2 * low_diagonal) + low_rank, 0.0)
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,12 @@ class ClosedForm:
         if self.floors is None and self.excess is None:
             return None
         contrasts = np.eye(len(self.centred_beta)) if contrasts is None else contrasts
-        sd = own = self._moments(contrasts)[1]
+        sd = plain_sd = self._moments(contrasts)[1]
         if self.excess is not None:
-            sd = np.sqrt(np.maximum(own**2 + self.excess(contrasts), 0.0))
+            sd = np.sqrt(np.maximum(plain_sd**2 + self.excess(contrasts), 0.0))
         for root in () if self.floors is None else self.floors:
             sd = np.maximum(sd, replace(self, root=root)._moments(contrasts)[1])
-        return sd / np.where(own > 0, own, 1.0)
+        return sd / np.where(plain_sd > 0, plain_sd, 1.0)
 
     def unwidened(self) -> "ClosedForm":
         return replace(self, floors=None, excess=None)

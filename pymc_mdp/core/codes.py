@@ -34,7 +34,7 @@ class GroupSums:
     is_large: bool
 
     @classmethod
-    def of(cls, codes: Array, values: Array, n_groups: int, is_large: bool) -> "GroupSums":
+    def from_codes(cls, codes: Array, values: Array, n_groups: int, is_large: bool) -> "GroupSums":
         """From codes (n,) and values (n, m). `is_large` is the block's."""
         low, high = int(codes.min()), int(codes.max()) + 1
         if high - low >= len(codes):

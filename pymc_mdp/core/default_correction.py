@@ -57,7 +57,7 @@ def _largest_leverage(fit: Sandwich, units: Partition) -> float:
     def statistic(rows: WhitenedRows) -> GroupSums:
         block = rows.block
         leverage = scaled(rows.leverage, block.counts)[:, None]
-        return GroupSums.of(units.codes(block), leverage, units.n_units, block.is_large)
+        return GroupSums.from_codes(units.codes(block), leverage, units.n_units, block.is_large)
 
     return float(np.max(fit.influence.total(statistic).dense()))
 

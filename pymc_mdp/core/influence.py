@@ -58,7 +58,7 @@ class Influence:
         return vars(self) | {"_kept": {}}
 
     def scores(self, block: Block) -> Scores:
-        return Scores.of(block, self.problem.centring, self.solution.centred_beta)
+        return Scores.from_block(block, self.problem.centring, self.solution.centred_beta)
 
     def whiten(self, scores: Scores) -> WhitenedRows:
         loads, weights = scores.projected(self.solution.bread_root), scores.working_weights

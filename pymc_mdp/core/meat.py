@@ -111,7 +111,10 @@ def real_meat(influence: Influence, dependence: Dependence) -> Meat:
 
 
 def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: Dependence) -> Meat:
-    partitions, bread_root = [own for _, own in dependence.terms], influence.solution.bread_root
+    partitions, bread_root = (
+        [partition for _, partition in dependence.terms],
+        influence.solution.bread_root,
+    )
     has_ways = bool(dependence.ways)  # whose own leverage then shows what is isolated
     is_grouped = has_ways or influence.problem.absorbed is not None
     # Over single rows, the fused route's column of ones sums the scores at no cost.
@@ -126,7 +129,9 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         if not has_ways and (near_one := leverage > NEAR_LEVERAGE_ONE).any():
             rows = root_scaled(scores.rows[:, :-1], scores.working_weights)
             isolated = [rows[near_one] @ bread_root]
-        outers = tuple(own.outer_sums(block, influences, leverage) for own in partitions)
+        outers = tuple(
+            partition.outer_sums(block, influences, leverage) for partition in partitions
+        )
         errors = root_scaled(scores.residual, block.weights)
         rss = float(np.dot(scaled(errors, block.counts), errors))
         if block.counts is not None:  # which leave no order
@@ -136,14 +141,17 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         return _BlockSums(outers, score, rss, lagged, first, isolated)
 
     sums = influence.problem.rows.total(statistic)
-    totals = [own.outer_total(outer) for own, outer in zip(partitions, sums.outers, strict=True)]
+    totals = [
+        partition.outer_total(outer)
+        for partition, outer in zip(partitions, sums.outers, strict=True)
+    ]
     return Meat(
-        outers=[route.whitened(own.outer) for own in totals],
+        outers=[route.whitened(total.outer) for total in totals],
         score=totals[0].outer[-1, :-1] if is_score_free else sums.score,
         rss=sums.rss,
         autocorrelation=sums.lagged / (sums.rss or 1.0),
         first_errors=np.concatenate([np.empty(0), *sums.first_errors]),
         leverage=float(max(total.leverage.max() for total in totals)),
         isolated=np.vstack([np.empty((0, bread_root.shape[1])), *sums.isolated]),
-        cluster_leverage=[own.leverage for own in totals[: len(dependence.ways)]],
+        cluster_leverage=[total.leverage for total in totals[: len(dependence.ways)]],
     )

@@ -38,7 +38,7 @@ def _is_of_time(rows: Rows, effect: int) -> bool:
     def statistic(block: Block) -> Owners:
         assert block.periods is not None
         assert block.levels is not None
-        return Owners.of(block.periods, block.levels[:, effect], rows.groups.periods)
+        return Owners.from_codes(block.periods, block.levels[:, effect], rows.groups.periods)
 
     return bool(rows.groups.periods) and rows.total(statistic, 2**20).is_nested
 

@@ -129,7 +129,7 @@ class SavedDraws:
         return [Finding(*(str(x[key]) for key in _FINDING_KEYS)) for x in saved]
 
     def _texts(self, key: str) -> list[str]:
-        return [str(own) for own in self._list(key, "[]")]
+        return [str(item) for item in self._list(key, "[]")]
 
     def _list(self, key: str, default: str) -> list[Any]:
         try:

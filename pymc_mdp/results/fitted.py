@@ -144,7 +144,7 @@ def _effect_arrays(projection: Projection, effects: Iterable[Grouping]) -> Array
 
 def _grouping_arrays(name: str, grouping: Grouping) -> Arrays:
     labels = enumerate(grouping.labels)
-    arrays = {f"{name}_labels{k}": np.asarray(savable_labels(own)) for k, own in labels}
+    arrays = {f"{name}_labels{k}": np.asarray(savable_labels(column)) for k, column in labels}
     return arrays | {f"{name}_cells": grouping.cells}
 
 

@@ -341,7 +341,9 @@ class Result:
         """`beta` as (chain, draw, coef)."""
         if "posterior" not in self.groups:
             raise ValueError("This result has lost its 'posterior' group. Fit again.")
-        require_dims(self.groups["posterior"], "chain", "draw", *["coef"] * bool(self.names))
+        require_dims(self.groups["posterior"], "chain", "draw")
+        if self.names:
+            require_dims(self.groups["posterior"], "coef")
         validation.check_coefficient_draws(self.groups["posterior"])
         beta = self.groups["posterior"]["beta"].transpose("chain", "draw", "coef")
         wanted = self.names if names is None else names

@@ -66,13 +66,13 @@ def encoder_to_json(encoder: Encoder) -> str:
         content["formula"]["objects"] = dict.fromkeys(formula.objects)
         content["formula"]["types"] = {
             name: {
-                "kind": own.kind,
-                "levels": [*map(plain_label, own.levels)],
-                "ordered": own.ordered,
-                "unit": own.unit,
-                "zone": own.zone,
+                "kind": column_type.kind,
+                "levels": [*map(plain_label, column_type.levels)],
+                "ordered": column_type.ordered,
+                "unit": column_type.unit,
+                "zone": column_type.zone,
             }
-            for name, own in formula.types.items()
+            for name, column_type in formula.types.items()
         }
     return to_json(content)
 
@@ -98,8 +98,8 @@ def encoder_from_json(text: str) -> Encoder:
 
 
 def _read(content: dict[str, Any]) -> Encoder:
-    own = {name: content[key] for name, key in _ENCODER_KEYS.items() if key in content}
-    encoder = _typed(Encoder, own)
+    fields = {name: content[key] for name, key in _ENCODER_KEYS.items() if key in content}
+    encoder = _typed(Encoder, fields)
     if not (saved := content["formula"]):
         return encoder
     types = {name: _typed(ColumnType, fields) for name, fields in saved["types"].items()}
@@ -151,7 +151,7 @@ def _check_consistency(encoder: Encoder) -> None:
     ]
     for labels in all_levels:
         _require(len({label for label in labels if label == label}) == len(labels), "levels")
-    for lengths in ([len(str(label)) for label in own] for own in [columns, *all_levels]):
+    for lengths in ([len(str(label)) for label in labels] for labels in [columns, *all_levels]):
         padded = len(lengths) * max(lengths, default=0)
         _require(padded <= max(_MOST_PADDED_LETTERS, 100 * sum(lengths)), "long labels")
     _require(all(levels.values()) and not levels.keys() & {*encoder.empty}, "levels")
@@ -164,9 +164,9 @@ def _check_consistency(encoder: Encoder) -> None:
         _require(_depth([encoder.formula.constants, encoder.formula.states]) <= 10, "deep settings")
         return
     _require(list(encoder.terms) == encoder.inputs, "terms")
-    for name, own in encoder.terms.items():
+    for name, coded in encoder.terms.items():
         count = len(levels.get(name, [name]))
-        _require(len(own) == count or (name in levels and len(own) == count - 1), "terms")
+        _require(len(coded) == count or (name in levels and len(coded) == count - 1), "terms")
         _require(not (name in levels and name in encoder.constants), "constants")
 
 
@@ -234,8 +234,8 @@ def _check_settings(formula: FrozenFormula) -> None:
     for factor in formula.factors:
         for name in factor.identifiers & formula.constants.keys():
             saved = formula.constants[name]
-            is_own = name in scope and _tag(scope[name]) == _tag(saved)
-            if not (formula.is_vetted(factor) or is_plain_state(saved) or is_own):
+            is_defined = name in scope and _tag(scope[name]) == _tag(saved)
+            if not (formula.is_vetted(factor) or is_plain_state(saved) or is_defined):
                 raise ValueError(
                     f"The term {factor.label!r} reads {name!r}, which the file gives as {saved!r}. "
                     f"If that is right, define {name} so in your own program."
@@ -260,6 +260,8 @@ def evaluable_encoder(text: str, live: object, formula: str | None) -> Encoder:
     if formula is None:
         saved.require_vetted()
         return encoder
-    own = replace(saved, text=formula)
-    _check_settings(own)
-    return replace(encoder, formula=own.with_callers_names(own.factors, own.columns.__contains__))
+    vouched = replace(saved, text=formula)
+    _check_settings(vouched)
+    return replace(
+        encoder, formula=vouched.with_callers_names(vouched.factors, vouched.columns.__contains__)
+    )

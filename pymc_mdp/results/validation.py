@@ -205,7 +205,7 @@ def check_arrays(fit: xr.Dataset, state: xr.Dataset, encoder: Encoder) -> Length
         if _check_grouping(arrays, name, lengths) != len(columns):
             raise Damaged(f"{name}_labels")
     for name in takewhile(
-        lambda own: f"{own}_labels0" in arrays, map("clustering{}".format, count())
+        lambda name: f"{name}_labels0" in arrays, map("clustering{}".format, count())
     ):
         _check_grouping(arrays, name, lengths)
     lengths["levels"] = sum(lengths[f"effect{j}"] for j in range(len(encoder.effects)))
@@ -238,9 +238,13 @@ def _check_grouping(arrays: Mapping[Any, xr.Variable], name: str, lengths: Lengt
 
 def check_numbers(group: xr.Dataset, dims: Mapping[str, tuple[str, ...]]) -> None:
     """These variables are there, with these dimensions in any order."""
-    for key, own in dims.items():
+    for key, wanted in dims.items():
         array = group.variables.get(key)
-        if array is None or array.dtype.kind != "f" or sorted(map(str, array.dims)) != sorted(own):
+        if (
+            array is None
+            or array.dtype.kind != "f"
+            or sorted(map(str, array.dims)) != sorted(wanted)
+        ):
             raise Damaged(key)
 
 
@@ -270,7 +274,11 @@ def check_rows(groups: Mapping[str, xr.Dataset], lengths: Lengths) -> None:
     attrs, state = groups["fit"].attrs, groups["fit_state"].variables
     observed, data = groups["observed_data"].variables, groups["constant_data"].variables
     _require(observed, "y")
-    _require(data, "X", *["input"] * ("inputs" in data), *["counts"] * ("trials" in data))
+    _require(data, "X")
+    if "inputs" in data:
+        _require(data, "input")
+    if "trials" in data:
+        _require(data, "counts")
     lengths = dict(lengths)
     _check_table({**data, "y": observed["y"]}, _ROWS, lengths)
     if observed["y"].dims != ("obs",):
@@ -289,8 +297,8 @@ def check_rows(groups: Mapping[str, xr.Dataset], lengths: Lengths) -> None:
         "levels": [lengths[f"effect{j}"] for j in range(lengths["effects"])],
         **{key: [lengths[key]] if key in lengths else [] for key in ("periods", "strata")},
     }
-    for key, own in expected.items():
-        if sizes(key) != own:
+    for key, wanted in expected.items():
+        if sizes(key) != wanted:
             raise Damaged(key)
     clusters = sizes("cluster") or sizes("clusters")
     is_labelled = all(lengths.get(f"clustering{j}", n) == n for j, n in enumerate(clusters))

@@ -94,7 +94,7 @@ def test_sums_by_group_are_those_of_a_loop(is_large, order, kind):
     values, expected = rng.normal(size=(900, 3)), np.zeros((900, 3))
     np.add.at(expected, codes, values)
     first, *others = (
-        GroupSums.of(codes[own], np.array(values[own], order=order), 900, is_large)
+        GroupSums.from_codes(codes[own], np.array(values[own], order=order), 900, is_large)
         for own in np.split(position, 3)
     )
     assert_allclose(sum(others, first).dense(), expected, atol=1e-12)

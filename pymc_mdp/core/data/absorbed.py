@@ -105,7 +105,7 @@ def absorb(rows: Rows, origin: Array, like: Absorbed | None = None) -> Absorbed:
     """One pass and one solve. `like` has the same columns, whatever its weights and outcomes."""
     sizes, effects = rows.groups.levels, range(len(rows.groups.levels))
     table, (sums, squares) = rows.total(
-        lambda block: (CrossTab.of(block, sizes), _level_sums(block, sizes, origin)),
+        lambda block: (CrossTab.from_block(block, sizes), _level_sums(block, sizes, origin)),
         _long_block_rows(rows),
     )
     system, lengths = LevelSystem(table, effects), np.sqrt(squares)
@@ -138,7 +138,9 @@ def _solved_with_null(
     both = np.empty((len(sums), len(lengths) + 1))
     both[:, :-1], both[:, -1:] = sums, images
     solved = system.solve(table.split(both, effects), np.append(lengths, np.sqrt(known.T @ images)))
-    null = tuple(own - solved[j][:, -1] for j, own in table.split(known[:, 0], effects).items())
+    null = tuple(
+        values - solved[j][:, -1] for j, values in table.split(known[:, 0], effects).items()
+    )
     return [solved[j][:, :-1] for j in effects], null
 
 
@@ -170,7 +172,7 @@ class Owners:
     is_nested: bool
 
     @classmethod
-    def of(cls, levels: Array, clusters: Array, n_levels: int) -> "Owners":
+    def from_codes(cls, levels: Array, clusters: Array, n_levels: int) -> "Owners":
         owners = np.full(n_levels, -1)
         owners[levels] = clusters
         return cls(owners, np.array_equal(owners[levels], clusters))
@@ -189,7 +191,7 @@ def unnested_effects(rows: Rows) -> list[int]:
         assert block.levels is not None
         assert block.clusters is not None
         return tuple(
-            tuple(Owners.of(codes, clusters, size) for clusters in block.clusters.T)
+            tuple(Owners.from_codes(codes, clusters, size) for clusters in block.clusters.T)
             for codes, size in zip(block.levels.T, sizes, strict=True)
         )
 

@@ -135,9 +135,9 @@ class Pieces:
         places, width = np.arange(self.size).reshape(self.weights.shape), values.shape[1]
         if len(places[0]) <= 2 * width:
             return places
-        for own in places:  # the pivots of Gaussian elimination do, at any rank
-            for k, pivot in enumerate(lapack.dgetrf(values[own[0] : own[-1] + 1])[1]):
-                own[k], own[pivot] = own[pivot], own[k]
+        for piece in places:  # the pivots of Gaussian elimination do, at any rank
+            for k, pivot in enumerate(lapack.dgetrf(values[piece[0] : piece[-1] + 1])[1]):
+                piece[k], piece[pivot] = piece[pivot], piece[k]
         return places[:, :width]
 
     def _by_piece(self, values: Array) -> Array:
@@ -158,10 +158,10 @@ def sum_by_pieces(
     batches = _pieces(codes, weights, size) if n_groups > 1 else _slices(weights, size)
     each = map_in_order if may_use_threads and len(codes) > ROWS_FOR_THREADS else map
     for pieces, sums in each(lambda pieces: (pieces, statistic(pieces)), batches):
-        for key, own in sums.items():
+        for key, values in sums.items():
             if key not in totals:
-                totals[key] = np.zeros((n_groups, *own.shape[1:]), own.dtype)
-            np.add.at(totals[key], pieces.groups, own)
+                totals[key] = np.zeros((n_groups, *values.shape[1:]), values.dtype)
+            np.add.at(totals[key], pieces.groups, values)
         advance(np.count_nonzero(pieces.weights) / len(codes))
     return totals
 
@@ -169,8 +169,8 @@ def sum_by_pieces(
 def _slices(weights: Array, size: int) -> Iterator[Pieces]:
     """Of one group, which needs no sorting."""
     for first in range(0, len(weights), size):
-        own = weights[first : first + size]
-        yield Pieces(np.zeros(1, np.intp), slice(first, first + len(own)), own[None])
+        part = weights[first : first + size]
+        yield Pieces(np.zeros(1, np.intp), slice(first, first + len(part)), part[None])
 
 
 def _pieces(codes: Array, weights: Array, size: int) -> Iterator[Pieces]:

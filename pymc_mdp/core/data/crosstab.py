@@ -47,7 +47,7 @@ class CrossTab:
     pairs: dict[tuple[int, int], Table]  # each pair of effects once, with the larger one first
 
     @classmethod
-    def of(cls, block: Block, sizes: Sequence[int]) -> "CrossTab":
+    def from_block(cls, block: Block, sizes: Sequence[int]) -> "CrossTab":
         assert block.levels is not None
         codes, largest_first = block.levels.T, sorted(range(len(sizes)), key=lambda j: -sizes[j])
         weights = np.ones(len(block)) if block.total_weights is None else block.total_weights
@@ -59,7 +59,7 @@ class CrossTab:
 
     def __add__(self, other: "CrossTab") -> "CrossTab":
         totals = tuple(map(np.add, self.totals, other.totals))
-        return CrossTab(totals, {key: own + other.pairs[key] for key, own in self.pairs.items()})
+        return CrossTab(totals, {key: pair + other.pairs[key] for key, pair in self.pairs.items()})
 
     def size(self, effects: Sequence[int]) -> int:
         return sum(len(self.totals[j]) for j in effects)
@@ -96,8 +96,8 @@ class CrossTab:
     @property
     def most_cells(self) -> int:
         """Of any pair of effects. There are at least as many distinct rows."""
-        entries = (own.data if sparse.issparse(own) else own for own in self.pairs.values())
-        return max((int(np.count_nonzero(own != 0)) for own in entries), default=0)
+        entries = (pair.data if sparse.issparse(pair) else pair for pair in self.pairs.values())
+        return max((int(np.count_nonzero(pair != 0)) for pair in entries), default=0)
 
     def n_components(self, i: int, j: int) -> int:
         """How many sets of levels the two effects have that no row links."""

@@ -75,7 +75,9 @@ def basis_beyond_nested(absorbed: Absorbed, block: Block, clusters: Array) -> Ef
     assert block.levels is not None
     sizes = absorbed.rows.groups.levels
     nested = tuple(
-        j for j, size in enumerate(sizes) if Owners.of(block.levels[:, j], clusters, size).is_nested
+        j
+        for j, size in enumerate(sizes)
+        if Owners.from_codes(block.levels[:, j], clusters, size).is_nested
     )
     if sum(sizes[j] for j in nested) < max(sizes):
         return whole_basis(absorbed)

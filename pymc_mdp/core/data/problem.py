@@ -109,7 +109,7 @@ class LeastSquaresProblem:
         lengths = np.sqrt(squares(self.root[:, :-1].T))
         return float((self.rounding()[:-1] / np.where(lengths > 0, lengths, 1.0)).max(initial=0.0))
 
-    def of_columns(self, columns: Array) -> "LeastSquaresProblem":
+    def restricted_to(self, columns: Array) -> "LeastSquaresProblem":
         """The regression on these columns of Z alone."""
         first, absorbed = int(self.centring.intercept), self.absorbed
         with_y = np.append(columns[first:] - first, -1)

@@ -62,7 +62,7 @@ def _without(is_dropped: Array, *arrays: Any) -> Sequence[Any]:
     if not is_dropped.any():
         return arrays
     kept = np.flatnonzero(~is_dropped)
-    return [None if own is None else own.T.take(kept, axis=-1).T for own in arrays]
+    return [None if array is None else array.T.take(kept, axis=-1).T for array in arrays]
 
 
 def _singletons(levels: Array, counts: Array | None) -> Array:
@@ -75,7 +75,7 @@ def _singletons(levels: Array, counts: Array | None) -> Array:
     # Once a level has one row left, the sum of its rows' positions is that row.
     positions = [np.bincount(codes, np.arange(len(levels))).astype(int) for codes in levels.T]
     while any(map(len, suspects)):
-        alone = [own[chosen] for own, chosen in zip(positions, suspects, strict=True)]
+        alone = [sums[chosen] for sums, chosen in zip(positions, suspects, strict=True)]
         rows = np.unique(np.concatenate(alone))
         is_alone[rows] = True
         for j, codes in enumerate(levels[rows].T):
@@ -117,7 +117,7 @@ def _separated_by_all(levels: Array, is_positive: Array) -> Array:
         return is_separated
     (positive,) = _without(~is_positive, levels)
     block = Block(np.empty((len(positive), 0)), np.empty(len(positive)), levels=positive)
-    table = CrossTab.of(block, (levels.max(axis=0) + 1).tolist())
+    table = CrossTab.from_block(block, (levels.max(axis=0) + 1).tolist())
     system, count = LevelSystem(table, range(levels.shape[1])), 2
     zeros = zeros[np.abs(_free_sums(table, system, levels[zeros], count)).max(axis=1) > _NOISE]
     if not len(zeros):  # the positive rows determine every zero row's mean
@@ -144,4 +144,6 @@ def _free_sums(table: CrossTab, system: LevelSystem, levels: Array, count: int) 
     known = np.random.default_rng(0).standard_normal((table.size(effects), count))
     images = table.times(known)
     solved = system.solve(images, np.sqrt(np.vecdot(known.T, np.vstack([*images.values()]).T)))
-    return looked_up([own - solved[j] for j, own in table.split(known, effects).items()], levels)
+    return looked_up(
+        [values - solved[j] for j, values in table.split(known, effects).items()], levels
+    )

@@ -76,7 +76,9 @@ class Partition(ABC):
         return UnitTotals(gram_of(self.mapped(influence)), leverage[:, 0])
 
     def _summed(self, block: Block, codes: Array, values: Array) -> GroupSums:
-        return GroupSums.of(codes, scaled(values, block.counts), self.n_units, block.is_large)
+        return GroupSums.from_codes(
+            codes, scaled(values, block.counts), self.n_units, block.is_large
+        )
 
     def unit_scores(self, influence: Influence, power: float) -> UnitScores:
         """Each unit's influence, over (1 - leverage)^power. Only for rows in memory."""
@@ -85,7 +87,7 @@ class Partition(ABC):
         def statistic(rows: WhitenedRows) -> tuple[list[Array], GroupSums]:
             codes, block = self.codes(rows.block), rows.block
             each = scaled(rows.loads, scaled(rows.errors, block.counts))
-            return [codes], GroupSums.of(codes, each, self.n_units, block.is_large)
+            return [codes], GroupSums.from_codes(codes, each, self.n_units, block.is_large)
 
         codes, sums = influence.total(statistic)
         return UnitScores(np.concatenate(codes), sums.dense(), np.ones(self.n_units))

@@ -131,7 +131,7 @@ class FamilyDraws:
             loss, size = np.vecdot(weights, terms.loss), np.vecdot(weights, np.abs(terms.loss))
             score = (weights * terms.residual) @ whitened
             parts.append((loss, size, score, grams(weights * terms.weight)))
-        return _Derivatives(*(np.concatenate(own) / unit for own in zip(*parts, strict=True)))
+        return _Derivatives(*(np.concatenate(part) / unit for part in zip(*parts, strict=True)))
 
 
 def _quadratic_loss(grams: Array, changes: Array) -> Array:

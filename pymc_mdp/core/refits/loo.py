@@ -59,7 +59,7 @@ def _held_out_loss(regression: Regression, model: WorkingModel, solution: Soluti
 
     def statistic(block: Block) -> float:
         working = regression.working_rows(block, at).as_block(block)
-        scores = Scores.of(
+        scores = Scores.from_block(
             absorbed.projection(working) if absorbed else working, problem.centring, beta
         )
         leverage = scores.leverage(scores.projected(solution.bread_root)) + of_effects(working)
@@ -90,7 +90,7 @@ def _by_squared_error(problem: LeastSquaresProblem, imaginary: Imaginary) -> flo
         betas = bread_root @ ((real_pull[:, None] + prior_pull[:, None] * alphas) * inverse)
 
         def statistic(block: Block) -> Array:
-            scores = Scores.of(block, problem.centring, betas)
+            scores = Scores.from_block(block, problem.centring, betas)
             leverage = scaled(scores.projected(bread_root) ** 2 @ inverse, scores.working_weights)
             # A row that no alpha can predict (leverage one, unpenalised) drops out.
             error = scores.residual * leverage_factor((leverage.T + of_effects(block)).T, 1.0)

@@ -143,17 +143,19 @@ class SubsetFits:
         of_effects = self.problem.effect_leverage() if has_effects else lambda block: 0.0
 
         def statistic(block: Block) -> tuple[object, ...]:
-            scores = Scores.of(block, self.problem.centring, solved.centred_beta)
+            scores = Scores.from_block(block, self.problem.centring, solved.centred_beta)
             influence = scores.influence(solved.to_estimate)
             if power:
                 chosen = scores.rows.T[solved.columns]
                 leverage = np.einsum("bki,bki->ib", solved.bread @ chosen, chosen)
                 leverage = scaled(leverage, scores.working_weights).T + of_effects(block)
                 influence *= leverage_factor(leverage.T, power)
-            return tuple(own.square_sums(block, influence) for own in partitions)
+            return tuple(partition.square_sums(block, influence) for partition in partitions)
 
         sums = serial_total(statistic, self.problem.rows.whole(), _BLOCK_ROWS)
-        totals = [own.square_total(part) for own, part in zip(partitions, sums, strict=True)]
+        totals = [
+            partition.square_total(part) for partition, part in zip(partitions, sums, strict=True)
+        ]
         return self.dependence.signed_sum(totals)
 
     @property
@@ -198,7 +200,7 @@ class SubsetFits:
 
     def _single(self, columns: Array, alpha: float) -> tuple[float, float, float, bool]:
         """One regression by the full estimator."""
-        problem, imaginary = self.problem.of_columns(columns), self.imaginary.subset(columns)
+        problem, imaginary = self.problem.restricted_to(columns), self.imaginary.subset(columns)
         moments = AlphaMoments.fixed(alpha, problem.rows.n)
         fit = sandwich(problem, self.dependence, imaginary, moments, self.correction)
         penalty = float(penalty_at(imaginary, fit.solution.centred_beta))

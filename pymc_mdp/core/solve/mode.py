@@ -186,7 +186,7 @@ def other_modes(density: Density, mode: Mode, starts: Iterable[Array]) -> list[M
     found = [mode]
 
     def is_known(theta: Array) -> bool:
-        return any(own.sds_from(theta) < _SAME_MODE for own in found)
+        return any(mode.sds_from(theta) < _SAME_MODE for mode in found)
 
     for start in starts:
         for _ in range(20):
@@ -199,10 +199,11 @@ def other_modes(density: Density, mode: Mode, starts: Iterable[Array]) -> list[M
         try:
             other = find_mode(density, end.theta)
         except NoMode as failure:
-            if failure.last.value > max(own.value for own in found) + 1:
+            if failure.last.value > max(mode.value for mode in found) + 1:
                 raise
             continue
-        found += [other] * (not is_known(other.theta))
+        if not is_known(other.theta):
+            found.append(other)
     return found[1:]
 
 

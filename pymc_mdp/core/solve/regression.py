@@ -81,7 +81,7 @@ class Regression:
         else:
             linear = self.linear(block, at, rows)
         rows = block.y.astype(float)[:, None] if rows is None else rows
-        return WorkingRows.of(rows, linear, offset, self.family, self.unit_weight)
+        return WorkingRows.at_eta(rows, linear, offset, self.family, self.unit_weight)
 
     def working_model(self, at: Array | None, step: Array | None = None) -> WorkingModel:
         """One pass. `step` is the change that led to `at`, whose effect is measured on the way."""
@@ -104,8 +104,10 @@ class Regression:
                 changes = [(np.abs(change).max(), self.family.worsening(change, block.y).max())]
             loss = scaled(working.loss, block.total_weights)
             if kept is not None:
-                own = working.as_block(block)
-                for vector, values in zip(kept, (own.y, own.weights, own.variances), strict=True):
+                made = working.as_block(block)
+                for vector, values in zip(
+                    kept, (made.y, made.weights, made.variances), strict=True
+                ):
                     vector[block.span] = values
             elif not (only_y or problem.is_wide):
                 working.rows[...] *= np.sqrt(scaled(working.weights, block.total_weights))[:, None]
@@ -144,7 +146,7 @@ class Regression:
             linear = self.family.link((rows[:, -1] + self.mean_y) / 2) - offset
         else:
             linear = rows[:, :-1] @ at
-        return WorkingRows.of(rows, linear, offset, self.family, self.unit_weight)
+        return WorkingRows.at_eta(rows, linear, offset, self.family, self.unit_weight)
 
 
 def set_up_regression(

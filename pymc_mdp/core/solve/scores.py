@@ -46,7 +46,7 @@ class Scores:
     residual: Array  # (n,): y less the mean
 
     @classmethod
-    def of(cls, block: Block, centring: Centring, centred_beta: Array) -> "Scores":
+    def from_block(cls, block: Block, centring: Centring, centred_beta: Array) -> "Scores":
         rows = centring.rows(block)
         return cls(block, rows, rows @ residual_map(centred_beta))
 
@@ -80,7 +80,7 @@ class WorkingRows:
     loss: Array  # (n,)
 
     @classmethod
-    def of(
+    def at_eta(
         cls, rows: Array, linear: Array, offset: Array | float, family: Family, unit: float
     ) -> "WorkingRows":
         """Overwrites y in `rows`. Weights and losses are divided by `unit`."""

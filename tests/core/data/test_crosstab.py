@@ -28,7 +28,7 @@ def test_full_and_sparse_tables_give_the_dummies_fit(monkeypatch, route, sizes, 
     Y, weights = rng.normal(size=(n, 2)), rng.uniform(0.1, 1, n) if is_weighted else np.ones(n)
     block = Block(Y[:, :1], Y[:, 1], weights if is_weighted else None, levels=levels)
 
-    system = crosstab.LevelSystem(crosstab.CrossTab.of(block, sizes), range(len(sizes)))
+    system = crosstab.LevelSystem(crosstab.CrossTab.from_block(block, sizes), range(len(sizes)))
     sums = {j: own.T * weights @ Y for j, own in enumerate(dummies)}
     solved = system.solve(sums, np.sqrt(weights @ Y**2))
 
