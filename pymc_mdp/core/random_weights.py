@@ -104,6 +104,17 @@ class ImaginaryShare:
         return grams
 
 
+def deal(
+    rng: np.random.Generator, n_units: int, alpha: Array, is_urn: bool, mass: float = 1.0
+) -> tuple[ImaginaryShare, Array | None]:
+    """For each alpha (draws,): the share of a baseline of this mass, and the urn's other picks."""
+    if not is_urn:
+        return ImaginaryShare(alpha * mass, False), None
+    total = n_units + np.ceil(alpha).astype(np.int64) + 1
+    imaginary = rng.binomial(total, alpha * mass / (n_units + alpha * mass))
+    return ImaginaryShare(imaginary, True), total - imaginary
+
+
 class UnitWeights(NamedTuple):
     """Where the rows share their random weights, or those of different rows depend."""
 

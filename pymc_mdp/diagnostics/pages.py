@@ -214,6 +214,18 @@ class Diagnosis(_Findings):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
+class BootstrapDiagnosis(_Findings):
+    """The parts of a report on a result of `bootstrap`; `diagnose` describes them."""
+
+    findings: pd.DataFrame
+    coefficients: pd.DataFrame
+    checked: list[str] = field(default_factory=list)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Statistics": self.coefficients}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class InfluenceDiagnosis(_Findings):
     """The parts of a report on a result of `robustify`; `diagnose` describes them."""
 

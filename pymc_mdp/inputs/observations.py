@@ -2,24 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..core.data.rows import Block
 from ..core.linalg import Array
+from ..core.units.partitions import Membership
 from ..support.messages import listing, warn
-from .arguments import DataArguments, GroupColumns, names_column, with_groupings
+from .arguments import DataArguments, GroupColumns, names_column
 from .columns import read_numbers
-from .design import mean_weight, with_weights_over
-from .groups import Groupings, find_groupings, group_codes, roles_of, stratum_sizes, survey_units
-from .reading import ColumnRoles, read_variables
+from .groups import Groupings, group_codes, roles_of
 from .tables import Table, as_table, is_dask
+from .unit_columns import UnitColumns, read_units, read_vectors, unit_facts
 from .variables import MissingRows, Variables
 
 Values: TypeAlias = Array | pd.Series | pd.DataFrame  # rows, as a statistic is given them
 Atoms = Callable[[np.random.Generator, tuple[int, ...]], Array]  # fresh values, of any shape
+
+
+class Group(NamedTuple):
+    values: Values
+    rows: Membership
+    positions: Array  # among all the rows
+    where: str  # its name in a message
 
 
 @dataclass(frozen=True)
@@ -27,17 +34,29 @@ class Observations:
     values: Values
     columns: list[str]  # of the values
     is_named: bool  # whether the user named those
-    block: Block  # the weights, counts, clusters and strata of the same rows
-    stratum_sizes: Array | None
+    labels: pd.Index  # of the rows
+    units: UnitColumns
     by: str | None  # what the groups are called
     groups: pd.Index | None  # their labels
     codes: Array  # (n,): each row's group
     facts: dict[str, Any]
 
-    def members(self) -> list[Array]:
-        """The positions of each group's rows."""
+    @cached_property
+    def cluster_labels(self) -> pd.Index:
+        return next(iter(self.units.groupings.clusterings.values())).names()
+
+    def by_group(self) -> list[Group]:
         order = np.argsort(self.codes, kind="stable")
-        return np.split(order, np.cumsum(np.bincount(self.codes))[:-1])
+        members = np.split(order, np.cumsum(np.bincount(self.codes))[:-1])
+        names = [""] if self.groups is None else [f" in group {listing([k])}" for k in self.groups]
+        groups = []
+        for positions, where in zip(members, names, strict=True):
+            rows = self.units.rows.take(positions)
+            if rows.weights is not None:  # to mean one, so that alpha is in the group's rows
+                weights = rows.weights / rows.weights.max()
+                rows = replace(rows, weights=weights / np.average(weights, weights=rows.counts))
+            groups.append(Group(rows_of(self.values, positions), rows, positions, where))
+        return groups
 
 
 def rows_of(values: Values, positions: Array) -> Values:
@@ -58,18 +77,20 @@ def joined(real: Values, imaginary: Values) -> Values:
 def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> Observations:
     """With `as_numbers`, the values are a matrix of the columns that no other argument names."""
     data, table = _in_memory(data, "data")
-    given = {
-        role: _computed(own) for role, own in (vectors | {"by": by}).items() if own is not None
-    }
-    arguments = DataArguments(data, given, source_name="data", effects_name="by")
-    arguments = _with_one_by(with_groupings(arguments, table))
-    read = read_variables(arguments, table, ColumnRoles([], "")).variables
+    given = {role: _computed(values) for role, values in (vectors | {"by": by}).items()}
+    arguments, read = read_vectors(table, **given)
+    arguments = _with_one_by(arguments)
     if len(arguments.clusterings) > 1:
         raise ValueError(
             "bootstrap does not work with several clusterings, as no unit is then independent. "
             "Give cluster one grouping: the coarsest, if they are nested."
         )
-    taken = {str(own) for own in arguments.vectors.values() if names_column(own, table)}
+    if arguments.clusterings and "time" in arguments.vectors:
+        raise ValueError(
+            "bootstrap does not work with both time and cluster, as no unit is then independent. "
+            "Give one of them; or for a mean, use fit."
+        )
+    taken = {str(name) for name in arguments.vectors.values() if names_column(name, table)}
     names = [name for name in table.names if not (as_numbers and name in taken)]
     if not names:
         raise ValueError("data has no column left to take the statistic of. Add one.")
@@ -80,18 +101,12 @@ def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> O
     n_weightless = read.length - kept.length - missing.n_rows
     dropped = {"n_missing": missing.n_rows, "n_weightless": n_weightless}
 
-    groupings = find_groupings(arguments, kept.vectors)
-    strata, codes = (
-        group_codes(own, kept.vectors) for own in (groupings.strata, groupings.effects)
-    )
-    block = Block(
-        np.empty((kept.length, 0)),
-        np.zeros(kept.length),
-        kept.vectors.get("weights"),
-        kept.vectors.get("counts"),
-        group_codes(groupings.clusterings, kept.vectors),
-        strata=None if strata is None else strata[:, 0],
-    )
+    units = read_units(arguments, read, kept)
+    codes = group_codes(units.groupings.effects, kept.vectors)
+    facts: dict[str, Any] = {
+        k: read.labels[k] for k in ("weights", "counts", "time") if k in read.labels
+    }
+    facts |= {"n": units.rows.n, "outcome": names[0] if table.named and len(names) == 1 else ""}
     if as_numbers:
         values: Values = np.column_stack([kept.columns[name] for name in names])
     else:
@@ -100,11 +115,11 @@ def read_observations(data: Any, as_numbers: bool, by: Any, **vectors: Any) -> O
         values,
         names,
         table.named,
-        with_weights_over(block, mean_weight(block)),
-        stratum_sizes(arguments, groupings, survey_units(arguments, read)),
-        *_groups(groupings, read, kept),
+        kept.row_labels,
+        units,
+        *_groups(units.groupings, read, kept),
         np.zeros(kept.length, int) if codes is None else codes[:, 0],
-        _facts(block, groupings, read.labels, names * table.named) | dropped,
+        facts | dropped | unit_facts(units.groupings),
     )
 
 
@@ -121,7 +136,7 @@ def _in_memory(source: Any, argument: str) -> tuple[Any, Table]:
 
 def _with_one_by(arguments: DataArguments) -> DataArguments:
     """Several columns make a group of each combination."""
-    names = tuple(name for own in arguments.effects for name in own.names)
+    names = tuple(name for columns in arguments.effects for name in columns.names)
     cells = GroupColumns(tuple(roles_of(arguments.effects)), names)
     return replace(arguments, effects=(cells,)) if names else arguments
 
@@ -148,7 +163,7 @@ def _as_given(source: Any, table: Table) -> Values:
 
 def _report(missing: MissingRows, n_left: int, has_several: bool) -> None:
     where = listing(name for name, _ in missing.by_column.most_common())
-    remedy = " Pass only the columns that the statistic needs." * has_several
+    remedy = " Pass only the columns that the statistic needs." if has_several else ""
     if not n_left:
         cause = f" with no missing value in {where}" if missing.n_rows else " of any weight"
         raise ValueError(f"data has no rows{cause}.{remedy}")
@@ -172,18 +187,6 @@ def _groups(
                 )
         return columns.label, grouping.names()
     return None, None
-
-
-def _facts(
-    block: Block, groupings: Groupings, labels: dict[str, str], names: list[str]
-) -> dict[str, Any]:
-    facts: dict[str, Any] = {"n": block.n, "outcome": names[0] if len(names) == 1 else ""}
-    facts |= {role: labels[role] for role in ("weights", "counts") if role in labels}
-    for columns, clusters in groupings.clusterings.items():
-        facts |= {"clustered_by": columns.label, "n_clusters": len(clusters)}
-    for columns, strata in groupings.strata.items():
-        facts |= {"strata": columns.label, "n_strata": len(strata)}
-    return facts
 
 
 def read_baseline(baseline: Any, real: Observations, as_numbers: bool) -> Values | Atoms:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.codes import sum_by_group
 from ..core.draws.statistics import OfWeights, weighted_means, weighted_quantiles
 from ..core.linalg import Array
 from ..support.messages import listing
@@ -16,6 +17,7 @@ from .observations import Values
 
 Layout = dict[str, dict[str, pd.Index]]  # each variable's dimensions and their labels
 
+_LEFT_OUT, _ROUNDING = 1e-6, 1e-13
 USAGE = (
     "It is called as statistic(data, weights), with weights that sum to one, as in "
     "lambda x, w: np.average(x, weights=w)."
@@ -27,10 +29,22 @@ class BuiltIn:
     name: str
     probabilities: Array | None = None  # None for the mean
 
-    def of(self, values: Values, where: str = "") -> OfWeights:
+    def under_weights(self, values: Values, where: str = "") -> OfWeights:
         if self.probabilities is None:
             return weighted_means(np.asarray(values))
         return weighted_quantiles(np.asarray(values), self.probabilities)
+
+    def influences(
+        self, values: Values, weights: Array, units: Array, estimate: Array, most: int
+    ) -> Array:
+        """(units, entries), each column up to a factor; from each row's weight and unit (n,)."""
+        scores = np.asarray(values)
+        if self.probabilities is not None:
+            scores = np.repeat(scores, len(self.probabilities), axis=1) > estimate
+        scores = scores.astype(float) - scores[0]  # so that a constant leaves no rounding error
+        scores -= weights @ scores / weights.sum()
+        scores /= np.abs(scores).max(axis=0).clip(1e-300)  # so that no square overflows
+        return sum_by_group(units, scores, units.max() + 1, weights)
 
     def layout(self, columns: list[str]) -> Layout:
         dims = {"column": pd.Index(columns)} if len(columns) > 1 else {}
@@ -53,12 +67,24 @@ class UsersFunction:
         self._function = function
         self._labels: dict[str, list[pd.Index]] | None = None
 
-    def of(self, values: Values, where: str = "") -> OfWeights:
+    def under_weights(self, values: Values, where: str = "") -> OfWeights:
         """`where` names the group in messages."""
         if isinstance(values, np.ndarray):  # a function that sorted them would spoil later draws
             values = values.view()
             values.flags.writeable = False
         return lambda weights: np.array([self._call(values, w / w.sum(), where) for w in weights])
+
+    def influences(
+        self, values: Values, weights: Array, units: Array, estimate: Array, most: int
+    ) -> Array:
+        """Of the `most` first units, as each takes a call in which it is all but left out."""
+        function, count = self.under_weights(values), min(units.max() + 1, most)
+        without = (np.where(units == unit, _LEFT_OUT * weights, weights) for unit in range(count))
+        with np.errstate(invalid="ignore"):
+            changes = estimate - np.vstack([function(others[None]) for others in without])
+        changes = np.nan_to_num(changes, posinf=0, neginf=0)
+        changes[np.abs(changes) <= _ROUNDING * np.abs(estimate)] = 0
+        return (changes - changes.mean(axis=0)) / np.abs(changes).max(axis=0).clip(1e-300)
 
     def layout(self, columns: list[str]) -> Layout:
         assert self._labels is not None
@@ -110,7 +136,7 @@ def read_statistic(statistic: Any) -> Statistic:
 def _flattened(returned: Any, expected: Mapping[str, list[pd.Index]]) -> _Returned:
     """A dict or a Series that comes in another order is put in the `expected` one."""
     named = returned if isinstance(returned, Mapping) else {"statistic": returned}
-    parts = {str(name): own for name, own in named.items()}
+    parts = {str(name): part for name, part in named.items()}
     entries, labels = [], {}
     for name in expected if expected.keys() == parts.keys() else parts:
         part, known = parts[name], expected.get(name, [])

@@ -138,12 +138,6 @@ def _bootstrap_body(view: BootstrapView, prob: float, ratio: str) -> Report:
             f"The interval of {listing(tied)} is a single value, as nearly all draws are tied. "
             "That does not show that it is certain."
         )
-    checked = [
-        "Checked: that each group has enough independent units, and that the draws are finite "
-        "and vary.",
-        "Not checked: dependence beyond the kind that you declared; whether the statistic is one "
-        "that a bootstrap suits (a maximum is not); its bias; and confounding.",
-    ]
     notes = ["Estimate is the statistic of the data as they are. The rest is from the draws."]
     if (table["estimate"].isna() & table["mean"].notna()).any():
         notes.append(
@@ -151,7 +145,7 @@ def _bootstrap_body(view: BootstrapView, prob: float, ratio: str) -> Report:
             "are give no value."
         )
     columns = ["Estimate", "Posterior mean", "Std. error", f"{percent(prob)} interval"]
-    return _page(columns, terms, notes, found, [_NOT_RECORDED] if found is None else checked)
+    return _page(columns, terms, notes, found, view.result.checked)
 
 
 def _figures(row: pd.Series, *columns: str, sd: str = "sd") -> tuple[str, ...]:

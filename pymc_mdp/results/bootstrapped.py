@@ -2,8 +2,10 @@
 
 posterior   the draws of each variable of the statistic; the groups of `by` are its next dimension
 bootstrap   the same variables for the data as they are, and as attributes what was done
+units       for each entry of the statistic, what `diagnose` shows of its units
 """
 
+import json
 import re
 from functools import cached_property
 from math import prod
@@ -15,7 +17,7 @@ import xarray as xr
 
 from ..core.linalg import Array
 from ..inputs.statistic import Layout
-from ..support.messages import listing
+from ..support.messages import Finding, listing
 from .container import (
     InferenceData,
     SavedDraws,
@@ -23,6 +25,7 @@ from .container import (
     library,
     make_container,
     savable_labels,
+    saved_findings,
 )
 from .migrate import FORMAT_VERSION
 from .robustified import SAMPLE_DIMS, entry_labels
@@ -57,16 +60,30 @@ def as_dataset(values: Array, layout: Layout, leading: dict[str, Array]) -> xr.D
     return xr.Dataset(variables, coords)
 
 
+def entry_names(layout: Layout, shape: tuple[int, ...]) -> Array:
+    """(groups, entries): the labels that `summary` shows."""
+    positions = entries_of(as_dataset(np.arange(prod(shape)).reshape(shape), layout, {})).iloc[0]
+    return positions.sort_values().index.to_numpy().reshape(shape)
+
+
 def write_bootstrapped(
-    draws: Array, estimates: Array, layout: Layout, attrs: dict[str, Any]
+    draws: Array,
+    estimates: Array,
+    layout: Layout,
+    attrs: dict[str, Any],
+    findings: list[Finding],
+    units: pd.DataFrame,
 ) -> InferenceData:
     """From draws (chains, draws, groups, entries) and estimates (groups, entries)."""
     posterior = as_dataset(draws, layout, draw_coords(draws.shape))
     attrs = attrs | library() | {"format_version": FORMAT_VERSION}
+    attrs["findings"] = json.dumps(saved_findings(findings))
+    by_entry = {name: ("entry", column.to_numpy()) for name, column in units.items()}
     return make_container(
         {
             "posterior": posterior.assign_attrs(library(), bootstrapped=1),
             "bootstrap": as_dataset(estimates, layout, {}).assign_attrs(attrs),
+            "units": xr.Dataset(by_entry, {"entry": savable_labels(units.index)}),
         }
     )
 
@@ -103,7 +120,34 @@ class Bootstrapped(SavedDraws):
     @property
     def warnings(self) -> list[str] | None:
         """Those of `bootstrap` about its answer; None if they were not kept."""
-        return self._texts("findings") if "findings" in self.attrs else None
+        return [str(x).strip() for x in self.findings] if "findings" in self.attrs else None
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """By entry: NaN for what was added, and no columns if they were not kept."""
+        saved = self.groups.get("units", xr.Dataset())
+        if "entry" not in saved.indexes or len(saved.dims) > 1:
+            return pd.DataFrame(index=self.draws.columns)
+        table = saved.to_dataframe()
+        return table[~table.index.duplicated(False)].reindex(self.draws.columns)
+
+    @property
+    def checked(self) -> list[str]:
+        """What `bootstrap` looked at, and what it did not."""
+        if "findings" not in self.attrs:
+            return ["This result does not record what was checked."]
+        done = ["that each group has enough units", "that the draws are finite and vary"]
+        unseen = "dependence beyond the kind that you declared"
+        if "units" in self.groups:
+            done.insert(1, "that no unit dominates")
+            if self.text("errors") == "independent rows" and not self.text("counts"):
+                done.append("autocorrelation in the rows' order")
+                unseen = "dependence in any other order, or in groups that you have not named"
+        return [
+            f"Checked: {'; '.join(done)}.",
+            f"Not checked: {unseen}; whether the statistic is one that a bootstrap suits (a "
+            "maximum is not); its bias; and confounding.",
+        ]
 
     @cached_property
     def draws(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Exact draws: the Polya-urn bootstrap and the Dirichlet-process posterior."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from ..random_weights import (
     ATOMS_PER_ALPHA,
     CHUNK_ROWS,
     Batch,
-    ImaginaryShare,
     RealWeights,
+    deal,
     stream,
 )
 from ..sandwich import Sandwich
@@ -43,12 +43,6 @@ class Resampled(NamedTuple):
     converged: Array | bool = True
 
 
-class RowWeights(NamedTuple):
-    real: Array  # (draws, n): each row's random weight, times its fixed one
-    imaginary: ImaginaryShare
-    rng: np.random.Generator  # goes on to spread the imaginary share
-
-
 class Resampler:
     """Deals each draw's weight between the real units and the baseline, whose mass is given."""
 
@@ -68,34 +62,14 @@ class Resampler:
     def batch(self, number: int, alpha: Array) -> Batch:
         rng, dependence = stream(self.seed, number, 0), self.dependence
         real = RealWeights((self.seed, number), len(alpha))
-        share, picks = ImaginaryShare(alpha * self.mass, False), None
-        if self.chunk_counts is not None:
-            total = dependence.n_units + np.ceil(alpha).astype(np.int64) + 1
-            chance = share.amount / (dependence.n_units + share.amount)
-            share = ImaginaryShare(rng.binomial(total, chance), True)
-            picks = total - share.amount
+        share, picks = deal(
+            rng, dependence.n_units, alpha, self.chunk_counts is not None, self.mass
+        )
         if units := dependence.random_weights(rng, len(alpha), picks):
             real = replace(real, units=units)
         elif self.chunk_counts is not None and picks is not None:
             real = replace(real, picks=rng.multinomial(picks, self.chunk_counts / self.rows.n))
         return Batch(real, share, rng)
-
-    def batches(self, n_draws: int, alpha: float = 0.0) -> Iterator[Batch]:
-        for number, first in enumerate(range(0, n_draws, self.most_draws)):
-            yield self.batch(number, np.full(min(self.most_draws, n_draws - first), alpha))
-
-    def row_weights(self, n_draws: int, alpha: float = 0.0) -> Iterator[RowWeights]:
-        """A few draws at a time, for rows in memory."""
-        whole, step = self.rows.whole(), np.clip(_BATCH_VALUES // self.rows.size, 1, CACHED_DRAWS)
-        chunks = [whole.part(i, i + CHUNK_ROWS) for i in range(0, len(whole), CHUNK_ROWS)]
-        for real, share, rng in self.batches(n_draws, alpha):
-            streams, fixed = [real.stream(chunk) for chunk in chunks], real.fixed(whole)
-            for part in (slice(i, i + step) for i in range(0, real.size, step)):
-                weights = np.hstack(
-                    [real.of(chunk, own, part) for chunk, own in zip(chunks, streams, strict=True)]
-                )
-                imaginary = replace(share, amount=share.amount[part])
-                yield RowWeights(weights if fixed is None else weights * fixed, imaginary, rng)
 
 
 def check_resampling(regression: Regression, dependence: Dependence, method: str) -> None:

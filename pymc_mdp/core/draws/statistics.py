@@ -8,11 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...support.progress import Advance, part_of
-from ..data.rows import Block
-from ..linalg import Array, scaled
-from ..random_weights import CHUNK_ROWS, RealWeights
-from .resampling import CACHED_DRAWS, Resampler
+from ..linalg import Array
 
 # From weights (draws, n), of any positive total, to a statistic's entries (draws, m).
 OfWeights = Callable[[Array], Array]
@@ -24,6 +20,12 @@ _MERGED_SDS = 1e-3
 def weighted_means(values: Array) -> OfWeights:
     """Of each column of `values` (n, k)."""
     return lambda weights: weights @ values / weights.sum(axis=1, keepdims=True)
+
+
+def with_jeffreys(means: Array, totals: Array, shape: float, rng: np.random.Generator) -> Array:
+    """Means (draws, k) of 0/1 columns, once each value has a further Gamma(shape / 2) of weight."""
+    of_zeros, of_ones = rng.standard_gamma(shape / 2, (2, *means.shape))
+    return (means * totals + of_ones) / (totals + of_zeros + of_ones)
 
 
 def weighted_quantiles(values: Array, probabilities: Array) -> OfWeights:
@@ -41,29 +43,10 @@ def weighted_quantiles(values: Array, probabilities: Array) -> OfWeights:
     return quantiles
 
 
-def streamed_means(resampler: Resampler, values: Array, n_draws: int, advance: Advance) -> Array:
-    """(draws, k): of the values (n, k) in its rows. No draw's weights are ever held whole."""
+def merged(values: Array) -> tuple[Array, Array]:
+    """Values (n,) that round to the same thousandth of an sd, as one: their means and counts.
 
-    def means(real: RealWeights) -> Array:
-        def sums(block: Block) -> Array:
-            own = values[block.span]
-            rows = scaled(np.column_stack([own, np.ones(len(block))]), real.fixed(block))
-            rng, starts = real.stream(block), range(0, real.size, CACHED_DRAWS)
-            return np.vstack(
-                [real.of(block, rng, slice(i, i + CACHED_DRAWS)) @ rows for i in starts]
-            )
-
-        totals = resampler.rows.total(sums, CHUNK_ROWS, part_of(advance, real.size / n_draws))
-        with np.errstate(invalid="ignore"):  # a survey's draw may give these rows no weight
-            return totals[:, :-1] / totals[:, -1:]
-
-    return np.vstack([means(batch.real) for batch in resampler.batches(n_draws)])
-
-
-def merged(values: Array) -> Block:
-    """Values (n,) that round to the same thousandth of an sd, as one row with their mean and count.
-
-    Their Dirichlet weights add up to that of the row, so a mean's draw loses only what varies
+    Their Dirichlet weights add up to that of the one, so a mean's draw loses only what varies
     within the rows: none of its expectation, and under 3e-7 of its variance. At most about
     230 n^(1/3) rows are left.
     """
@@ -72,24 +55,30 @@ def merged(values: Array) -> Block:
     bins = np.rint(shares / (_MERGED_SDS * shares.std() or 1.0)).astype(int)
     counts = np.bincount(bins)
     sums, counts = np.bincount(bins, shares)[counts > 0], counts[counts > 0]
-    means = origin + span * sums / counts
-    return Block(means[:, None], means, counts=counts.astype(float))
+    return origin + span * sums / counts, counts.astype(float)
 
 
 def quantiles_by_rank(
-    values: Array,
-    counts: Array | None,
-    probabilities: Array,
-    n_draws: int,
-    rng: np.random.Generator,
+    ordered: Array, shapes: Array, probabilities: Array, n_draws: int, rng: np.random.Generator
 ) -> Array:
-    """(draws, q): of `values` (n,) under flat Dirichlet weights, with no weights drawn.
+    """(draws, q): of the `ordered` values (n,) under Dirichlet weights, with few of those drawn.
 
-    The cumulative weights are the order statistics of n - 1 uniforms (Rubin 1981). A quantile's
-    rank is one more than the number of those below tau, so the ranks follow from a multinomial.
+    `shapes` (n + 1,) are the cumulative ones, from zero. Between two ranks, the share of the weight
+    that lies below a third has a beta law, so each quantile is found by bisection.
     """
-    order, rising = np.argsort(values), np.argsort(probabilities)
-    last_ranks = np.cumsum(np.ones(len(order)) if counts is None else counts[order])
-    cells = np.diff(probabilities[rising], prepend=0, append=1)
-    below = rng.multinomial(int(last_ranks[-1]) - 1, cells, n_draws).cumsum(axis=1)
-    return values[order[last_ranks.searchsorted(below[:, np.argsort(rising)] + 1)]]
+    quantiles = np.empty((n_draws, len(probabilities)))
+    # The quantile is above the `low` first values, which have the weight `below`.
+    high, through = np.zeros(n_draws, int), np.zeros(n_draws)
+    for column in np.argsort(probabilities):
+        tau, low, below = probabilities[column], high.copy(), through.copy()
+        high[below < tau], through[below < tau] = len(ordered), 1.0
+        while len(wide := np.flatnonzero(high - low > 1)):
+            first, last = low[wide], high[wide]
+            middle = (first + last) // 2
+            share = rng.beta(shapes[middle] - shapes[first], shapes[last] - shapes[middle])
+            weight = below[wide] + share * (through[wide] - below[wide])
+            is_past = weight >= tau
+            high[wide[is_past]], through[wide[is_past]] = middle[is_past], weight[is_past]
+            low[wide[~is_past]], below[wide[~is_past]] = middle[~is_past], weight[~is_past]
+        quantiles[:, column] = ordered[high - 1]
+    return quantiles

@@ -20,7 +20,7 @@ from ..dependence.clusters import Cells
 from ..dependence.periods import Cosines, _InflatedCells
 from .dependence import Dependence, Spread
 
-_FEWEST_PERIODS, _FEW_PERIODS = 3, 20
+_FEWEST_PERIODS, FEW_PERIODS = 3, 20
 _ROWS_OF_A_PANEL = 1.5  # in the average period; with fewer it is a series with some repeats
 UNIT_ROOT = Finding(
     "near a unit root",
@@ -64,10 +64,10 @@ class Serial(Dependence):
         )
 
     def findings(self) -> Iterator[Finding]:
-        if self.n_units < _FEW_PERIODS:
+        if self.n_units < FEW_PERIODS:
             yield Finding(
                 "few periods",
-                f"With only {self.n_units} periods (fewer than {_FEW_PERIODS}), the dependence in "
+                f"With only {self.n_units} periods (fewer than {FEW_PERIODS}), the dependence in "
                 "time is barely measured, so the intervals are unreliable.",
                 "If the panel's units are independent, give them as cluster= in place of time=."
                 if self.is_panel

@@ -97,10 +97,10 @@ class Stratified(Dependence):
     def random_weights(
         self, rng: np.random.Generator, size: int, picks: Array | None = None, shape: float = 1.0
     ) -> Array:
-        """Each stratum keeps its total n_h, and its weights have exactly the variance above.
+        """Each stratum keeps its total n_h, and its weights have the variance above, over `shape`.
 
-        They are n_h times a Dirichlet with every shape (n_h - 2) / n_h, which leaves no room for
-        another. The urn, and a stratum of two, pick n_h - 1 units instead (Rao and Wu 1988).
+        They are n_h times a Dirichlet with every shape (shape (n_h - 1) - 1) / n_h. Where that is
+        zero, and for the urn, n_h - 1 units are picked instead (Rao and Wu 1988).
         """
         strata, copies = self.unit_strata, self._copies
         weights = np.empty((size, len(strata)))
@@ -108,13 +108,14 @@ class Stratified(Dependence):
         for units, n_units in zip(members, self.sizes.tolist(), strict=True):
             shares = np.append(copies[units], n_units - copies[units].sum())  # last, those not used
             if n_units == 1:
-                drawn = rng.standard_exponential((size, 2))
-            elif picks is not None or n_units == 2:
+                drawn = rng.standard_gamma(shape, (size, 2)) / shape
+            elif picks is not None or (n_units, shape) == (2, 1):
                 drawn = (
                     rng.multinomial(n_units - 1, shares / n_units, size) * n_units / (n_units - 1)
                 )
             else:
-                drawn = rng.standard_gamma(shares * (n_units - 2) / n_units, (size, len(shares)))
+                each = (shape * (n_units - 1) - 1) / n_units
+                drawn = rng.standard_gamma(each * shares, (size, len(shares)))
                 drawn *= n_units / drawn.sum(axis=1, keepdims=True)
             weights[:, units] = drawn[:, :-1] / copies[units]
         return weights
