@@ -30,9 +30,8 @@ from .diagnostics.findings import (
 from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows, is_default
 from .inputs.build import build_design
 from .inputs.default_units import clustered_by_an_effect, clustered_by_row
-from .inputs.design import Design, without_absorbed
+from .inputs.design import Design, without_absorbed, without_spanned_references
 from .inputs.limits import check_draws, check_unit_sums
-from .inputs.references import without_spanned_references
 from .inputs.times import of_gaps
 from .results.container import InferenceData
 from .results.fitted import write_result

@@ -56,8 +56,15 @@ from .groups import (
 )
 from .levels import common_order
 from .limits import MOST_COEFFICIENTS, check_fit
-from .outcome import is_categorical_outcome, two_levels, with_coded_outcome
-from .reading import ColumnRoles, Reading, assign_roles, read_variables
+from .reading import (
+    ColumnRoles,
+    ReadVariables,
+    assign_roles,
+    is_categorical_outcome,
+    read_variables,
+    two_levels,
+    with_coded_outcome,
+)
 from .rounding import Epsilons, common_epsilons, find_epsilons, squared_errors, stored_errors
 from .tables import Table, as_table, is_dask
 from .variables import MissingRows, Variables
@@ -82,11 +89,15 @@ class Pruning:
     def from_cells(cls, arguments: DataArguments, cells: LabelCounts) -> "Pruning | None":
         vectors, roles = cells.vectors(), roles_of(arguments.effects)
         found = uninformative_rows(arguments, vectors, effect_codes(arguments, vectors))
-        dropped = DroppedRows.of(found, vectors["counts"])
+        dropped = DroppedRows.counted(found, vectors["counts"])
         dropped.report(arguments.effects, int(vectors["counts"] @ ~found.is_dropped))
         if not sum(dropped):
             return None
-        return cls(roles, Grouping.of([vectors[role][found.is_dropped] for role in roles]), dropped)
+        return cls(
+            roles,
+            Grouping.from_columns([vectors[role][found.is_dropped] for role in roles]),
+            dropped,
+        )
 
     def __call__(self, variables: Variables) -> Variables:
         return variables.take(self.cells.codes([variables.vectors[r] for r in self.roles]) < 0)
@@ -180,7 +191,7 @@ class _Profile(NamedTuple):
     units: LabelCounts | None  # of a survey
     labels: list[dict[str, pd.Series]]  # for each partition and variable, the rows by label
     numeric: Counter[str]
-    prototypes: list[Reading]  # a few rows of each partition that has any
+    prototypes: list[ReadVariables]  # a few rows of each partition that has any
     epsilons: list[Epsilons]  # likewise
     cells: LabelCounts | None = None  # of the absorbed effects
 
@@ -242,7 +253,7 @@ def _profile(
     )
     cells = None
     if arguments.effects and not pruning:
-        cells = LabelCounts.of(
+        cells = LabelCounts.from_rows(
             with_coded_outcome(variables, arguments.family, []), roles_of(arguments.effects)
         )
     epsilons = find_epsilons(variables, table, roles.formula is not None)
@@ -335,7 +346,9 @@ def _survey(
         squared_errors=squared_errors(encoder, X, part.variables.inputs, epsilons),
         times=[sorted_distinct(vectors["time"])] if "time" in vectors else None,
         sketch=serial_total(Sketch.of, block, cached_rows(X.shape[1])),
-        groups=tuple(LabelCounts.of(part.variables, list(columns.roles)) for columns in groupings),
+        groups=tuple(
+            LabelCounts.from_rows(part.variables, list(columns.roles)) for columns in groupings
+        ),
     )
 
 

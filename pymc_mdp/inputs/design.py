@@ -1,4 +1,4 @@
-"""Build the validated design: read, evaluate, drop rows, freeze.
+"""Build the validated design: read, evaluate, drop rows, freeze, leave out spanned columns.
 
 Dask partitions go through the same public steps.
 """
@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import ArrayRows, Block, Rows, with_columns
-from ..core.linalg import Array
+from ..core.linalg import EPSILON, Array
 from ..core.solve.families import BERNOULLI, Family
 from ..core.solve.identification import Spanned
 from ..support.messages import listing, warn
@@ -36,13 +37,22 @@ from .groups import (
 )
 from .levels import check_is_not_an_id, choose_levels, level_codes, used_categories, warn_of_twins
 from .limits import check_fit
-from .outcome import is_categorical_outcome, two_levels, with_coded_outcome
-from .reading import ColumnRoles, Reading, assign_roles, read_variables
+from .reading import (
+    ColumnRoles,
+    ReadVariables,
+    assign_roles,
+    is_categorical_outcome,
+    read_variables,
+    two_levels,
+    with_coded_outcome,
+)
 from .rounding import find_epsilons, squared_errors, stored_errors
 from .tables import Table, as_table
 from .variables import Variables
 
 _MANY_DUMMIES = 199
+
+_LEAST_ENTRY = 1e-6  # of a unit null vector, below which it is rounding
 
 
 @dataclass(frozen=True)
@@ -102,10 +112,8 @@ def design_in_memory(arguments: DataArguments) -> Design:
         effect_levels = effect_codes(arguments, variables.vectors)
         found = uninformative_rows(arguments, variables.vectors, effect_levels)
         counts = variables.vectors.get("counts")
-        dropped, n = (
-            DroppedRows.of(found, counts),
-            variables.length if counts is None else counts.sum(),
-        )
+        dropped = DroppedRows.counted(found, counts)
+        n = variables.length if counts is None else counts.sum()
         dropped.report(arguments.effects, int(n) - sum(dropped))
     if sum(dropped):
         positions, effect_levels = variables.positions_of(found.is_dropped), None
@@ -154,14 +162,12 @@ def _relearned(
     table: Table,
     roles: ColumnRoles,
     dropped: Array,
-    reading: Reading,
+    reading: ReadVariables,
     variables: Variables,
-) -> tuple[Reading, Variables]:
+) -> tuple[ReadVariables, Variables]:
     """Knots and centres come from the fitted rows alone, unless some then fall outside them."""
-    again, keep = (
-        read_variables(arguments, table, roles, dropped=dropped),
-        np.zeros(table.length, bool),
-    )
+    again = read_variables(arguments, table, roles, dropped=dropped)
+    keep = np.zeros(table.length, bool)
     keep[variables.positions] = True
     relearned = replace(again.variables.take(keep), vectors=variables.vectors)
     is_as_complete = relearned.missing_counts().total() == 0
@@ -188,7 +194,7 @@ def choose_all_levels(
     factors = {factor.label: factor for factor in formula.factors} if formula else {}
     spellings = {name: kind.levels for name, kind in formula.types.items()} if formula else {}
     for label, labels in used.items():
-        factor = factors.get(label) or Factor.of_column(label)
+        factor = factors.get(label) or Factor.from_column(label)
         if factor.column and not isinstance(table.column(factor.column).dtype, pd.CategoricalDtype):
             check_is_not_an_id(factor.column, labels, n_rows, formula is not None)
         spellings[factor.column or factor.declared_column or label] = labels
@@ -198,7 +204,7 @@ def choose_all_levels(
 
 
 def freeze_encoder(
-    reading: Reading,
+    reading: ReadVariables,
     roles: ColumnRoles,
     levels: dict[str, list[Any]],
     arguments: DataArguments,
@@ -252,7 +258,7 @@ def _suggest_absorbing(
             )
 
 
-def _warn_of_lost_terms(formula: FrozenFormula, reading: Reading) -> None:
+def _warn_of_lost_terms(formula: FrozenFormula, reading: ReadVariables) -> None:
     codings, right = reading.codings, formula.right_side
     for factor, power in right.lost_powers.items():
         coding = codings.get(factor.label)
@@ -334,10 +340,8 @@ def as_block(
 
 def without_absorbed(design: Design, is_absorbed: Array) -> Design:
     """Leave out the covariates that the absorbed effects span."""
-    names, effects = (
-        list(compress(design.names, is_absorbed)),
-        listing(design.encoder.effect_labels),
-    )
+    names = list(compress(design.names, is_absorbed))
+    effects = listing(design.encoder.effect_labels)
     if is_absorbed.all():
         raise ValueError(
             f"There is nothing to fit: the effects {effects} absorb {listing(names)}. Only what "
@@ -379,3 +383,51 @@ def _coded_inputs(variables: Variables) -> tuple[dict[str, list[Any]], dict[str,
             levels[name] = choose_levels(name, used_categories(column))
             inputs[name] = level_codes(name, column, levels[name])
     return levels, inputs
+
+
+def without_spanned_references(design: Design, problem: LeastSquaresProblem) -> Design | None:
+    """Give an interaction back its reference level; None if the model does not need that.
+
+    C(t, 4):treat has a column for every period, and these add up to treat. Where other columns or
+    the absorbed effects span treat, only differences between periods are identified. Leaving out
+    period 4 then changes no fitted value, and makes each coefficient a difference from it, as in
+    fixest's i(t, treat, ref=4). Where they do not, each level has a slope of its own, and all
+    columns stay. Only the data can tell which it is.
+    """
+    encoder = design.encoder
+    if problem.gram is not None or problem.is_wide or not (names := _reference_columns(encoder)):
+        return None
+    null, spanned = _null_space(problem), set()
+    position = {name: k for k, name in enumerate(design.names)}
+    for name in filter(position.__contains__, names):
+        row = null[position[name]]
+        if (length := np.linalg.norm(row)) > _LEAST_ENTRY:
+            spanned.add(name)
+            null = null - np.outer(null @ row, row) / length**2  # the dependences that are left
+    if not spanned:
+        return None
+    return without_columns(design, np.isin(encoder.covariates, list(spanned)))
+
+
+def _reference_columns(encoder: Encoder) -> list[str]:
+    """First those with most factors at their reference, and of those the user's own choice."""
+    codings = encoder.formula.codings if encoder.formula else {}
+    if not any(coding.has_reference for coding in codings.values()):
+        return []
+    ranks = {
+        column.name: (len(labels), sum(codings[label].has_reference for label in labels))
+        for term in encoder.lay_out(codings, 0).values()
+        for column in term
+        if (labels := encoder.references_in(column, codings))
+    }
+    return sorted(ranks, key=ranks.__getitem__, reverse=True)
+
+
+def _null_space(problem: LeastSquaresProblem) -> Array:
+    """Orthonormal columns (K, d): the combinations of unit-length columns that are zero."""
+    root = problem.root[:, :-1]
+    lengths = np.linalg.norm(root, axis=0)
+    lengths[lengths == 0] = 1.0
+    _, singular, directions = np.linalg.svd(root / lengths)
+    error = np.linalg.norm(problem.rounding()[:-1] / lengths) + problem.rows.size * EPSILON
+    return directions[(singular > error * max(singular[0], 1)).sum() :].T

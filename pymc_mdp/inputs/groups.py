@@ -28,7 +28,7 @@ class Grouping:
     cells: Array | None = None  # the keys of those that occur, in order
 
     @classmethod
-    def of(cls, columns: Sequence[pd.Categorical]) -> "Grouping":
+    def from_columns(cls, columns: Sequence[pd.Categorical]) -> "Grouping":
         """From complete rows."""
         labels = tuple(_cleaned(used_categories(column)) for column in columns)
         if len(labels) == 1:
@@ -44,8 +44,8 @@ class Grouping:
         """Each group's label; for cells, those of their columns joined by ^."""
         if self.cells is None:
             return self.labels[0]
-        positions = np.unravel_index(self.cells, [len(own) for own in self.labels])
-        parts = (own[at].astype(str) for own, at in zip(self.labels, positions, strict=True))
+        positions = np.unravel_index(self.cells, [len(labels) for labels in self.labels])
+        parts = (labels[at].astype(str) for labels, at in zip(self.labels, positions, strict=True))
         return pd.Index(map("^".join, zip(*parts, strict=True)))
 
     def codes(self, columns: Sequence[pd.Categorical]) -> Array:
@@ -60,8 +60,8 @@ class Grouping:
     def combined(self, positions: Sequence[Array]) -> Array:
         """The same, from each row's position among each column's labels."""
         keys = positions[0]
-        for labels, own in zip(self.labels[1:], positions[1:], strict=True):
-            keys = np.where((keys < 0) | (own < 0), -1, keys * np.int64(len(labels)) + own)
+        for labels, places in zip(self.labels[1:], positions[1:], strict=True):
+            keys = np.where((keys < 0) | (places < 0), -1, keys * np.int64(len(labels)) + places)
         return keys if self.cells is None else pd.Index(self.cells).get_indexer(keys)
 
 
@@ -82,7 +82,7 @@ class Groupings(NamedTuple):
 
     @property
     def sizes(self) -> Groups:
-        clusters, levels = (tuple(map(len, own.values())) for own in self[:2])
+        clusters, levels = (tuple(map(len, kind.values())) for kind in self[:2])
         return Groups(clusters, levels, 0 if self.times is None else len(self.times))
 
 
@@ -104,7 +104,7 @@ def find_groupings(arguments: DataArguments, vectors: dict[str, Column]) -> Grou
     )
     for columns, clusters in found.clusterings.items():
         if len(clusters) < 2:
-            which = f" of {columns.label!r}" * (len(found.clusterings) > 1)
+            which = f" of {columns.label!r}" if len(found.clusterings) > 1 else ""
             raise ValueError(
                 f"All rows are in one cluster{which}, so there is no spread between clusters to "
                 "measure. Use a finer grouping, or leave cluster out."
@@ -115,14 +115,20 @@ def find_groupings(arguments: DataArguments, vectors: dict[str, Column]) -> Grou
 def _each(
     given: Sequence[GroupColumns], vectors: dict[str, Column]
 ) -> dict[GroupColumns, Grouping]:
-    return {columns: Grouping.of([vectors[role] for role in columns.roles]) for columns in given}
+    return {
+        columns: Grouping.from_columns([vectors[role] for role in columns.roles])
+        for columns in given
+    }
 
 
 def group_codes(
     groupings: dict[GroupColumns, Grouping], vectors: dict[str, Column]
 ) -> Array | None:
     """A column for each grouping."""
-    codes = [own.codes([vectors[r] for r in columns.roles]) for columns, own in groupings.items()]
+    codes = [
+        grouping.codes([vectors[r] for r in columns.roles])
+        for columns, grouping in groupings.items()
+    ]
     return np.array(codes, np.intp).T if codes else None
 
 
@@ -131,7 +137,8 @@ def cluster_codes(
 ) -> Array | None:
     """A column for each clustering. A single one that is absorbed too shares the effect's codes."""
     clusterings, effects = (
-        [[id(vectors[role]) for role in columns.roles] for columns in own] for own in groupings[:2]
+        [[id(vectors[role]) for role in columns.roles] for columns in kind]
+        for kind in groupings[:2]
     )
     if levels is not None and len(clusterings) == 1 and clusterings[0] in effects:
         return levels[:, effects.index(clusterings[0]), None]
@@ -180,19 +187,20 @@ class DroppedRows(NamedTuple):
     separated: int = 0
 
     @classmethod
-    def of(cls, found: Uninformative, counts: Array | None) -> "DroppedRows":
-        return cls(
-            *(int(np.count_nonzero(own) if counts is None else counts @ own) for own in found)
-        )
+    def counted(cls, found: Uninformative, counts: Array | None) -> "DroppedRows":
+        sizes = (np.count_nonzero(rows) if counts is None else counts @ rows for rows in found)
+        return cls(*map(int, sizes))
 
     def report(self, effects: Sequence[GroupColumns], n_left: int) -> None:
-        reasons = [
-            f"{self.singletons:,} alone in their level (singletons)" * bool(self.singletons),
-            f"{self.separated:,} in levels with only zero counts, or that the effects separate "
-            * bool(self.separated),
-        ]
-        counted = " and ".join(reason.strip() for reason in reasons if reason)
-        names = listing(own.label for own in effects)
+        reasons = []
+        if self.singletons:
+            reasons.append(f"{self.singletons:,} alone in their level (singletons)")
+        if self.separated:
+            reasons.append(
+                f"{self.separated:,} in levels with only zero counts, or that the effects separate"
+            )
+        counted = " and ".join(reasons)
+        names = listing(effect.label for effect in effects)
         if not n_left:
             raise ValueError(
                 f"The absorbed effects {names} fit every row exactly: {counted}. Absorb only "
@@ -212,7 +220,7 @@ class LabelCounts:
     frame: pd.DataFrame
 
     @classmethod
-    def of(cls, variables: Variables, roles: list[str]) -> "LabelCounts":
+    def from_rows(cls, variables: Variables, roles: list[str]) -> "LabelCounts":
         vectors = variables.vectors
         sums = {"counts": vectors.get("counts", 1.0), "y": vectors["y"]}
         return cls.summed(pd.DataFrame({role: np.asarray(vectors[role]) for role in roles} | sums))
@@ -259,6 +267,7 @@ def stratum_sizes(
     )
     if arguments.clusterings:
         columns = [vectors[role] for role in arguments.clusterings[0].roles]
-        codes = codes[np.unique(Grouping.of(columns).codes(columns), return_index=True)[1]]
+        clusters = Grouping.from_columns(columns).codes(columns)
+        codes = codes[np.unique(clusters, return_index=True)[1]]
         counts = np.ones(len(codes))
     return np.bincount(codes[codes >= 0], counts[codes >= 0]).astype(int)

@@ -78,7 +78,7 @@ def encode_what_can_be(encoder: Encoder, source: Any, argument: str) -> NewRows:
     )
     complete = np.ones(table.length, bool)
     for label, column in columns.items():
-        factor = factors.get(label) or Factor.of_column(label)
+        factor = factors.get(label) or Factor.from_column(label)
         name = factor.column or factor.declared_column or label
         uncoded |= _out_of_range(name, column, encoder.levels.get(label, []))
         complete &= ~is_missing(column)

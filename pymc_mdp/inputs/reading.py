@@ -1,7 +1,10 @@
-"""Decide from the columns' names what each is used for, then read them all in X's row order."""
+"""Decide from the columns' names what each is used for, then read them all in X's row order.
+
+The outcome is then coded as its family needs: two levels as 0 and 1, or successes in trials.
+"""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -10,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.linalg import Array
-from ..core.solve.families import BERNOULLI, Family
+from ..core.solve.families import BERNOULLI, POISSON, Family
 from ..support.messages import listing, warn
 from .arguments import VECTORS, DataArguments, argument_of, is_name, names_column, with_groupings
 from .columns import Column, is_missing, read_column, read_labels, read_numbers
@@ -29,8 +32,8 @@ from .formula.parsing import (
     tokenise,
 )
 from .groups import check_family_with_effects
+from .levels import choose_levels, level_codes
 from .limits import check_columns
-from .outcome import check_grouped_outcome
 from .tables import Table, as_table
 from .times import read_time
 from .variables import Variables
@@ -112,7 +115,7 @@ def _check_removed_terms(terms: list[Term], table: Table, has_dot: bool) -> None
             )
 
 
-class Reading(NamedTuple):
+class ReadVariables(NamedTuple):
     variables: Variables
     formula: FrozenFormula | None  # with what it learned from these rows
     codings: dict[str, Coding]  # of a formula's factors
@@ -124,7 +127,7 @@ def read_variables(
     roles: ColumnRoles,
     encoder: Encoder | None = None,
     dropped: Array | None = None,
-) -> Reading:
+) -> ReadVariables:
     """With an `encoder`, a formula is evaluated as that has frozen it.
 
     Nothing is learned from the rows in the positions `dropped`.
@@ -147,7 +150,7 @@ def read_variables(
         matrix = table.matrix(roles.inputs)
         wanted = roles.inputs if matrix is None else []
         columns = {name: read_column(name, table.column(name)) for name in wanted}
-        return Reading(replace(variables, matrix=matrix, columns=columns), None, {})
+        return ReadVariables(replace(variables, matrix=matrix, columns=columns), None, {})
     if encoder is not None and encoder.formula is not None:
         formula = encoder.formula
         factors = [
@@ -180,7 +183,7 @@ def _with_factors(
     values: dict[str, FactorValues],
     roles: ColumnRoles,
     family: Family,
-) -> Reading:
+) -> ReadVariables:
     offsets = [factor.label for factor in formula.right_side.offsets]
     labels = [factor.label for factor in formula.factors if factor.label not in offsets]
     may_have_levels = family is BERNOULLI and len(roles.outcome_factors) == 1
@@ -197,7 +200,7 @@ def _with_factors(
     variables = replace(
         variables, names=labels, columns=columns, vectors=vectors, labels=names, finite=finite
     )
-    return Reading(variables, formula, {label: values[label].coding for label in labels})
+    return ReadVariables(variables, formula, {label: values[label].coding for label in labels})
 
 
 def formula_offset(formula: FrozenFormula, values: dict[str, FactorValues]) -> Any:
@@ -321,3 +324,82 @@ def _order_by_label(source: str, role: str, wanted: pd.Index, given: pd.Index) -
             f"row labels: {listing(odd)} are in only one of them. {remedy}"
         )
     return order
+
+
+def check_grouped_outcome(arguments: DataArguments) -> None:
+    given = arguments.vectors
+    for role, family, name in (("trials", BERNOULLI, "binomial"), ("exposure", POISSON, "poisson")):
+        if role in given and arguments.family is not family:
+            raise ValueError(f"{role} is only for family={name!r}. Pass that, or leave {role} out.")
+    if {"trials", "counts"} <= given.keys():
+        raise ValueError(
+            "trials does not work with counts. Multiply the successes and the trials by the counts."
+        )
+    if {"exposure", "offset"} <= given.keys():
+        raise ValueError(
+            "exposure is an offset of its logarithm, so give it or offset=, not both. Add the two, "
+            "or write offset() in the formula."
+        )
+
+
+def is_categorical_outcome(variables: Variables) -> bool:
+    return isinstance(variables.vectors["y"], pd.Categorical)
+
+
+def two_levels(outcome: str, used: Iterable[Any]) -> list[Any]:
+    """The level that is 0 and the level that is 1: as in R, the first and the second."""
+    levels = choose_levels(outcome, list(used))
+    if len(levels) != 2:
+        raise ValueError(
+            f"family='bernoulli' needs an outcome of two levels, and {outcome!r} has "
+            f"{len(levels)}: {listing(levels)}. Say which rows count as 1, as in "
+            f"(column == {levels[-1]!r}), or in a formula I(column == {levels[-1]!r})."
+        )
+    return sorted(levels) if set(levels) == {0, 1} else levels
+
+
+def with_coded_outcome(variables: Variables, family: Family, levels: list[Any]) -> Variables:
+    """For complete rows. `levels` is empty for an outcome that is numbers already."""
+    y, label = variables.vectors["y"], variables.labels["y"]
+    if levels and "trials" in variables.vectors:
+        raise ValueError(f"With trials, {label!r} must be the number of successes, not a category.")
+    if levels:
+        coded = level_codes(label, y, levels).astype(float)
+        return replace(variables, vectors=variables.vectors | {"y": coded})
+    if "trials" in variables.vectors:
+        return _by_trial(variables)
+    if (exposure := variables.vectors.get("exposure")) is not None:
+        offset = variables.vectors.get("offset", 0.0) + np.log(exposure, dtype=float)
+        vectors, labels = variables.vectors | {"offset": offset}, {"offset": "exposure"}
+        variables = replace(variables, vectors=vectors, labels=variables.labels | labels)
+    if not family.is_linear:
+        rule = "must not be negative"
+        if family is BERNOULLI:
+            rule = (
+                "must lie between 0 and 1 (make two codes a category; for successes in trials, "
+                "pass trials=)"
+            )
+        outside = (y < family.lowest) | (y > family.highest)
+        variables.refuse_rows(outside, f"With family={family.name!r}, {label!r} {rule}", y)
+    return variables
+
+
+def _by_trial(variables: Variables) -> Variables:
+    """Each row becomes a row of 1 and a row of 0, counted as its successes and its failures."""
+    successes, trials = variables.vectors["y"], variables.vectors["trials"]
+    label = variables.labels["y"]
+    variables.refuse_rows(trials != np.round(trials), "trials must be whole numbers", trials)
+    # A proportion times its trials misses a whole number by its rounding, perhaps in float32.
+    whole = np.round(successes)
+    slack = np.clip(2 * np.finfo(np.float32).eps * whole, 1e-6, 0.1)
+    variables.refuse_rows(
+        (np.abs(successes - whole) > slack) | (whole < 0) | (whole > trials),
+        f"With trials, {label!r} must be a whole number of successes, from 0 to the trials (for a "
+        "proportion, multiply it by them)",
+        successes,
+    )
+    counts = np.column_stack([whole, trials - whole]).astype(float)
+    rows, is_failure = np.nonzero(counts)
+    split = variables.repeated(rows)
+    vectors = split.vectors | {"y": 1.0 - is_failure, "counts": counts[rows, is_failure]}
+    return replace(split, vectors=vectors, labels=split.labels | {"counts": "trials"})

@@ -78,7 +78,7 @@ class Factor:
     tree: ast.expr = field(compare=False)
 
     @classmethod
-    def of_column(cls, name: str) -> "Factor":
+    def from_column(cls, name: str) -> "Factor":
         return cls(name, ast.Name(f"`{name}`", ast.Load()))
 
     @classmethod
@@ -348,7 +348,7 @@ def parse_effects(text: str) -> list[list[str]]:
 
 
 def _factor(token: Token) -> Factor:
-    return Factor.from_code(token.text) if token.kind == "code" else Factor.of_column(token.text)
+    return Factor.from_code(token.text) if token.kind == "code" else Factor.from_column(token.text)
 
 
 @lru_cache(maxsize=16)
@@ -553,7 +553,7 @@ class _Parser:
         token = self._tokens.pop()
         if token.kind == "dot":
             return _TermSet.distinct(
-                (Term((Factor.of_column(name),)) for name in self._dot), has_dot=True
+                (Term((Factor.from_column(name),)) for name in self._dot), has_dot=True
             )
         if token.kind != "number":
             return _TermSet.distinct([Term((_factor(token),))])
