@@ -16,6 +16,7 @@ from .core.draws.posterior import draw
 from .core.draws.resampling import check_resampling
 from .core.estimator import Estimate, Separated, estimate
 from .core.prior.priors import PAPERS_BOUND, AlphaChoice, UniformPrior, as_prior, describe
+from .core.solve.families import family_named
 from .core.solve.identification import Spanned
 from .core.solve.regression import Regression, set_up_regression
 from .diagnostics.findings import (
@@ -27,11 +28,12 @@ from .diagnostics.findings import (
     rank_deficient_draws,
     unconverged_draws,
 )
+from .inputs.arguments import DataArguments, sort_arguments
 from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows, is_default
-from .inputs.build import build_design
 from .inputs.default_units import clustered_by_an_effect, clustered_by_row
-from .inputs.design import Design, without_absorbed, without_spanned_references
+from .inputs.design import Design, design_in_memory, without_absorbed, without_spanned_references
 from .inputs.limits import check_draws, check_unit_sums
+from .inputs.tables import is_dask
 from .inputs.times import of_gaps
 from .results.container import InferenceData
 from .results.fitted import write_result
@@ -208,9 +210,8 @@ def fit(
         design = design_of_bambi_model(X, family, missing, given | vectors)
     else:
         vectors["cluster"] = None if cluster is False else cluster
-        design = build_design(
-            X, y, data, intercept=intercept, missing=missing, family=family, **vectors
-        )
+        outcome = family_named(family or "gaussian")
+        design = _read_design(sort_arguments(X, y, data, intercept, missing, outcome, **vectors))
     check_draws(shape[0] * shape[1], len(design.names))
     if correction == "auto" and cluster is None and strata is None and lags is None:
         design = clustered_by_an_effect(design)
@@ -274,6 +275,14 @@ def _estimate(
     except Separated as error:
         raise infinite_estimate(error.separation, design.names, design.labels) from None
     return replace(design, distinct=distinct), fitted
+
+
+def _read_design(arguments: DataArguments) -> Design:
+    if not is_dask(arguments.source):
+        return design_in_memory(arguments)
+    from .inputs.dask_design import design_on_dask  # Dask is optional
+
+    return design_on_dask(arguments)
 
 
 def _set_up(design: Design) -> tuple[Design, Regression]:

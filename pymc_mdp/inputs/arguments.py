@@ -63,11 +63,12 @@ def sort_arguments(
     X: Any,
     y: Any,
     data: Any,
-    extras: dict[str, Any],
     intercept: bool,
     missing: Missing,
-    family: Family,
+    family: Family = GAUSSIAN,
+    **extras: Any,
 ) -> DataArguments:
+    """`extras` are the other data arguments of `fit`, such as the weights."""
     check_flag("intercept", intercept)
     check_choice("missing", missing, Missing)
     vectors = {name: value for name, value in extras.items() if value is not None}

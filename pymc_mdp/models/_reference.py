@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 
 from ..core.data.problem import Centring
 from ..core.linalg import Array
-from ..inputs.build import build_design
+from ..inputs.arguments import sort_arguments
+from ..inputs.design import design_in_memory
 from ..inputs.tables import is_dask
 from ..results.container import savable_labels
 from ..sampled.bambi_model import is_bambi_model
@@ -56,9 +57,8 @@ def standardise(
         raise TypeError("PyMC models need the data in memory. Call .compute() on the Dask input.")
     if is_bambi_model(X):
         raise TypeError("Only fit takes a Bambi model. Pass its formula and its data.")
-    design = build_design(
-        X, y, data, intercept=intercept, missing=missing, weights=weights, counts=counts
-    )
+    arguments = sort_arguments(X, y, data, intercept, missing, weights=weights, counts=counts)
+    design = design_in_memory(arguments)
     if design.encoder.effects:
         raise ValueError("The reference models take no absorbed effects. Write them as C() terms.")
     if design.rows.has_offset:

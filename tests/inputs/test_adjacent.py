@@ -5,26 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_mdp as mdp
-from pymc_mdp.inputs.columns import side_by_side
 from tests.helpers import assert_same_fit, messages, regression, reloaded
-
-MATRIX = np.arange(60.0).reshape(10, 6)
-
-
-@pytest.mark.parametrize("matrix", [MATRIX, np.asfortranarray(MATRIX), MATRIX[::-2]])
-@pytest.mark.parametrize("chosen", [[0, 1, 2], [1, 3, 5], [4], [0, 1, 3], [2, 1], [1, 1]])
-def test_a_view_has_the_columns_or_there_is_none(matrix, chosen):
-    view, gaps = side_by_side([matrix[:, k] for k in chosen]), set(np.diff(chosen))
-    if len(gaps) > 1 or min(gaps, default=1) <= 0:
-        assert view is None
-    else:
-        np.testing.assert_array_equal(view, matrix[:, chosen])
-
-
-def test_columns_of_other_arrays_or_types_are_no_view():
-    assert side_by_side([MATRIX[:, 0], MATRIX.copy()[:, 1]]) is None
-    assert side_by_side([MATRIX[:, 0], MATRIX[:5, 1]]) is None
-    assert side_by_side(list(MATRIX.astype(int).T)) is None
 
 
 def large_frame(order):
@@ -33,7 +14,7 @@ def large_frame(order):
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("names", ["abcd", "bd", "dab"])
+@pytest.mark.parametrize("names", ["abcd", "bd", "abd", "dab", "c"])
 def test_the_fit_and_its_inputs_are_those_of_the_columns(order, names, tmp_path):
     data = large_frame(order)
     idata = mdp.fit(f"y ~ {' + '.join(names)}", data, draws=1)
