@@ -46,7 +46,7 @@ from .reading import (
     two_levels,
     with_coded_outcome,
 )
-from .rounding import find_epsilons, squared_errors, stored_errors
+from .rounding import find_epsilons, refuse_merged_integers, squared_errors, stored_errors
 from .tables import Table, as_table
 from .variables import Variables
 
@@ -129,6 +129,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
     encoder = freeze_encoder(reading, roles, levels, arguments, table.named, empty)
     check_fit(variables.length, len(encoder.columns), is_built=variables.matrix is None)
     X = encoded(variables, encoder, reading.codings)
+    refuse_merged_integers(encoder, X, table)
     encoder = encoder.without_constants(constant_columns(encoder.columns, _extremes_of_suspects(X)))
 
     groupings = find_groupings(arguments, variables.vectors)

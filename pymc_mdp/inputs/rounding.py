@@ -19,6 +19,7 @@ Epsilons = dict[str, float]
 
 _FIRST_ROWS = 64  # in which one value that needs a double settles nearly every column
 _OPERATIONS = 2  # that may have been done in the coarse type
+_FEWEST_STEPS = 1000  # of a double within a column's range, which then keeps three digits
 _SINGLE = np.dtype(np.float32)
 
 
@@ -49,6 +50,19 @@ def find_epsilons(variables: Variables, table: Table, has_formula: bool) -> Epsi
         elif _fit_single(numbers[name]):
             epsilons[name] = _epsilon_of_widened(numbers[name])
     return epsilons
+
+
+def refuse_merged_integers(encoder: Encoder, X: Array, table: Table) -> None:
+    """Beyond 2**53 a double has only some integers, which may be all that a column of X spans."""
+    for k in np.flatnonzero(np.abs(X[0].astype(float)) > 2**53):
+        name = encoder.columns[k]
+        if table.has(name) and (column := table.column(name)).dtype.kind in "iu":
+            low, high = int(column.min()), int(column.max())
+            if 0 < high - low < _FEWEST_STEPS * np.spacing(float(abs(high))):
+                raise ValueError(
+                    f"Column {name!r} runs from {low} to {high}, and doubles cannot tell such "
+                    "integers apart. Subtract its least value first."
+                )
 
 
 def common_epsilons(partitions: list[Epsilons]) -> Epsilons:

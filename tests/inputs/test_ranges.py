@@ -73,3 +73,12 @@ def test_too_many_dummies_are_refused_before_they_are_made(monkeypatch):
 def test_an_error_shows_the_value_at_fault(role, odd, shown):
     with pytest.raises((TypeError, ValueError), match=shown):
         mdp.fit("y ~ a", ROWS, **{role: pd.Series([1] * 199 + [odd])})
+
+
+def test_integers_that_doubles_would_merge_are_refused_until_their_origin_is_moved():
+    rows = ROWS.assign(t=2**60 + np.arange(200))
+    for given in (("y ~ t", rows), (rows[["t"]].to_numpy(), rows.y)):
+        with pytest.raises(ValueError, match=f"runs from {2**60} to"):
+            mdp.fit(*given)
+    moved = mdp.fit(f"y ~ I(t - {2**60})", rows, alpha=0)
+    assert closed(moved)[1] == pytest.approx(np.polyfit(np.arange(200), rows.y, 1)[0])
