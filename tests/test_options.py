@@ -159,7 +159,10 @@ def test_no_function_ignores_an_option(function, option):
     fits = (quiet_fit("mdvis ~ disea + idp", ROWS, draws=10, **plain | o) for o in ({}, option))
     with quiet():
         without, with_it = (answer(function, idata) for idata in fits)
-    assert without != with_it
+    if function == "add_predictive" and option.keys() <= {"cluster", "time", "strata"}:
+        np.testing.assert_allclose(without, with_it)  # its working model has independent rows
+    else:
+        assert without != with_it
 
 
 @pytest.mark.parametrize("option", [{"family": "poisson"}, {"offset": "years"}])

@@ -1,31 +1,26 @@
 """Add a working likelihood to a result, for ArviZ's predictive checks."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from ..answers.fitted_values import linear_predictor, model_variance, nominal_likelihood
-from ..core.checks.residuals import residual_freedom, row_influence
-from ..core.checks.working_model import constant_log_sd, held_out_moments, loglinear_log_sd
-from ..core.linalg import Array, root_scaled
+from ..answers.fitted_values import linear_predictor, nominal_likelihood
+from ..core.checks.working_model import (
+    Predictor,
+    Replicates,
+    constant_noise,
+    family_replicates,
+    loglinear_noise,
+    normal_replicates,
+)
 from ..inputs.limits import check_draws
 from ..results.container import InferenceData, make_container
 from ..results.result import Result
 from ..support.options import Seed, Variance, check_choice, generator
 
-_TOO_LITTLE = (
-    "The fit leaves too little residual to model the errors, or a coefficient has no standard "
-    "error. See diagnose(idata)."
-)
-
-
-class _Predictive(NamedTuple):
-    """Arrays are draws by rows."""
-
-    name: str
-    simulated: Array
-    log_density: Array
+Sampler = Callable[[np.random.Generator, int], Replicates]
 
 
 def add_predictive(
@@ -33,42 +28,39 @@ def add_predictive(
 ) -> InferenceData:
     """Return a copy with `posterior_predictive` and `log_likelihood`, from a working model.
 
-    The method itself has no likelihood for y given x. This adds one: normal errors around the
-    fit's mean, whose variance parameters are drawn too. Predictive checks and LOO then judge
-    that working model, not the robust intervals.
+    The method itself has no likelihood for y given x. This adds one around the fit's mean: normal
+    errors, or for a logistic or count fit the binomial or Poisson. Its rows are independent, with
+    clusters too. ArviZ's checks then judge that working model, not the robust intervals.
 
-    The draws of beta do not come from this likelihood, so reweighting them would not leave a row
-    out. `log_likelihood` therefore holds, for each draw of the variance, the density of each row
-    with beta integrated out over its fit to the other rows. `az.loo` on it estimates the
-    leave-one-out score; its `p_loo` counts only the variance parameters.
-
-    For a logistic or count fit the working model is binomial or Poisson, so the simulated
-    outcomes are in its support. There `log_likelihood` is taken at draws from that model's own
-    normal approximation, so that `az.loo` scores it as it would a sampled one.
+    Both groups come from the working model's draws, so the predictive checks are in-sample and
+    those with "loo" in their name leave each row out, as for a sampled model. `posterior` keeps
+    the robust draws, which the likelihood does not reweight. In a row of high influence, the mean
+    is integrated out of the log likelihood, which keeps LOO accurate but lowers `p_loo`.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit` on data in memory, without counts.
+        A result of `fit` on data in memory. With `counts`, the copy has each row repeated.
     variance : {"constant", "loglinear"}, default "constant"
         One sd for all rows, or a log sd that is linear in the covariates. Either is divided by
-        the root of a row's weight. Rows are taken as independent, clusters or not. Only for a
-        linear fit.
+        the root of a row's weight. Only for a linear fit.
     random_seed : int or numpy.random.Generator, optional
         Makes the draws reproducible.
 
     Returns
     -------
     InferenceData or DataTree
-        The two new groups hold `y` and describe the model in the attribute `working_model`.
+        The two groups hold `y`, and describe the model in the attribute `working_model`. The group
+        of that name has each row's mean `mu`, and `sigma`, the root of the rows' mean variance,
+        for ``az.bayesian_r2(checked, "mu", "sigma", group="working_model")``.
 
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
+    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp", chains=2)
     >>> checked = mdp.add_predictive(idata, variance="loglinear", random_seed=1)
     >>> checked["log_likelihood"]["y"].shape
-    (4, 1000, 235)
+    (2, 1000, 235)
     """
     check_choice("variance", variance, Variance)
     result, rng = Result(idata), generator(random_seed)
@@ -76,60 +68,59 @@ def add_predictive(
         "add_predictive", "they have no draws, so its checks would be too lenient"
     )
     beta, block = result.draws(), result.block
-    size = beta.sizes["chain"] * beta.sizes["draw"]
-    check_draws(size, len(block), "rows")
-    if block.counts is not None:
+    check_draws(beta.sizes["chain"] * beta.sizes["draw"], block.n, "rows")
+    if block.trials is not None:
         raise ValueError(
-            "add_predictive needs one row for each observation, so does not work with counts or "
-            "trials. Repeat the rows, or fit the proportion with the trials as weights."
+            "add_predictive needs each row as it was observed, so does not work with trials. Fit "
+            "the proportion with the trials as weights."
         )
-    if np.isnan(beta.values).any():
-        raise ValueError(_TOO_LITTLE)
-    eta = linear_predictor(result, beta.values.reshape(size, -1))
-    model = (_normal_model if result.family.is_linear else _family_model)(
-        result, eta, variance, rng
-    )
+    if block.counts is not None:
+        result = Result(make_container(_with_repeated_rows(result.groups)))
+    if result.family.is_linear:
+        name, sampler = f"normal errors, {variance} variance", _normal_sampler(result, variance)
+    else:
+        name, sampler = f"{result.family.name} likelihood", _family_sampler(result, variance)
+    chains = [sampler(rng, beta.sizes["draw"]) for _ in range(beta.sizes["chain"])]
+    drawn = Replicates(*map(np.stack, zip(*chains, strict=True)))
 
-    attrs = {"working_model": f"{model.name}; not part of the MDP posterior"}
-    coords: dict[str, Any] = {name: beta[name].values for name in ("chain", "draw")}
+    dims = "chain", "draw", "obs"
+    coords = {dim: beta[dim].values for dim in dims[:2]}
     coords["obs"] = result.groups["observed_data"]["obs"].values
-    groups = {name: group.copy(deep=True) for name, group in result.groups.items()}
-    for name, values in (
-        ("posterior_predictive", model.simulated),
-        ("log_likelihood", model.log_density),
-    ):
-        y = ("chain", "draw", "obs"), values.reshape(*beta.shape[:2], -1)
-        groups[name] = xr.Dataset({"y": y}, coords, attrs)
+    new = partial(
+        xr.Dataset, coords=coords, attrs={"working_model": f"{name}; not part of the MDP posterior"}
+    )
+    groups = {key: group.copy(deep=True) for key, group in result.groups.items()}
+    # ArviZ tells a discrete outcome by its type, for rootograms and for ties in the PIT.
+    groups["observed_data"] = groups["observed_data"].astype(drawn.y.dtype)
+    groups["posterior_predictive"] = new({"y": (dims, drawn.y)})
+    groups["log_likelihood"] = new({"y": (dims, drawn.log_likelihood)})
+    groups["working_model"] = new({"mu": (dims, drawn.mu), "sigma": (dims[:2], drawn.sigma)})
     return make_container(groups)
 
 
-def _normal_model(
-    result: Result, mean: Array, variance: Variance, rng: np.random.Generator
-) -> _Predictive:
-    fit, block, size = result.sandwich, result.block, len(mean)
-    rows = row_influence(fit)
-    freedom = residual_freedom(fit, rows)
-    if freedom < 2 or not fit.meat.rss:
-        raise ValueError(_TOO_LITTLE)
+def _normal_sampler(result: Result, variance: Variance) -> Sampler:
+    rows, block = result.sandwich.influence.whole(), result.block
+    if np.sum(1 - rows.leverage) < 2 or not rows.errors.any():
+        raise ValueError(
+            "The fit leaves too little residual to model the errors. See diagnose(idata)."
+        )
+    X = np.asarray(block.X, float)
     if variance == "constant":
-        log_sd = constant_log_sd(rng, size, fit.meat.rss, freedom)
+        noise = constant_noise(rows.errors, rows.leverage)
     else:
-        residual = root_scaled(rows.residual, block.weights)
-        log_sd = loglinear_log_sd(rng, size, block.X, residual, rows.leverage)
-    noise = np.exp(2 * log_sd) / (1.0 if block.weights is None else block.weights)
+        noise = loglinear_noise(X, rows.errors, rows.leverage)
+    predictor = Predictor(
+        result.sandwich,
+        result.with_intercept(X),
+        linear_predictor(result),
+        np.exp(2 * noise.typical),
+    )
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    return partial(normal_replicates, predictor, block.y, weights, noise)
 
-    design = result.with_intercept(np.asarray(block.X, float))
-    simulated = mean + np.sqrt(noise) * rng.standard_normal(mean.shape)
-    error, uncertainty = held_out_moments(fit, rows, design)
-    total = noise + uncertainty
-    log_density = -(np.log(2 * np.pi * total) + error**2 / total) / 2
-    return _Predictive(f"normal errors, {variance} variance", simulated, log_density)
 
-
-def _family_model(
-    result: Result, eta: Array, variance: Variance, rng: np.random.Generator
-) -> _Predictive:
-    family, likelihood = result.family, nominal_likelihood(result)
+def _family_sampler(result: Result, variance: Variance) -> Sampler:
+    family, likelihood, block = result.family, nominal_likelihood(result), result.block
     if variance != "constant":
         raise ValueError(
             f"variance={variance!r} has no meaning with family={family.name!r}, whose mean fixes "
@@ -140,9 +131,25 @@ def _family_model(
             f"add_predictive with family={family.name!r} needs whole numbers, or events over "
             "trials with the trials as weights. This outcome has no such likelihood."
         )
-    fit = result.sandwich
-    spread = np.sqrt(model_variance(result) or 1 / result.regression.unit_weight)
-    root = spread * fit.problem.centring.uncentre(fit.solution.bread_root)
-    own_draws = fit.beta + rng.standard_normal((len(eta), root.shape[1])) @ root.T
-    log_density = likelihood.log_density(linear_predictor(result, own_draws))
-    return _Predictive(f"{family.name} likelihood", likelihood.simulate(eta, rng), log_density)
+    weights = 1.0 if block.weights is None else block.weights
+    predictor = Predictor(
+        result.sandwich,
+        result.with_intercept(np.asarray(block.X, float)),
+        linear_predictor(result),
+        weights / (result.regression.unit_weight * likelihood.trials),
+    )
+    return partial(family_replicates, predictor, likelihood)
+
+
+def _with_repeated_rows(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """A fit's groups, with each row as often as its count, and numbered from zero."""
+    counts = groups["constant_data"]["counts"].values
+    rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+    observed, constant = (
+        groups[name].isel(obs=rows).assign_coords(obs=np.arange(len(rows)))
+        for name in ("observed_data", "constant_data")
+    )
+    constant["counts"] = xr.ones_like(constant["counts"])
+    if (separated := constant.get("separated_rows")) is not None:
+        constant["separated_rows"] = "separated_repeat", np.flatnonzero(np.isin(rows, separated))
+    return groups | {"observed_data": observed, "constant_data": constant}

@@ -108,12 +108,12 @@ def test_predictive_draws_are_in_the_support_and_the_likelihood_is_the_familys(f
     assert simulated.dtype.kind == "i"
     assert simulated.min() == 0
     assert (simulated.max() == 1) == (family == "bernoulli")
-    eta = draws_of(idata) @ with_ones(PEOPLE[COVARIATES]).T + PEOPLE["log_years"].to_numpy()
-    errors = (simulated - PEERS[family].fitted(eta)).mean(axis=1)
+    mu = idata["working_model"]["mu"].values.reshape(4000, -1)
+    errors = (simulated - mu).mean(axis=1)
     assert abs(errors.mean()) < 4 * stats.sem(errors)
-    # Under the model's own posterior, the log likelihood lies half a chi-square below its peak.
-    totals = idata["log_likelihood"]["y"].sum("obs").values.ravel()
-    assert abs(totals.mean() - (peer.llf - 2)) < 4 * stats.sem(totals)
+    # The means are drawn with the likelihood's covariance, whose leverages add up to four.
+    distances = (mu - np.asarray(peer.mu)) ** 2 @ (1 / PEERS[family].variance(np.asarray(peer.mu)))
+    assert abs(distances.mean() - 4) < 4 * stats.sem(distances)
 
 
 def test_a_predictive_with_no_meaning_is_refused():
