@@ -72,7 +72,7 @@ def compare(
     -------
     pandas.DataFrame
         By (model, coef): `shift` of the mean in robust sds; `sd_ratio`, the model's over the
-        robust one (of the intervals' widths, if either is a "small_sample" t); `overlap`, the
+        robust one (of the intervals' widths, if either is a Student t); `overlap`, the
         mean share of the two intervals that they have in common; and a `verdict`. That is
         "shifted" beyond one sd, "overconfident" below a ratio of 3/4, "less certain" above 4/3,
         two of these joined by "and", or else "agrees". A coefficient that only one side has is
@@ -94,11 +94,11 @@ def compare(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> engel = mdp.datasets.load("engel")[::2].sample(frac=1, random_state=0)
+    >>> engel = mdp.datasets.load("engel").sample(frac=1, random_state=0)
     >>> weighted = mdp.fit(engel, "foodexp", weights=engel["income"] ** -2, alpha=0)
     >>> mdp.compare(mdp.fit(engel, "foodexp"), {"wls": weighted})["verdict"].tolist()
-    ['overconfident', 'overconfident']
-    >>> fewer = mdp.fit(engel[:100], "foodexp", alpha=0, correction="small_sample")
+    ['shifted and overconfident', 'shifted and overconfident']
+    >>> fewer = mdp.fit(engel[:100], "foodexp")
     >>> mdp.compare(mdp.fit(engel, "foodexp"), {"fewer": fewer})["verdict"].tolist()
     ['not comparable', 'not comparable']
     """
@@ -176,6 +176,8 @@ def _judged(
             return "no robust estimate", f"It is among the robust fit's coefficients that {cause}."
         if cause := check.prior_only.get(name):
             return PRIOR_ONLY, f"It is among that fit's coefficients that {cause}."
+        if np.isfinite(ours.at[name, "mean"]) and np.isnan(ours.at[name, "sd"]):
+            return "no robust estimate", "The robust fit gives it no sd. See diagnose(idata)."
         if not np.isfinite(shift + ratio):
             return "no robust estimate", ""
         verdict = _verdict(shift, ratio)

@@ -22,8 +22,8 @@ def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich")
     """Observe the robust estimate as a noisy measurement of your own `beta`.
 
     The estimate and covariance are those of alpha = 0, with the fit's weights, clusters and
-    correction: the fit's own prior is left out, so yours is the only one. With
-    ``correction="small_sample"`` the noise is a multivariate t on the smallest dof.
+    correction: the fit's own prior is left out, so yours is the only one. Where its margins are
+    Student t, the noise is a multivariate t on the smallest dof.
 
     Parameters
     ----------
@@ -74,7 +74,8 @@ def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich")
             raise ValueError(f"{error.cause} A likelihood has no prior, so drop columns.") from None
         mean, posterior, dof = fit.beta, fit.posterior, fit.degrees_of_freedom()
     upper = qr_root(posterior.root.T)
-    if not (upper.diagonal() > 1e-7 * np.linalg.norm(upper, axis=0)).all():
+    has_full_rank = (upper.diagonal() > 1e-7 * np.linalg.norm(upper, axis=0)).all()
+    if len(result.names) > result.most_restrictions or not has_full_rank:
         raise ValueError(
             "The robust covariance is singular (too few clusters, or rows of leverage one), so it "
             "would claim to know some combination of beta exactly. Use fewer coefficients."
@@ -112,8 +113,8 @@ def _smallest_dof(dof: Array) -> float:
 def coefficients(name: str, idata: InferenceData) -> Any:
     """Add the fit's closed-form posterior of beta to your model, as a random variable.
 
-    Use it to carry the coefficients' uncertainty into a model of other data. With
-    ``correction="small_sample"`` it is a multivariate t on the smallest dof. For a resampled fit
+    Use it to carry the coefficients' uncertainty into a model of other data. Where its margins are
+    Student t, it is a multivariate t on the smallest dof. For a resampled fit
     it is the Gaussian of the `fit` group, not the draws.
 
     Parameters

@@ -82,7 +82,7 @@ def hidden_bias(
     >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
     >>> mdp.hidden_bias(idata, "idp", gamma=[0, -2], imbalance=0.25).round(2)
        gamma  imbalance  bias  estimate  effect_size
-    0    0.0       0.25   0.0     -0.77        -5.21
+    0    0.0       0.25   0.0     -0.77        -5.20
     1   -2.0       0.25  -0.5     -0.27        -1.83
     >>> mdp.hidden_bias(idata, "idp", gamma=-2, gamma_treated=-1, imbalance=0.25).round(2)
        gamma  gamma_treated  imbalance  bias  estimate  effect_size

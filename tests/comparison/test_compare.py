@@ -8,12 +8,13 @@ from numpy.testing import assert_allclose
 
 import pymc_mdp as mdp
 from pymc_mdp.results.container import make_container
+from pymc_mdp.support import options
 from tests.comparison import posteriors
-from tests.helpers import OLD_ARVIZ, draws_of, frame, messages, with_ones
+from tests.helpers import OLD_ARVIZ, draws_of, frame, messages, quiet_fit, with_ones
 from tests.models.sampling import SETTINGS, sampler_noise
 
 DATA = frame()
-ROBUST = mdp.fit("y ~ a + b", data=DATA, random_seed=0)
+ROBUST = mdp.fit("y ~ a + b", data=DATA, correction=None, random_seed=0)
 TABLE = mdp.summary(ROBUST)
 
 
@@ -57,6 +58,22 @@ def drawn_intervals(aligned):
 def assert_all_drawn(aligned):
     sds = sorted(np.concatenate([draws_of(idata).std(axis=0) for idata in aligned.values()]))
     assert_allclose(np.divide(drawn_intervals(aligned), sds), 3.5, atol=0.6)
+
+
+def test_the_default_fit_is_drawn_beside_a_sampler_s_default_result():
+    robust = mdp.fit("y ~ a + b", data=DATA)
+    shape, beta = (options.chain_count(None), 1000, 3), robust["posterior"]["beta"]
+    draws = beta.dims, np.random.default_rng(0).normal(0, 0.02, shape)
+    sampled = make_container({"posterior": xr.Dataset({"beta": draws}, beta.coords)})
+    assert len(drawn_intervals({"robust": robust, "sampled": sampled})) == 3 + 3 + 1  # and alpha
+
+
+def test_a_coefficient_with_no_sd_says_so():
+    rows = DATA.assign(once=np.arange(len(DATA)) == 0)
+    robust = quiet_fit("y ~ a + once", rows)
+    row = posteriors.compared(robust, quiet_fit("y ~ a + once", rows, correction=None)).iloc[-1]
+    assert row["verdict"] == "no robust estimate"
+    assert "no sd" in row["reason"]
 
 
 def test_plain_arviz_draws_every_interval_after_align():
@@ -134,8 +151,8 @@ def test_bambi_terms_are_matched():
 
 
 def test_a_student_t_agrees_with_its_own_draws():
-    options = {"cluster": np.arange(200) % 5, "correction": "small_sample", "random_seed": 0}
-    idata = mdp.fit("y ~ a + b", data=DATA, draws=5000, **options)
+    how = {"cluster": np.arange(200) % 5, "correction": "small_sample", "random_seed": 0}
+    idata = mdp.fit("y ~ a + b", data=DATA, draws=5000, **how)
     table = mdp.compare(idata, {"draws": mdp.align({"t": idata})["t"], "t": idata}, {"t": {}})
     # The width between two quantiles of 20,000 draws has a standard error of about 1.2% here.
     assert_allclose(table.loc["draws", "sd_ratio"], 1, atol=4 * 0.012)
