@@ -15,10 +15,9 @@ from ..core.solve.regression import Regression
 from ..support.messages import listing, unknown_name, warn
 from ..support.options import Mass, check_choice
 from .arguments import DataArguments
-from .columns import is_missing
+from .columns import is_missing, level_codes
 from .design import Design
 from .formula.parsing import parse_outcome
-from .levels import level_codes
 from .new_rows import encode_new, whole_offset
 from .reading import read_vector
 from .tables import as_table

@@ -27,6 +27,7 @@ from ..support.messages import listing, warn
 from ..support.progress import Advance, ignore_progress
 from ..support.threads import single_threaded_blas
 from .arguments import DataArguments, GroupColumns, is_name
+from .columns import common_order
 from .design import (
     Design,
     Extremes,
@@ -54,7 +55,6 @@ from .groups import (
     survey_units,
     uninformative_rows,
 )
-from .levels import common_order
 from .limits import MOST_COEFFICIENTS, check_fit
 from .reading import (
     ColumnRoles,

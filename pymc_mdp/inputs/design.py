@@ -19,6 +19,7 @@ from ..core.solve.families import BERNOULLI, Family
 from ..core.solve.identification import Spanned
 from ..support.messages import listing, warn
 from .arguments import DataArguments, is_name
+from .columns import check_is_not_an_id, choose_levels, level_codes, used_categories, warn_of_twins
 from .encoder import INTERCEPT, Encoder, plain_terms
 from .formula.frozen import FrozenFormula
 from .formula.library import Coding
@@ -35,7 +36,6 @@ from .groups import (
     survey_units,
     uninformative_rows,
 )
-from .levels import check_is_not_an_id, choose_levels, level_codes, used_categories, warn_of_twins
 from .limits import check_fit
 from .reading import (
     ColumnRoles,

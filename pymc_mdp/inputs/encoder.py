@@ -11,11 +11,11 @@ import pandas as pd
 
 from ..core.linalg import Array
 from ..support.messages import listing, warn
+from .columns import Label, level_codes
 from .formula.coding import DesignColumn, build, lay_out
 from .formula.frozen import FrozenFormula, range_error
 from .formula.library import Coding, coded_levels, reference_of
 from .formula.parsing import respelled
-from .levels import Label, level_codes
 from .limits import check_design
 from .variables import Variables, subset
 

@@ -15,8 +15,15 @@ from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, Family
 from ..support.messages import listing, warn
 from .arguments import DataArguments, GroupColumns
-from .columns import Column, clean_label, is_missing, read_labels
-from .levels import label_positions, used_categories, warn_of_twins
+from .columns import (
+    Column,
+    clean_label,
+    is_missing,
+    label_positions,
+    read_labels,
+    used_categories,
+    warn_of_twins,
+)
 from .variables import Variables
 
 

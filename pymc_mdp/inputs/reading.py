@@ -16,7 +16,15 @@ from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, POISSON, Family
 from ..support.messages import listing, warn
 from .arguments import VECTORS, DataArguments, argument_of, is_name, names_column, with_groupings
-from .columns import Column, is_missing, read_column, read_labels, read_numbers
+from .columns import (
+    Column,
+    choose_levels,
+    is_missing,
+    level_codes,
+    read_column,
+    read_labels,
+    read_numbers,
+)
 from .encoder import Encoder
 from .formula.evaluator import LearningRows
 from .formula.frozen import Evaluated, FactorValues, FrozenFormula, callers_scope, freeze
@@ -32,7 +40,6 @@ from .formula.parsing import (
     tokenise,
 )
 from .groups import check_family_with_effects
-from .levels import choose_levels, level_codes
 from .limits import check_columns
 from .tables import Table, as_table
 from .times import read_time

@@ -8,11 +8,11 @@ from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from ..inputs.columns import Label, plain_label
 from ..inputs.encoder import WIDEST_FROM_A_FILE, Encoder
 from ..inputs.formula.frozen import FrozenFormula, callers_scope
 from ..inputs.formula.operations import ColumnType
 from ..inputs.formula.safety import is_plain_state
-from ..inputs.levels import Label, plain_label
 from ..inputs.limits import check_columns
 
 _Record = TypeVar("_Record")

@@ -10,9 +10,8 @@ import pandas as pd
 
 from ...core.data.rows import Block
 from ...core.linalg import Array
-from ...inputs.columns import read_labels
+from ...inputs.columns import label_positions, read_labels
 from ...inputs.formula.frozen import probe_rows
-from ...inputs.levels import label_positions
 from ...inputs.tables import as_table
 from ...results.container import savable_labels
 from ...support.messages import listing, unknown_name

@@ -16,10 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ...core.linalg import Array
-from ...inputs.columns import Column
+from ...inputs.columns import Column, level_codes
 from ...inputs.formula.coding import DesignColumn, build
 from ...inputs.formula.frozen import FactorValues
-from ...inputs.levels import level_codes
 from ...inputs.tables import as_table
 from .variable_design import Positions, VariableDesign
 

@@ -19,8 +19,7 @@ import pandas as pd
 
 from ...core.linalg import Array
 from ...support.messages import caller, listing, warn
-from ..columns import Column, is_missing, read_column, read_labels, read_numbers
-from ..levels import plain_label
+from ..columns import Column, is_missing, plain_label, read_column, read_labels, read_numbers
 from ..limits import MOST_COEFFICIENTS, check_design
 from ..tables import Table, as_table
 from ..variables import finite_columns

@@ -20,15 +20,18 @@ from ...core.linalg import Array
 from ...support.messages import listing
 from ...support.options import is_number
 from ..columns import (
+    MANY_LEVELS,
     as_number,
     clean_label,
+    common_order,
     is_temporal,
+    label_positions,
     label_text,
+    level_codes,
     read_column,
     read_labels,
     read_numbers,
 )
-from ..levels import MANY_LEVELS, common_order, label_positions, level_codes
 from .library import Values, unwrapped
 
 Kind = Literal[  # the widest first
