@@ -129,9 +129,10 @@ def add(left: Any, right: Any) -> Any:
     return left + right
 
 
-def cached_rows(width: int) -> int:
-    """Rows in a block that stays in the processor's cache."""
-    return max(_FEWEST_BLOCK_ROWS, _CACHED_VALUES // (width + 2))
+def cached_rows(width: int, size: int = 0) -> int:
+    """Rows in a block: it stays in the processor's cache, and threads can share `size` rows."""
+    shared = max(2**14, size // 16)
+    return max(_FEWEST_BLOCK_ROWS, min(_CACHED_VALUES // (width + 2), shared))
 
 
 def own_threads(width: int) -> AbstractContextManager[object]:
@@ -163,7 +164,7 @@ class ArrayRows:
         block_rows: int | None = None,
         advance: Advance = ignore_progress,
     ) -> Total:
-        step = block_rows or cached_rows(self.width)
+        step = block_rows or cached_rows(self.width, self.size)
         if self.size <= step:
             whole = statistic(self._block)
             advance(1.0)
