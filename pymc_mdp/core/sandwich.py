@@ -22,8 +22,7 @@ from .linalg import Array, covariance_root
 from .meat import Meat, real_meat
 from .prior.imaginary import Imaginary, RidgeRows
 from .prior.precision import AlphaMoments
-from .solve.least_squares import Solution, solve
-from .solve.refinement import needs_polish, newton_step, polish
+from .solve.least_squares import Solution, needs_polish, newton_step, polish, solve
 from .solve.scores import penalty_at
 
 # A refinement step beyond this share of the residuals' length would change the meat.

@@ -21,12 +21,12 @@ from ..core.default_correction import effective_dof
 from ..core.dependence.base import Dependence, unit_rows
 from ..core.dependence.dof import CommonDof, Dof
 from ..core.dependence.kinds import dependence_of
+from ..core.estimator import Bound
 from ..core.linalg import Array
 from ..core.prior.imaginary import Imaginary
 from ..core.prior.precision import AlphaMoments
 from ..core.refits.ols import Ols, ordinary_least_squares
 from ..core.sandwich import Sandwich, sandwich
-from ..core.solve.bound import Bound
 from ..core.solve.families import Family, family_named
 from ..core.solve.identification import Estimability, Spanned
 from ..core.solve.least_squares import Unpenalised, unpenalised
