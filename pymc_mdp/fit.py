@@ -34,7 +34,7 @@ from .inputs.default_units import clustered_by_an_effect, clustered_by_row
 from .inputs.design import Design, design_in_memory, without_absorbed, without_spanned_references
 from .inputs.limits import check_draws, check_unit_sums
 from .inputs.tables import is_dask
-from .inputs.times import of_gaps
+from .inputs.times import gap_findings
 from .results.container import InferenceData
 from .results.fitted import write_result
 from .sampled.bambi_model import design_of_bambi_model, is_bambi_model
@@ -325,7 +325,7 @@ def _findings(design: Design, fitted: Estimate, method: Method) -> Iterator[Find
         design.cluster_reason == "absorbed",
     )
     if design.groupings.times is not None:
-        yield from of_gaps(design.groupings.times)
+        yield from gap_findings(design.groupings.times)
 
 
 def _trial_findings(design: Design, fitted: Estimate) -> Iterator[Finding]:

@@ -27,7 +27,7 @@ from ..core.default_correction import effective_dof
 from ..core.dependence.base import unit_rows
 from ..core.prior.priors import PAPERS_BOUND
 from ..core.solve.families import POISSON
-from ..inputs.times import of_gaps
+from ..inputs.times import gap_findings
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import listing, with_labels
@@ -166,7 +166,7 @@ def _diagnose_fit(result: Result) -> Diagnosis:
         result.encoder.effect_labels,
         result.attrs.get("cluster_reason") == "absorbed",
     )
-    findings += () if result.times is None else of_gaps(result.times)
+    findings += () if result.times is None else gap_findings(result.times)
     findings += _of_absorbed_effects(result, rows)
     findings += advisories(result, report)
     columns = [field.name for field in fields(Finding)]

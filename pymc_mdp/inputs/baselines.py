@@ -19,7 +19,7 @@ from .columns import is_missing, level_codes
 from .design import Design
 from .formula.parsing import parse_outcome
 from .new_rows import encode_new, whole_offset
-from .reading import read_vector
+from .roles import read_vector
 from .tables import as_table
 
 

@@ -56,7 +56,7 @@ from .groups import (
     uninformative_rows,
 )
 from .limits import MOST_COEFFICIENTS, check_fit
-from .reading import (
+from .roles import (
     ColumnRoles,
     ReadVariables,
     assign_roles,

@@ -37,7 +37,7 @@ from .groups import (
     uninformative_rows,
 )
 from .limits import check_fit
-from .reading import (
+from .roles import (
     ColumnRoles,
     ReadVariables,
     assign_roles,

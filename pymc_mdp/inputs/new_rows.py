@@ -17,7 +17,7 @@ from .formula.frozen import FactorValues
 from .formula.operations import ColumnType, in_fitted_unit, type_of
 from .formula.parsing import Factor
 from .groups import Grouping
-from .reading import formula_offset, read_vector
+from .roles import formula_offset, read_vector
 from .tables import Table, as_table, reading_hint
 from .variables import Variables
 

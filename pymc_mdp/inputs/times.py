@@ -147,7 +147,7 @@ def plain_times(times: Array) -> Array:
     return elapsed.real + elapsed.imag
 
 
-def of_gaps(times: Array) -> Iterator[Finding]:
+def gap_findings(times: Array) -> Iterator[Finding]:
     """From the distinct times (T,), in order."""
     steps = np.diff(plain_times(times))
     if not len(steps) or steps.max() <= _LONG_GAP * steps.min():

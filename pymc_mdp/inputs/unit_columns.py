@@ -17,9 +17,9 @@ from .groups import (
     stratum_sizes,
     survey_units,
 )
-from .reading import ColumnRoles, read_variables
+from .roles import ColumnRoles, read_variables
 from .tables import Table
-from .times import of_gaps
+from .times import gap_findings
 from .variables import Variables
 
 
@@ -30,7 +30,7 @@ class UnitColumns(NamedTuple):
 
     @property
     def findings(self) -> list[Finding]:
-        return [] if self.groupings.times is None else list(of_gaps(self.groupings.times))
+        return [] if self.groupings.times is None else list(gap_findings(self.groupings.times))
 
 
 def read_vectors(table: Table, **vectors: Any) -> tuple[DataArguments, Variables]:

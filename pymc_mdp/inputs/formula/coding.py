@@ -13,7 +13,7 @@ from ...support.threads import ROWS_FOR_THREADS, map_in_order
 from ..columns import Column, Label, side_by_side
 from ..limits import MOST_COEFFICIENTS, check_design
 from .library import Coding, coded_levels
-from .parsing import Term
+from .parsing import FormulaTerm
 
 _MOST_CATEGORICAL_FACTORS = 14
 _MOST_PIECES = 1024
@@ -52,7 +52,7 @@ class DesignColumn:
 
 
 def lay_out(
-    terms: Sequence[Term],
+    terms: Sequence[FormulaTerm],
     has_intercept: bool,
     codings: Mapping[str, Coding],
     levels: Mapping[str, list[Label]],
@@ -93,14 +93,16 @@ def lay_out(
 
 
 def _is_plain_number(
-    term: Term, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]
+    term: FormulaTerm, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]
 ) -> bool:
     if len(term.factors) != 1 or (label := term.factors[0].label) in levels:
         return False
     return codings[label].fields is None and not codings[label].spans_intercept
 
 
-def _letters(term: Term, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]) -> int:
+def _letters(
+    term: FormulaTerm, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]
+) -> int:
     """About the most that the names of its columns can have."""
     tags = [levels.get(f.label) or codings[f.label].fields or [""] for f in term.factors]
     longest = len(term.label) + sum(max(len(str(tag)) for tag in names) for names in tags)
@@ -108,7 +110,7 @@ def _letters(term: Term, codings: Mapping[str, Coding], levels: Mapping[str, lis
 
 
 def _pieces(
-    term: Term,
+    term: FormulaTerm,
     codings: Mapping[str, Coding],
     spanned: set[frozenset[_Use]],
 ) -> list[_Piece]:

@@ -201,7 +201,7 @@ class Token:
 
 
 @dataclass(frozen=True)
-class Term:
+class FormulaTerm:
     """A product of factors. With none it is the intercept."""
 
     factors: tuple[Factor, ...] = ()
@@ -219,19 +219,21 @@ class Term:
         """a:b and b:a are one term."""
         return frozenset(self.factors), self.scale
 
-    def times(self, other: "Term") -> "Term":
-        return Term(tuple(dict.fromkeys(self.factors + other.factors)), self.scale * other.scale)
+    def times(self, other: "FormulaTerm") -> "FormulaTerm":
+        return FormulaTerm(
+            tuple(dict.fromkeys(self.factors + other.factors)), self.scale * other.scale
+        )
 
 
 @dataclass
 class RightSide:
     """The terms in the order of their columns, and what the algebra swallowed on the way."""
 
-    terms: list[Term] = field(default_factory=list)
+    terms: list[FormulaTerm] = field(default_factory=list)
     has_intercept: bool = True
     offsets: list[Factor] = field(default_factory=list)  # each is the argument of an offset()
     lost_powers: dict[Factor, int] = field(default_factory=dict)  # as in x**2, which is only x
-    not_removed: list[Term] = field(default_factory=list)  # subtracted, but never there
+    not_removed: list[FormulaTerm] = field(default_factory=list)  # subtracted, but never there
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -352,13 +354,13 @@ def _factor(token: Token) -> Factor:
 
 
 @lru_cache(maxsize=16)
-def parse_outcome(text: str) -> Term:
+def parse_outcome(text: str) -> FormulaTerm:
     """The left side. Of the operators only ':', the product, means there what it seems to."""
     tokens = [token for token in _sides(text)[0] if token.text not in ("(", ")")]
     operands, between = tokens[::2], tokens[1::2]
     is_product = len(operands) > len(between) and {*between} <= {Token("operator", ":")}
     if is_product and all(token.kind in ("column", "code") for token in operands):
-        return Term(tuple(dict.fromkeys(map(_factor, operands))))
+        return FormulaTerm(tuple(dict.fromkeys(map(_factor, operands))))
     left = text.partition("~")[0].strip().replace("^", "**")
     raise ValueError(
         f"The formula {text!r} must have one outcome. For arithmetic, write I({left}); put a name "
@@ -382,7 +384,7 @@ def _with_offsets_apart(side: RightSide) -> RightSide:
     terms, offsets = [], []
     for term in side.terms:
         match term:
-            case Term(
+            case FormulaTerm(
                 (Factor(label, ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[])),), 1
             ):
                 offsets.append(Factor(label, inner))
@@ -395,19 +397,19 @@ def _with_offsets_apart(side: RightSide) -> RightSide:
 class _TermSet:
     """The value of a part of a formula."""
 
-    members: dict[object, Term]  # in order, by key
+    members: dict[object, FormulaTerm]  # in order, by key
     drops_intercept: bool = False
     has_dot: bool = False
 
     @classmethod
-    def distinct(cls, terms: Iterable[Term], has_dot: bool = False) -> "_TermSet":
-        members: dict[object, Term] = {}
+    def distinct(cls, terms: Iterable[FormulaTerm], has_dot: bool = False) -> "_TermSet":
+        members: dict[object, FormulaTerm] = {}
         for term in terms:
             members.setdefault(term.key, term)
             _check_count(len(members), MOST_COEFFICIENTS + 1)
         return cls(members, has_dot=has_dot)
 
-    def __iter__(self) -> Iterator[Term]:
+    def __iter__(self) -> Iterator[FormulaTerm]:
         return iter(self.members.values())
 
     @property
@@ -438,13 +440,13 @@ class _Parser:
         self._tokens = [Token("end", ""), *reversed(_split_at_bar(text)[0])]
 
     def parse(self) -> RightSide:
-        terms = self._sum(_TermSet.distinct([Term()]))
+        terms = self._sum(_TermSet.distinct([FormulaTerm()]))
         if self._tokens[-1].kind != "end":
             raise self._unexpected()
         if any(term.scale != 1 and not term.factors for term in terms):
             raise _unreadable(self._text, "Put arithmetic inside I(), as in I(2 * x).")
         self._side.terms = sorted((t for t in terms if t.factors), key=lambda t: len(t.factors))
-        self._side.has_intercept = Term().key in terms.members
+        self._side.has_intercept = FormulaTerm().key in terms.members
         return self._side
 
     def _spend(self, steps: int) -> None:
@@ -484,11 +486,11 @@ class _Parser:
             part = self._product()
             self._spend(part.size)
             has_dot |= part.has_dot
-            if part.drops_intercept or Term().key in part.members:
+            if part.drops_intercept or FormulaTerm().key in part.members:
                 drops_intercept = part.drops_intercept != is_minus
-                members.pop(Term().key, None)
-                members |= {} if drops_intercept else {Term().key: Term()}
-            for term in (term for term in part if term != Term()):
+                members.pop(FormulaTerm().key, None)
+                members |= {} if drops_intercept else {FormulaTerm().key: FormulaTerm()}
+            for term in (term for term in part if term != FormulaTerm()):
                 if not is_minus:
                     members.setdefault(term.key, term)
                 elif members.pop(term.key, None) is None:
@@ -507,7 +509,7 @@ class _Parser:
                 outer, inner = (left, right) if operator == "/" else (right, left)
                 factors = tuple(dict.fromkeys(f for term in outer for f in term.factors))
                 self._spend(outer.size)
-                left = outer.joined(self._times(_TermSet.distinct([Term(factors)]), inner))
+                left = outer.joined(self._times(_TermSet.distinct([FormulaTerm(factors)]), inner))
         return left
 
     def _interaction(self) -> _TermSet:
@@ -553,12 +555,16 @@ class _Parser:
         token = self._tokens.pop()
         if token.kind == "dot":
             return _TermSet.distinct(
-                (Term((Factor.from_column(name),)) for name in self._dot), has_dot=True
+                (FormulaTerm((Factor.from_column(name),)) for name in self._dot), has_dot=True
             )
         if token.kind != "number":
-            return _TermSet.distinct([Term((_factor(token),))])
+            return _TermSet.distinct([FormulaTerm((_factor(token),))])
         scale = float(token.text)
-        return _TermSet.distinct([Term((), scale)]) if scale else _TermSet({}, drops_intercept=True)
+        return (
+            _TermSet.distinct([FormulaTerm((), scale)])
+            if scale
+            else _TermSet({}, drops_intercept=True)
+        )
 
 
 def check_spelling(

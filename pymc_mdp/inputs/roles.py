@@ -32,7 +32,7 @@ from .formula.library import Coding, variables_of
 from .formula.operations import as_numbers
 from .formula.parsing import (
     Factor,
-    Term,
+    FormulaTerm,
     check_spelling,
     parse_effects,
     parse_outcome,
@@ -109,7 +109,7 @@ def _formula_roles(
     return ColumnRoles(formula.inputs_of(right.factors), label, formula, outcome.factors)
 
 
-def _check_removed_terms(terms: list[Term], table: Table, has_dot: bool) -> None:
+def _check_removed_terms(terms: list[FormulaTerm], table: Table, has_dot: bool) -> None:
     for term in terms:
         for factor in term.factors:
             if column := factor.source:
