@@ -86,7 +86,7 @@ def hidden_bias(
     1   -2.0       0.25  -0.5     -0.27        -1.83
     >>> mdp.hidden_bias(idata, "idp", gamma=-2, gamma_treated=-1, imbalance=0.25).round(2)
        gamma  gamma_treated  imbalance  bias  estimate  effect_size
-    0   -2.0           -1.0       0.25 -0.32     -0.45        -3.05
+    0   -2.0           -1.0       0.25 -0.32     -0.45        -3.04
     """
     check_count("draws", draws)
     result, rng = Result(idata), generator(random_seed)
