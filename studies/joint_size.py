@@ -16,7 +16,7 @@ SHARES = (0.0, 0.5, 1.0)  # of the covariates' variance that is between clusters
 def rejections(sizes: np.ndarray, share: float, datasets: int, seed: int = 0) -> pd.Series:
     """The errors have a cluster effect, and a variance that grows with the first covariate."""
     rng, cluster = np.random.default_rng(seed), np.repeat(np.arange(CLUSTERS), sizes)
-    p_values: dict[str | None, list[float]] = {None: [], "small_sample": []}
+    p_values: dict[str | None, list[float]] = {"auto": [], None: []}
     for _ in range(datasets):
         between, within = rng.normal(size=(CLUSTERS, 4)), rng.normal(size=(len(cluster), 4))
         X = np.sqrt(share) * between[cluster, :3] + np.sqrt(1 - share) * within[:, :3]
@@ -25,7 +25,7 @@ def rejections(sizes: np.ndarray, share: float, datasets: int, seed: int = 0) ->
             with warnings.catch_warnings(action="ignore", category=mdp.MDPWarning):
                 idata = mdp.fit(X, y, cluster=cluster, correction=correction, draws=1, chains=1)
                 found.append(mdp.joint_test(idata, np.eye(4)[1:])["p_value"].item())
-    return (pd.DataFrame(p_values).set_axis(["default", "small_sample"], axis=1) < 0.05).mean()
+    return (pd.DataFrame(p_values).set_axis(["default", "paper"], axis=1) < 0.05).mean()
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from rich.progress import track
 from scipy import signal
 
 from pymc_mdp import CauchyPrior, UniformPrior
-from pymc_mdp.core.corrections import HC0, SMALL_SAMPLE, UNCORRECTED
+from pymc_mdp.core.corrections import HC0, UNCORRECTED, correction_named
 from pymc_mdp.core.data.rows import ArrayRows, Block
 from pymc_mdp.core.dependence.independent import Independent
 from pymc_mdp.core.estimator import estimate
@@ -30,7 +30,7 @@ from pymc_mdp.core.solve.regression import set_up_regression
 from pymc_mdp.core.student import critical_value
 
 PUBLISHED = ["cauchy", "uniform", "hc0"]
-ESTIMATORS = [*PUBLISHED, "small_sample"]
+ESTIMATORS = ["default", *PUBLISHED]
 Cell = tuple[str, int, float]
 
 
@@ -66,10 +66,12 @@ def slope_intervals(x: np.ndarray, y: np.ndarray) -> list[tuple[float, float, fl
     unit_ridge = RidgeRows(np.array([0.0, 1.0]), shared=True)
     default_ridge = RidgeRows(np.array([0.0, problem.variances()[1]]), shared=True)
     fits = [
+        estimate(
+            regression, rows, default_ridge, "auto", correction_named("auto"), n, False
+        ).sandwich,
         sandwich(problem, rows, unit_ridge, cauchy, UNCORRECTED),
         sandwich(problem, rows, unit_ridge, uniform, UNCORRECTED),
         sandwich(problem, rows, unit_ridge, AlphaMoments.fixed(0.0, n), HC0),
-        estimate(regression, rows, default_ridge, "auto", SMALL_SAMPLE, n).sandwich,
     ]
     return [(fit.beta[1], fit.posterior.sd()[1], fit.degrees_of_freedom()[1]) for fit in fits]
 

@@ -14,9 +14,8 @@ COUNT = 1500
 
 def test_the_study_runs_the_estimator_of_fit():
     x, y = (part[0] for part in study.simulate(CELLS[1], 1, np.random.default_rng(0)))
-    unit = {"baseline": mdp.RidgeBaseline(1), "alpha": mdp.UniformPrior(3)}
-    settings = [unit | {"alpha": mdp.CauchyPrior(3)}, unit, {"alpha": 0, "correction": "hc0"}]
-    settings.append({"correction": "small_sample"})
+    unit = {"baseline": mdp.RidgeBaseline(1), "alpha": mdp.UniformPrior(3), "correction": None}
+    settings = [{}, unit | {"alpha": mdp.CauchyPrior(3)}, unit, {"alpha": 0, "correction": "hc0"}]
     for options, figures in zip(settings, study.slope_intervals(x, y), strict=True):
         idata = quiet_fit(x, y, **options)
         expected = [closed(idata, name)[1] for name in ("beta_mean", "beta_sd", "dof")]
@@ -25,14 +24,14 @@ def test_the_study_runs_the_estimator_of_fit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS, ids=str)
-def test_published_coverage_and_that_of_small_sample(cell):
+def test_published_coverage_and_that_of_the_default(cell):
     found, paper = (
         study.run_cell(cell, 0, COUNT)["coverage"],
         study.published().sort_index().loc[cell],
     )
     error = np.sqrt(paper * (1 - paper) * (1 / COUNT + 1 / 10_000))
     assert (abs(found[paper.index] - paper) < 3.5 * error + 0.005).all()  # the paper rounds to 0.01
-    assert found["small_sample"] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / COUNT)
+    assert found["default"] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / COUNT)
 
 
 def noise(rate, count):
@@ -43,9 +42,9 @@ def noise(rate, count):
 @pytest.mark.parametrize(
     ("design", "correction", "least"),
     [
-        ("500 units x 2 periods", None, 0.93),
-        ("500 units x 3 periods, clustered", None, 0.93),
-        ("10 x 10 clusters", "small_sample", 0.92),
+        ("500 units x 2 periods", "auto", 0.93),
+        ("500 units x 3 periods, clustered", "auto", 0.93),
+        ("10 x 10 clusters", "auto", 0.92),
     ],
 )
 def test_the_coverage_of_panels(design, correction, least):
@@ -55,4 +54,4 @@ def test_the_coverage_of_panels(design, correction, least):
 @pytest.mark.slow
 def test_the_size_of_the_joint_test():
     rates = joint_size.rejections(joint_size.SIZES["5 to 75 rows"], 0.5, 300)
-    assert rates["small_sample"] < 0.07 + noise(0.07, 300) < rates["default"]
+    assert rates["default"] < 0.07 + noise(0.07, 300) < rates["paper"]

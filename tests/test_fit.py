@@ -25,11 +25,11 @@ corrections = st.sampled_from([None, "hc3", "small_sample"])
 
 def test_engel_check_values():
     engel = mdp.datasets.load("engel")
-    table = mdp.summary(mdp.fit(engel, "foodexp"))
+    table = mdp.summary(mdp.fit(engel, "foodexp", correction=None))
     assert list(table) == ["mean", "sd", "effect_size", "lower", "upper", "dof", "ols", "ols_se"]
     assert_allclose(table["mean"], [150.48507, 0.48211505], 1e-7)
     assert_allclose(table["sd"], [45.519133, 0.05077992], 1e-7)
-    table = mdp.summary(mdp.fit(engel, "foodexp", correction="small_sample"))
+    table = mdp.summary(mdp.fit(engel, "foodexp"))
     assert_allclose(table["sd"], [51.612765, 0.05737423], 1e-7)
     assert_allclose(table["dof"], [27.861188, 12.901701], 1e-7)
 
@@ -38,7 +38,7 @@ def test_engel_check_values():
 @pytest.mark.parametrize("n", [200, 60_000])
 def test_alpha_zero_is_ols_with_scaled_hc0(n, intercept):
     X, y = regression(n)
-    ours = mdp.fit(X, y, alpha=0, intercept=intercept)
+    ours = mdp.fit(X, y, alpha=0, intercept=intercept, correction=None)
     theirs = sm.OLS(y, with_ones(X) if intercept else X).fit(cov_type="HC0")
     assert_allclose(closed(ours), theirs.params, 1e-10)
     assert_allclose(closed(ours, "beta_cov"), theirs.cov_params() * n / (n + 1), 1e-9)
@@ -98,7 +98,7 @@ def test_inputs_are_neither_modified_nor_tied_to_the_result(seed, method):
 
 @pytest.mark.parametrize("shape", [(60, 3), (10, 25)])
 def test_draws_have_the_closed_forms_moments(shape):
-    idata = quiet_fit(*regression(*shape), draws=10_000)
+    idata = quiet_fit(*regression(*shape), draws=10_000, correction=None)
     sd = closed(idata, "beta_sd")
     scores = (draws_of(idata) - closed(idata)) / sd
     assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(len(scores))

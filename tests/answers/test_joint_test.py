@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_mdp as mdp
-from pymc_mdp.answers.joint_test import least_wishart_dofs, rough_wishart_dof
-from pymc_mdp.results.result import Result
 from tests.families.data import COVARIATES, OUTCOMES, PEOPLE, peer_fit
 from tests.helpers import DATA, draws_of, frame, quiet, quiet_fit
 
@@ -95,9 +93,12 @@ def test_a_resampled_fit_counts_the_draws_beyond_zero():
     assert test.p_value == pytest.approx(beyond, abs=3 / len(draws))
 
 
-def test_dask_gives_the_same_tests():
-    fits = (quiet_fit("y ~ a * g", rows) for rows in (ROWS, dd.from_pandas(ROWS, npartitions=3)))
-    pd.testing.assert_frame_equal(*map(mdp.joint_test, fits), rtol=1e-8)
+@pytest.mark.parametrize(("correction", "tolerance"), [(None, 1e-8), ("auto", 1e-6)])
+def test_dask_gives_the_same_tests(correction, tolerance):
+    """Without the rows, Hotelling's dof are a close lower bound."""
+    sources = ROWS, dd.from_pandas(ROWS, npartitions=3)
+    fits = (quiet_fit("y ~ a * g", rows, correction=correction) for rows in sources)
+    pd.testing.assert_frame_equal(*map(quiet_test, fits), rtol=tolerance)
 
 
 @pytest.mark.parametrize("correction", [None, "hc1", "small_sample"])
@@ -110,8 +111,9 @@ def test_more_restrictions_than_the_clusters_carry_are_refused(correction):
 
 
 def test_few_clusters_draw_a_warning_without_the_correction():
-    idata = quiet_fit("y ~ a + b + g", ROWS.assign(site=np.arange(400) % 12), cluster="site")
-    with pytest.warns(mdp.MDPWarning, match="too small: few clusters .*small_sample"):
+    rows = ROWS.assign(site=np.arange(400) % 12)
+    idata = quiet_fit("y ~ a + b + g", rows, cluster="site", correction=None)
+    with pytest.warns(mdp.MDPWarning, match="too small: too few of the 12 clusters"):
         mdp.joint_test(idata, ["a", "g"])
 
 
@@ -135,30 +137,6 @@ def test_a_hypothesis_that_cannot_be_tested_is_refused(spec, cause):
     idata = quiet_fit("y ~ a + b + twice + g", ROWS.assign(twice=2 * ROWS["b"]))
     with pytest.raises(ValueError, match=cause):
         mdp.joint_test(idata, spec)
-
-
-@pytest.mark.parametrize("is_clustered", [False, True])
-def test_the_bound_that_spares_a_pass_is_below_the_rough_dof(is_clustered):
-    rng, rows = np.random.default_rng(), frame()
-    fit = Result(quiet_fit("y ~ a + b + g", rows, counts=1 + rows.index % 3)).sandwich
-    codes = [np.arange(len(rows)) ** 2 // 2000] * is_clustered
-    bases = [np.linalg.qr(rng.normal(size=(5, q)))[0].T for q in (1, 3)]
-    whole = fit.influence.whole()
-    expected = []
-    for basis in bases:
-        loads, counts = whole.loads @ basis.T, whole.block.counts
-        units = (codes[0] if codes else np.arange(len(rows))).repeat(counts.astype(int))
-        loads, units = (
-            loads.repeat(counts.astype(int), axis=0),
-            units if codes else np.arange(len(units)),
-        )
-        grams = [loads[units == g].T @ loads[units == g] for g in np.unique(units)]
-        variance = sum(np.trace(P) ** 2 + np.trace(P @ P) for P in grams)
-        expected.append(len(basis) * (len(basis) + 1) / variance)
-    assert_allclose([rough_wishart_dof(fit.influence, codes, own) for own in bases], expected)
-    least = least_wishart_dofs(fit.influence, codes, bases)
-    assert np.isclose(least, expected).tolist() == [True, not is_clustered]
-    assert least[1] <= expected[1] * (1 + 1e-12)
 
 
 def test_a_factor_with_a_chosen_reference_goes_by_its_plain_name():

@@ -17,7 +17,7 @@ def test_summary_is_exact_and_its_ols_is_statsmodels():
     theirs = smf.wls("y ~ a + b", data, weights=data["w"]).fit(cov_type="HC0")
     assert_allclose(table[["ols", "ols_se"]].T, [theirs.params, theirs.bse], 1e-10)
     assert_allclose(
-        table[["lower", "upper"]].T, stats.norm(table["mean"], table["sd"]).interval(0.9)
+        table[["lower", "upper"]].T, stats.t(table["dof"], table["mean"], table["sd"]).interval(0.9)
     )
     assert_allclose(table["effect_size"], table["mean"] / table["sd"])
     with pytest.raises(ValueError, match="prob must lie between"):
@@ -112,7 +112,7 @@ def test_one_row_in_any_form_predicts_as_in_the_full_frame(formula, correction):
 
 def test_prediction_draws_are_those_of_beta():
     X, y = regression()
-    idata = mdp.fit(X, y)
+    idata = mdp.fit(X, y, correction=None)
     mu = mdp.predict(idata, X[:4])["predictions"]["mu"]
     assert mu.dims == ("chain", "draw", "obs")
     assert_allclose(mu.values.reshape(-1, 4), draws_of(idata) @ with_ones(X[:4]).T)

@@ -190,7 +190,7 @@ def test_the_fused_pass_equals_the_plain_one(cluster):
     fit = Result(idata).sandwich
     fused, plain = (
         meat_by(route, fit.influence, fit.dependence)
-        for route in (FusedRoute(fit.solution.bread_root, True), PlainRoute(fit.influence, 0))
+        for route in (FusedRoute(fit.solution.bread_root, 0.1), PlainRoute(fit.influence))
     )
     np.testing.assert_allclose(fused.outers, plain.outers, 1e-10, 1e-13)
     for bound, leverage in zip(fused.cluster_leverage, plain.cluster_leverage, strict=True):
@@ -207,7 +207,7 @@ def test_wide_rows_in_many_blocks_give_the_textbook_sums(vector, spread, order):
     fit = Result(quiet_fit(X, y, draws=1, **({vector: repeats} if vector else {}))).sandwich
     moved = replace(fit.solution, centred_beta=fit.solution.centred_beta + 0.01)  # for a score
     influence = Influence(fit.problem, moved)
-    route, rows = FusedRoute(moved.bread_root, False), influence.whole()
+    route, rows = FusedRoute(moved.bread_root, np.inf), influence.whole()
     meat = meat_by(route, influence, fit.dependence)
 
     scores, counts = influence.scores(rows.block), repeats if vector == "counts" else np.ones(n)

@@ -32,27 +32,32 @@ def test_the_shipped_data_give_no_untrue_warning():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_small_sample_warning_fires_exactly_past_a_quarter(seed):
+def test_the_warning_of_narrow_draws_fires_exactly_past_a_quarter(seed):
     X, y = regression(22, 2, seed)
     plain, careful = (mdp.summary(quiet_fit(X, y, correction=c)) for c in (None, "small_sample"))
     ratio = (careful["upper"] - careful["mean"]) / (plain["upper"] - plain["mean"])
-    text = "".join(text for text in messages(mdp.fit, X, y)[1] if "small-sample" in text)
+    text = "".join(
+        text
+        for text in messages(mdp.fit, X, y, method="dirichlet", draws=2)[1]
+        if "default interval" in text
+    )
     assert [f"'{name}'" in text for name in ratio.index] == (ratio > 1.25).tolist()
 
 
 @pytest.mark.parametrize("shape", [(5000, 49), (300_000, 20)])
 def test_a_rare_dummy_is_found_in_large_data(shape):
     X, y = regression(*shape)
-    for rows, message in ((4, "Few rows carry the estimate of 'x0':"), (1, "sd of 'x0' is too")):
-        X[:, 0] = np.arange(len(y)) < rows
-        assert message in said(X, y)
+    X[:, 0] = np.arange(len(y)) < 4
+    assert closed(mdp.fit(X, y, draws=1), "dof")[1] == pytest.approx(3, abs=0.1)
+    X[:, 0] = np.arange(len(y)) < 1
+    assert "No standard error for 'x0':" in said(X, y, draws=1)
 
 
 def test_few_clusters():
     X, y = regression()
-    assert "only 8 clusters" in said(X, y, cluster=np.arange(200) % 8)
-    assert said(X, y, cluster=np.arange(200) % 8, correction="small_sample") == ""
-    assert "only 3 clusters" in said(X, y, cluster=np.arange(200) % 3, correction="small_sample")
+    assert "only 8 clusters" in said(X, y, cluster=np.arange(200) % 8, correction=None)
+    assert said(X, y, cluster=np.arange(200) % 8) == ""
+    assert "only 3 clusters" in said(X, y, cluster=np.arange(200) % 3)
 
 
 @pytest.mark.parametrize("correction", [None, "hc2", "hc3", "small_sample"])
@@ -85,7 +90,7 @@ def test_the_prior_is_named_where_it_matters():
 
 def test_warnings_point_at_the_users_line():
     with pytest.warns(mdp.MDPWarning) as caught:
-        mdp.fit(*regression(8, 2))
+        mdp.fit(*regression(3, 2))
     assert {warning.filename for warning in caught} == {__file__}
 
 
@@ -150,7 +155,7 @@ def test_a_clusters_own_coefficients_have_no_spread_at_any_size(n, hold):
     idata, texts = messages(mdp.fit, "y ~ C(firm) + a:C(firm)", hold(data), cluster="firm", alpha=0)
     assert "No standard error" in texts[0]
     assert mdp.summary(idata)[["sd", "ols_se"]].isna().all(axis=None)
-    text = said("y ~ a + I(firm == 3)", hold(data), cluster="firm")
+    text = said("y ~ a + I(firm == 3)", hold(data), cluster="firm", correction=None)
     assert "sd of 'I(firm == 3)' is too small" in text
 
 

@@ -47,7 +47,7 @@ def test_the_slopes_are_those_of_the_dummy_fit(panel, correction, cluster):
     [(APART, ["firm", "year"]), (FIRMS, ["firm", "sector^era", "year", "sector"])],
 )
 def test_redundant_levels_take_no_degree_of_freedom(rows, effects):
-    idata = quiet_fit(f"{LINEAR} | {' + '.join(effects)}", rows, alpha=0)
+    idata = quiet_fit(f"{LINEAR} | {' + '.join(effects)}", rows, alpha=0, correction=None)
     rows = rows.loc[idata["observed_data"]["obs"].values]
     levels = [rows.groupby(effect.split("^")).ngroup() for effect in effects]
     dummies = np.hstack([pd.get_dummies(codes, dtype=float) for codes in levels])
@@ -117,7 +117,7 @@ def test_a_projection_that_has_not_converged_is_an_error(monkeypatch):
 
 @pytest.mark.parametrize("option", [{"correction": "small_sample"}, {"alpha": "loo"}])
 def test_leverage_that_is_out_of_reach_is_refused(option):
-    with pytest.raises(ValueError, match=r"out of reach.*correction='hc1'"):
+    with pytest.raises(ValueError, match=r"out of reach.*Leave correction"):
         quiet_fit("y ~ x | worker + firm", workers(3000, 1700), **option)
 
 
@@ -133,7 +133,7 @@ def test_resampling_with_nested_effects_is_that_of_the_demeaned_rows(method):
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        (f"{LINEAR} | firm", {}),
+        (f"{LINEAR} | firm", {"cluster": False}),
         (TWO_WAY, {"cluster": "firm"}),
         (LINEAR, {"cluster": ["firm", "year"]}),
     ],
@@ -169,10 +169,10 @@ def test_small_sample_is_no_narrower_than_one_clustering_alone():
     ("formula", "options"),
     [
         (f"{LINEAR} | firm", {"correction": "hc3"}),
-        (TWO_WAY, {"cluster": ["firm", "year"], "weights": "w"}),
+        (TWO_WAY, {"cluster": ["firm", "year"], "weights": "w", "correction": None}),
         (f"{LINEAR} + era | firm + sector^era", {"cluster": "firm", "correction": "hc1"}),
         (LINEAR, {"cluster": ["firm", "era", "batch"], "correction": "hc1"}),
-        (f"{COUNTED} | firm + year", {"family": "poisson", "cluster": "firm"}),
+        (f"{COUNTED} | firm + year", {"family": "poisson", "cluster": "firm", "correction": None}),
     ],
 )
 def test_dask_gives_what_memory_gives(formula, options):

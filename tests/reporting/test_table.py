@@ -18,12 +18,12 @@ def test_cells_and_facts():
     table = mdp.table({"food": mdp.fit(ENGEL, "foodexp"), "visits": logit})
     assert isinstance(table, pd.DataFrame)
     assert table["food"][:3].to_dict() == {
-        "Intercept": "150 (46)",
-        "income": "0.482 (0.051)",
+        "Intercept": "150 (52)",
+        "income": "0.482 (0.057)",
         "idp": "",
     }
     facts = table.loc[["Outcome", "Family", "Observations", "Clusters", "Method"]]
-    assert facts["food"].tolist() == ["foodexp", "gaussian", "235", "", "sandwich"]
+    assert facts["food"].tolist() == ["foodexp", "gaussian", "235", "", "sandwich, small_sample"]
     assert facts["visits"].tolist() == ["answer = yes", "bernoulli", "404", "25", "sandwich, hc1"]
 
 
@@ -37,7 +37,7 @@ def test_intervals_are_those_of_summary(options):
 
 @pytest.mark.parametrize(
     ("unit", "text"),
-    [(1e4, "0.0000482 (0.0000051)"), (1e12, "4.82e-13 (5.1e-14)"), (1e-14, "4.82e+13 (5.1e+12)")],
+    [(1e4, "0.0000482 (0.0000057)"), (1e12, "4.82e-13 (5.7e-14)"), (1e-14, "4.82e+13 (5.7e+12)")],
 )
 def test_no_unit_rounds_a_figure_away(unit, text):
     idata = mdp.fit(ENGEL[["income"]] * unit, ENGEL["foodexp"])

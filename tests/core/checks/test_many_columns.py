@@ -44,4 +44,4 @@ def test_among_more_columns_than_clusters_only_an_isolated_one_is_named(is_isola
     cluster = np.arange(6000) % 40
     X[:, 5] *= (cluster == 3) if is_isolated else 1
     _, said = messages(mdp.fit, X, y, cluster=cluster, draws=1)
-    assert any(text.startswith("The sd of 'x5' is too small") for text in said) == is_isolated
+    assert any(text.startswith("No standard error for 'x5':") for text in said) == is_isolated

@@ -52,7 +52,7 @@ def test_dependence_within_absorbed_levels_is_noticed_in_any_order(is_dependent)
     x, noise = np.random.default_rng(0).normal(size=(2, 40, 20))
     rows = pd.DataFrame({"firm": np.arange(800) // 20, "x": x.cumsum(axis=1).ravel()})
     rows["y"] = (noise.cumsum(axis=1) if is_dependent else noise).ravel()
-    _, said = messages(mdp.fit, "y ~ x | firm", rows.sample(frac=1, random_state=0))
+    _, said = messages(mdp.fit, "y ~ x | firm", rows.sample(frac=1, random_state=0), cluster=False)
     dummies = smf.ols("y ~ x + C(firm)", rows)
     options = {"groups": rows["firm"], "use_correction": False}
     clustered = dummies.fit(cov_type="cluster", cov_kwds=options).bse["x"] * np.sqrt(40 / 39)
@@ -113,9 +113,12 @@ def test_a_moderate_ratio_counts_once_neighbours_bear_it_out():
     rng = np.random.default_rng(0)
     x, y = (np.concatenate([ar1(rng, 8, rho) for _ in range(300)]) for rho in (0.95, 0.55))
     rows = pd.DataFrame({"firm": np.arange(2400) // 8, "x": x, "y": y})
-    _, (text,) = messages(mdp.fit, "y ~ x | firm", rows)
+    _, (text,) = messages(mdp.fit, "y ~ x | firm", rows, cluster=False)
     assert re.search(r"is 1\.[34] times as large.*cluster='firm'", text)
-    assert messages(mdp.fit, "y ~ x | firm", rows.sample(frac=1, random_state=0))[1] == []
+    assert (
+        messages(mdp.fit, "y ~ x | firm", rows.sample(frac=1, random_state=0), cluster=False)[1]
+        == []
+    )
 
 
 @pytest.mark.slow

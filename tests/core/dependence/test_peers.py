@@ -27,7 +27,9 @@ ANSWERS = json.loads((DATA / "r_dependence.json").read_text())["answers"]
 @pytest.mark.parametrize("answer", ANSWERS, ids=lambda a: f"{a['formula']} {a['options']}")
 def test_equals_r(answer):
     data = FRAMES[answer["data"]].sample(frac=1, random_state=0)
-    idata = quiet_fit(answer["formula"], data, alpha=0, draws=1, **answer["options"])
+    idata = quiet_fit(
+        answer["formula"], data, alpha=0, draws=1, **{"correction": None} | answer["options"]
+    )
     sd = np.sqrt(np.diag(answer["cov"]))
     assert_allclose(closed(idata) / sd, answer["beta"] / sd, 0, 1e-8)
     scale = np.outer(sd, sd)
@@ -64,7 +66,7 @@ def test_the_stated_figures_of_a_series_and_two_surveys():
     assert_allclose(closed(schools, "beta_sd"), [8.8946740562, 0.3935903243, 0.2799665549], 1e-8)
     people = quiet_fit(
         "HI_CHOL ~ RIAGENDR + agecat", PEOPLE, family="bernoulli", cluster="SDMVPSU",
-        strata="SDMVSTRA", weights="WTMEC2YR", alpha=0,
+        strata="SDMVSTRA", weights="WTMEC2YR", alpha=0, correction=None,
     )  # fmt: skip
     expected = [0.25930231, 0.08632411, 0.32999996, 0.35757048, 0.35009376]
     # These are from R's default tolerance. `test_equals_r` has the converged fit, to 1e-8.

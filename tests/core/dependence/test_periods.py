@@ -77,7 +77,9 @@ def rows_in_time(kind, seed=0):
 def test_equals_the_formulas(kind, options):
     rows = rows_in_time(kind)
     y = rows["k" if "family" in options else "y"].to_numpy()
-    idata = quiet_fit(rows[["x", "post"]], y, data=rows, time="t", alpha=0, **options)
+    idata = quiet_fit(
+        rows[["x", "post"]], y, data=rows, time="t", alpha=0, correction=None, **options
+    )
     effects = np.atleast_1d(options.get("absorb", []))
     dummies = [pd.get_dummies(rows[name], drop_first=True) for name in effects]
     X = np.column_stack([rows["x"], rows["post"], np.ones(len(y)), *dummies]).astype(float)
@@ -159,13 +161,25 @@ def test_a_joint_test_does_not_depend_on_its_spelling_and_is_limited_by_the_cosi
         mdp.joint_test(idata, "C(t % 8)")
 
 
+def test_by_default_clusters_add_their_cr2_and_their_degrees_of_freedom():
+    rows = rows_in_time("panel")
+    both, in_time, clustered = (
+        quiet_fit("y ~ x + post", rows, alpha=0, **options)
+        for options in ({"time": "t", "cluster": "unit"}, {"time": "t"}, {"cluster": "unit"})
+    )
+    parts = np.array([closed(part, "beta_sd") ** 2 for part in (in_time, clustered)])
+    spread = (parts**2 / [closed(in_time, "dof"), closed(clustered, "dof")]).sum(axis=0)
+    assert_allclose(closed(both, "beta_sd") ** 2, parts.sum(axis=0))
+    assert_allclose(closed(both, "dof"), parts.sum(axis=0) ** 2 / spread)
+
+
 def test_a_periods_own_coefficient_needs_clusters():
     rows = rows_in_time("panel").assign(event=lambda d: 1.0 * (d["unit"] < 2) * (d["t"] == 9))
     _, said = messages(mdp.fit, "y ~ event | t", rows, time="t")
     assert any("'event'" in text and "leverage one" in text for text in said)
     both, clustered = (
         quiet_fit("y ~ event | t", rows, cluster="unit", alpha=0, **own)
-        for own in ({"time": "t"}, {"correction": "hc0"})
+        for own in ({"time": "t", "correction": None}, {"correction": "hc0"})
     )
     assert_allclose(closed(both, "beta_sd"), closed(clustered, "beta_sd") * np.sqrt(5 / 4))
     assert closed(both, "dof") == 4

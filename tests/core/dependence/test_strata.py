@@ -26,7 +26,7 @@ def test_dask_and_counts_change_nothing(cluster):
         assert_allclose(
             mdp.contrast(idata, "a + Intercept"), mdp.contrast(expected, "a + Intercept")
         )
-    assert (closed(expected, "dof") == (11 if cluster else 357)).all()
+    assert (closed(expected, "dof") <= (11 if cluster else 357)).all()
 
 
 @DESIGNS
