@@ -1,7 +1,7 @@
 """The mean response at new rows, and its table, which shows those rows' covariates."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -140,7 +140,8 @@ def predict(
             estimates = combination_estimates(result, contrasts, named[known], causes)
         moments[:, known] = estimates.mean + offsets[known], estimates.sd, estimates.dof
         if not is_withheld:
-            mu[..., known] = _draws(result, contrasts, estimates).reshape(*beta.shape[:2], -1)
+            for part, draws in _draws(result, contrasts, estimates):
+                mu[..., np.flatnonzero(known)[part]] = draws.reshape(*beta.shape[:2], -1)
             mu += offsets
 
     obs = {"obs": savable_labels(labels)}
@@ -148,7 +149,9 @@ def predict(
     variables = {n: ("obs", v) for n, v in zip(("mu_mean", "mu_sd", "dof"), moments, strict=True)}
     attrs = {"method": result.attrs["method"], "format_version": FORMAT_VERSION}
     if scale == "response" and not (family := result.family).is_linear:
-        mu, mean = family.mean(mu), family.mean(moments[0])
+        for draw in mu.reshape(-1, len(X)):  # in place, as they may fill most of the memory
+            draw[:] = family.mean(draw)
+        mean = family.mean(moments[0])
         variables |= {"link_mean": variables["mu_mean"], "link_sd": variables["mu_sd"]}
         variables |= {
             "mu_mean": ("obs", mean),
@@ -164,24 +167,27 @@ def predict(
     )
 
 
-def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Array:
+def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Iterator[tuple[slice, Array]]:
+    """Some contrasts at a time, and their draws (draws, contrasts)."""
     if estimates.draws is not None:
-        return estimates.draws
+        yield slice(None), estimates.draws
+        return
     beta = result.draws().values.reshape(-1, contrasts.shape[1])
-    if not result.correction.is_student and not np.isnan(beta[0]).any():
-        mu = beta @ contrasts.T
-    else:  # the coefficients' draws carry their own dof, or NaN; start again from the normals
-        kept, size = result.draw_positions()
-        length = int(result.state.attrs.get("draws", size))
-        shape = -(-size // length), length
-        posterior, mu = result.closed_form, np.empty((len(kept), len(contrasts)))
-        step = max(_WORKING_VALUES, mu.size) // size + 1  # of a thinned result, all are made again
-        for rows in (slice(first, first + step) for first in range(0, len(contrasts), step)):
-            mu[:, rows] = estimates.mean[rows] + closed_form_deviations(
-                posterior, result.seed, shape, estimates.dof[rows], contrasts[rows], kept
+    # The coefficients' draws may carry their own dof, or NaN; then start again from the normals.
+    is_redrawn = result.correction.is_student or np.isnan(beta[0]).any()
+    kept, size = result.draw_positions() if is_redrawn else (None, len(beta))
+    length = int(result.state.attrs.get("draws", size))
+    step = max(_WORKING_VALUES, beta.size) // size + 1  # of a thinned result, all are made again
+    for part in (slice(first, first + step) for first in range(0, len(contrasts), step)):
+        if kept is None:
+            mu = beta @ contrasts[part].T
+        else:
+            shape, dof = (-(-size // length), length), estimates.dof[part]
+            mu = estimates.mean[part] + closed_form_deviations(
+                result.closed_form, result.seed, shape, dof, contrasts[part], kept
             )
-    mu[:, np.isnan(estimates.sd)] = np.nan
-    return mu
+        mu[:, np.isnan(estimates.sd[part])] = np.nan
+        yield part, mu
 
 
 def prediction_table(groups: dict[str, xr.Dataset], prob: float) -> pd.DataFrame | None:

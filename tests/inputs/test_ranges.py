@@ -1,5 +1,7 @@
 """Variables that span many decades, sizes that cannot fit, and the value that an error shows."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,3 +84,16 @@ def test_integers_that_doubles_would_merge_are_refused_until_their_origin_is_mov
             mdp.fit(*given)
     moved = mdp.fit(f"y ~ I(t - {2**60})", rows, alpha=0)
     assert closed(moved)[1] == pytest.approx(np.polyfit(np.arange(200), rows.y, 1)[0])
+
+
+def test_predictions_in_pieces_are_the_same_and_are_held_once(monkeypatch):
+    idata = quiet_fit("I(y > 1) ~ a + b", ROWS, family="bernoulli", draws=500, chains=2)
+    new = pd.concat([ROWS] * 15, ignore_index=True)
+    whole = mdp.predict(idata, new)["predictions"]["mu"].values
+    monkeypatch.setattr("pymc_mdp.answers.predict._WORKING_VALUES", 2**16)
+    tracemalloc.start()
+    in_pieces = mdp.predict(idata, new)["predictions"]["mu"].values
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(in_pieces, whole, 1e-10)
+    assert peak < 1.5 * whole.nbytes
