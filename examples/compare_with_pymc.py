@@ -21,8 +21,8 @@ What to conclude
 - The heteroscedastic model predicts far better. It discounts the rich households, and as the
   curve bends, it estimates a steeper line: the slope among the poor. That is another quantity
   than the best linear fit over all households, and its narrow interval rests on the model.
-- The DDP lets the mean bend, so its projection is near the robust slope, and about a quarter
-  narrower: on the edge of "overconfident".
+- The DDP lets the mean bend, so its projection is near the robust slope, but two fifths
+  narrower.
 - LOO ranks predictions, not intervals. For the average slope, report the robust interval.
 """
 
@@ -69,7 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1000, help="draws in each of four chains")
     draws, engel = parser.parse_args().draws, mdp.datasets.load("engel")
-    robust = mdp.fit(engel, "foodexp", draws=draws, random_seed=1)
+    robust = mdp.fit(engel, "foodexp", draws=draws, chains=4, random_seed=1)
     models = {
         name: getattr(mdp.models, name)(engel, "foodexp")
         for name in ("homoscedastic", "heteroscedastic", "ddp")
