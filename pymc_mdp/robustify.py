@@ -1,6 +1,7 @@
 """`robustify`: any sampled posterior, widened to the spread of its mean over the units."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from .core.jackknife.calibration import UNSEEN, Influences
+from .core.units.mean_errors import NO_MEAN
 from .diagnostics import model_findings as findings
 from .results.container import InferenceData, groups_of, made_by
 from .results.robustified import Account, UnitFacts, entry_labels, write_robustified
@@ -27,6 +29,7 @@ def robustify(
     *,
     time: Any = None,
     strata: Any = None,
+    counts: Any = None,
     var_names: str | Sequence[str] | None = None,
     observed: str | Sequence[str] | None = None,
     model: Any = None,
@@ -45,8 +48,9 @@ def robustify(
     idata : InferenceData or DataTree
         A result of `pm.sample` or Bambi. Its `log_likelihood` may be lazy or on disk, and is read
         in blocks. It is left unchanged.
-    cluster : vector, str, list or dict, optional
-        The independent groups of rows; give them whenever the model has group effects. It is a
+    cluster : vector, str, list, dict or False, optional
+        The independent groups of rows. The default is the `model`'s pooled groups: the coarsest of
+        nested ones, and all of crossed ones. False takes the rows as independent. Otherwise it is a
         value for each row, or the name of a dimension, a coordinate, constant data or, with a
         Bambi `model`, a column or index level; ``"a^b"`` makes a cluster of each pair. A Series is
         matched by its index if the rows have labels. A list or a DataFrame gives several crossed
@@ -56,15 +60,19 @@ def robustify(
         correlated in time. Pass `model` too, or the intervals can be too narrow.
     strata : vector or str, optional
         A survey's strata, given like `cluster`. Its primary units are the clusters, or the rows.
+    counts : vector or str, optional
+        For a table of frequencies, given like `cluster`: each term of the likelihood already stands
+        for this many identical, independent rows, as with Bambi's ``weighted(y, n)``.
     var_names : str or sequence of str, optional
-        The variables to keep, or with ``"~"`` to leave out. The default is the continuous ones
-        that are not fitted values, and with `model` all that a prediction needs.
+        The variables to report, or with ``"~"`` to leave out. The default is the continuous ones
+        that are not fitted values. The result always keeps all that a prediction needs.
     observed : str or sequence of str, optional
         The observed variables to weight; the others then count as prior. The default is all.
     model : pymc.Model or bambi.Model, optional
-        The model that was sampled, or an object that holds it in ``.model``. Without it,
-        group-level parameters get the verdict "cannot check". It also computes the log likelihood
-        if `idata` has none, keeps variables in their support, and recomputes Deterministics.
+        The model that was sampled, or an object that holds it in ``.model``; by default the one in
+        context. Without it, group-level parameters get the verdict "cannot check". It also gives
+        the groups, computes the log likelihood if `idata` has none, keeps variables in their
+        support, and recomputes Deterministics.
     progressbar : bool, default True
         Whether to show a bar when the reweighting takes more than a second.
 
@@ -102,18 +110,27 @@ def robustify(
     rate           0.08        0.2  overconfident by 2.6x
     """
     check_flag("progressbar", progressbar)
+    if model is None and (pymc := sys.modules.get("pymc")):  # or there can be no context
+        model = pymc.Model.get_context(error_if_none=False)
     reading = read_sampled(
         _sampled_groups(idata),
         model,
         cluster=cluster,
         time=time,
         strata=strata,
+        counts=counts,
         var_names=var_names,
         observed=observed,
     )
     checked, doubts = findings.what_was_checked(reading), [*findings.of_approximation(reading)]
     with progress("Reweighting", progressbar) as advance:
-        return widened_result(reading, partial(by_reweighting, reading, advance), checked, doubts)
+        return widened_result(
+            reading,
+            partial(by_reweighting, reading, advance),
+            checked,
+            doubts,
+            findings.of_weights(reading, counts),
+        )
 
 
 def widened_result(
@@ -121,7 +138,7 @@ def widened_result(
     influences: Influences,
     checked: str,
     doubts: Sequence[Finding],
-    notes: Sequence[Finding] = (),
+    notes: Iterable[Finding] = (),
 ) -> InferenceData:
     """Calibrate the draws by these influences, widen them, warn, and write the result.
 
@@ -141,20 +158,30 @@ def widened_result(
     influence *= calibration.model_sd
 
     doubts = [*doubts, *findings.of_row_order(reading, calibration, influence, labels)]
+    doubts += [
+        *findings.of_repeats(reading, calibration, influence, labels),
+        *findings.of_potentials(reading),
+    ]
     found = [*doubts, *findings.of_rows(reading), *units.findings]
     found += findings.of_blind_spots(reading, calibration, labels)
     found += findings.of_draws(reading, calibration, labels)
     for name, facts in clusterings.items():
         found += findings.of_units(facts, name if len(clusterings) > 1 else "")
-    found += [*findings.of_model(reading, widened), *notes]
-    if doubts or (reading.latents.left_out and not units.dependence.is_declared):
+    found += [
+        *findings.of_model(reading, widened),
+        *findings.of_mismatches(calibration, labels),
+        *notes,
+    ]
+    if doubts or NO_MEAN in found or (reading.latents.left_out and not units.is_stated):
         calibration = replace(calibration, blind=np.maximum(calibration.blind, UNSEEN))
     for finding in found:
         warn(str(finding))
     lines = [checked, *findings.limits(reading, calibration, labels)]
     bambi, source = reading.model and reading.model.bambi, reading.terms.groups
     about = _about(reading), bambi.references if bambi else {}
-    account = Account(units.dependence.description, found, lines, chosen.left_out, *about)
+    more = [str(name) for name in chosen.kept if name not in (*chosen.shown, *chosen.left_out)]
+    uncalibrated = chosen.left_out + more
+    account = Account(units.dependence.description, found, lines, uncalibrated, *about)
     return write_robustified(
         chosen.kept, widened.draws, calibration, influence, clusterings, account, source
     )

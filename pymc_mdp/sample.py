@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import combinations
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from .core.codes import sum_by_group
-from .core.linalg import Array, squares
+from .core.linalg import Array
 from .core.solve.mode import (
     STEP,
     Density,
@@ -26,13 +26,13 @@ from .core.solve.mode import (
 from .diagnostics import model_findings as findings
 from .inputs.limits import check_draws
 from .results.bootstrapped import entries_of
-from .results.container import InferenceData
+from .results.container import InferenceData, groups_of
 from .results.robustified import SAMPLE_DIMS, as_sampled
 from .robustify import widened_result
 from .sampled.latents import FEWEST_POOLED
-from .sampled.sampled_result import Reading, from_gradients, read_sampled
-from .sampled.units import PartitionUnits, Units
-from .support.messages import Finding
+from .sampled.sampled_result import Halved, Reading, from_derivatives, read_sampled
+from .sampled.units import Units
+from .sampled.widening import widen_variables
 from .support.options import Seed, chain_count, check_choice, check_count, check_flag, generator
 from .support.progress import Advance, progress
 
@@ -42,7 +42,10 @@ if TYPE_CHECKING:
 SampleMethod = Literal["sandwich", "dirichlet"]
 
 _RANDOM_STARTS = 4
-_REFITTED_UNITS = 3
+_CHAINS_AT_ONCE = 4  # that are widened together; the first such set gives the calibration
+_SLIGHT_LEVERAGE = 0.01  # of every unit, at which its curvature changes no interval by 2%
+_MOST_CURVATURES = 2**25  # terms times second differences
+_CURVATURE_STEP = 0.01  # in sds
 _NO_INFORMATION = 1e-9  # the squared whitened scores along a direction, which are about 1 in all
 _DRAW_TOLERANCE = 1e-3  # in sds
 _FAR_FROM_NORMAL = 1.0  # a shift of a mean, in sds, after which no verdict can be given
@@ -56,6 +59,7 @@ def sample(
     time: Any = None,
     strata: Any = None,
     weights: Any = None,
+    counts: Any = None,
     draws: int = 1000,
     chains: int | None = None,
     random_seed: Seed = None,
@@ -80,6 +84,9 @@ def sample(
         As in `robustify`. Only the sandwich takes `time`, or several clusterings.
     weights : vector, str or dict, optional
         Survey weights, given as `cluster` is. Only their ratios matter.
+    counts : vector or str, optional
+        For a table of frequencies, given like `cluster`: each term of the likelihood already stands
+        for this many identical, independent rows, as with Bambi's ``weighted(y, n)``.
     draws : int, default 1000
         The number of draws in each chain. All are independent; chains exist for ArviZ's sake.
     chains : int, optional
@@ -108,8 +115,7 @@ def sample(
     -----
     MDPWarning
         If the posterior has other modes, is not near normal, or is held only by the prior in some
-        direction; if a few units have much leverage; and as `robustify` does.
-        `diagnose` repeats these.
+        direction; and as `robustify` does. `diagnose` repeats these.
 
     Examples
     --------
@@ -131,7 +137,8 @@ def sample(
     chains = chain_count(chains)
     rng, size, is_refitted = generator(random_seed), int(chains * draws), method == "dirichlet"
     posterior = LogPosterior(model, initvals, size * is_refitted)
-    _check_size(size, len(posterior.start))
+    check_draws(size, len(posterior.start), "parameters")
+    _check_size(_CHAINS_AT_ONCE * draws, len(posterior.start))
     fixed = _survey_weights(posterior, weights)
     density = posterior.density(fixed)
 
@@ -142,23 +149,27 @@ def sample(
             shape = shape_around(density, mode)
         except NoMode as failure:
             raise no_mode(failure, posterior.names, posterior.stepped) from None
-        scores = fixed[:, None] * differences(posterior.terms, mode.theta, mode.root, STEP)
-    normals = standard_normals(rng, size, len(mode.theta))
-    groups = posterior.groups((mode.theta + normals @ mode.root.T).reshape(chains, draws, -1))
-    reading = read_sampled(groups, posterior.given, cluster=cluster, time=time, strata=strata)
-    reading = replace(reading, chosen=replace(reading.chosen, kept=groups["posterior"]))
+    declared = {"cluster": cluster, "time": time, "strata": strata, "counts": counts}
+    reader = partial(_read_normal_draws, posterior, mode, draws, declared)
+    first_rng, *rngs, refit_rng = map(np.random.default_rng, _seeds(rng, chains))
+    reading, normals = reader(first_rng)
+    with np.errstate(all="ignore"):
+        halved = _halved(posterior, mode, fixed, reading.units)
 
     labels, loads = _loads(reading, normals)
-    ratios = np.maximum(1, np.linalg.norm(scores @ loads, axis=0))
+    influences = partial(from_derivatives, reading.units, normals, halved)
+    spread = influences(normals @ loads, np.arange(0))
+    ratios = np.sqrt(np.maximum(1, reading.units.dependence.variance([x.variance for x in spread])))
     doubts = list(findings.of_other_modes(mode, others, posterior.names))
-    doubts += [findings.unidentified(posterior.names[uninformed])] * bool(uninformed.any())
-    found: list[Finding] = []
+    if uninformed.any():
+        doubts.append(findings.unidentified(posterior.names[uninformed]))
+    found = list(findings.of_weights(reading, counts))
     is_far = (np.abs(shape.shift @ loads) / ratios).max() > _FAR_FROM_NORMAL
     (doubts if is_far else found).extend(findings.of_shape(shape, loads, ratios, labels))
 
     refits, units = None, reading.units.partitions[0]
     if is_refitted:
-        weightings = _dirichlet_weights(reading.units, size, rng)
+        weightings = _dirichlet_weights(reading.units, size, refit_rng)
         with progress("Drawing (dirichlet)", progressbar) as advance, np.errstate(all="ignore"):
             thetas, converged = _refit(
                 posterior, mode, (fixed * w for w in weightings), size, advance
@@ -167,24 +178,47 @@ def sample(
         shares = np.einsum("km,km->m", loads, prior @ loads)
         found += findings.of_refits(converged, shares, labels, units.n_units, units.kind)
         drawn = posterior.groups(thetas.reshape(chains, draws, -1))["posterior"]
-        refits = drawn, converged.reshape(chains, draws)
-    else:
-        for own in reading.units.partitions:
-            if own.labels is not None:
-                strongest, gains = _leverage(posterior, mode, fixed, own, scores, loads)
-                found += findings.of_leverage(gains, labels, own.kind, own.labels[strongest])
+        refits = (
+            reading.model.unwrapped(drawn) if reading.model else drawn,
+            converged.reshape(chains, draws),
+        )
 
     checked = (
         f"Checked: each sd against the spread of the mode over {units.n_units:,} {units.kind}s "
         f"({reading.units.dependence.description}); convergence; other modes, from "
         f"{_RANDOM_STARTS + 2} more starts; and how near to normal the posterior is."
     )
-    # In whitened coordinates H is the identity, so the influences H^-1 g are the scores.
-    influences = partial(from_gradients, reading.units, normals, scores)
     widened = widened_result(reading, influences, checked, doubts, found)
     if weights is not None:
         widened["robustify"].attrs["weights"] = weights if isinstance(weights, str) else "given"
-    return as_sampled(widened, refits)
+    sets = [groups_of(widened)]
+    for further, normals in map(reader, rngs):
+        moved = widen_variables(further, partial(from_derivatives, further.units, normals, halved))
+        kept = further.chosen.kept
+        sets.append({"model_posterior": kept, "posterior": kept.copy(data=moved.draws)})
+    return as_sampled(sets, chains, refits)
+
+
+def _seeds(rng: np.random.Generator, chains: int) -> list[list[int]]:
+    """For each set of chains, and last for the refits. None depends on how many there are."""
+    seed = int(rng.integers(2**63))
+    return [[seed, number] for number in (*range(1, 1 + -(-chains // _CHAINS_AT_ONCE)), 0)]
+
+
+def _read_normal_draws(
+    posterior: "LogPosterior",
+    mode: Mode,
+    draws: int,
+    units: dict[str, Any],
+    rng: np.random.Generator,
+) -> tuple[Reading, Array]:
+    """A set of chains from the normal at the mode, and their whitened values (S, k)."""
+    normals = standard_normals(rng, _CHAINS_AT_ONCE * draws, len(mode.theta))
+    thetas = (mode.theta + normals @ mode.root.T).reshape(_CHAINS_AT_ONCE, draws, -1)
+    groups = posterior.groups(thetas)
+    reading = read_sampled(groups, posterior.given, **units)
+    kept = groups["posterior"].assign(reading.chosen.kept)  # with the fitted values too
+    return replace(reading, chosen=replace(reading.chosen, kept=kept)), normals
 
 
 def _check_options(method: str, draws: int, progressbar: bool) -> None:
@@ -194,9 +228,9 @@ def _check_options(method: str, draws: int, progressbar: bool) -> None:
 
 
 def _check_size(size: int, n_parameters: int) -> None:
-    check_draws(size, n_parameters, "parameters")
-    if size < (least := n_parameters + 4):
-        raise ValueError(f"This model needs at least {least} draws over all chains. Raise draws.")
+    if size < n_parameters + 4:
+        least = -(-(n_parameters + 4) // _CHAINS_AT_ONCE)
+        raise ValueError(f"This model needs at least {least} draws in each chain. Raise draws.")
 
 
 def _survey_weights(posterior: "LogPosterior", weights: Any) -> Array:
@@ -205,7 +239,7 @@ def _survey_weights(posterior: "LogPosterior", weights: Any) -> Array:
         return np.ones(posterior.n_terms)
     # Any draws will do for learning the rows' labels.
     nearby = posterior.start + np.linspace(0, 1e-9, 4)[None, :, None]
-    reading = read_sampled(posterior.groups(nearby), posterior.given)
+    reading = read_sampled(posterior.groups(nearby), posterior.given, cluster=False)
     values = reading.terms.numbers("weights", weights)
     if not values.any():
         raise ValueError("weights are all zero. Give some row a weight above zero.")
@@ -227,7 +261,11 @@ def _largest_mode(posterior: "LogPosterior", density: Density) -> tuple[Mode, li
         -density.reach, density.reach
     )
     starts = [2 * posterior.start - theta, reversed_, *(theta + moves), *(theta - moves)]
-    modes = [first, *other_modes(density, first, starts)]
+    modes = [first]
+    for other in other_modes(density, first, starts):
+        turns = np.where(posterior.is_angle, np.round((other.theta - theta) / (2 * np.pi)), 0)
+        if not turns.any() or first.sds_from(other.theta - 2 * np.pi * turns) > 1:
+            modes.append(other)
     largest = max(modes, key=lambda mode: mode.log_mass + 1e-3 * (mode is first))
     return largest, [mode for mode in modes if mode is not largest]
 
@@ -260,29 +298,40 @@ def _loads(reading: Reading, normals: Array) -> tuple[pd.Index, Array]:
     return entries.columns, slopes / np.where(lengths > 0, lengths, 1)
 
 
-def _leverage(
-    posterior: "LogPosterior",
-    mode: Mode,
-    weights: Array,
-    units: PartitionUnits,
-    scores: Array,
-    loads: Array,
-) -> tuple[Array, Array]:
-    """The strongest units, and by what factor (m,) each sd grows if they are refitted.
+def _halved(posterior: "LogPosterior", mode: Mode, weights: Array, units: Units) -> list[Halved]:
+    """For each partition, (H - H_g / 2)^-1 g_g: twice what halving a unit does to the mode.
 
-    A unit with leverage moves the mode further than its scores (terms, k) say. As in `robustify`,
-    its influence is then twice what halving its weight does.
+    That allows for leverage as `robustify` does. H is the identity in whitened coordinates. Where
+    the units' Hessians H_g are slight or too many, their mean eigenvalue stands for each.
     """
-    codes = np.concatenate(units.codes)
-    linear = sum_by_group(codes, scores, units.n_units)
-    strongest, refitted = np.argsort(-squares(linear))[:_REFITTED_UNITS], linear.copy()
-    for unit in strongest:
-        density = posterior.density(np.where(codes == unit, weights / 2, weights))
-        with np.errstate(all="ignore"):
-            halved = ascend(density, mode.theta, mode.root, _DRAW_TOLERANCE)
-        refitted[unit] = 2 * np.linalg.solve(mode.root, mode.theta - halved.theta)
-    before, after = (np.linalg.norm(own @ loads, axis=0).clip(1) for own in (linear, refitted))
-    return strongest, after / before
+    size, step = len(mode.theta), _CURVATURE_STEP
+    axes, repeats = step * mode.root.T, 1 if units.counts is None else np.maximum(units.counts, 1)
+    edges = np.cumsum([part.n_units for part in units.partitions])[:-1]
+    partitions = [(np.concatenate(part.codes), part.n_units) for part in units.partitions]
+
+    def losses(move: Array) -> Array:
+        """Of the units of each partition in turn."""
+        terms = -weights * posterior.terms(mode.theta + move)
+        return np.concatenate([np.bincount(codes, terms, count) for codes, count in partitions])
+
+    base, up, down = (
+        losses(0 * mode.theta),
+        *(np.array([losses(x) for x in y]) for y in (axes, -axes)),
+    )
+    scores, bends = (down - up).T / (2 * step), (up + down - 2 * base).T / step**2
+    leverage, n_pairs = bends.sum(axis=1) / repeats, size * (size - 1) // 2
+    if leverage.max() <= _SLIGHT_LEVERAGE or n_pairs * (len(weights) + 1000) > _MOST_CURVATURES:
+        ranks = np.minimum(np.concatenate([part.sizes for part in units.partitions]), size)
+        influence = scores / (1 - (leverage / ranks).clip(0, 1) / 2)[:, None]
+        return [Halved(part, None) for part in np.split(influence, edges)]
+    hessians = bends[:, :, None] * np.eye(size)
+    for i, j in combinations(range(size), 2):
+        mixed = losses(axes[i] + axes[j]) - up[i] - up[j] + base
+        hessians[:, i, j] = hessians[:, j, i] = mixed / step**2
+    values, vectors = np.linalg.eigh(hessians)
+    gains = 1 / (1 - (values.T / repeats).T.clip(None, 1) / 2)
+    influence = np.einsum("gij,gj->gi", vectors, gains * np.einsum("gij,gi->gj", vectors, scores))
+    return list(map(Halved, np.split(influence, edges), np.split(hessians, edges)))
 
 
 def _dirichlet_weights(units: Units, size: int, rng: np.random.Generator) -> Iterator[Array]:

@@ -14,6 +14,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import pymc_mdp as mdp
 from pymc_mdp.results.container import groups_of, make_container
 from tests.helpers import DATA, closed, damaged, frame, load, messages, quiet, quiet_fit, reloaded
+from tests.test_chains import assert_same_first_chains
 
 PEOPLE = mdp.datasets.load("randhie")[::50].reset_index(drop=True)
 X, VISITS = sm.add_constant(PEOPLE[["disea", "idp"]]).to_numpy(), PEOPLE["mdvis"].to_numpy()
@@ -58,6 +59,18 @@ def zero_inflated():
     return sm.ZeroInflatedPoisson(VISITS, X), slice(4)
 
 
+def halved_sd(peer, estimate, groups):
+    """From (H - H_g / 2)^-1 g_g, with a statsmodels model's scores and their differences."""
+
+    def scores(at):
+        return pd.DataFrame(peer.score_obs(at)).groupby(groups).sum().to_numpy()
+
+    steps = 1e-5 * np.eye(len(estimate))
+    hessians = np.stack([scores(estimate - h) - scores(estimate + h) for h in steps], -1) / 2e-5
+    moves = np.linalg.solve(hessians.sum(axis=0) - hessians / 2, scores(estimate)[..., None])
+    return np.linalg.norm(moves - moves.mean(axis=0), axis=0).ravel()
+
+
 def assert_same(idata, mean, sd, which=slice(3)):
     table = mdp.diagnose(idata).coefficients
     np.testing.assert_allclose(mdp.summary(idata)["mean"][which] / sd, mean / sd, atol=2e-3)
@@ -74,50 +87,91 @@ def test_flat_priors_give_statsmodels_estimates_and_errors(build, is_clustered):
         peer, which = build()
     groups = np.arange(len(X)) // (4 if is_clustered else 1)
     found = peer.fit(method="bfgs", gtol=1e-8, maxiter=500, disp=0, warn_convergence=False).params
-    # ZeroInflatedPoisson.hessian leaves out the cross terms, so the scores are differenced.
-    bread = np.linalg.inv(sm.tools.numdiff.approx_fprime(found, peer.score, 1e-4, centered=True))
-    influences = pd.DataFrame(peer.score_obs(found) @ bread).groupby(groups).sum()
     idata = sampled(model, cluster=groups if is_clustered else None)
-    assert_same(idata, found[which], np.linalg.norm(influences, axis=0)[which], which)
+    assert_same(idata, found[which], halved_sd(peer, found, groups)[which], which)
 
 
 def test_unscaled_covariates_give_the_poisson_fit():
     scaled = X * [1, 1e7, 1e-6] + [0, 2e10, 0]
     with pm.Model() as model:
         pm.Poisson("y", pm.math.exp(scaled @ pm.Flat("b", shape=3)), observed=VISITS)
-    theirs = quiet_fit(scaled, VISITS, family="poisson", alpha=0, correction="hc0")
-    assert_same(sampled(model), closed(theirs), closed(theirs, "beta_sd"))
+    peer = sm.Poisson(VISITS, X)
+    found, scale = peer.fit(disp=0).params, np.array([1e7, 1e-6])
+    sd = halved_sd(peer, found, np.arange(len(X)))
+    assert_same(sampled(model), found[1:] / scale, sd[1:] / scale, slice(1, 3))
 
 
-def test_a_logistic_model_gives_the_bernoulli_fit():
+def test_a_logistic_model_gives_the_clustered_errors():
     clusters, visited = np.arange(len(X)) // 4, VISITS > 0
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=X @ pm.Flat("b", shape=3), observed=visited)
-    options = {"family": "bernoulli", "alpha": 0, "correction": "hc0", "cluster": clusters}
-    theirs = quiet_fit(X[:, 1:], visited, **options)
-    assert_same(sampled(model, cluster=clusters), closed(theirs), closed(theirs, "beta_sd"))
+    peer = sm.Logit(visited, X)
+    found = peer.fit(disp=0).params
+    assert_same(sampled(model, cluster=clusters), found, halved_sd(peer, found, clusters))
 
 
-def test_leverage_is_warned_of_with_what_halving_the_weights_adds():
-    engel = mdp.datasets.load("engel")
-    design, spent = sm.add_constant(engel["income"]).to_numpy(), engel["foodexp"].to_numpy()
-    with pm.Model():
-        pm.Normal("y", design @ pm.Flat("b", shape=2), 100, observed=spent)
-        found = messages(mdp.sample, draws=100)[1]
-    ols = sm.OLS(spent, design).fit()
-    linear, leverage = np.linalg.pinv(design)[1] * ols.resid, ols.get_influence().hat_matrix_diag
-    halved = linear / (1 - leverage / 2 * (engel.index == 137))
-    gain = np.linalg.norm(halved) / np.linalg.norm(linear) - 1
-    (text,) = (text for text in found if "leverage" in text)
-    assert "each of 137, " in text
-    assert f"by up to {gain:.0%}" in text
+def test_grunfeld_s_firms_give_about_the_dof_and_the_interval_of_fit():
+    firms = mdp.datasets.load("grunfeld")
+    design = sm.add_constant(firms[["value", "capital"]]).to_numpy()
+    with pm.Model() as model:
+        pm.Normal("y", design @ pm.Flat("b", shape=3), 90, observed=firms["invest"])
+    ours = mdp.summary(sampled(model, cluster=firms["firm"], draws=1000))[1:]
+    options = {"cluster": "firm", "alpha": 0, "correction": "small_sample"}
+    theirs = mdp.summary(quiet_fit("invest ~ value + capital", firms, **options))[1:]
+    np.testing.assert_allclose(ours["dof"], theirs["dof"], atol=0.6)
+    widths = [(table["upper"] - table["lower"]).to_numpy() for table in (ours, theirs)]
+    np.testing.assert_allclose(*widths, rtol=0.25)
+
+
+def test_a_subpopulation_has_the_dof_of_its_strata():
+    rows = np.arange(240)
+    design = {"cluster": rows // 6, "strata": rows // 12, "weights": 1.0 * (rows < 36)}
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("level"), 1, observed=Y)
+    assert 2 <= mdp.summary(sampled(model, **design)).loc["level", "dof"] < 3.001
+
+
+@pytest.mark.parametrize("method", ["sandwich", "dirichlet"])
+def test_a_table_of_counts_gives_what_its_rows_do(method):
+    rows = PEOPLE[["idp", "mdvis"]].sample(frac=1, random_state=0)
+    table = rows.value_counts().rename("n").reset_index()
+    priors = {"Intercept": bmb.Prior("Flat"), "idp": bmb.Prior("Flat")}
+    model = bmb.Model("weighted(mdvis, n) ~ idp", table, family="poisson", priors=priors)
+    ours = mdp.summary(mdp.sample(model, counts="n", method=method, draws=60, progressbar=False))
+    theirs = mdp.summary(sampled(bmb.Model("mdvis ~ idp", rows, family="poisson", priors=priors)))
+    columns = ["robust_sd", "dof"] if method == "sandwich" else ["robust_sd"]
+    tolerance = 0.01 if method == "sandwich" else 4 / np.sqrt(2 * 240)
+    np.testing.assert_allclose(ours[columns], theirs[columns], rtol=tolerance)
+    assert "read as sampling weights" in " ".join(messages(mdp.sample, model, draws=60)[1])
+
+
+def test_an_angle_near_a_half_turn_is_like_any_other():
+    angles, tables = np.random.default_rng(0).vonmises(0, 2, 60), []
+    for turn in (0, np.pi - 0.02):
+        with pm.Model():
+            turned = np.angle(np.exp(1j * (angles + turn)))
+            pm.VonMises("y", pm.VonMises("m", 0, 1e-6), 2, observed=turned)
+            tables.append(mdp.summary(mdp.sample(draws=100))[["model_sd", "robust_sd"]])
+    np.testing.assert_allclose(*tables, rtol=0.01)
+
+
+def test_float32_is_refused_by_name():
+    with pytensor.config.change_flags(floatX="float32"), pytest.raises(ValueError, match="float32"):
+        sampled(linear())
+
+
+@pytest.mark.parametrize("method", ["sandwich", "dirichlet"])
+def test_a_seed_gives_the_same_first_chains(method):
+    model = linear()
+    assert_same_first_chains(lambda **shape: sampled(model, method=method, **shape))
 
 
 @pytest.mark.slow
 def test_a_survey_gives_the_errors_of_fit_by_both_methods():
     design = {"cluster": ROWS["c"], "strata": ROWS["h"], "weights": ROWS["w"]}
     theirs = quiet_fit("y ~ a + b", ROWS, alpha=0, **design)
-    assert_same(sampled(linear(), **design), closed(theirs), closed(theirs, "beta_sd"))
+    gains = mdp.diagnose(sampled(linear(), **design)).coefficients["jackknife_sd"][:3]
+    np.testing.assert_allclose(gains / closed(theirs, "beta_sd"), 1.02, atol=0.03)  # for leverage
     idata = sampled(linear(), method="dirichlet", draws=60, **design)
     assert idata["sample_stats"]["converged"].all()
     ratios = mdp.summary(idata)["robust_sd"][:3] / closed(theirs, "beta_sd")
@@ -289,7 +343,7 @@ def test_a_doubtful_mode_is_warned_of_by_cause(build, cause):
         ({"method": "dirichlet", "time": ROWS.index}, "does not work with time"),
         ({"initvals": {"sigm": 1}}, "Did you mean 'sigma'"),
         ({"weights": -ROWS["w"]}, "must not be negative"),
-        ({"draws": 1}, "at least 8 draws"),
+        ({"draws": 1}, "at least 2 draws"),
         ({"method": "dirichlet", "cluster": ROWS[["c", "g"]]}, "several clusterings"),
     ],
 )

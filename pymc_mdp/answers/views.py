@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.jackknife.calibration import Calibration
+from ..core.jackknife.calibration import AS_DUE, OFF_CENTRE, TOO_NARROW, TOO_WIDE, Calibration
 from ..core.linalg import Array
 from ..core.refits.ols import Ols
 from ..inputs.encoder import Encoder
@@ -52,6 +52,12 @@ _REASONS = {
     "survey": ", with each estimate's own degrees of freedom",
 }
 _BOOTSTRAPS = {"dirichlet": "Bayesian bootstrap", "polya": "Polya-urn bootstrap"}
+_FLAWS = {
+    AS_DUE: "",
+    TOO_NARROW: ", draws too narrow",
+    TOO_WIDE: ", draws too wide",
+    OFF_CENTRE: ", draws off centre",
+}
 _MODELS = {
     "": "A sampled model, checked for overconfidence",
     "sandwich": "A model fitted at its mode, with robust intervals",
@@ -296,8 +302,6 @@ class ModelView(DrawsView):
         return {label: ours for label, ours in pairs.items() if claims[ours] == 1}
 
     def parameters(self) -> InferenceData:
-        if not self.method:  # only `sample` keeps the Deterministics that have a value for each row
-            return self.idata
         return make_container(self.result.groups | {"posterior": self.result.posterior})
 
     def with_origin(self) -> dict[str, InferenceData]:
@@ -324,17 +328,22 @@ class ModelView(DrawsView):
 
 
 def verdicts(calibration: Calibration) -> list[str]:
+    """Where the draws are not what the table says, that is said too."""
+    flaws = [_FLAWS[int(code)] for code in calibration.mismatch]
+    ratios = calibration.raw_ratio
     cases = [
         (calibration.is_constant, "constant"),
         (calibration.cannot_check, "cannot check"),
         (calibration.needs_draws, "too few draws to tell"),
         (
             calibration.is_overconfident,
-            [f"overconfident by {r:.1f}x" for r in calibration.raw_ratio],
+            [f"overconfident by {r:.1f}x{x}" for r, x in zip(ratios, flaws, strict=True)],
         ),
+        (calibration.mismatch == TOO_NARROW, "draws too narrow"),
+        (calibration.mismatch == OFF_CENTRE, "draws off centre"),
     ]
     conditions, words = zip(*cases, strict=True)
-    return np.select(conditions, words, "no sign of overconfidence").tolist()
+    return np.select(conditions, words, [f"no sign of overconfidence{x}" for x in flaws]).tolist()
 
 
 class BootstrapView(DrawsView):

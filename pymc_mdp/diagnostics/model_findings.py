@@ -10,7 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from ..answers.views import verdicts
-from ..core.jackknife.calibration import LARGEST_R_HAT, LEAST_ESS, OWN_LATENT, UNSEEN, Calibration
+from ..core.codes import sum_by_group
+from ..core.jackknife.calibration import (
+    LARGEST_R_HAT,
+    LEAST_ESS,
+    OWN_LATENT,
+    TOO_NARROW,
+    UNSEEN,
+    Calibration,
+)
 from ..core.jackknife.mean_field import (
     are_uncorrelated,
     breaks_stein_identity,
@@ -18,7 +26,7 @@ from ..core.jackknife.mean_field import (
     standardised,
 )
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
-from ..core.linalg import Array
+from ..core.linalg import Array, squares
 from ..core.solve.mode import Mode, Shape
 from ..core.units.warning_signs import (
     LEAST_OF_SCORES,
@@ -28,6 +36,7 @@ from ..core.units.warning_signs import (
     neighbour_signs,
     seasonal_signs,
     steps,
+    within_groups,
 )
 from ..results.robustified import Robustified, UnitFacts, pooled
 from ..sampled.likelihood import USE_MCMC
@@ -47,6 +56,7 @@ _FEW_UNITS = 10
 _INFLUENTIAL_SDS = 1.0
 _DIVERGENT_SHARE = 0.01
 _MOSTLY_NOISE = 0.5  # a ratio below which a parameter's influences may be
+_MISSED_RATIO = 1.2
 _SKEWED = 0.4
 _LARGEST_SHIFT = 0.15  # of a mean, in sds
 _LARGEST_STRETCH = 1.1  # of an sd
@@ -75,17 +85,18 @@ def of_rows(reading: Reading) -> Iterator[Finding]:
             "If the groups are crossed, give cluster a list of all of them; if they are nested, "
             "give the coarsest.",
         )
-    if dependence.is_declared:
+    if reading.units.is_stated:
         return
     if effects := latents.effects:
         yield Finding(
             "no clusters",
             f"The model has group effects ({listing(effects)}), and no clusters were given. Going "
             "by row misses what the model leaves out within groups, so the intervals can still be "
-            "far too narrow" + ", and robustify cannot check them" * bool(latents.left_out) + ".",
-            "Pass the groups as cluster=; if rows are independent, give each a cluster of its own.",
+            "far too narrow.",
+            f"Pass the groups as cluster={'' if latents.is_exact else ', or the model as model='}; "
+            "if the rows are independent, cluster=False.",
         )
-    for first, second in combinations(reading.terms.likelihoods, 2):
+    for first, second in combinations([x.whole for x in reading.terms.likelihoods], 2):
         is_unclear = has_unnamed_dims(first.array) or has_unnamed_dims(second.array)
         if is_unclear and first.dims != second.dims and first.shape == second.shape:
             yield Finding(
@@ -153,7 +164,7 @@ def of_blind_spots(
     """A unit's own latent is expected to go unchecked, so is not warned of."""
     latents = reading.latents
     unseen = labels[calibration.cannot_check & (calibration.blind == UNSEEN)]
-    is_said = latents.left_out and not (latents.tied or reading.units.dependence.is_declared)
+    is_said = latents.left_out and not (latents.tied or reading.units.is_stated)
     if not len(unseen) or is_said:
         return
     effects = listing(latents.tied or latents.left_out or latents.unweighted)
@@ -186,12 +197,76 @@ def of_row_order(
     """From the rows' influences (n, parameters). Those on a scale follow the noise's size."""
     if not _can_check_order(reading):
         return
-    variables = [Variable(name, reading.chosen.kept[name]) for name in reading.chosen.shown]
-    is_scale = [own.is_scale or own.is_shape or own.is_noise for own in variables]
-    is_open = ~np.repeat(is_scale, [own.size for own in variables])
-    is_open &= (calibration.blind != OWN_LATENT) & (calibration.raw_ratio > _MOSTLY_NOISE)
+    is_open = _bears_on_the_mean(reading, calibration)
     if signs := _serial_signs(influence[:, is_open], reading):
         yield signs.finding(labels[is_open][signs.estimate], "time= and model=")
+
+
+def _bears_on_the_mean(reading: Reading, calibration: Calibration) -> Array:
+    """(m,): with influences that are more than noise. Those on a scale follow the errors' size."""
+    variables = [Variable(name, reading.chosen.kept[name]) for name in reading.chosen.shown]
+    is_scale = [x.is_scale or x.is_shape or x.is_noise for x in variables]
+    is_open = ~np.repeat(is_scale, [variable.size for variable in variables])
+    return is_open & (calibration.blind != OWN_LATENT) & (calibration.raw_ratio > _MOSTLY_NOISE)
+
+
+def of_repeats(
+    reading: Reading, calibration: Calibration, influence: Array, labels: pd.Index
+) -> Iterator[Finding]:
+    """Rows that belong together though the units part them, in a matrix or in a panel."""
+    units, is_open = reading.units, _bears_on_the_mean(reading, calibration)
+    if units.errors and not units.dependence.n_clusters:
+        is_open = calibration.blind != OWN_LATENT
+        gains = _gains_in_a_panel(reading, is_open)
+    elif not (units.dependence.is_declared or reading.latents.left_out):
+        gains = _gains_in_a_matrix(reading, influence[:, is_open])
+    else:
+        return
+    for groups, remedy, gain in gains:
+        ratios = np.sqrt(gain) * (calibration.raw_ratio / calibration.scale)[is_open]
+        if (ratios := np.where(gain > 1, ratios, 0)).max(initial=0) > _MISSED_RATIO:
+            yield Finding(
+                "dependent rows",
+                f"The rows look dependent within {groups}: taken together, they give "
+                f"{labels[is_open][ratios.argmax()]!r} an sd {ratios.max():.1f} times as large. "
+                "The intervals may be far too narrow.",
+                f"Give {remedy}.",
+            )
+
+
+def _gains_in_a_matrix(reading: Reading, influence: Array) -> Iterator[tuple[str, str, Array]]:
+    """For each dimension of an outcome, what summing along the others does to the variances."""
+    for likelihood, rows in zip(
+        reading.terms.likelihoods, reading.units.partitions[0].codes, strict=True
+    ):
+        whole, (present, first) = likelihood.whole, np.unique(rows, return_index=True)
+        for dim in whole.dims if len(whole.dims) > 1 else ():
+            codes = likelihood.positions_on(dim)[first]
+            yield f"each {dim!r}", f"cluster={dim!r}", within_groups(influence[present], codes)
+
+
+def _gains_in_a_panel(reading: Reading, is_open: Array) -> Iterator[tuple[str, str, Array]]:
+    """Of its units' variances over the periods'. A row's influence is its residual times its load.
+
+    The units are not named, so they are taken to keep their place in each period, or else to be
+    runs of rising time.
+    """
+    periods, mean = reading.units.partitions[0], None
+    codes = np.concatenate(periods.codes)
+    if len(codes) >= 2 * periods.n_units:
+        mean = fitted_mean(reading.densities, reading.terms.likelihoods, 4 * FEWEST_MEAN_DRAWS)
+    if mean is None:
+        return
+    chosen = reading.chosen
+    draws = np.hstack([pooled(chosen.kept[name]) for name in chosen.shown])[mean.positions]
+    influence = mean.residuals[:, None] * (mean.draws.T @ (draws - draws[0])[:, is_open])
+    influence -= influence.mean(axis=0)
+    in_time = squares(periods.partition.mapped(sum_by_group(codes, influence, periods.n_units)).T)
+    places = pd.Series(codes).groupby(codes).cumcount().to_numpy()
+    runs = np.cumsum(np.diff(codes, prepend=codes[0] - 1) <= 0)
+    gain = np.maximum(within_groups(influence, places), within_groups(influence, runs))
+    gain = np.where(gain > 1, gain * squares(influence.T) / in_time.clip(1e-300), 1)
+    yield "each of the panel's units", "those units as cluster=, with time= or in its place", gain
 
 
 def _serial_signs(influence: Array, reading: Reading) -> SerialSigns | None:
@@ -267,6 +342,12 @@ def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list
     lines = ["Not checked: bias, a wrong mean, and any other dependence between the units."]
     if reading.unreadable:
         lines.append(f"The model was used only for its constraints. {reading.unreadable}")
+    if reading.model and (potentials := reading.model.pymc.potentials):
+        lines.append(f"The potentials {listing(x.name for x in potentials)} were taken as prior.")
+    if reading.units.counts is not None:
+        lines.append("Each row was taken to stand for its count of identical, independent rows.")
+    elif reading.model and reading.model.bambi and reading.model.bambi.weights is not None:
+        lines.append("Each row's weight was taken as a sampling weight, and not as a frequency.")
     if latents.owners:
         lines.append(
             f"Each entry of {listing(latents.owners)} was taken to belong to one row or cluster, "
@@ -286,15 +367,43 @@ def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list
     return lines
 
 
-def of_model(reading: Reading, widened: Widened) -> Iterator[Finding]:
-    model, draws = reading.model and reading.model.pymc, reading.chosen.kept
-    if model and model.potentials:
+def of_potentials(reading: Reading) -> Iterator[Finding]:
+    if names := reading.model and reading.model.potentials_with_data:
         yield Finding(
             "potentials",
-            f"The potentials {listing(own.name for own in model.potentials)} are not in the log "
-            "likelihood, so they were taken as part of the prior.",
-            "If they hold data, that data's influence is missed: write them as observed variables, "
-            "with pm.Censored or pm.CustomDist.",
+            f"The potentials {listing(names)} hold data that are not in the log likelihood. Their "
+            "influence is missed, so the intervals cannot be checked.",
+            "Write them as observed variables, with pm.Censored or pm.CustomDist.",
+        )
+
+
+def of_weights(reading: Reading, counts: object) -> Iterator[Finding]:
+    """Only whole numbers can be frequencies."""
+    weights = reading.model.bambi.weights if reading.model and reading.model.bambi else None
+    is_open = counts is None and not reading.units.dependence.is_declared
+    if is_open and weights is not None and (weights % 1 == 0).all() and weights.max() > 1:
+        yield Finding(
+            "weighted likelihood",
+            "The weights of weighted() were read as sampling weights, so each row is one unit.",
+            "If they are frequencies, these intervals are too wide: pass them as counts= too.",
+        )
+
+
+def of_mismatches(calibration: Calibration, labels: pd.Index) -> Iterator[Finding]:
+    """An interval that is only too wide is safe, so its verdict is enough."""
+    if (is_short := calibration.mismatch == TOO_NARROW).any():
+        yield Finding(
+            "draws not as due",
+            f"The draws of {listing(labels[is_short])} could not be widened as far as is due.",
+            "Report mean and robust_sd for them, with a Student t on dof, and not the interval.",
+        )
+
+
+def of_model(reading: Reading, widened: Widened) -> Iterator[Finding]:
+    model, draws = reading.model and reading.model.pymc, reading.chosen.kept
+    if reading.model and reading.unreadable and not reading.model.changed_data():
+        yield Finding(
+            "model not used", "The model was used only for its constraints.", reading.unreadable
         )
     free = {rv.name for rv in model.free_RVs} if model else set()
     unconstrained = free - {*widened.constrained}
@@ -363,18 +472,6 @@ def of_shape(shape: Shape, loads: Array, ratios: Array, labels: pd.Index) -> Ite
             f"means may be up to {shifts[is_off].max():.2f} sds from the mode, and sds off by "
             f"{np.abs(stretches[is_off] - 1).max():.0%}.",
             f"If these matter, {USE_MCMC}",
-        )
-
-
-def of_leverage(gains: Array, labels: pd.Index, kind: str, units: pd.Index) -> Iterator[Finding]:
-    """`gains` (m,) is the factor by which refitting these units raises each entry's sd."""
-    if (is_low := gains > _LARGEST_STRETCH).any():
-        yield Finding(
-            "leverage",
-            f"A few {kind}s have more leverage than the sandwich allows for: refitting with half "
-            f"the weight on each of {listing(units)} raises the sds of {listing(labels[is_low])} "
-            f"by up to {gains.max() - 1:.0%}.",
-            f"Check those {kind}s for errors. For intervals that allow for them, {USE_MCMC}",
         )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.data.problem import Centring
-from ..core.jackknife.calibration import CHECKED
+from ..core.jackknife.calibration import AS_DUE, CHECKED
 from ..core.solve.identification import NULL_LOADING
 from ..inputs.encoder import INTERCEPT
 from ..inputs.formula.parsing import parse_right_side
@@ -73,7 +73,10 @@ def _from_2_to_3(groups: Groups) -> None:
 
 
 def _from_3_to_4(groups: Groups) -> None:
-    """Format 4 only adds what has a default."""
+    if "robustify" in groups and "calibration" in groups:
+        calibration = groups["calibration"]
+        statistics = [*calibration["robust_statistic"].values, "mismatch"]
+        groups["calibration"] = calibration.reindex(robust_statistic=statistics, fill_value=AS_DUE)
 
 
 _STEPS: dict[int, Callable[[Groups], None]] = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4}

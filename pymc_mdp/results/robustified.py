@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.jackknife.calibration import BLIND_CODES, Calibration
+from ..core.jackknife.calibration import BLIND_CODES, MISMATCH_CODES, Calibration
 from ..core.jackknife.reweighting import WeightChecks
 from ..core.linalg import Array
 from ..support.messages import Finding, listing
@@ -59,6 +59,7 @@ STATISTICS = {
     "ess": "ess",
     "r_hat": "r_hat",
     "blind": "blind",
+    "mismatch": "mismatch",
 }
 UNIT_ARRAYS = {"observations": "sizes"}
 WEIGHT_ARRAYS = {"pareto_k": "pareto_k", "weights_ess": "ess"}
@@ -227,7 +228,8 @@ class Robustified(SavedDraws):
             raise ValueError(f"The statistics {listing(lost)} were selected away. Keep them all.")
         found = Calibration(**{field: rows[key] for key, field in STATISTICS.items()})
         sds = np.array([found.model_sd, found.jackknife_sd])
-        if not (np.isfinite(sds) & (sds >= 0)).all() or not np.isin(found.blind, BLIND_CODES).all():
+        is_coded = np.isin(found.blind, BLIND_CODES) & np.isin(found.mismatch, MISMATCH_CODES)
+        if not (np.isfinite(sds) & (sds >= 0) & is_coded).all():
             raise self.damaged("calibration")
         return found
 
@@ -321,9 +323,17 @@ class Robustified(SavedDraws):
             ) from None
 
 
-def as_sampled(widened: InferenceData, refits: tuple[xr.Dataset, Array] | None) -> InferenceData:
-    """`refits` has the Dirichlet draws, and which (chains, draws) converged."""
-    groups, method = groups_of(widened), "dirichlet" if refits else "sandwich"
+def as_sampled(
+    sets: list[dict[str, xr.Dataset]], chains: int, refits: tuple[xr.Dataset, Array] | None
+) -> InferenceData:
+    """The first set of chains has every group, and any others have draws. Some chains are kept.
+
+    `refits` has the Dirichlet draws, and which (chains, draws) converged.
+    """
+    groups, method = dict(sets[0]), "dirichlet" if refits else "sandwich"
+    for name in ("posterior", "model_posterior"):
+        joined = xr.concat([each[name] for each in sets], "chain").isel(chain=slice(chains))
+        groups[name] = joined.assign_coords(chain=np.arange(chains))
     groups["robustify"] = groups["robustify"].assign_attrs(sample=method)
     if refits:
         draws, converged = refits

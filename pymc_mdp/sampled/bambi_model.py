@@ -23,7 +23,7 @@ from ..inputs.design import Design, design_in_memory
 from ..inputs.encoder import BambiCoding
 from ..inputs.tables import Table, as_table
 from ..inputs.variables import MissingRows
-from ..support.messages import listing, warn
+from ..support.messages import listing
 from ..support.options import FamilyName, Missing
 
 # Bambi's families in which the linear predictor gives the mean of y, by their link.
@@ -77,7 +77,7 @@ class BambiModel:
                 part.design_matrix_without_intercept.mean(axis=0),
             )
             for part in self.model.backend.distributional_components.values()
-            if part.design_matrix_without_intercept is not None
+            if part.design_matrix_without_intercept is not None and self.model.center_predictors
         ]
 
     def as_fitted(self, idata: Any) -> Any:
@@ -100,6 +100,12 @@ class BambiModel:
         """Whether the outcome is censored, truncated or constrained."""
         kinds = "censored", "truncated", "constrained"
         return next((kind for kind in kinds if getattr(self.response, f"is_{kind}", False)), None)
+
+    @property
+    def weights(self) -> Array | None:
+        """Those of `weighted(y, w)`."""
+        is_weighted = getattr(self.response, "is_weighted", False)
+        return self.outcome_and_second_column()[1] if is_weighted else None
 
     def outcome_and_second_column(self) -> tuple[Array, Array | None]:
         """The second has the trials of `p(y, n)`, or the weights of `weighted(y, w)`."""
@@ -259,21 +265,18 @@ def design_of_bambi_model(
     X, offset = _columns(common, None, len(rows.labels))
     if _has_kind(common, "offset"):
         vectors["offset"] = offset
-    if matrices.group is not None and "cluster" not in given:
-        vectors["cluster"] = _grouping(matrices.group)
     # Rows may be dropped or split, and only labels that are unique tell afterwards which they were.
     index = rows.labels if rows.labels.is_unique and rows.labels.nlevels == 1 else X.index
+    if given.get("cluster") is False:
+        del given["cluster"]
+    elif matrices.group is not None and "cluster" not in given:
+        vectors["cluster"] = _groupings(matrices.group, index)
     vectors["y"] = pd.Series(vectors["y"], index, name=model.response.name)
     vectors |= {role: _in_fitted_rows(role, values, rows, index) for role, values in given.items()}
     intercept = _has_kind(common, "intercept")
     design = design_in_memory(
         DataArguments(X.set_axis(index), vectors, None, None, intercept, missing, own_family)
     )
-    if "trials" in vectors and not {"cluster", "time"} & vectors.keys():
-        warn(
-            "The binomial model's trials were taken as independent, as the model takes them. If "
-            "its rows vary by more than that, give cluster=, or use family='beta_binomial'."
-        )
 
     assert design.labels is not None
     kept = index.get_indexer(design.labels)
@@ -331,7 +334,7 @@ def _outcome_vectors(model: BambiModel, has_counts: bool) -> dict[str, Any]:
     y, second = model.outcome_and_second_column()
     if second is None:
         return {"y": y}
-    if getattr(response, "is_weighted", False):
+    if model.weights is not None:
         return {"y": y, "weights": second}
     if model.family == "binomial" and not has_counts:
         return {"y": y, "trials": second}
@@ -407,20 +410,29 @@ def _cells(names: list[str], rows: BambiRows) -> pd.Series:
     return pd.Series(cells, rows.labels, name="^".join(names)).where((codes >= 0).all(axis=1))
 
 
-def _grouping(group: Any) -> Array:
-    """The codes of the grouping factor within which all the others are nested."""
-    factors = {
-        term.factor.name: np.asarray(term.factor.data.argmax(axis=1)).ravel()
-        for term in group.terms.values()
-    }
-    outer = min(factors, key=lambda name: len(np.unique(factors[name])))
-    for name, codes in factors.items():
-        if pd.Series(factors[outer]).groupby(codes).nunique().max() > 1:
-            raise ValueError(
-                f"The model's groups {outer!r} and {name!r} are crossed. Say how to cluster, "
-                f"as in cluster={[outer, name]!r} or cluster={outer!r}."
-            )
-    return factors[outer]
+def _groupings(group: Any, index: pd.Index) -> pd.DataFrame:
+    """The coarsest of nested grouping factors, and all of crossed ones."""
+    factors = []
+    for term in group.terms.values():
+        codes = np.asarray(term.factor.data.argmax(axis=1)).ravel()
+        factors.append(pd.Series(np.asarray(term.groups)[codes], index, name=term.factor.name))
+    return pd.DataFrame(coarsest(factors))
+
+
+def is_nested(inner: Any, outer: Any) -> bool:
+    """Whether each group of the first vector lies within one of the second."""
+    first, second = (pd.factorize(np.asarray(values))[0] for values in (inner, outer))
+    return bool((second == second[np.unique(first, return_index=True)[1]][first]).all())
+
+
+def coarsest(groupings: list[pd.Series]) -> dict[str, pd.Series]:
+    """By name: those that lie within no other."""
+    kept: dict[str, pd.Series] = {}
+    for values in sorted(groupings, key=pd.Series.nunique):
+        if not any(is_nested(values, outer) for outer in kept.values()):
+            name = str(values.name)
+            kept[f"{name} {len(kept) + 1}" if name in kept else name] = values
+    return kept
 
 
 # `common` is formulae's matrix of the common terms, or None if the model has none.

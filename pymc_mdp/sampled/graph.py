@@ -6,21 +6,22 @@ variable is therefore first written in terms of what was saved. The model is nev
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean as expected_value
 from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from scipy import linalg
 
+from ..core.jackknife.mean_field import standardised
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS, by_draw, own_dims
 from ..support.messages import listing
@@ -30,6 +31,7 @@ from .graph_function import (
     GraphFunction,
     Node,
     is_product,
+    is_random,
     quietly,
     replaced,
     upstream,
@@ -40,12 +42,17 @@ from .likelihood import NOT_POINTWISE, Likelihood
 from .posterior_variables import is_bambi
 
 _SAMPLED_MODEL = "Pass the model that was sampled"
+_COMPARED_DRAWS = 20
+_OF_OTHER_STEPS = {"accepted", "nstep_in", "tune_lambda"}  # whose moves NUTS's density precedes
+_LARGEST_RANK_TEST = 2**31  # in multiplications
+_PASSES_OF_A_SOLVER = 40
 
 
 def built(given: Any) -> tuple[pm.Model, BambiModel | None]:
     """From a PyMC or Bambi model, or the one in `.model`, as pymc-marketing and CausalPy have."""
     for model in (given, getattr(given, "model", given)):
         if isinstance(model, pm.Model):
+            _check_whole_data(model)
             return model, None
         if is_bambi_model(model):
             bambi = BambiModel(model)
@@ -56,10 +63,33 @@ def built(given: Any) -> tuple[pm.Model, BambiModel | None]:
     )
 
 
+def _check_whole_data(model: pm.Model) -> None:
+    for rv in model.observed_RVs:
+        is_scaled = isinstance(rv.owner.op, MinibatchRandomVariable)
+        if is_scaled or any(map(is_random, upstream([model.rvs_to_values[rv]]))):
+            raise ValueError(
+                f"{rv.name!r} is observed through pm.Minibatch or total_size, so the model does "
+                "not give each row's likelihood. Pass the same model built on all the data."
+            )
+
+
 def sources(model: pm.Model, variables: Sequence[Node]) -> list[Node]:
     """The free variables that they are made from, parents first."""
     found = set(upstream(variables, model.basic_RVs))
     return [rv for rv in model.free_RVs if rv in found]
+
+
+def transform_for(model: pm.Model, rv: Node) -> Any:
+    """To its unconstrained scale; PyMC's default, where the user has switched that off."""
+    if (transform := model.rvs_to_transforms[rv]) is None and is_random(rv):
+        copy, blank = rv.owner.clone().outputs[rv.index], pm.Model(model=None)
+        with quietly():
+            return blank.rvs_to_transforms[blank.register_rv(copy, "copy")]
+    return transform
+
+
+def is_angle(model: pm.Model, rv: Node) -> bool:
+    return getattr(transform_for(model, rv), "name", "") == "circular"
 
 
 def is_bounded(model: pm.Model, rv: Node) -> bool:
@@ -82,13 +112,31 @@ def labelled(model: pm.Model, arrays: Mapping[str, Array], *leading: str) -> xr.
     return xr.Dataset(variables, coords)
 
 
+def _in_model_order(model: pm.Model, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The model reads arrays by position, so the same labels must come in the same order.
+
+    The rows of a saved log likelihood stay as they are, since `cluster` may follow their order.
+    """
+    rows, found = groups.get("log_likelihood", xr.Dataset()).dims, {}
+    for name, group in groups.items():
+        for dim in group.indexes.keys() & model.coords.keys():
+            saved, wanted = group.get_index(dim), pd.Index(list(model.coords[dim] or ()))
+            if len(saved) == len(wanted) and saved.is_unique and wanted.is_unique:
+                positions = saved.astype(str).get_indexer(wanted.astype(str))
+                is_moved = (positions >= 0).all() and (np.diff(positions) < 0).any()
+                if is_moved and (name == "posterior" or dim not in rows):
+                    group = group.isel({dim: positions})
+        found[name] = group
+    return found
+
+
 class SampledModel:
     """A PyMC model, and the Bambi model that built it if there is one."""
 
     def __init__(self, model: Any, groups: dict[str, xr.Dataset]) -> None:
         self.pymc, self.bambi = built(model)
-        self.groups, self.posterior = groups, groups["posterior"]
-        self.unreadable = ""
+        self.groups = _in_model_order(self.pymc, groups)
+        self.posterior, self.unreadable = self.groups["posterior"], ""
         if not any(rv.name in self.posterior for rv in self.pymc.free_RVs):
             raise ValueError(
                 f"The posterior has none of the model's variables, "
@@ -139,9 +187,29 @@ class SampledModel:
                 f"The model cannot be evaluated at the posterior's draws ({reason}). "
                 f"{_SAMPLED_MODEL}, and select from the result instead of from idata."
             ) from error
+        self._check_log_density(found)
         return found
 
-    def densities_for(self, likelihoods: list[Likelihood]) -> "Densities | None":
+    def _check_log_density(self, densities: "Densities") -> None:
+        """Against the sampler's, where it saved one."""
+        stats = self.groups.get("sample_stats", xr.Dataset())
+        saved = stats.get("lp", stats.get("logp"))
+        is_of_one_step = not (self.pymc.discrete_value_vars or _OF_OTHER_STEPS & {*stats})
+        if saved is not None and is_of_one_step and {*saved.dims} == {*SAMPLE_DIMS}:
+            graph = densities.log_posterior()
+            if not (densities.reproduces(graph, saved) or densities.reproduces(graph, -saved)):
+                raise ValueError(
+                    "The model's log density at the draws is not the one that the sampler saved, "
+                    f"so its priors, likelihood or data differ, or the draws were edited. "
+                    f"{_SAMPLED_MODEL}; for Bambi, the bambi.Model."
+                )
+        elif is_bambi(self.posterior) and not self.bambi:
+            raise ValueError(
+                "The draws are Bambi's, which moves the intercept of its PyMC model after "
+                "sampling. Pass the bambi.Model itself."
+            )
+
+    def densities_for(self, likelihoods: list[Likelihood], is_computed: bool) -> "Densities | None":
         """None if they do not give these terms; `unreadable` then says why."""
         try:
             terms = self.densities.terms_at(self.densities.point())
@@ -153,6 +221,14 @@ class SampledModel:
                 self.unreadable = (
                     f"The model has no observed variable {own.name!r} whose log likelihood has the "
                     f"shape {own.shape}. {_SAMPLED_MODEL}, and its own log likelihood or none."
+                )
+                return None
+            if not (
+                is_computed or self.densities.reproduces(self.densities.terms[own.name], own.array)
+            ):
+                self.unreadable = (
+                    f"The saved log likelihood of {own.name!r} is not the model's, or has its rows "
+                    f"in another order. {_SAMPLED_MODEL}, and its own log likelihood or none."
                 )
                 return None
         return self.densities
@@ -192,13 +268,38 @@ class SampledModel:
             return [f"{self.bambi.family}, {self.bambi.link} link"] * len(ops)
         return [str(getattr(op, "_print_name", [type(op).__name__])[0]) for op in ops]
 
+    def unwrapped(self, posterior: xr.Dataset) -> xr.Dataset:
+        """With each angle within a half turn of its mean direction, so that it has a mean."""
+        for rv in self.pymc.free_RVs:
+            if rv.name in posterior and is_angle(self.pymc, rv):
+                angles = posterior[rv.name]
+                mean = np.arctan2(
+                    np.sin(angles).mean(SAMPLE_DIMS), np.cos(angles).mean(SAMPLE_DIMS)
+                )
+                turns = ((angles - mean) / (2 * np.pi)).round()
+                posterior = posterior.assign({rv.name: angles - 2 * np.pi * turns})
+        return posterior
+
+    @property
+    def potentials_with_data(self) -> list[str]:
+        """Those that hold an array, or an observed variable."""
+        model = self.pymc
+
+        def is_data(node: Node) -> bool:
+            is_array = not node.owner and node not in model.free_RVs and value_of(node).size > 1
+            return is_array or node in model.observed_RVs or node in model.data_vars
+
+        return [
+            x.name for x in model.potentials if any(map(is_data, upstream([x], model.basic_RVs)))
+        ]
+
     def transforms(self, names: Collection[str]) -> dict[str, "Transform"]:
         """Of the constrained free variables among these, parents first."""
         with quietly():
             return {
                 rv.name: Transform(self.pymc, rv, self.posterior)
                 for rv in self.pymc.free_RVs
-                if rv.name in names and self.pymc.rvs_to_transforms[rv] is not None
+                if rv.name in names and transform_for(self.pymc, rv) and not is_angle(self.pymc, rv)
             }
 
 
@@ -206,14 +307,14 @@ class Transform:
     """Takes a variable's draws (chains, draws, ...) to its unconstrained scale, and back."""
 
     def __init__(self, model: pm.Model, rv: Node, posterior: xr.Dataset) -> None:
-        transform, inputs, self._name = model.rvs_to_transforms[rv], rv.owner.inputs, rv.name
+        transform, inputs, self._name = transform_for(model, rv), rv.owner.inputs, rv.name
         self.is_elementwise = not rv.ndim or getattr(transform, "ndim_supp", 1) == 0
         if not self.is_elementwise:
             _check_shape(model, rv, by_draw(posterior[rv.name]).shape[2:])
         is_plain = isinstance(rv.type, pt.TensorType)
         value = pt.tensor(dtype=rv.dtype, shape=[None] * rv.ndim) if is_plain else rv.type()
         forward = transform.forward(value, *inputs)
-        free = forward.type()
+        free = self.free = forward.type()
         backward = transform.backward(free, *inputs)
         needed = set(upstream([forward, backward], model.free_RVs))
         parents = {own.name: own for own in model.free_RVs if own in needed}
@@ -232,6 +333,11 @@ class Transform:
     def backward(self, free: Array, others: dict[str, Array]) -> Array:
         """`others` may have new draws of the variables that its bounds depend on."""
         return self._backward.whole(self._parents | others | {self._name: free})[0]
+
+    def backward_graph(self, others: Mapping[str, Node]) -> Node:
+        """From `free`, and the graphs of the variables that its bounds depend on."""
+        parents = {self._backward.inputs[name]: others[name] for name in self._parents}
+        return replaced(self._backward.outputs, parents)[0]
 
 
 def _check_shape(model: pm.Model, rv: Node, saved: tuple[int, ...]) -> None:
@@ -254,6 +360,17 @@ def _saved_name(rv: Node, posterior: xr.Dataset, is_bambi: bool) -> str:
     return rv.name.removesuffix("_offset") if is_dropped else rv.name
 
 
+class Product(NamedTuple):
+    """Of free variables, such as scale * z, with fewer degrees of freedom than they have.
+
+    The data see only the product, so the variables lie on a curved ridge.
+    """
+
+    node: Node  # in the model's graph
+    factors: set[str]
+    entries: Array | None  # which determine the rest; None if they are too costly to find
+
+
 class Densities:
     """Variables go by their saved names, and have the posterior's order of dimensions."""
 
@@ -271,7 +388,7 @@ class Densities:
             if order is None:
                 value = self.inputs[name] = rv.type(name)
             else:
-                self.inputs[name] = pt.tensor(name, dtype=rv.dtype, shape=[None] * rv.ndim)
+                self.inputs[name] = pt.tensor(dtype=rv.dtype, shape=[None] * rv.ndim)
                 value = pt.specify_shape(
                     self.inputs[name].transpose(np.argsort(order).tolist()), rv.type.shape
                 )
@@ -332,6 +449,25 @@ class Densities:
         terms = self.terms_at(point)
         return np.concatenate([terms[name].ravel() for name in names])
 
+    def reproduces(self, graph: Node, saved: xr.DataArray) -> bool:
+        """Whether it changes over the draws as the saved array does. Constants are free."""
+        indexes = [self.posterior.get_index(dim) for dim in SAMPLE_DIMS]
+        count = min(_COMPARED_DRAWS, max(3, 2**20 * len(indexes[1]) // saved.size))
+        draws = np.unique(np.linspace(0, len(indexes[1]) - 1, count).astype(int))
+        labels = {"chain": indexes[0][:1], "draw": indexes[1][draws]}
+        if not all(
+            saved.get_index(d).is_unique and x.isin(saved.get_index(d)).all()
+            for d, x in labels.items()
+        ):
+            return True  # they cannot be paired
+        theirs = by_draw(
+            saved.isel({d: saved.get_index(d).get_indexer(x) for d, x in labels.items()})
+        )[0]
+        (ours,) = self.function([graph]).whole({k: x[:1, draws] for k, x in self.draws.items()})
+        gaps = (ours[0] - theirs).reshape(len(draws), -1)
+        allowed = 0.02 * np.ptp(theirs, axis=0) + 1e-5 * np.abs(theirs).max(axis=0) + 1e-6
+        return not (np.ptp(gaps, axis=0) > np.ravel(allowed)).any()
+
     def terms_over_draws(self, names: Sequence[str]) -> Iterator[list[Array]]:
         """Those of these variables, each as (draws, ...), for consecutive runs of draws."""
         return self.function([self.terms[name] for name in names]).over(self.draws)
@@ -361,6 +497,10 @@ class Densities:
     def in_potentials(self) -> set[str]:
         return self._sources(self.model.potentials)
 
+    def is_pooled(self, name: str) -> bool:
+        """Whether its centre or its spread is itself a parameter."""
+        return bool(self.parents(name)) or name in self.scales
+
     def hyperparameters(self, name: str) -> set[str]:
         """The free variables in its prior, and the bounded ones that multiply it."""
         scales = self.scales.get(name, ())
@@ -372,29 +512,97 @@ class Densities:
         return self._sources(rv.owner.inputs if rv.name == name else [self.model[name]]) - {name}
 
     @cached_property
+    def products(self) -> dict[str, Product]:
+        """The outermost ones, under names that no variable can have."""
+        model, found = self.model, []
+        arguments = [x for rv in model.basic_RVs for x in rv.owner.inputs]
+        for node in filter(is_product, upstream(arguments, model.basic_RVs)):
+            factors = self._sources([node])
+            is_curved = sum(bool(self._sources([x])) for x in node.owner.inputs) > 1
+            if is_curved and not all(is_bounded(model, self.free[name]) for name in factors):
+                size = sum(self.draws[name][0, 0].size for name in factors)
+                entries = self._spanning_entries(node, size)
+                if entries is None or len(entries) < size:
+                    found.append(Product(node, factors, entries))
+        inner = {*upstream([x for y in found for x in y.node.owner.inputs], model.basic_RVs)}
+        return {f"product/{k}": x for k, x in enumerate(found) if x.node not in inner}
+
+    def _spanning_entries(self, node: Node, n_factors: int) -> Array | None:
+        """Of the flattened node. Its rank is found at points that mix the entries of the draws."""
+        function = self.function(self._of_draws([node]))
+        size, count = function.at(self.point())[0].size, n_factors + 5
+        if size < n_factors:
+            return np.arange(size)
+        if size * count * max(count, 128) > _LARGEST_RANK_TEST:
+            return None
+        rng, points = np.random.default_rng(0), {}
+        for name, draws in self.draws.items():
+            picks = rng.integers(draws.shape[1], size=(1, count, *draws.shape[2:]))
+            points[name] = np.take_along_axis(draws[:1], picks, axis=1)
+        values = np.nan_to_num(function.whole(points)[0].reshape(count, -1))
+        root, order = linalg.qr(standardised(values)[0], mode="r", pivoting=True)
+        return np.sort(order[: np.sum(np.abs(root.diagonal()) > 1e-6)])
+
+    @cached_property
     def scales(self) -> dict[str, set[str]]:
-        """Of each unbounded variable, the other free ones that multiply it, as if non-centred."""
+        """Of each unbounded variable in a product, the other factors, as if it is non-centred."""
         found: dict[str, set[str]] = {}
-        for node in filter(is_product, upstream(self.model.basic_RVs)):
-            factors = [names for x in node.owner.inputs if (names := self._sources([x]))]
-            for name, *more in factors:
-                others = set().union(*factors) - {name}
-                if others and not (more or is_bounded(self.model, self.free[name])):
-                    found[name] = found.get(name, set()) | others
+        for product in self.products.values():
+            for name in product.factors:
+                if not is_bounded(self.model, self.free[name]):
+                    found[name] = found.get(name, set()) | product.factors - {name}
         return found
 
-    def mean_function(self, names: Sequence[str]) -> GraphFunction | None:
-        """E y of these observed variables, or else a central value of a continuous one."""
-        means = [self._mean(self.model[name]) for name in names]
-        return None if any(own is None for own in means) else self.function(means)
+    @cached_property
+    def ridges(self) -> tuple[dict[str, Node], set[str]]:
+        """The products' graphs, and the variables that reach the data through those alone."""
+        usable = {
+            name: product
+            for name, product in self.products.items()
+            if product.entries is not None
+            and len(product.entries)
+            and isinstance(product.node.type, pt.TensorType)
+            and all(
+                self.draws[x].dtype.kind == "f" and self.free[x].name == x for x in product.factors
+            )
+        }
+        model, nodes = self.model, [product.node for product in usable.values()]
+        arguments = [x for rv in model.observed_RVs for x in rv.owner.inputs]
+        seen = {node.name for node in upstream(arguments, [*model.basic_RVs, *nodes])}
+        graphs = {
+            name: self._of_draws([product.node])[0].ravel()[product.entries]
+            for name, product in usable.items()
+            if product.factors - seen
+        }
+        return graphs, {x for name in graphs for x in usable[name].factors} - seen
 
-    def _mean(self, rv: Node) -> Node | None:
-        others = {key: value for key, value in self.values.items() if key is not rv}
-        graph = replace_rvs_by_values([rv], rvs_to_values=others)[0]
-        for centre in (expected_value, support_point)[: 1 + rv.dtype.startswith("float")]:
-            with suppress(*GRAPH_ERRORS, AttributeError, UndefinedMomentException):
-                return with_centre(graph, centre)
-        return None
+    def differentiated(
+        self, outputs: Sequence[Node], transforms: Mapping[str, Transform], names: Sequence[str]
+    ) -> tuple[GraphFunction, GraphFunction]:
+        """Of the unconstrained variables: the flat outputs f, and the gradients of f'`/weights`."""
+        inputs, values = dict(self.inputs), dict(self.inputs)
+        for name, transform in transforms.items():  # parents first
+            inputs[name], values[name] = transform.free, transform.backward_graph(values)
+        constrained = {self.inputs[name]: values[name] for name in transforms}
+        flat = pt.concatenate([graph.ravel() for graph in replaced(outputs, constrained)])
+        weights = inputs["/weights"] = flat.type()
+        with quietly():
+            total, moved = (weights * flat).sum(), [inputs[name] for name in names]
+            gradients = pt.grad(total, moved, disconnected_inputs="ignore")
+        passes = _PASSES_OF_A_SOLVER
+        return GraphFunction(inputs, [flat], passes), GraphFunction(inputs, gradients, passes)
+
+    def mean_function(self, names: Sequence[str]) -> GraphFunction | None:
+        """E y of these observed variables, if PyMC knows it."""
+        means = []
+        for rv in map(self.model.__getitem__, names):
+            others = {key: value for key, value in self.values.items() if key is not rv}
+            graph = replace_rvs_by_values([rv], rvs_to_values=others)[0]
+            try:
+                means.append(with_centre(graph, expected_value))
+            except (*GRAPH_ERRORS, AttributeError, UndefinedMomentException):
+                return None
+        return self.function(means)
 
     def outcome(self, name: str) -> Array:
         return self.function([self.values[self.model[name]] * 1.0]).at({})[0]
@@ -412,6 +620,11 @@ class Densities:
     def unconstrained_draws(self) -> Array:
         """(S, k)."""
         return _table(self.function(list(self._unconstrained.values())).whole(self.draws))
+
+    def log_posterior(self) -> Node:
+        """On that same scale."""
+        with quietly():
+            return replaced([self.model.logp()], self._unconstrained)[0]
 
     def gradients(self) -> Array:
         """(S, k): of the log posterior, on that same scale."""

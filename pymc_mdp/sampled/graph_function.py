@@ -147,7 +147,11 @@ _AS_NUMPY = Mode(
 class GraphFunction:
     """`inputs` has every variable that the outputs may depend on, by name."""
 
-    def __init__(self, inputs: Mapping[str, Node], outputs: Sequence[Node]) -> None:
+    def __init__(
+        self, inputs: Mapping[str, Node], outputs: Sequence[Node], n_passes: int = 1
+    ) -> None:
+        """`n_passes` is how often it will go over all the draws, which may make compiling pay."""
+        self._n_passes = n_passes
         needed = set(ancestors(outputs, blockers=list(inputs.values())))
         self.inputs = {name: own for name, own in inputs.items() if own in needed}
         self.outputs = list(outputs)
@@ -168,7 +172,7 @@ class GraphFunction:
         largest = max(1, *map(prod, shapes))
         step = min(max(1, _STACKED_VALUES // largest), _MOST_STACKED)
         work = count * (largest if self._vectorised else largest + _OVERHEAD_OF_A_DRAW)
-        is_large = bool(flat) and work > _VALUES_WORTH_COMPILING
+        is_large = bool(flat) and self._n_passes * work > _VALUES_WORTH_COMPILING
         for start in range(0, count, step):
             size = min(step, count - start)
             with quietly():

@@ -11,20 +11,20 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..core.jackknife.mean_field import standardised
 from ..core.linalg import Array
+from ..inputs.formula.frozen import probe_rows
 from ..results.robustified import SAMPLE_DIMS, own_dims, pooled
 from .bambi_model import BambiModel, term_name
 from .likelihood import Likelihood
 from .posterior_variables import Variable, is_bambi, is_per_observation, variables_of
 from .term_labels import words_in
-from .units import Units
+from .units import ModelGroups, Units
 
 if TYPE_CHECKING:
     from .graph import Densities, SampledModel
@@ -69,7 +69,11 @@ def effects_of_model(model: "SampledModel") -> GroupEffects | None:
         densities = model.densities
     except ValueError:
         return None
-    found = find_groupings(densities, model.observed)
+    found = [
+        grouping
+        for grouping in find_groupings(densities, model.observed)
+        if grouping.joins_terms and (grouping.is_pooled or len(grouping.labels) >= FEWEST_UNPOOLED)
+    ]
     return GroupEffects(
         list(dict.fromkeys(grouping.variable for grouping in found)),
         {name for grouping in found for name in densities.hyperparameters(grouping.variable)},
@@ -77,31 +81,40 @@ def effects_of_model(model: "SampledModel") -> GroupEffects | None:
     )
 
 
-class Grouping(NamedTuple):
-    """A dimension of a free variable, along which each term follows a single entry."""
-
-    variable: str
-    dim: str
-    labels: pd.Index
-    codes: Array  # (terms,): that entry's position, or -1 if the term follows none
-
-
-def find_groupings(model: "Densities", observed: Sequence[str]) -> list[Grouping]:
-    """Of the terms of these observed variables, in turn."""
-    found, point = [], model.point()
-    for name, draws in model.draws.items():
-        moved = _another_value(draws)
-        fewest = FEWEST_POOLED if model.hyperparameters(name) else FEWEST_UNPOOLED
+def find_groupings(model: "Densities", observed: Sequence[str]) -> list[ModelGroups]:
+    """Of the terms of these observed variables, in turn. Children come before their parents."""
+    found: list[ModelGroups] = []
+    for name in reversed(model.free) if observed else ():
+        is_pooled = model.is_pooled(name)
         for axis, dim in enumerate(own_dims(model.posterior[name])):
-            if not observed or moved.shape[axis] < fewest:
+            labels = model.posterior.get_index(dim)
+            if len(labels) < FEWEST_POOLED:
                 continue
-            codes = _entry_of_each_row(partial(model.joined, observed), point, name, moved, axis)
-            if codes is None:
-                continue
+            codes = _followed(model, observed, name, axis)
+            for child in found:  # a school may reach the rows through its classes' prior
+                if name in model.parents(child.variable) and not (codes >= 0).any():
+                    codes = _through(model, child, name, axis)
             sizes = np.bincount(codes[codes >= 0])
-            if np.count_nonzero(sizes) >= fewest and sizes.max() > 1:
-                found.append(Grouping(name, dim, model.posterior.get_index(dim), codes))
-    return found
+            if np.count_nonzero(sizes) >= FEWEST_POOLED:
+                found.append(ModelGroups(name, dim, labels, codes, is_pooled))
+    return found[::-1]
+
+
+def _followed(model: "Densities", names: Sequence[str], name: str, axis: int) -> Array:
+    """For each term of `names`, the position along a variable's axis that it follows, or -1."""
+    terms, moved = partial(model.joined, names), _another_value(model.draws[name])
+    codes = _entry_of_each_row(terms, model.point(), name, moved, axis)
+    return np.full(len(terms(model.point())), -1) if codes is None else codes
+
+
+def _through(model: "Densities", child: ModelGroups, name: str, axis: int) -> Array:
+    """The same for the terms that follow a child, whose prior follows the variable."""
+    position = own_dims(model.posterior[child.variable]).index(child.dim)
+    shape = model.terms_at(model.point())[child.variable].shape
+    if shape[position : position + 1] != (len(child.labels),):
+        return np.full(len(child.codes), -1)
+    codes = np.moveaxis(_followed(model, [child.variable], name, axis).reshape(shape), position, 0)
+    return np.where(child.codes < 0, -1, codes.reshape(len(codes), -1).max(axis=1)[child.codes])
 
 
 def _entry_of_each_row(
@@ -220,7 +233,7 @@ def _index_lengths(constants: xr.Dataset, likelihoods: Sequence[Likelihood]) -> 
 def _probe(likelihood: Likelihood) -> Array:
     """The standardised log likelihood of some rows, as draws x rows."""
     values = likelihood.read(next(likelihood.slabs())[1])
-    values = values[:, :: -(-values.shape[1] // _PROBED_ROWS)]
+    values = values[:, probe_rows(values.shape[1], _PROBED_ROWS)]
     return standardised(np.where(np.isfinite(values), values, 0))[0]  # others are refused later
 
 
@@ -238,14 +251,14 @@ def _is_local(array: xr.DataArray, dim: str, rows: Array) -> bool:
 class Latents:
     """Masks have their variable's shape, and cover the Deterministics that follow a latent."""
 
-    own: dict[str, Array] = field(default_factory=dict)  # masks of the entries that a unit owns
+    owned: dict[str, Array] = field(default_factory=dict)  # masks of the entries that a unit owns
     loose: dict[str, Array] = field(default_factory=dict)  # masks of the effects that none does
     # For each term of a latent's prior, its unit or a negative number: (partitions, ...).
     owners: dict[str, Array] = field(default_factory=dict)
     hyperparameters: set[str] = field(default_factory=set)  # in the priors of those not owned
     # Arrays that can absorb what the data say of another parameter, with no prior that is weighted.
     unweighted: list[str] = field(default_factory=list)
-    effects: list[str] = field(default_factory=list)  # the group effects
+    effects: list[str] = field(default_factory=list)  # the pooled group effects
     left_out: list[str] = field(default_factory=list)  # pooled ones whose groups span units
     tied: list[str] = field(default_factory=list)  # with a prior that ties the units together
     is_exact: bool = False
@@ -284,15 +297,15 @@ def find_latents(model: "Densities", likelihoods: list[Likelihood], units: Units
         targets = np.hstack([owners[key].reshape(n_partitions, -1) for key in others])
         by_entry, n_groups, largest_group = _owners(links, targets)
         owners[name] = _by_prior_term(by_entry, shapes[name])
-        is_pooled = bool(model.parents(name)) or name in model.scales
+        is_pooled = model.is_pooled(name)
         is_grouped = n_groups >= (FEWEST_POOLED if is_pooled else FEWEST_UNPOOLED)
         label = name.removesuffix("_offset") if "|" in name else name
-        if is_grouped and largest_group > 1:
+        if is_pooled and is_grouped and largest_group > 1:
             found.effects.insert(0, label)
 
         is_shared = _by_entry((owners[name] == SHARED).all(axis=0), moved.shape)
         if (owners[name] >= 0).any():
-            found.owners[name], found.own[name] = owners[name], ~is_shared
+            found.owners[name], found.owned[name] = owners[name], ~is_shared
             if not is_pooled:
                 found.unweighted.append(label)
         if moved.size < FEWEST_POOLED or not is_shared.any():
@@ -311,8 +324,10 @@ def find_latents(model: "Densities", likelihoods: list[Likelihood], units: Units
                 found.left_out.insert(0, label)
             elif name in found.loose:
                 found.tied.insert(0, label)
-    for masks in (found.own, found.loose):
-        masks |= _followers(model, masks, moves)
+    found.loose.update(_followers(model, found.loose, moves, {}))
+    found.owned.update(
+        _followers(model, {k: found.owned[k] for k in found.owners}, moves, model.ridges[0])
+    )
     return found
 
 
@@ -389,17 +404,17 @@ def _by_entry(mask: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _followers(
-    model: "Densities", masks: dict[str, Array], moves: dict[str, Array]
+    model: "Densities", masks: dict[str, Array], moves: dict[str, Array], products: dict[str, Any]
 ) -> dict[str, Array]:
-    """The entries of the Deterministics that move with these."""
-    if not (masks and model.derived):
+    """The entries of the Deterministics, and of the products, that move with these."""
+    graphs = model.derived | products
+    if not (masks and graphs):
         return {}
-    function, point = model.derived_function(list(model.derived)), model.point()
+    function, point = model.function(list(graphs.values())), model.point()
     moved = {name: np.where(mask, moves[name], point[name]) for name, mask in masks.items()}
-    changes = zip(model.derived, function.at(point), function.at(point | moved), strict=True)
+    changes = zip(graphs, function.at(point), function.at(point | moved), strict=True)
     found = {name: ~np.isclose(a, b, 1e-12, 0, equal_nan=True) for name, a, b in changes}
-    shapes = {name: model.posterior[name].transpose(*SAMPLE_DIMS, ...).shape[2:] for name in found}
-    return {name: mask for name, mask in found.items() if mask.any() and mask.shape == shapes[name]}
+    return {name: mask for name, mask in found.items() if mask.any()}
 
 
 def guess_latents(
@@ -415,7 +430,12 @@ def guess_latents(
     shared = [own for own in variables if own.name not in names]
     guessed = guess_group_effects(groups, shared, likelihoods)
     counts = {own.n_units for own in units.partitions}
-    found = Latents(effects=guessed.effects)
+    # With nothing that could be its scale, an index has a fixed prior, and is a treatment.
+    has_scale = any(
+        x.is_positive and not x.is_noise and x.name not in guessed.effects for x in shared
+    )
+    is_named_so = bool(guessed.hyperparameters) or any("|" in name for name in guessed.effects)
+    found = Latents(effects=guessed.effects if has_scale or is_named_so else [])
     for variable in variables:
         name, is_each_unit_s = variable.name, bool(counts & {*variable.sizes.values()})
         if name in names:
@@ -426,7 +446,9 @@ def guess_latents(
             is_own = bool(is_each_unit_s and is_named)
         is_pooled = name in guessed.effects and bool(guessed.hyperparameters)
         if is_own or is_pooled:
-            (found.own if is_own else found.loose)[name] = np.ones([*variable.sizes.values()], bool)
+            (found.owned if is_own else found.loose)[name] = np.ones(
+                [*variable.sizes.values()], bool
+            )
             found.unweighted.append(name)
             if not is_own:
                 found.left_out.append(name)

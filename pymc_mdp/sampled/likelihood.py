@@ -45,6 +45,11 @@ class Likelihood(Variable):
         return tuple(self.sizes.values())
 
     @property
+    def whole(self) -> "Likelihood":
+        """With the dimensions and labels of all the outcome, imputed or not."""
+        return self if self.is_observed is None else Likelihood(self.name, self.is_observed, {})
+
+    @property
     def n_draws(self) -> int:
         return prod(len(self.draws.get(dim, self.array[dim])) for dim in SAMPLE_DIMS)
 
@@ -54,6 +59,11 @@ class Likelihood(Variable):
         if len(indexes) < 2:
             return indexes[0] if indexes else pd.Index([self.name])
         return pd.MultiIndex.from_product([index.map(str) for index in indexes]).map(", ".join)
+
+    def positions_on(self, dim: str) -> Array:
+        """(terms,): along a dimension of the whole outcome."""
+        positions = np.indices(self.whole.shape)[self.whole.dims.index(dim)].ravel()
+        return positions if self.is_observed is None else positions[self.is_observed.values.ravel()]
 
     def slabs(self) -> Iterator[tuple[slice, dict[str, Any]]]:
         """Runs of consecutive terms that are small enough to read, each with its indexer."""

@@ -25,7 +25,7 @@ from ..core.solve.mode import Density, NoMode, is_finite
 from ..results.container import draw_coords, groups_of, make_container
 from ..results.robustified import BAMBI_ROWS, SAMPLE_DIMS
 from ..support.messages import listing, unknown_name
-from .graph import built, is_bounded, labelled, sources
+from .graph import built, is_angle, is_bounded, labelled, sources
 from .graph_function import GRAPH_ERRORS, GraphFunction, compiled, is_step, quietly, upstream
 from .latents import FEWEST_POOLED
 from .likelihood import USE_MCMC
@@ -85,6 +85,7 @@ class LogPosterior:
         self.start = np.concatenate([np.ravel(own) for own in self._point.values()], dtype=float)
         self.names = np.repeat([rv.name for rv in free], sizes)  # (k,): each entry's variable
         self.is_bounded = np.repeat([is_bounded(self.model, rv) for rv in free], sizes)
+        self.is_angle = np.repeat([is_angle(self.model, rv) for rv in free], sizes)
         with quietly():
             self._compile(n_refits)
             self._check_start()
@@ -104,6 +105,11 @@ class LogPosterior:
         if discrete := [model.values_to_rvs[own].name for own in model.discrete_value_vars]:
             raise refusal(
                 f"The parameters {listing(discrete)} are discrete, and sample needs a gradient."
+            )
+        if any(rv.dtype == "float32" for rv in model.free_RVs):
+            raise ValueError(
+                "The model is in float32, which has too few digits to find a mode's curvature. "
+                'Build it with pytensor.config.floatX = "float64", the default.'
             )
         if self.bambi and self.bambi.group_terms:
             raise hierarchical([term.name for term in self.bambi.group_terms])
@@ -165,7 +171,7 @@ class LogPosterior:
                 "missing or impossible values in the data with model.debug(), or give initvals."
             )
         if evaluate(self.start)[0] != value:
-            raise refusal("The model's log posterior is random, as with pm.Minibatch.")
+            raise refusal("The model's log posterior is random, as with pm.Simulator.")
         if not is_finite(*evaluate(self.start)):
             raise refusal("The model has no gradient at its initial point. Give initvals.")
 

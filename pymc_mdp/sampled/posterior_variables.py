@@ -26,7 +26,7 @@ _NOISE = re.compile(
     r"(_(y|e|obs|noise|within|resid\w*|err\w*|eps\w*))?",
     re.IGNORECASE,
 )
-_UNNAMED = re.compile(r".*_dim_\d+")
+UNNAMED_DIM = re.compile(r".*_dim_\d+")
 _COINCIDENCE = 30  # two named dimensions this long are hardly as long as each other by chance
 _FEW_ENTRIES = 12  # so few rows are arms or groups, whose fitted values are what is asked for
 _MOST_INFLUENCES = 2**24
@@ -149,7 +149,7 @@ def choose_variables(
     needed: list[str],
     n_units: int,
 ) -> Chosen:
-    """By default the `needed` ones are kept, as a prediction would draw them from their priors."""
+    """The `needed` ones are always kept, as a prediction would draw them from their priors."""
     sampled = [str(name) for name, x in posterior.items() if {*SAMPLE_DIMS} <= {*x.dims} and x.size]
 
     def is_shown(name: str) -> bool:
@@ -161,22 +161,25 @@ def choose_variables(
                 return False
         return _is_usable(array)
 
-    names = _named(var_names or [], sampled)
-    if var_names is None or (var_names and not names):
+    shown, left_out = _named(var_names or [], sampled), []
+    for name in shown:
+        _check_usable(posterior[name])
+    if var_names is None or (var_names and not shown):
         open_names = [name for name in sampled if f"~{name}" not in (var_names or [])]
         shown = [name for name in open_names if is_shown(name)]
-        names = [name for name in open_names if name in shown or name in needed]
         left_out = [name for name in open_names if name not in shown]
-    else:
-        shown, left_out = names, []
-        for name in names:
-            _check_usable(posterior[name])
     if not shown:
         raise ValueError(
             "There is no variable to calibrate: the default is the continuous ones that are not "
             f"per observation. Name some in var_names, from {listing(sampled)}."
         )
-    kept = posterior[names].transpose(*SAMPLE_DIMS, ...).compute().copy(deep=True)
+    more = [name for name in sampled if name in needed and name not in shown]
+    kept = (
+        posterior[shown + [name for name in more if np.isfinite(posterior[name].values).all()]]
+        .transpose(*SAMPLE_DIMS, ...)
+        .compute()
+        .copy(deep=True)
+    )
     return Chosen(kept, shown, left_out)
 
 
@@ -193,7 +196,7 @@ def _named(var_names: list[str], sampled: list[str]) -> list[str]:
 
 
 def has_unnamed_dims(array: xr.DataArray) -> bool:
-    return any(_UNNAMED.fullmatch(str(dim)) for dim in own_dims(array))
+    return any(UNNAMED_DIM.fullmatch(str(dim)) for dim in own_dims(array))
 
 
 def is_per_observation(array: xr.DataArray, log_likelihood: xr.Dataset) -> bool:

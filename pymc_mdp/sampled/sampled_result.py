@@ -3,25 +3,24 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ..core.codes import sum_by_group
 from ..core.jackknife.reweighting import UnitInfluences, exact_influences, jackknife
 from ..core.linalg import Array
 from ..core.units.mean_errors import FittedMean
 from ..support.options import name_list
 from ..support.progress import Advance, part_of
-from .latents import Latents, find_latents, guess_latents
+from .latents import Latents, find_groupings, find_latents, guess_latents
 from .likelihood import (
     Likelihood,
     choose_likelihoods,
     summed_by_unit,
     summed_over_runs,
 )
-from .posterior_variables import Chosen, choose_variables
+from .posterior_variables import Chosen, choose_variables, is_per_observation
 from .units import Terms, Units, find_units
 
 if TYPE_CHECKING:
@@ -30,6 +29,13 @@ if TYPE_CHECKING:
 
 _MOST_DRAWS, FEWEST_MEAN_DRAWS = 1000, 100  # at which the mean is evaluated
 _MOST_VALUES = 2**24
+
+
+class Halved(NamedTuple):
+    """What halving each unit's weight does to a mode, in whitened coordinates."""
+
+    influence: Array  # (units, k)
+    hessians: Array | None  # (units, k, k), of the negative log likelihood, if they were needed
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,7 @@ def read_sampled(
     cluster: Any = None,
     time: Any = None,
     strata: Any = None,
+    counts: Any = None,
     var_names: str | Sequence[str] | None = None,
     observed: str | Sequence[str] | None = None,
 ) -> Reading:
@@ -66,19 +73,31 @@ def read_sampled(
         from .graph import SampledModel  # loads PyMC
 
         sampled = SampledModel(model, groups)
+        groups = sampled.groups
+        log_likelihood = groups.get("log_likelihood", log_likelihood)
         if is_computed := sampled.must_compute(log_likelihood, outcomes):
             log_likelihood = sampled.blank_log_likelihood()
     likelihoods = choose_likelihoods(log_likelihood, groups, outcomes)
-    densities = sampled.densities_for(likelihoods) if sampled else None
-    terms = Terms(likelihoods, groups, sampled.bambi.rows if sampled and sampled.bambi else None)
-    units = find_units(terms, cluster, time, strata, partial(fitted_mean, densities, likelihoods))
+    densities = sampled.densities_for(likelihoods, is_computed) if sampled else None
+    groupings = find_groupings(densities, [x.name for x in likelihoods]) if densities else []
+    rows = sampled.bambi.rows if sampled and sampled.bambi else None
+    terms, mean = (
+        Terms(likelihoods, groups, rows, groupings),
+        partial(fitted_mean, densities, likelihoods),
+    )
+    units = find_units(terms, cluster, time, strata, counts, mean)
     if densities:
         latents = find_latents(densities, likelihoods, units)
     else:
         latents = guess_latents(groups, log_likelihood, likelihoods, units)
-    needed = [*densities.free] if densities else [*latents.own]
-    n_units = sum(own.n_units for own in units.partitions)
-    chosen = choose_variables(groups["posterior"], names, log_likelihood, needed, n_units)
+    posterior = sampled.unwrapped(groups["posterior"]) if sampled else groups["posterior"]
+    if densities:
+        needed = [*densities.free]
+    else:  # any may be free, but for the fitted values
+        needed = [str(k) for k, x in posterior.items() if not is_per_observation(x, log_likelihood)]
+        needed += latents.owned
+    n_units = sum(partition.n_units for partition in units.partitions)
+    chosen = choose_variables(posterior, names, log_likelihood, needed, n_units)
     return Reading(sampled, densities, terms, is_computed, units, latents, chosen)
 
 
@@ -113,7 +132,9 @@ def by_reweighting(
     for k, own in enumerate(partitions):
         blocks = log_densities(reading, k, part_of(advance, 1 / len(partitions)))
         n_latents = reading.latents.counts(k, own.n_units)
-        terms.append(jackknife(standard, blocks, own.partition, joint, n_latents))
+        terms.append(
+            jackknife(standard, blocks, own.partition, joint, n_latents, reading.units.counts)
+        )
     return terms
 
 
@@ -138,18 +159,21 @@ def log_densities(reading: Reading, position: int, advance: Advance) -> Iterator
         yield np.add(block, prior, out=block)
 
 
-def from_gradients(
-    units: Units, draws: Array, by_term: Array, standard: Array, joint: Array
+def from_derivatives(
+    units: Units, draws: Array, by_partition: list[Halved], standard: Array, joint: Array
 ) -> list[UnitInfluences]:
-    """Where each term's influence on k parameters is known, such as H^-1 g for a mode.
+    """Where each unit's influence on k whitened parameters is known, as it is for a mode.
 
-    `draws` (S, k) are of those parameters, and `by_term` (terms, k) their influences. Any other
-    column's influence is that of its regression on them.
+    `draws` (S, k) are of those parameters. Any other column's influence is that of its regression
+    on them, and a unit's share of the information is its curvature in that direction.
     """
-    centred = draws - draws.mean(axis=0)
-    sd = centred.std(axis=0)
-    slopes, terms = np.linalg.lstsq(centred / sd, standard)[0] / sd[:, None], []
-    for own in units.partitions:
-        sums = sum_by_group(np.concatenate(own.codes), by_term, own.n_units)
-        terms.append(exact_influences(sums @ slopes, own.partition, joint))
+    slopes = np.linalg.lstsq(draws - draws.mean(axis=0), standard)[0]
+    directions, terms = slopes / np.linalg.norm(slopes, axis=0).clip(1e-300), []
+    for part, (influence, hessians) in zip(units.partitions, by_partition, strict=True):
+        shares = None
+        if hessians is not None:
+            shares = np.column_stack([hessians @ way @ way for way in directions.T])
+        terms.append(
+            exact_influences(influence @ slopes, shares, part.partition, joint, units.counts)
+        )
     return terms

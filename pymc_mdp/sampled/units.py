@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..core.dependence.base import Partition
+from ..core.dependence.independent import SingleRows
 from ..core.linalg import Array
 from ..core.units.declaration import declared_dependence
 from ..core.units.dependence import Dependence
@@ -23,10 +24,38 @@ from ..inputs.unit_columns import read_units, read_vectors
 from ..inputs.variables import Variables
 from ..results.robustified import BAMBI_ROWS, DATA_GROUPS, SAMPLE_DIMS
 from ..support.messages import Finding, listing, unknown_name
-from .bambi_model import BambiRows
+from .bambi_model import BambiRows, coarsest, is_nested
 from .likelihood import Likelihood
+from .posterior_variables import UNNAMED_DIM
 
 _MOST_NAMES = 4  # a longer list is of labels
+
+
+class ModelGroups(NamedTuple):
+    """A dimension of a model's free variable, along which each term follows a single entry."""
+
+    variable: str
+    dim: str
+    labels: pd.Index
+    codes: Array  # (terms,): that entry's position, or -1 if the term follows none
+    is_pooled: bool  # otherwise its prior is fixed, and the groups are a treatment's levels
+
+    @property
+    def name(self) -> str:
+        if UNNAMED_DIM.fullmatch(self.dim):
+            return self.variable
+        return self.dim.removesuffix("__factor_dim")
+
+    @property
+    def joins_terms(self) -> bool:
+        return bool(np.bincount(self.codes[self.codes >= 0]).max() > 1)
+
+    def values(self, rows: Array) -> pd.Series:
+        """Each term's label. Outside the groups, each of the terms' `rows` is alone."""
+        values, is_alone = pd.Series(self.labels[self.codes], name=self.name), self.codes < 0
+        if is_alone.any():
+            values = values.astype(str).mask(is_alone, pd.Series(rows).map("row {}".format))
+        return values
 
 
 @dataclass(frozen=True)
@@ -54,6 +83,8 @@ class Units:
     partitions: list[PartitionUnits]
     errors: MeanErrors | None  # in time, if the model has a mean
     findings: list[Finding]  # on the arguments themselves
+    counts: Array | None  # how many identical rows each stands for, where rows are the units
+    is_stated: bool  # whether the user or the model has said what the units are
 
 
 @dataclass(frozen=True)
@@ -63,6 +94,7 @@ class Terms:
     likelihoods: list[Likelihood]
     groups: dict[str, xr.Dataset]
     rows: BambiRows | None
+    groupings: Sequence[ModelGroups] = ()  # the model's
 
     def split(self, values: Array) -> list[Array]:
         """(terms,) by likelihood."""
@@ -74,8 +106,12 @@ class Terms:
 
     def columns(self, argument: str, given: Any) -> dict[str, pd.Series]:
         """Each column's value for every term, by a name of its own."""
-        source = self.groups, self.rows
-        found = [_RowValues(argument, each, *source).columns(given) for each in self.likelihoods]
+        rows, found = _rows(self)[1] if self.groupings else None, []
+        by_dim = {x.dim: x.values(rows).to_numpy() for x in self.groupings if rows is not None}
+        for number, likelihood in enumerate(self.likelihoods):
+            dims = {dim: self.split(values)[number] for dim, values in by_dim.items()}
+            reader = _RowValues(argument, likelihood, self.groups, self.rows, dims)
+            found.append(reader.columns(given))
         if len({len(columns) for columns in found}) > 1:
             raise ValueError(f"{argument} must have as many columns for each observed variable.")
         if len(found[0]) > 1 and argument != "cluster":
@@ -112,16 +148,28 @@ class Terms:
 
 
 def find_units(
-    terms: Terms, cluster: Any, time: Any, strata: Any, mean: Callable[[], FittedMean | None]
+    terms: Terms,
+    cluster: Any,
+    time: Any,
+    strata: Any,
+    counts: Any,
+    mean: Callable[[], FittedMean | None],
 ) -> Units:
     """The arguments are those of `robustify`. `mean` is called only for time."""
     _check_rows(terms)
-    ways = {} if cluster is None else _distinct(terms.columns("cluster", cluster))
     times = {} if time is None else terms.columns("time", time)
     layers = {} if strata is None else terms.columns("strata", strata)
+    row_labels, row_of_term = _rows(terms)
+    if cluster is None:
+        ways = {} if layers else _model_groups(terms.groupings, row_of_term, [*times.values()])
+    elif cluster is False:
+        ways = {}
+    else:
+        given = _distinct(terms.columns("cluster", cluster))
+        ways = {name: _labelled(values, terms.groupings) for name, values in given.items()}
 
     # The dependence's rows are the terms, except that the outcomes of one row stay together.
-    row_labels, row_of_term = _rows(terms)
+    repeats = None if counts is None else terms.numbers("counts", counts)
     if ways or times:
         row_of_term = np.arange(len(row_of_term))
     first_terms = np.unique(row_of_term, return_index=True)[1]
@@ -134,6 +182,12 @@ def find_units(
     terms.require_all(read, first_terms)
     columns = read_units(arguments, read, read)
     rows, named = columns.rows, []
+    if repeats is not None and not (ways or times):  # or the repeats are in one unit anyway
+        if layers:
+            raise ValueError("counts does not work with strata, unless cluster gives their units.")
+        if not np.array_equal(repeats, repeats[first_terms][row_of_term]):
+            raise ValueError("counts must be the same for all the outcomes of a row.")
+        rows = replace(rows, counts=repeats[first_terms])
     if rows.periods is not None:
         ((name, values),), first = times.items(), np.unique(rows.periods, return_index=True)[1]
         named.append(("period", name, pd.Index(values.iloc[first])))
@@ -155,7 +209,32 @@ def find_units(
     if isinstance(dependence, Serial) and rows.periods is not None:
         errors = MeanErrors(dependence, rows.periods, fitted) if (fitted := mean()) else None
         found += errors.findings() if errors else [NO_MEAN]
-    return Units(dependence, partitions, errors, found)
+    if rows.counts is not None:  # the dependence counts every repeat, and these each row once
+        partitions = [replace(partitions[0], partition=SingleRows(rows.size))]
+    is_stated = dependence.is_declared or cluster is False
+    return Units(dependence, partitions, errors, found, rows.counts, is_stated)
+
+
+def _model_groups(
+    groupings: Sequence[ModelGroups], rows: Array, times: list[pd.Series]
+) -> dict[str, pd.Series]:
+    """The coarsest of nested pooled groups, and all of crossed ones.
+
+    `rows` has each term's. Time goes with one clustering at most, and not with its own periods.
+    """
+    pooled = [x.values(rows) for x in groupings if x.is_pooled]
+    pooled = [x for x in pooled if not any(is_nested(x, other) for other in [rows, *times])]
+    ways = coarsest(pooled)
+    return {} if times and len(ways) > 1 else ways
+
+
+def _labelled(values: pd.Series, groupings: Sequence[ModelGroups]) -> pd.Series:
+    """Positions along a dimension of the model become its coordinates."""
+    for grouping in groupings:
+        is_index = values.dtype.kind in "iu" and np.array_equal(values, grouping.codes)
+        if is_index and grouping.labels.is_unique and values.min() >= 0:
+            return pd.Series(grouping.labels[grouping.codes], name=values.name)
+    return values
 
 
 def _distinct(ways: dict[str, pd.Series]) -> dict[str, pd.Series]:
@@ -190,17 +269,23 @@ def _rows(terms: Terms) -> tuple[pd.Index, Array]:
     starts: dict[str, int] = {}
     labels: list[pd.Index] = []
     codes = []
-    for likelihood in terms.likelihoods:
-        sharing = [x for x in terms.likelihoods if x.dims and {*x.dims} <= {*likelihood.dims}]
-        owner = min(sharing, key=lambda other: len(other.dims), default=likelihood)
+    wholes = [likelihood.whole for likelihood in terms.likelihoods]
+    for likelihood, whole in zip(terms.likelihoods, wholes, strict=True):
+        sharing = [x for x in wholes if x.dims and {*x.dims} <= {*whole.dims}]
+        owner = min(sharing, key=lambda other: len(other.dims), default=whole)
         if owner.name not in starts:
             starts[owner.name] = sum(map(len, labels))
             labels.append(terms.labels(owner))
-        codes.append(starts[owner.name] + _positions_in(owner.dims, likelihood))
+        rows, is_observed = (
+            starts[owner.name] + _positions_in(owner.dims, whole),
+            likelihood.is_observed,
+        )
+        codes.append(rows if is_observed is None else rows[is_observed.values.ravel()])
     if len(labels) > 1:
         pairs = zip(starts, labels, strict=True)
         labels = [pd.Index([f"{name}[{row}]" for name, rows in pairs for row in rows])]
-    return labels[0], np.concatenate(codes)
+    present, rows = np.unique(np.concatenate(codes), return_inverse=True)
+    return labels[0] if len(present) == len(labels[0]) else labels[0][present], rows
 
 
 def _positions_in(dims: list[Any], likelihood: Likelihood) -> Array:
@@ -218,6 +303,7 @@ class _RowValues:
     likelihood: Likelihood
     groups: dict[str, xr.Dataset]
     rows: BambiRows | None
+    model_dims: dict[str, Array]  # each term's label on a dimension of the model's variables
 
     def columns(self, given: Any) -> list[tuple[str | None, pd.Series]]:
         """Each column that is given: its name if it has one, and its value for each term."""
@@ -241,14 +327,12 @@ class _RowValues:
         """A list is of columns, unless it could be a value for each row or has the rows' shape."""
         lengths = {self.likelihood.size, *self.likelihood.shape}
         if isinstance(given, list | tuple):
-            is_nested = any(
-                not pd.api.types.is_scalar(own) and own is not None for own in given[:9]
-            )
-            if is_nested and not (len(self.likelihood.dims) > 1 and self._has_shape(given)):
+            is_deep = any(not pd.api.types.is_scalar(own) and own is not None for own in given[:9])
+            if is_deep and not (len(self.likelihood.dims) > 1 and self._has_shape(given)):
                 return list(given) if len(given) not in lengths or len(given) < 4 else [given]
             is_short = 0 < len(given) <= _MOST_NAMES and len(given) not in lengths
             are_names = 0 < len(given) <= _MOST_NAMES and all(map(self._is_name, given))
-            return list(given) if not is_nested and (is_short or are_names) else [given]
+            return list(given) if not is_deep and (is_short or are_names) else [given]
         shape = [] if isinstance(given, xr.DataArray) else list(getattr(given, "shape", ()))
         is_observed = self.likelihood.is_observed
         rows = self.likelihood.shape if is_observed is None else is_observed.shape
@@ -266,14 +350,16 @@ class _RowValues:
     def _is_name(self, name: Any) -> bool:
         if not isinstance(name, str):
             return False
-        return bool(self.rows and self.rows.table.has(name)) or self._stored(name) is not None
+        is_column = bool(self.rows and self.rows.table.has(name))
+        return is_column or name in self.model_dims or self._stored(name) is not None
 
     def _of_terms(self, given: Any) -> pd.Series:
         """With an imputed outcome, the values may be those of all rows or of the observed ones."""
         likelihood, is_observed = self.likelihood, self.likelihood.is_observed
-        if is_observed is None or (np.ndim(given) == 1 and len(given) == likelihood.size):
+        is_dim = isinstance(given, str) and given in self.model_dims
+        if is_observed is None or is_dim or (np.ndim(given) == 1 and len(given) == likelihood.size):
             return self._read(given)
-        whole = replace(self, likelihood=Likelihood(likelihood.name, is_observed, {}))
+        whole = replace(self, likelihood=likelihood.whole)
         return whole._read(given).iloc[np.flatnonzero(is_observed.values)]
 
     def _read(self, given: Any) -> pd.Series:
@@ -286,6 +372,8 @@ class _RowValues:
                     return column.iloc[_positions_in([BAMBI_ROWS], likelihood)]
                 given = column.array
             elif (given := self._stored(name)) is None:
+                if name in self.model_dims:
+                    return pd.Series(self.model_dims[name])
                 if "^" not in name or self.argument == "time":
                     raise self._unknown(name)
                 return self._cells([part.strip() for part in name.split("^")])
@@ -321,7 +409,10 @@ class _RowValues:
         return None
 
     def _unknown(self, name: str) -> ValueError:
-        rows, known = self.rows, [*self.likelihood.dims, *self.likelihood.array.coords]
+        rows, known = (
+            self.rows,
+            [*self.likelihood.dims, *self.likelihood.array.coords, *self.model_dims],
+        )
         known += [stored for source in self._data_groups for stored in source.data_vars]
         known += [*rows.table.names, *rows.table.index_levels] if rows else []
         names = dict.fromkeys(str(n) for n in known if n not in SAMPLE_DIMS)

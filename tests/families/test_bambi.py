@@ -107,7 +107,6 @@ def test_the_curve_does_not_follow_numbers_that_are_levels(factor):
         ("g ~ idp", POISSON, {}, "is categorical"),
         ("C(visited) ~ idp", BERNOULLI, {}, "cannot code the outcome"),
         ("mdvis ~ hsgp(disea, m=5, c=2)", {}, {}, "robustify"),
-        ("mdvis ~ idp + (1 | small) + (1 | large)", {}, {}, "crossed"),
         ("mdvis ~ idp", {}, POISSON, "its own 'family'"),
         (
             "mdvis ~ idp",
@@ -124,6 +123,12 @@ def test_a_model_with_no_counterpart_is_refused(formula, settings, options, caus
         mdp.fit(model, **options)
 
 
+def test_crossed_groups_are_the_clusterings_unless_the_rows_are_said_to_be_independent():
+    model = model_of("mdvis ~ idp + (1 | small) + (1 | large)")
+    assert_same_fit(quiet_fit(model), quiet_fit("mdvis ~ idp", ROWS, cluster=["small", "large"]))
+    assert_same_fit(quiet_fit(model, cluster=False), quiet_fit("mdvis ~ idp", ROWS))
+
+
 def test_clusters_of_the_users_own_come_before_the_models():
     model = model_of("mdvis ~ gaps + (1 | small) + (1 | large)", dropna=True)
     expected = quiet_fit("mdvis ~ gaps", ROWS, cluster="within")
@@ -136,8 +141,7 @@ def test_two_rows_of_trials_give_the_textbook_odds_ratio():
         {"arm": ["old", "new"], "sales": [420, 510], "visits": [6000, 6100]}, [0, 0]
     )
     model = model_of("p(sales, visits) ~ arm", rows, family="binomial")
-    with pytest.warns(mdp.MDPWarning, match="trials were taken as independent"):
-        idata = mdp.fit(model, draws=2)
+    idata = mdp.fit(model, draws=2)
     cells, row = np.array([420, 5580, 510, 5590]), mdp.summary(idata).loc["arm[old]"]
     expected = [np.log(cells) @ [1, -1, -1, 1], np.sqrt((1 / cells).sum())]
     np.testing.assert_allclose(row[["mean", "sd"]], expected, 5e-3)

@@ -87,7 +87,53 @@ def test_a_model_that_was_not_sampled_is_refused():
         pm.Potential("more", model["sigma"] * Y)
     with pytest.raises(ValueError, match=r"data 'x' are not those in idata.*set_data"):
         mdp.robustify(BARE, model=model)
-    assert "potentials 'more'" in messages(mdp.robustify, IDATA, model=model)[1][0]
+    robust, said = messages(mdp.robustify, IDATA, model=model)
+    assert "potentials 'more'" in said[0]
+    assert "no sign of overconfidence" not in set(mdp.summary(robust)["verdict"])
+
+
+def test_a_potential_without_data_is_a_prior():
+    with regression() as model:
+        pm.Potential("jeffreys", -pm.math.log(model["sigma"]))
+    assert "taken as prior" in " ".join(mdp.diagnose(mdp.robustify(IDATA, model=model)).checked)
+
+
+def test_draws_are_matched_to_the_model_by_label():
+    reversed_ = edited(BARE, posterior=lambda x: x.isel(coef=[1, 0]))
+    found, expected = (mdp.robustify(x, model=regression()) for x in (reversed_, BARE))
+    pd.testing.assert_frame_equal(mdp.summary(found), mdp.summary(expected))
+
+
+@pytest.mark.parametrize("name", ["lp", "logp"])
+def test_the_model_is_checked_against_the_sampler_s_log_density(name):
+    density = IDATA["log_likelihood"]["y"].sum("obs") + np.log(IDATA["posterior"]["sigma"])
+    right, wrong = (
+        edited(BARE, sample_stats=lambda _, x=saved: xr.Dataset({name: x}))
+        for saved in (density, density - IDATA["posterior"]["beta"][..., 1].values ** 2 * 9)
+    )
+    assert_same_sds(jackknife_sd(right, model=regression()), jackknife_sd(IDATA))
+    with pytest.raises(ValueError, match="not the one that the sampler saved"):
+        mdp.robustify(wrong, model=regression())
+
+
+def test_a_saved_log_likelihood_in_another_order_leaves_the_model_unused():
+    idata = edited(IDATA, log_likelihood=lambda x: x.isel(obs=slice(None, None, -1)))
+    robust, (said,) = messages(mdp.robustify, idata, model=regression())
+    assert "used only for its constraints" in said
+    assert_same_sds(
+        mdp.summary(robust)["robust_sd"], mdp.summary(mdp.robustify(IDATA))["robust_sd"]
+    )
+
+
+def test_minibatches_and_bambi_s_back_end_are_refused():
+    with pm.Model() as model:
+        batch = pm.Minibatch(Y, batch_size=9)
+        pm.Normal("y", 0, pm.HalfNormal("sigma"), observed=batch, total_size=200)
+    with pytest.raises(ValueError, match="Minibatch"):
+        mdp.robustify(IDATA, model=model)
+    idata = edited(BARE, posterior=lambda x: x.assign_attrs(modeling_interface="bambi"))
+    with pytest.raises(ValueError, match=r"Pass the bambi\.Model itself"):
+        mdp.robustify(idata, model=regression())
 
 
 @pytest.mark.sampling
@@ -135,7 +181,12 @@ def report_on(case, draws):
 
 @pytest.mark.sampling
 @pytest.mark.parametrize(
-    ("case", "expected"), [(cases.engel, 0.054), (cases.sleepstudy, 1.47), (cases.randhie, 0.079)]
+    ("case", "expected"),
+    [
+        (cases.engel, 0.054),
+        (cases.sleepstudy, 1.47),
+        pytest.param(cases.randhie, 0.079, marks=pytest.mark.scheduled),
+    ],
 )
 def test_nuts_gives_about_the_sandwich(case, expected):
     model, idata, report = report_on(case, 1000)
@@ -144,8 +195,8 @@ def test_nuts_gives_about_the_sandwich(case, expected):
     assert abs(row["jackknife_sd"] - expected) < 4 * error
     assert row["verdict"].startswith("overconfident")
     if case is cases.sleepstudy:
-        assert "no clusters were given" in messages(mdp.robustify, idata, model=model)[1][0]
-        robust = mdp.robustify(idata, "Subject", model=model)
+        robust = mdp.robustify(idata, model=model)
+        assert set(mdp.diagnose(robust).rows.index.map(int)) == set(model.data["Subject"])
         table = mdp.summary(robust)
         assert table.loc["Intercept", "verdict"] == "no sign of overconfidence"
         with sampler_noise():
@@ -160,6 +211,7 @@ def test_nuts_gives_about_the_sandwich(case, expected):
 
 
 @pytest.mark.sampling
+@pytest.mark.scheduled
 def test_a_nonlinear_model_agrees_with_refits_under_dirichlet_weights():
     with sampler_noise():
         table = refits.comparison(draws=1000, refits=1000)
@@ -168,6 +220,7 @@ def test_a_nonlinear_model_agrees_with_refits_under_dirichlet_weights():
 
 
 @pytest.mark.sampling
+@pytest.mark.scheduled
 @pytest.mark.parametrize("name", ["heteroscedastic", "ddp"])
 def test_the_reference_models_go_through(name):
     options = {"components": 2, "sticks": "constant"} if name == "ddp" else {}

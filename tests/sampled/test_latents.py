@@ -1,6 +1,7 @@
 """A unit's own latents: which they are, what they add, and what is said where they are unknown."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -10,6 +11,7 @@ from scipy import sparse
 
 import pymc_mdp as mdp
 from pymc_mdp.sampled import likelihood
+from pymc_mdp.sampled.graph import labelled
 from pymc_mdp.sampled.sampled_result import read_sampled
 from studies import robustify_coverage as coverage
 from tests.exact_draws import SAMPLE, assert_same_sds, edited, jackknife_sd
@@ -22,17 +24,22 @@ NO_SIGN, CANNOT = "no sign of overconfidence", "cannot check"
 
 
 def latents_of(mean, cluster=SCHOOL):
+    return read(mean, cluster).latents
+
+
+def read(mean, cluster, **options):
     """Any values in the support serve for draws."""
     with pm.Model() as model:
         pm.Normal("y", mean() + pm.Normal("b") * X, observed=Y)
     rng, draws = np.random.default_rng(0), {}
     for rv in model.free_RVs:
-        dims = [f"{rv.name}_dim_{k}" for k in range(rv.ndim)]
-        values = rng.uniform(1, 2, (1, 4, *rv.type.shape))
+        values = rng.uniform(1, 2, (1, 4, *rv.shape.eval(mode="FAST_COMPILE")))
         if rv.dtype == "int64":
             values = (np.indices(values.shape).sum(axis=0) // 2) % 2
-        draws[rv.name] = (*SAMPLE, *dims), values
-    return read_sampled({"posterior": xr.Dataset(draws)}, model, cluster=cluster).latents
+        draws[rv.name] = values
+    return read_sampled(
+        {"posterior": labelled(model, draws, *SAMPLE)}, model, cluster=cluster, **options
+    )
 
 
 def tau():
@@ -179,9 +186,67 @@ def test_without_the_model_it_cannot_check(trial):
 
 
 def test_by_row_a_model_with_group_effects_is_not_passed(trial):
-    robust, (said,) = messages(mdp.robustify, trial.idata(), model=trial.model)
+    robust, (said,) = messages(mdp.robustify, trial.idata(), False, model=trial.model)
     assert NO_SIGN not in set(mdp.summary(robust)["verdict"])
-    assert "no clusters were given" in said
+    assert "the groups of those are not the units" in said
+
+
+def test_the_model_in_context_gives_its_groups(trial):
+    with trial.model:
+        found = mdp.summary(mdp.robustify(trial.idata()))
+    pd.testing.assert_frame_equal(found, mdp.summary(trial.robustified()))
+
+
+def units_of(mean, cluster=None, **options):
+    partitions = read(mean, cluster, **options).units.partitions
+    return [(part.name, part.n_units) for part in partitions if part.labels is not None]
+
+
+def effect(name, codes):
+    return (pm.Normal(name, shape=len({*codes})) * pm.HalfNormal(f"{name}_sd"))[codes]
+
+
+DEFAULT_UNITS = {
+    "nested in the prior": (nested, [("u", 12)]),
+    "nested in the mean": (lambda: effect("v", ROOM) + effect("u", SCHOOL), [("u", 12)]),
+    "crossed": (
+        lambda: effect("r", ROOM) + effect("u", SCHOOL) + effect("v", ITEM),
+        [("v", 6), ("u", 12)],
+    ),
+    "correlated slopes": (correlated_slopes, [("u", 12)]),
+    "scaled by row": (lambda: pm.Normal("u", shape=12)[SCHOOL] * (tau() * X), [("u", 12)]),
+    "in one arm only": (lambda: effect("u", SCHOOL) * (SCHOOL < 6), [("u", 6 + 36)]),
+    "one a row": (lambda: effect("u", np.arange(72)), [("row", 72)]),
+    "a treatment": (lambda: pm.Normal("u", shape=12)[SCHOOL], [("row", 72)]),
+    "a treatment's curve": (
+        lambda: pm.Normal("u", shape=6)[ITEM] * pm.math.exp(-tau() * X),
+        [("row", 72)],
+    ),
+    "shrinkage": (lambda: np.vander(X, 6) @ (pm.Normal("u", shape=6) * tau()), [("row", 72)]),
+}
+
+
+@pytest.mark.parametrize("case", DEFAULT_UNITS)
+def test_the_pooled_groups_are_the_default_units(case):
+    mean, expected = DEFAULT_UNITS[case]
+    assert units_of(mean) == expected
+
+
+def test_time_goes_with_the_groups_that_are_not_its_periods():
+    def mean():
+        return effect("u", SCHOOL) + effect("v", ITEM)
+
+    assert units_of(mean, time=ITEM) == [("time", 6), ("u", 12)]
+    assert units_of(mean, False, time=ITEM) == [("time", 6)]
+
+
+@pytest.mark.parametrize("cluster", [None, "school", SCHOOL])
+def test_units_are_named_by_the_model_s_coordinates(cluster):
+    def mean():
+        pm.modelcontext(None).add_coord("school", list("lkjihgfedcba"))
+        return pm.Normal("u", 0, tau(), dims="school")[SCHOOL]
+
+    assert "".join(read(mean, cluster).units.partitions[0].labels) == "lkjihgfedcba"
 
 
 def test_a_meta_analysis_needs_no_clusters_and_its_deterministics_follow():

@@ -84,6 +84,20 @@ def test_clusters_skip_the_rows_whose_outcome_was_imputed():
     assert_same_sds(jackknife_sd(idata, WARD[~is_lost], model=model), expected)
 
 
+def test_outcomes_of_the_same_rows_stay_together_though_one_has_a_gap():
+    with sampler_noise(), pytest.warns(pm.exceptions.ImputationWarning):
+        model = regression(np.where(np.arange(90) == 0, np.nan, Y))
+    with model:
+        pm.Normal("again", model["mu"], model["sigma"], observed=Y, dims="obs")
+    guesses = np.random.default_rng(0).normal(size=(2, 400, 1))
+    draws = {
+        "y_unobserved": ((*SAMPLE, "y_unobserved_dim_0"), guesses),
+        "y": ((*SAMPLE, "obs"), np.where(np.arange(90) == 0, guesses, Y)),
+    }
+    idata = edited(BARE, posterior=lambda x: x.assign(draws), observed_data=None)
+    assert_same_sds(jackknife_sd(idata, model=model), jackknife_sd(idata, "obs", model=model))
+
+
 def test_the_rates_of_two_arms_are_kept_and_not_passed():
     wins, trials = np.array([300, 345]), 4000
     rates = np.random.default_rng(0).beta(wins, trials - wins, (2, 400, 2))
@@ -118,7 +132,7 @@ def test_mean_field_draws_are_called_so(centre, is_exact, has_model):
 
 ROWS = pd.DataFrame({
     "x": X + 5, "y": Y, "ward": (WARD // 3).astype(str),
-    "arm": np.array(["a", "b", "c"])[np.arange(90) % 3],
+    "g": WARD % 7, "arm": np.array(["a", "b", "c"])[np.arange(90) % 3],
     "grade": np.array(["low", "mid", "top"])[np.argsort(Y) % 3],
 })  # fmt: skip
 
@@ -141,7 +155,7 @@ def made_up_draws(model):
     ("formula", "family"),
     [
         (["y ~ x + arm + (x + arm|ward)", "sigma ~ x"], "gaussian"),
-        (["grade ~ x + arm + (1|ward)"], "categorical"),
+        (["grade ~ x + arm + (1|g)"], "categorical"),  # "1|g" could be read as a dtype
     ],
 )
 def test_bambi_s_saved_draws_give_bambi_s_own_log_likelihood(formula, family):

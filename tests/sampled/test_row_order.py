@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import fft, stats
 
@@ -102,3 +103,36 @@ def test_time_and_strata_are_read_as_cluster_is():
     ]:
         with pytest.raises(ValueError, match=message):
             mdp.robustify(IDATA, **options)
+
+
+def test_a_likelihood_without_a_mean_cannot_be_checked_in_time():
+    with pm.Model() as model:
+        beta = pm.Flat("beta", shape=2)
+        normal = pm.Normal.dist(beta[0] + beta[1] * ROWS["x"].values, pm.HalfFlat("sigma"))
+        pm.Censored("y", normal, -100, None, observed=ROWS["y"])
+    robust, (said, *_) = messages(mdp.robustify, IDATA, time="obs", model=model)
+    assert "Without the model's mean" in said
+    assert "no sign of overconfidence" not in set(mdp.summary(robust)["verdict"])
+
+
+def warnings_on_a_mean(y, dims=None, **options):
+    with pm.Model(coords={"item": range(8), "person": range(60)}):
+        pm.Normal("y", pm.Flat("level"), y.std(), observed=y, dims=dims)
+        return " ".join(messages(mdp.sample, draws=100, **options)[1])
+
+
+def test_a_matrix_is_checked_along_each_dimension():
+    rng, dims = np.random.default_rng(0), ("item", "person")
+    noise = rng.normal(size=(8, 60))
+    assert not warnings_on_a_mean(noise, dims)
+    assert "cluster='person'" in warnings_on_a_mean(noise + rng.normal(size=60), dims)
+    assert "cluster='item'" in warnings_on_a_mean(noise + rng.normal(size=(8, 1)) / 3, dims)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_panel_in_time_alone_is_checked_for_lasting_units(order):
+    rng = np.random.default_rng(0)
+    noise, time = rng.normal(size=(60, 25)), np.indices((60, 25))[1].ravel(order)
+    assert not warnings_on_a_mean((noise + rng.normal(size=25)).ravel(order), time=time)
+    lasting = (noise + rng.normal(size=(60, 1))).ravel(order)
+    assert "each of the panel's units" in warnings_on_a_mean(lasting, time=time)

@@ -9,6 +9,7 @@ import xarray as xr
 import pymc_mdp as mdp
 from pymc_mdp.results.container import make_container
 from pymc_mdp.sampled import likelihood
+from studies import robustify_coverage as coverage
 from tests.exact_draws import SAMPLE, assert_same_sds, edited, jackknife_sd, linear, quiet_robustify
 from tests.helpers import messages
 
@@ -157,3 +158,30 @@ def test_an_absent_likelihood_gives_the_line_to_run():
     )
     with pytest.raises(ValueError, match=r"model.compute_log_likelihood\(idata\)"):
         mdp.robustify(make_container({"posterior": posterior}))
+
+
+def test_counts_give_what_the_repeated_rows_do():
+    idata, counts = linear(), 1 + np.arange(60) % 3
+    terms = idata["log_likelihood"]["y"]
+    repeated = xr.Dataset({"y": terms.isel(obs=np.repeat(range(60), counts)).drop_vars("obs")})
+    whole = edited(idata, log_likelihood=lambda _: repeated, observed_data=None, constant_data=None)
+    table = edited(idata, log_likelihood=lambda _: xr.Dataset({"y": terms * counts}))
+    found, expected = (
+        mdp.summary(result)[["robust_sd", "dof"]]
+        for result in (quiet_robustify(table, counts=counts), quiet_robustify(whole))
+    )
+    np.testing.assert_allclose(found["robust_sd"], expected["robust_sd"], rtol=1e-9)
+    np.testing.assert_allclose(found["dof"], expected["dof"], rtol=0.05)
+    with pytest.raises(ValueError, match="counts does not work with strata"):
+        mdp.robustify(table, counts=counts, strata=counts)
+
+
+def test_the_dof_is_that_of_the_units_shares_of_the_information():
+    """One of 12 clusters has much of the spread in x, and little noise."""
+    rng, cluster = np.random.default_rng(0), np.arange(240) // 20
+    x = rng.normal(size=240) * np.where(cluster == 0, 2.5, 1)
+    y = np.where(cluster == 0, 0, np.sign(x) * (-1) ** cluster) + rng.normal(size=240) / 9
+    shares = np.bincount(cluster, (x - x.mean()) ** 2) / (240 * x.var())
+    idata = coverage.conjugate_linear(rng, x, y).idata()
+    dof = mdp.summary(quiet_robustify(idata, cluster)).loc["slope", "dof"]
+    assert dof == pytest.approx(1 / (shares @ shares) - 1, rel=0.15)

@@ -90,7 +90,11 @@ def test_which_variables_are_taken():
     )
     robust = mdp.robustify(idata)
     table = mdp.summary(robust)
-    assert list(robust["posterior"].data_vars) == ["beta", "sigma", "grid", "fixed"]
+    assert list(robust["calibration"].data_vars) == ["beta", "sigma", "grid", "fixed"]
+    assert {*robust["posterior"].data_vars} - {*robust["calibration"].data_vars} == {
+        "count",
+        "flag",
+    }
     assert robust["posterior"]["grid"].dtype == "float32"
     ratios = table.loc[["grid[a, x]", "grid[b, x]", "grid[c, x]"], "ratio"]
     np.testing.assert_allclose(ratios, table.loc["beta[x]", "ratio"], rtol=1e-5)
@@ -203,7 +207,8 @@ def test_pymc_is_not_loaded():
     ("design", "expected", "datasets"),
     [
         ("heteroscedastic, 50 rows", 0.95, 100),
-        ("random intercepts, correct", 0.96, 1000),  # each gives only one verdict
+        # Each data set gives only one verdict.
+        pytest.param("random intercepts, correct", 0.96, 1000, marks=pytest.mark.scheduled),
         ("slopes left out, 8 groups", 0.95, 100),
     ],
 )

@@ -9,16 +9,18 @@ To stretch a combination z of the centred draws by r is to add
 
 to every theta: all else follows by regression, and nothing is narrowed. First the principal
 directions of the jackknife's covariance are stretched, then each margin that still falls short.
+What is a curved function of other variables reaches its stretched value by moving those.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
-from ..linalg import Array
+from ..linalg import Array, squares
 from ..student import allowance
 from ..units.dependence import Dependence, Spread
 from ..units.mean_errors import MeanErrors
@@ -30,6 +32,11 @@ LARGEST_R_HAT = 1.05
 
 # Saved codes. An unseen parameter's jackknife sd is only a lower bound; an own latent has none.
 CHECKED, UNSEEN, OWN_LATENT = BLIND_CODES = 0, 1, 2
+# And how the widened draws differ from what is due.
+AS_DUE, TOO_NARROW, TOO_WIDE, OFF_CENTRE = MISMATCH_CODES = 0, 1, 2, 3
+LEAST_WIDTH, _MOST_WIDTH = 0.9, 1.4  # of an interval, over what is due
+_LARGEST_SHIFT = 0.25  # in robust sds
+_MONOTONE = 0.98  # the correlation of normal scores
 
 _MATERIAL_RATIO = 1.2  # at which a 95% interval covers under 90% of the time
 _FALSE_ALARMS = 0.05
@@ -40,7 +47,11 @@ _ROUNDING = 1e-14
 Influences = Callable[[Array, Array], list[UnitInfluences]]
 _DRAWS_FOR_EACH_DIRECTION = 10
 _COLLINEAR = 1e-11
+_ROOM = 1.2  # by which a margin may exceed its due before it is taken back
+_MOST_ROUNDS, _MOST_STRETCHES = 20, 1000
 _SHORT = 1 + 1e-9
+_NEAR = 0.03  # to a target, in its sds
+_NEWTON_STEPS, _INNER_STEPS, _DIFFERENCE = 25, 8, 1e-4
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,7 @@ class Calibration:
     ess: Array
     r_hat: Array
     blind: Array  # CHECKED, UNSEEN or OWN_LATENT
+    mismatch: Array  # one of MISMATCH_CODES
 
     def take(self, positions: Array | slice) -> "Calibration":
         return Calibration(*(getattr(self, field.name)[positions] for field in fields(self)))
@@ -126,14 +138,12 @@ def calibrate(
     dependence: Dependence,
     errors: MeanErrors | None,
     joint: Array,
-    convergence: Callable[[Array], tuple[Array, Array]],
+    convergence: tuple[Array, Array],
 ) -> Calibrated:
-    """Of draws (chains, draws, m), standardised in place. `convergence` gives R-hat and ESS."""
-    flat = draws.reshape(-1, draws.shape[-1])
+    """Of draws (S, m), which are standardised in place. `convergence` has R-hat and the ESS."""
+    flat, (r_hat, ess) = draws, convergence
     mean, varies = flat.mean(axis=0), is_varying(flat)
     sd = np.where(varies, flat.std(axis=0, ddof=1), 0)
-    r_hat, ess = np.full((2, len(mean)), np.nan)
-    r_hat[varies], ess[varies] = convergence(draws if varies.all() else draws[:, :, varies])
     flat -= mean
     flat /= np.where(varies, sd, np.inf)
 
@@ -147,8 +157,8 @@ def calibrate(
     parts = dependence.variance([factor * first, *others])
     mcse = np.sqrt((len(parts) - 1) * parts.var(axis=0))
     mcse, dof = (np.where(varies, values, np.nan) for values in (mcse, dof))
-    blind = np.full(len(mean), CHECKED)
-    calibration = Calibration(mean, sd, sd * np.sqrt(variance), mcse, dof, ess, r_hat, blind)
+    codes = np.full(len(mean), CHECKED), np.full(len(mean), AS_DUE)
+    calibration = Calibration(mean, sd, sd * np.sqrt(variance), mcse, dof, ess, r_hat, *codes)
     return Calibrated(calibration, flat, terms)
 
 
@@ -213,21 +223,122 @@ def principal_stretches(
     return Stretches(directions / np.linalg.norm(directions, axis=0), factors[factors > 1])
 
 
-def with_margins(first: Stretches, margins: Array, due: Array) -> Stretches:
-    """Go on until each of the centred `margins` (S, m) is `due` (m,) times as wide as it was."""
-    wanted = due * np.linalg.norm(margins, axis=0)
-    margins = np.array(first.apply(margins), order="F")
+def with_margins(first: Stretches, margins: Array, due: Array, joint: Array) -> Stretches:
+    """Go on until each of the centred `margins` (S, m) is `due` (m,) times as wide as it was.
+
+    Stretching one can carry another far beyond that. It is then taken back, as far as leaves no
+    combination of the `joint` draws (S, k) narrower than the `first` stretches made it.
+    """
+    count, wanted = len(due), due * np.linalg.norm(margins, axis=0)
+    columns = np.array(first.apply(margins), order="F")
+    most = _ROOM * np.maximum(wanted, np.linalg.norm(columns, axis=0))
+    n_rounds = min(_MOST_ROUNDS, _MOST_STRETCHES // max(1, count)) if joint.size else 0
+    if n_rounds:
+        columns = np.asfortranarray(np.hstack([columns, linalg.orth(first.apply(joint), 1e-6)]))
     directions, factors = list(first.directions.T), list(first.factors)
-    squares = np.einsum("sm,sm->m", margins, margins)
-    for _ in due:
-        shortfalls = wanted / np.sqrt(squares)
-        worst = shortfalls.argmax()
-        if (factor := shortfalls[worst]) < _SHORT:
-            break
-        direction = margins[:, worst] / np.linalg.norm(margins[:, worst])
-        slopes = direction @ margins
-        margins = linalg.blas.dger(factor - 1, direction, slopes, a=margins, overwrite_a=True)
-        squares += (factor**2 - 1) * slopes**2
+
+    def stretch(combination: Array, factor: float) -> None:
+        direction = combination / np.linalg.norm(combination)
+        linalg.blas.dger(factor - 1, direction, direction @ columns, a=columns, overwrite_a=True)
         directions.append(direction)
         factors.append(factor)
-    return Stretches(np.reshape(directions, (len(factors), len(margins))).T, np.array(factors))
+
+    def lengths() -> Array:
+        return np.sqrt(squares(columns[:, :count].T))
+
+    for rounds_left in range(n_rounds, -1, -1):
+        for _ in due:
+            if (shortfalls := wanted / lengths()).max() < _SHORT:
+                break
+            stretch(columns[:, shortfalls.argmax()], shortfalls.max())
+        if not rounds_left or (excess := lengths() / most).max(initial=0) <= 1:
+            break
+        stretch(columns[:, excess.argmax()], 1 / (_ROOM * excess.max()))
+        values, vectors = np.linalg.eigh(columns[:, count:].T @ columns[:, count:])
+        if values[0] < 1:  # no other can be, as one direction was narrowed
+            stretch(columns[:, count:] @ vectors[:, 0], values[0] ** -0.5)
+    return Stretches(np.reshape(directions, (len(factors), len(columns))).T, np.array(factors))
+
+
+def widths(draws: Array) -> Array:
+    """(m,): of the central 95% of draws (S, m)."""
+    return np.ptp(np.quantile(draws, [0.025, 0.975], axis=0), axis=0)
+
+
+def mismatches(
+    calibration: Calibration, before: Array, after: Array, stretches: Stretches
+) -> Array:
+    """(m,): a code for each column of the draws (S, m), before and after they were widened.
+
+    A monotone function of a quantity that has its due width is right too, as an odds ratio is,
+    though its centre and width move. That shows in its normal scores, which stretch linearly.
+    """
+    robust_sd, due = calibration.model_sd * np.maximum(1, calibration.raw_ratio), calibration.scale
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shifts = np.abs(after.mean(axis=0) - calibration.mean) / robust_sd
+        gains = widths(after) / widths(before) / due
+    cases = [gains < LEAST_WIDTH, shifts > _LARGEST_SHIFT, gains > _MOST_WIDTH]
+    codes = np.select(cases, [TOO_NARROW, OFF_CENTRE, TOO_WIDE], AS_DUE)
+    for column in np.flatnonzero(codes):
+        ranks = stats.rankdata([before[:, column], after[:, column]], axis=1)
+        old, new = special.ndtri((ranks - 0.5) / len(before))
+        stretched = stretches.apply(old)
+        if stretched @ new > _MONOTONE * np.linalg.norm(stretched) * np.linalg.norm(new):
+            gain = stretched.std() / old.std() / due[column]
+            codes[column] = AS_DUE if LEAST_WIDTH <= gain <= _MOST_WIDTH else codes[column]
+    return codes
+
+
+def moves_to_targets(
+    gaps: Callable[[Array, Array], Array],
+    pulled_back: Callable[[Array, Array, Array], Array],
+    shape: tuple[int, int],
+) -> Array:
+    """(S, k): for each draw, a short move x of k variables that closes its gaps. All are in sds.
+
+    For the draws at some positions, `gaps(positions, x)` is f(x) less its target, and
+    `pulled_back(positions, x, y)` is J'y, with J the Jacobian of f. Each Gauss-Newton step has
+    the least norm, and moves no variable by more than one.
+    """
+    moves, reach, active = np.zeros(shape), np.ones(shape[0]), np.arange(shape[0])
+    current = gaps(active, moves)
+    for _ in range(_NEWTON_STEPS):
+        is_open = (np.abs(current).max(axis=1) > _NEAR) & (reach[active] > _NEAR)
+        active, current = active[is_open], current[is_open]
+        if not len(active):
+            break
+        at = moves[active]
+        step = _least_step(partial(gaps, active), partial(pulled_back, active, at), at, current)
+        length = np.abs(step).max(axis=1).clip(1e-300)
+        taken = np.minimum(length, reach[active])
+        tried = at + step * (taken / length)[:, None]
+        new = gaps(active, tried)
+        is_better = squares(new) < squares(current)
+        moves[active[is_better]], current[is_better] = tried[is_better], new[is_better]
+        reach[active] = np.where(is_better, np.minimum(1, 2 * reach[active]), taken / 3)
+    return moves
+
+
+def _least_step(
+    gaps: Callable[[Array], Array], pulled_back: Callable[[Array], Array], at: Array, current: Array
+) -> Array:
+    """J d = -current for each draw, by conjugate gradients on the normal equations (CGLS)."""
+
+    def pushed(direction: Array) -> Array:
+        length = np.linalg.norm(direction, axis=1, keepdims=True).clip(1e-300) / _DIFFERENCE
+        return np.nan_to_num((gaps(at + direction / length) - current) * length, posinf=0, neginf=0)
+
+    # They converge far sooner once J's rows are about equally long.
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (4, *at.shape))
+    weights = 1 / np.sqrt(np.mean([pushed(probe) ** 2 for probe in probes], axis=0) + 0.01)
+    step, residual = np.zeros(at.shape), -weights * current
+    direction = gradient = pulled_back(weights * residual)
+    for _ in range(_INNER_STEPS):
+        change, norms = weights * pushed(direction), squares(gradient).clip(1e-300)[:, None]
+        size = norms / (squares(change)[:, None] + 1e-6 * norms)
+        step, residual = step + size * direction, residual - size * change
+        if (squares(residual) <= 0.01 * squares(weights * current)).mean() > 0.99:
+            break
+        gradient = pulled_back(weights * residual)
+        direction = gradient + squares(gradient)[:, None] / norms * direction
+    return np.nan_to_num(step, posinf=0, neginf=0)

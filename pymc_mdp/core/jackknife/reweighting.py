@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ..dependence.base import Partition
-from ..linalg import Array
+from ..linalg import Array, squares
 
 LARGEST_RELIABLE_K = 0.7
 
@@ -79,6 +79,7 @@ BATCHES = 12  # of consecutive draws; with 1, 2, 3, 4 or 6 chains, none spans tw
 
 _BLOCK_VALUES = 2**19
 _MOST_DOUBLES = 2**24  # a larger table of influences is kept in single precision
+_MOST_SHARES = 2**22  # with more units and parameters, the influences alone give the dof
 _COLLINEAR = 1e-6
 _DRAWS_FOR_EACH_TERM = 40
 _LEAST_LOG_WEIGHT = -300.0  # so that no batch's weights all underflow
@@ -106,8 +107,8 @@ class _Batches:
         self.kept = np.vstack([np.ones(count), 1 - np.eye(count)])  # first, all of them
         self.draws = draws
         self.plain_means = self.means(np.ones((len(draws), 1)))
-        squares = self.kept @ np.array([(draws[batch] ** 2).sum(axis=0) for batch in self.slices])
-        self.variances = squares / (self.kept @ np.diff(edges))[:, None]
+        totals = self.kept @ np.array([(draws[batch] ** 2).sum(axis=0) for batch in self.slices])
+        self.variances = totals / (self.kept @ np.diff(edges))[:, None]
         self.variances -= self.plain_means[:, 0] ** 2
 
     def means(self, weights: Array) -> Array:
@@ -138,16 +139,19 @@ def jackknife(
     partition: Partition,
     joint: Array,
     n_latents: Array | None = None,
+    counts: Array | None = None,
 ) -> UnitInfluences:
     """From standardised draws (S, m), and consecutive blocks (S, units) of the log likelihood.
 
         psi_g = 2 (mean(theta) - sum_s w_sg theta_s),   w_sg proportional to exp(-l_sg / 2).
 
     `joint` (k,) has the columns whose covariances are wanted too, and `n_latents` (units, any)
-    counts each unit's own latents of each kind. See Giordano and Broderick (2023).
+    counts each unit's own latents of each kind. A unit that stands for `counts` (units,)
+    identical ones has the influence of one, times the root of that. See Giordano and Broderick
+    (2023).
     """
     batches, size, n_units = _Batches(draws), draws.shape[1], partition.n_units
-    count, basis = len(batches.kept), centring_basis(n_units, n_latents)
+    count, basis = len(batches.kept), centring_basis(n_units, n_latents, counts)
     stored = count if partition.is_mapped else 1
     dtype = float if stored * n_units * size <= _MOST_DOUBLES else np.float32
     influence = np.empty((stored, n_units, size), dtype)
@@ -156,15 +160,23 @@ def jackknife(
     has_latents = np.zeros(n_units, bool) if n_latents is None else n_latents.any(axis=1)
     shared = _smooth_functions(draws[:, joint]) if has_latents.any() else draws[:, :0]
     step = max(64, _BLOCK_VALUES // max(len(draws), count * size))
+    bends = _bends(draws, joint) if n_units * size <= _MOST_SHARES else []
+    shares = np.empty((len(bends), n_units, size))
     for block in log_likelihoods:
         for start in range(0, block.shape[1], step):
             logs = block[:, start : start + step]
             units = slice(done, done := done + logs.shape[1])
+            for share, (half, bend) in zip(shares, bends, strict=True):
+                share[units] = logs[half].T @ bend
+            if counts is not None:
+                logs = logs / np.maximum(counts[units], 1)
             if has_latents[units].any():
                 weights, signed = _weights_with_latents(logs, shared, has_latents[units])
             else:
                 weights = signed = halving_weights(logs)
             changes = 2 * (batches.plain_means - batches.means(signed))
+            if counts is not None:
+                changes *= np.sqrt(counts[units])[:, None]
             influence[:, units] = changes[:stored]
             checks[:, units] = pareto_k(weights), effective_draws(weights)
             common += basis[units].T @ changes
@@ -184,12 +196,34 @@ def jackknife(
         parts - parts.mean(axis=0),
         _without_noise(sums.whole, sums.parts, len(parts)),
         WeightChecks(*checks),
+        shares if bends else None,
     )
 
 
-def exact_influences(influence: Array, partition: Partition, joint: Array) -> UnitInfluences:
-    """From influences (units, m), in posterior sds, that have no Monte Carlo noise."""
-    influence = influence - influence.mean(axis=0)
+def _bends(draws: Array, joint: Array) -> list[tuple[slice, Array]]:
+    """For each half of the standardised draws (S, m): what takes a log likelihood to its curvature.
+
+    Along the regression on a column x, that is -2 times its slope on x^2, once what is linear in
+    the draws is taken out. By Stein's identity it is the unit's share of x's posterior precision.
+    """
+    found, middle = [], len(draws) // 2
+    for half in (slice(middle), slice(middle, None)) if middle >= _FEWEST_DRAWS else ():
+        x = draws[half]
+        linear = linalg.orth(np.column_stack([np.ones(len(x)), x[:, joint[: middle // 10]]]))
+        bend, rest = (values - linear @ (linear.T @ values) for values in (x**2, x))
+        bend -= rest * np.einsum("sm,sm->m", rest, bend) / (squares(rest.T) + _COLLINEAR)
+        found.append((half, -2 * bend / (squares(bend.T) + _COLLINEAR)))
+    return found
+
+
+def exact_influences(
+    influence: Array, shares: Array | None, partition: Partition, joint: Array, counts: Array | None
+) -> UnitInfluences:
+    """From influences (units, m), in posterior sds, and shares that have no Monte Carlo noise."""
+    if counts is not None:
+        influence = influence / np.sqrt(np.maximum(counts, 1))[:, None]
+    basis = centring_basis(len(influence), None, counts)
+    influence = influence - basis @ (basis.T @ influence)
     mapped, unknown = partition.mapped(influence), np.full(len(influence), np.nan)
     return UnitInfluences(
         influence,
@@ -197,19 +231,21 @@ def exact_influences(influence: Array, partition: Partition, joint: Array) -> Un
         np.zeros((BATCHES, influence.shape[1])),
         mapped[:, joint].T @ mapped[:, joint],
         WeightChecks(unknown, unknown),
+        None if shares is None else np.broadcast_to(shares, (2, *shares.shape)),
     )
 
 
-def centring_basis(n_units: int, n_latents: Array | None) -> Array:
+def centring_basis(n_units: int, n_latents: Array | None, counts: Array | None) -> Array:
     """(units, r), orthonormal: what the units' influences share, which is no sampling variance.
 
     That is a constant, and a multiple of each count of own latents: a latent's density carries the
     Jacobian of its parameterisation, such as log(tau), which would otherwise pass for an influence.
     A count that singles out one unit would take that unit's real influence with it.
     """
-    basis = np.full((n_units, 1), n_units**-0.5)
-    for counts in () if n_latents is None else n_latents.T:
-        rest = counts - basis @ (basis.T @ counts)
+    repeats = np.ones(n_units) if counts is None else counts
+    basis = np.sqrt(repeats / repeats.sum())[:, None]
+    for owned in () if n_latents is None else n_latents.T:
+        rest = owned - basis @ (basis.T @ owned)
         if rest @ rest > max(1e-9, 2 * np.max(rest**2)):
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
     return basis

@@ -109,6 +109,16 @@ class Independent(Dependence):
         self.n_units, self._counts = n, counts
         self.terms = (Term(1, SingleRows(n)),)
 
+    def _dof(self, partition: Partition, spread: Spread) -> Array:
+        """A counted row's influence is that of one repeat, times the root of its count."""
+        if self._counts is None:
+            return super()._dof(partition, spread)
+        per_repeat, squared = 1 / np.maximum(self._counts, 1)[:, None], spread.influence**2
+        dof = 2 / (1 / inverse_squares(squared, per_repeat) - 1 / self.n_units).clip(1e-300)
+        if spread.shares is not None:
+            dof = np.minimum(dof, inverse_squares(spread.shares, per_repeat) - 1)
+        return np.maximum(dof, _LEAST_DOF)
+
     def random_weights(
         self, rng: np.random.Generator, size: int, picks: Array | None = None, shape: float = 1.0
     ) -> Array:
@@ -176,9 +186,13 @@ class Crossed(Dependence):
 def inverse_squares(shares: Array, factors: Array | float = 1.0) -> Array:
     """(m,): (sum s)^2 / sum f s^2, from shares (..., units, m) and factors f (units, 1).
 
-    It is infinite where the shares say nothing.
+    It is infinite where the shares say nothing. Two estimates are of a posterior's precision, and
+    what they leave of it is the prior's.
     """
     first, second = shares if shares.ndim == 3 else (shares, shares)
     totals, squared = first.sum(axis=0) * second.sum(axis=0), (factors * first * second).sum(axis=0)
+    if shares.ndim == 3:
+        noise = np.sqrt((factors**2 * (first - second) ** 4).sum(axis=0) / 12)  # a standard error
+        totals, squared = np.maximum(totals, 1), squared - noise
     is_known = (totals > 0) & (squared > 0)
     return np.divide(totals, squared, out=np.full(len(totals), np.inf), where=is_known)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft, special
 
 from ...support.messages import Finding, with_labels
+from ..codes import sum_by_group
 from ..linalg import Array
 
 FEW_WHEN_CORRECTED = 5
@@ -91,6 +92,20 @@ def seasonal_signs(influence: Array) -> SerialSigns | None:
         if lag and (score := autocorrelations(head[:, [column]], lag)[0]) > LEAST_OF_SCORES:
             return SerialSigns(None, float(score), column, lag)
     return None
+
+
+def within_groups(influence: Array, codes: Array) -> Array:
+    """(m,): how many times the variance grows if rows' influences (n, m) are summed by group.
+
+    It is one where that may be chance. Rows that are independent give a scaled chi-square.
+    """
+    count = int(codes.max()) + 1
+    sums, second, fourth = (sum_by_group(codes, influence**k, count) for k in (1, 2, 4))
+    total, spread = second.sum(axis=0), (second**2 - fourth).sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gain, dof = (sums**2).sum(axis=0) / total, total**2 / spread
+        is_clear = special.chdtrc(dof, dof * gain) < _LEVEL_OF_LAGS / max(1, len(total))
+    return np.where(is_clear & (spread > 0), gain, 1.0)
 
 
 def _if_it_matters(scores: Array, lag: int) -> SerialSigns | None:

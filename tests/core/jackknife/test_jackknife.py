@@ -14,7 +14,7 @@ def calibrate(theta, blocks, n):
         return [jackknife(draws, blocks, SingleRows(n), joint)]
 
     found = calibration.calibrate(
-        theta.copy(), influences, Independent(n), None, np.arange(1), convergence
+        np.concatenate(theta), influences, Independent(n), None, np.arange(1), convergence(theta)
     )
     return found.calibration, found.terms[0].influence * found.calibration.model_sd, found.terms[0]
 
