@@ -9,7 +9,7 @@ import numpy as np
 from .core.checks.family_likelihood import dispersion_of_trials
 from .core.corrections import SHRINKAGE, Correction, correction_named
 from .core.data.distinct import count_distinct
-from .core.data.rows import own_threads
+from .core.data.rows import blas_limit_for
 from .core.dependence.base import Dependence
 from .core.dependence.kinds import dependence_of
 from .core.draws.posterior import draw
@@ -216,7 +216,7 @@ def fit(
     if correction == "auto" and cluster is None and strata is None and lags is None:
         design = clustered_by_an_effect(design)
 
-    with own_threads(design.rows.width):
+    with blas_limit_for(design.rows.width):
         design, fitted = _estimate(design, method, prior, baseline, correction, lags)
         if correction == "auto" and any(_trial_findings(design, fitted)):
             design = clustered_by_row(design)
@@ -225,7 +225,7 @@ def fit(
         for finding in (found := list(_findings(design, fitted, method))):
             warn(str(finding))
 
-    with own_threads(design.rows.width), progress(f"Drawing ({method})", progressbar) as advance:
+    with blas_limit_for(design.rows.width), progress(f"Drawing ({method})", progressbar) as advance:
         drawn = draw(fitted, dof, method, shape, rng, advance)
     if method == "sandwich":
         drawn.beta[..., fitted.reliability.no_spread] = np.nan
@@ -244,7 +244,7 @@ def fit(
         **({} if lags is None else {"lags": int(lags)}),
         **_described(design, baseline),
     }
-    with own_threads(design.rows.width):
+    with blas_limit_for(design.rows.width):
         return write_result(design, fitted, dof, drawn, attrs, found)
 
 
@@ -267,7 +267,7 @@ def _estimate(
     if is_resampled:
         check_resampling(regression, dependence, method)
     imaginary = imaginary_rows(baseline, design, regression)
-    distinct = design.distinct or (_count_distinct(regression), False)
+    distinct = design.distinct or (count_distinct(regression.rows), False)
     try:
         fitted = estimate(
             regression, dependence, imaginary, prior, applied, distinct[0], is_resampled
@@ -300,15 +300,10 @@ def _set_up(design: Design) -> tuple[Design, Regression]:
     if fewer := without_spanned_references(design, regression.problem):
         design, regression = fewer, first_pass(fewer)
     if design.encoder.absorbed:
-        design = replace(design, spanned=Spanned.of(whole, np.isin(whole.names, design.names)))
+        design = replace(
+            design, spanned=Spanned.from_problem(whole, np.isin(whole.names, design.names))
+        )
     return design, regression
-
-
-def _count_distinct(regression: Regression) -> int:
-    rows, absorbed = regression.rows, regression.problem.absorbed
-    if absorbed and absorbed.crosstab.most_cells == rows.size:  # as with a row a worker and year
-        return rows.size
-    return count_distinct(rows)
 
 
 def _findings(design: Design, fitted: Estimate, method: Method) -> Iterator[Finding]:

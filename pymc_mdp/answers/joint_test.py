@@ -15,7 +15,7 @@ from scipy import linalg, special
 
 from ..core.checks.reliability import ISOLATED_SHARE
 from ..core.closed_form import ClosedForm
-from ..core.data.rows import own_threads
+from ..core.data.rows import blas_limit_for
 from ..core.linalg import Array, squares
 from ..core.refits.ols import Ols
 from ..results.container import InferenceData
@@ -362,7 +362,7 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     """
     result = Result(idata)
     asked = each_term(result) if spec is None else [restrictions_of(spec, result)]
-    with own_threads(len(result.names)):
+    with blas_limit_for(len(result.names)):
         return _tests(asked, result)
 
 

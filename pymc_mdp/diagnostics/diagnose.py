@@ -22,7 +22,7 @@ from ..core.checks.residuals import (
     variance_test,
 )
 from ..core.corrections import leverage_factor
-from ..core.data.rows import less_offset, own_threads
+from ..core.data.rows import blas_limit_for, less_offset
 from ..core.default_correction import effective_dof
 from ..core.dependence.base import unit_rows
 from ..core.prior.priors import PAPERS_BOUND
@@ -133,7 +133,7 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
 @singledispatch
 def _diagnosis(view: View) -> Diagnosis | InfluenceDiagnosis:
     result = Result(view.idata)  # which refuses any other kind
-    with own_threads(len(result.names)):
+    with blas_limit_for(len(result.names)):
         return _diagnose_fit(result)
 
 

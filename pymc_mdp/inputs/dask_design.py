@@ -148,7 +148,9 @@ def design_on_dask(arguments: DataArguments) -> Design:
         _each(finish, encoded_parts), survey.sizes, survey.n, groupings.sizes, centre, has_offset
     )
     # Rows that differ only in their levels are distinct, and those had no codes in the survey.
-    count, is_estimate = (rows.total(Sketch.of) if arguments.effects else survey.sketch).count()
+    count, is_estimate = (
+        rows.total(Sketch.from_block) if arguments.effects else survey.sketch
+    ).count()
     return Design(
         rows,
         encoder,
@@ -345,7 +347,7 @@ def _survey(
         highs=[np.append(X.max(axis=0), block.y.max())],
         squared_errors=squared_errors(encoder, X, part.variables.inputs, epsilons),
         times=[sorted_distinct(vectors["time"])] if "time" in vectors else None,
-        sketch=serial_total(Sketch.of, block, cached_rows(X.shape[1])),
+        sketch=serial_total(Sketch.from_block, block, cached_rows(X.shape[1])),
         groups=tuple(
             LabelCounts.from_rows(part.variables, list(columns.roles)) for columns in groupings
         ),

@@ -35,7 +35,7 @@ _SAVABLE_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
 
 def with_groups(layout: Layout, by: str | None, labels: pd.Index | None) -> tuple[Layout, str]:
     """With the groups as each variable's first dimension; and that dimension's name."""
-    dims = {*SAMPLE_DIMS, *(dim for own in layout.values() for dim in own)}
+    dims = {*SAMPLE_DIMS, *(dim for labelled in layout.values() for dim in labelled)}
     if bad := [name for name in layout if name in dims or not _SAVABLE_NAME.fullmatch(name)]:
         raise ValueError(
             f"A result cannot hold the names {listing(bad)} that the statistic returns. Start each "
@@ -46,7 +46,7 @@ def with_groups(layout: Layout, by: str | None, labels: pd.Index | None) -> tupl
     dim = by if _SAVABLE_NAME.fullmatch(by) else "by"
     while dim in dims or dim in layout:
         dim += "_"
-    return {name: {dim: labels} | own for name, own in layout.items()}, dim
+    return {name: {dim: labels} | labelled for name, labelled in layout.items()}, dim
 
 
 def as_dataset(values: Array, layout: Layout, leading: dict[str, Array]) -> xr.Dataset:

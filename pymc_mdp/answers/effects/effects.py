@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.data.rows import own_threads
+from ...core.data.rows import blas_limit_for
 from ...core.linalg import Array
 from ...core.refits.ols import Ols
 from ...inputs.new_rows import Causes
@@ -106,7 +106,7 @@ def effects(
             "row's effect then depends on its levels, which have no posterior. Use summary(..., "
             "exponentiate=True) for rate ratios, or write the effects as C() terms."
         )
-    with own_threads(len(result.names)):
+    with blas_limit_for(len(result.names)):
         return _effects(result, variable_design(result, formula), variables, by, prob)
 
 

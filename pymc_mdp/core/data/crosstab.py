@@ -93,12 +93,6 @@ class CrossTab:
             images[j] += pair.T @ parts[i]
         return images
 
-    @property
-    def most_cells(self) -> int:
-        """Of any pair of effects. There are at least as many distinct rows."""
-        entries = (pair.data if sparse.issparse(pair) else pair for pair in self.pairs.values())
-        return max((int(np.count_nonzero(pair != 0)) for pair in entries), default=0)
-
     def n_components(self, i: int, j: int) -> int:
         """How many sets of levels the two effects have that no row links."""
         pair = self.pairs[(i, j) if (i, j) in self.pairs else (j, i)]

@@ -61,7 +61,7 @@ class Sketch:
     parts: list[Array]
 
     @classmethod
-    def of(cls, block: Block) -> "Sketch":
+    def from_block(cls, block: Block) -> "Sketch":
         return cls([row_hashes(less_offset(block))])
 
     def __add__(self, other: "Sketch") -> "Sketch":

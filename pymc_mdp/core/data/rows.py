@@ -135,7 +135,7 @@ def cached_rows(width: int, size: int = 0) -> int:
     return max(_FEWEST_BLOCK_ROWS, min(_CACHED_VALUES // (width + 2), shared))
 
 
-def own_threads(width: int) -> AbstractContextManager[object]:
+def blas_limit_for(width: int) -> AbstractContextManager[object]:
     """Hold BLAS to one thread between passes too, where its idle threads would spin in our way."""
     return single_threaded_blas() if width <= _WIDTH_FOR_BLAS_THREADS else nullcontext()
 

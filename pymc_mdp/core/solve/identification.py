@@ -68,7 +68,7 @@ class Spanned:
     tolerance: Array  # (left out,)
 
     @classmethod
-    def of(cls, problem: LeastSquaresProblem, is_kept: Array) -> "Spanned":
+    def from_problem(cls, problem: LeastSquaresProblem, is_kept: Array) -> "Spanned":
         """From the problem that had all the columns, of which `is_kept` (K,) stay."""
         root, centring = problem.root[:, :-1], problem.centring
         lengths = np.sqrt(squares(root.T))

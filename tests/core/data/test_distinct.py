@@ -17,7 +17,7 @@ def coarse_rows(n, p, seed):
 def test_count_is_exact_and_signed_zeros_are_equal(n, p, seed):
     rows, expected = coarse_rows(n, p, seed)
     assert distinct.count_distinct(rows) == expected
-    assert rows.total(Sketch.of).count() == (expected, False)
+    assert rows.total(Sketch.from_block).count() == (expected, False)
 
 
 def test_one_duplicate_that_a_thin_probe_misses():
@@ -28,6 +28,6 @@ def test_one_duplicate_that_a_thin_probe_misses():
 
 def test_sketch_estimates_past_a_million():
     values = np.arange(3e6) % 2_500_000
-    count, is_estimate = ArrayRows(Block(values[:, None], values)).total(Sketch.of).count()
+    count, is_estimate = ArrayRows(Block(values[:, None], values)).total(Sketch.from_block).count()
     assert is_estimate
     assert count == pytest.approx(2_500_000, rel=4 / np.sqrt(SKETCH_SIZE))
