@@ -374,6 +374,12 @@ def test_a_saved_result_of_format_3_opens_with_its_numbers():
     assert mdp.table({"m": saved}).loc["Clusters", "m"] == "40"
 
 
+def test_the_warnings_of_format_3_are_read_as_findings():
+    saved = load(DATA / "format_3" / "ways_in" / "bootstrap.nc")
+    saved["bootstrap"].attrs["findings"] = '["Too few rows."]'
+    assert mdp.report(saved).findings == ["Too few rows."]
+
+
 def test_a_damaged_result_ends_in_an_answer_or_a_value_error():
     outcomes = set()
     for groups in damaged(groups_of(example())):

@@ -5,6 +5,7 @@ never changes a saved number, nor the user's own container.
 """
 
 import ast
+import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -77,6 +78,14 @@ def _from_3_to_4(groups: Groups) -> None:
         calibration = groups["calibration"]
         statistics = [*calibration["robust_statistic"].values, "mismatch"]
         groups["calibration"] = calibration.reindex(robust_statistic=statistics, fill_value=AS_DUE)
+    if "bootstrap" in groups:  # which had no correction, and kept its warnings as plain texts
+        attrs = groups["bootstrap"].attrs
+        attrs["correction"] = "none"
+        if "findings" in attrs:
+            texts = json.loads(attrs["findings"])
+            attrs["findings"] = json.dumps(
+                [{"topic": "", "finding": x, "advice": ""} for x in texts]
+            )
 
 
 _STEPS: dict[int, Callable[[Groups], None]] = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4}
