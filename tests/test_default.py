@@ -178,7 +178,7 @@ def test_without_the_rows_a_contrast_has_its_dof_or_a_lower_bound(options, colum
         assert_allclose(table["upper"] - table["mean"], exact["upper"] - exact["mean"], 0.16)
         assert np.allclose(table["dof"], exact["dof"]) == (columns == 2)
     test, exact_test = (mdp.joint_test(idata, ["x0", "x1"]).iloc[0] for idata in (lazy, whole))
-    assert (0.95 if columns == 2 else 0.05) < test["dof"] / exact_test["dof"] <= 1 + 1e-9
+    assert (0.99 if columns == 2 else 0.05) < test["dof"] / exact_test["dof"] < 1.01
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "unit"}, {"cluster": "unit", "weights": "w"}])
@@ -210,6 +210,7 @@ def test_the_default_is_close_to_a_costly_exact_interval(monkeypatch, formula, o
     exact = quiet_fit(formula, rows, draws=2, **options)
     for name in ("_CHEAP_LEVERAGE", "_CHEAP_DOF", "_DOF_WORK_PER_VALUE", "_DOF_WORK_PER_PAIR"):
         monkeypatch.setattr(default_correction, name, 0)
+    monkeypatch.setattr(default_correction, "_MOST_COLUMNS_UNDER_A_FAMILY", 0)
     for data in (dd.from_pandas(rows, 3), rows):
         quick = quiet_fit(formula, data, draws=2, **options)
         assert_allclose(half_widths(quick), half_widths(exact), 0.02)

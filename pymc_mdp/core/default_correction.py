@@ -20,8 +20,8 @@ from .meat import NEGLIGIBLE_LEVERAGE
 from .sandwich import Sandwich
 
 # Multiplications that take a few milliseconds.
-_CHEAP_LEVERAGE, _CHEAP_DOF = 2e7, 2e8
-_SOLVES_UNDER_A_FAMILY = 50  # for each cluster's CR2, as its variances are unequal
+_CHEAP_LEVERAGE, _CHEAP_DOF = 1e8, 2e8
+_MOST_COLUMNS_UNDER_A_FAMILY = 24  # whose unequal variances cost a dozen solves for each cluster
 _DOF_WORK_PER_VALUE, _DOF_WORK_PER_PAIR = 128, 8  # which is a few passes over the rows
 
 
@@ -69,9 +69,12 @@ def affordable(correction: Correction, fit: Sandwich) -> Correction:
     if absorbed:
         in_a_cluster = rows.size // rows.n_clusters if rows.n_clusters else 0
         width += dense_width(absorbed) + min(in_a_cluster, max(rows.groups.levels))
+    work = rows.size * width**2 * (1 if rows.n_clusters else count)  # rows take a pass for each
+    is_costly = not rows.in_memory or work > _CHEAP_LEVERAGE
     has_variances = rows.n_clusters and rows.in_memory and rows.head(1).variances is not None
-    work = rows.size * width**2 * (_SOLVES_UNDER_A_FAMILY if has_variances else 1)
-    is_plain = bool(absorbed or has_variances) and not (rows.in_memory and work <= _CHEAP_LEVERAGE)
+    is_plain = is_costly and bool(
+        absorbed or (has_variances and rank > _MOST_COLUMNS_UNDER_A_FAMILY)
+    )
 
     if n_clusters := rows.n_clusters:
         work = count * n_clusters * rank * min(n_clusters, rank)

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..codes import number_cells, sorted_distinct
 from ..corrections import Correction
+from ..data.absorbed import Owners
 from ..data.rows import Block, Rows
 from ..influence import Influence
 from ..linalg import Array
@@ -84,7 +85,13 @@ class Crossed(Dependence):
         # R's sandwich counts each term's own clusters. For panels fixest is followed instead.
         if problem.absorbed and correction.counts_coefficients:
             return outer * self.meat_factor(problem, correction, len(problem.names))
-        return alone.covariance(influence, [outer], correction).matrix
+        matrix = alone.covariance(influence, [outer], correction).matrix
+        if problem.absorbed and correction.is_plain and correction.leverage_power:
+            # Each term counts the levels that it does not nest itself.
+            ranks, n = problem.absorbed.ranks, problem.rows.n
+            unnested = ranks.total - _most_nested_levels(problem.rows, partition)
+            return matrix * (n - ranks.unnested) / (n - unnested)
+        return matrix
 
     def sampled_variance(self, variances: Sequence[Array]) -> Array:
         """No less than by any one clustering."""
@@ -118,6 +125,18 @@ def repaired(total: Array, one_way: Sequence[Array]) -> tuple[Array, bool]:
         return total, False
     largest = np.max([np.einsum("kj,kj->j", vectors, own @ vectors) for own in one_way], axis=0)
     return (vectors * np.where(negative, largest, values)) @ vectors.T, True
+
+
+def _most_nested_levels(rows: Rows, partition: Partition) -> int:
+    """Of an absorbed effect each of whose levels lies in one unit."""
+
+    def statistic(block: Block) -> tuple[Owners, ...]:
+        assert block.levels is not None
+        effects = zip(block.levels.T, rows.groups.levels, strict=True)
+        return tuple(Owners.from_codes(codes, partition.codes(block), n) for codes, n in effects)
+
+    effects = rows.total(statistic, 2**20)
+    return max((len(owners.clusters) for owners in effects if owners.is_nested), default=0)
 
 
 def _cells(rows: Rows, sizes: dict[int, int]) -> Cells:
