@@ -17,6 +17,7 @@ from rich.progress import track
 from scipy import signal
 
 from pymc_mdp import CauchyPrior, UniformPrior
+from pymc_mdp.core.closed_form import critical_value
 from pymc_mdp.core.corrections import HC0, UNCORRECTED, correction_named
 from pymc_mdp.core.data.rows import ArrayRows, Block
 from pymc_mdp.core.dependence.independent import Independent
@@ -27,7 +28,6 @@ from pymc_mdp.core.prior.priors import as_prior
 from pymc_mdp.core.sandwich import sandwich
 from pymc_mdp.core.solve.families import GAUSSIAN
 from pymc_mdp.core.solve.regression import set_up_regression
-from pymc_mdp.core.student import critical_value
 
 PUBLISHED = ["cauchy", "uniform", "hc0"]
 ESTIMATORS = ["default", *PUBLISHED]

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import signal, special
 
 import pymc_mdp as mdp
-from pymc_mdp.core.student import critical_value
+from pymc_mdp.core.closed_form import critical_value
 
 LENGTH, UNITS, PERIODS = 156, 20, 40
 Draw = Callable[[np.random.Generator], dict[str, Any]]  # the last coefficient is truly zero

@@ -17,7 +17,7 @@ PACKAGE = Path(mdp.__file__).parent
 ORDER = {
     "": "support datasets core inputs results sampled answers diagnostics reporting comparison "
     "sensitivity curves models plots fit robustify sample bootstrap",
-    "core": "kernels linalg codes student data prior solve corrections closed_form "
+    "core": "linalg kernels codes data prior solve corrections closed_form "
     "random_weights influence dependence units meat sandwich default_correction checks refits "
     "jackknife estimator draws",
 }
@@ -26,7 +26,7 @@ LIBRARY_HOMES = {
     "pymc": ("models", "sampled"),
     "pytensor": ("models", "sampled"),
     "arviz": ("results.container",),
-    "numba": ("support.compiled",),
+    "numba": ("core.kernels",),
     "dask": ("inputs.dask",),
     "formulaic": ("inputs.formula.library",),
 }

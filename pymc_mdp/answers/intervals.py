@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks.reliability import ISOLATED_SHARE
+from ..core.closed_form import critical_value
 from ..core.linalg import Array
 from ..core.solve.families import POISSON, Family
-from ..core.student import critical_value
 from ..inputs.new_rows import Causes
 from ..results.result import Result
 from ..support.messages import warn

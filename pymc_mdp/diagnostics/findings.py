@@ -9,6 +9,7 @@ import pandas as pd
 from ..core.checks.family_likelihood import outcome_facts
 from ..core.checks.reliability import ISOLATED_SHARE, Reliability
 from ..core.checks.serial import group_signs, lasting_signs, serial_signs, without_bias
+from ..core.closed_form import critical_value
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import Rows
 from ..core.default_correction import default_correction
@@ -19,7 +20,6 @@ from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..core.solve.identification import Separation
 from ..core.solve.regression import Regression
-from ..core.student import critical_value
 from ..support.messages import Finding, listing, with_labels
 
 SIGNIFICANT = 0.01

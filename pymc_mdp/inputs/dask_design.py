@@ -20,9 +20,9 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 
 from ..core.codes import sorted_distinct
-from ..core.data.distinct import Sketch
 from ..core.data.rows import Block, Groups, Total, add, cached_rows, serial_total
 from ..core.linalg import Array
+from ..core.prior.precision import Sketch
 from ..support.messages import listing, warn
 from ..support.progress import Advance, ignore_progress
 from ..support.threads import single_threaded_blas

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..core.student import critical_value
+from ..core.closed_form import critical_value
 from ..sensitivity.confounding import hidden_bias
 from ..sensitivity.vibration import vibration
 from .style import (

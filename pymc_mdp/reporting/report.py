@@ -12,7 +12,7 @@ from ..answers.factor_levels import FactorTerm, plain_term, reference_levels
 from ..answers.facts import percent, shortened
 from ..answers.intervals import exponentiated
 from ..answers.views import BootstrapView, FitView, ModelView, View, require_ratio, view_of
-from ..core.student import critical_value
+from ..core.closed_form import critical_value
 from ..diagnostics.diagnose import diagnose
 from ..diagnostics.pages import Line, Report, sentences
 from ..results.container import InferenceData

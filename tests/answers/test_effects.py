@@ -217,7 +217,7 @@ def test_blocks_of_rows_add_up(monkeypatch):
     monkeypatch.setattr("pymc_mdp.answers.effects.averages._FEWEST_ROWS", 70)
     monkeypatch.setattr("pymc_mdp.answers.effects.covariate_spread._WORKING_VALUES", 1)
     monkeypatch.setattr("pymc_mdp.answers.effects.covariate_spread._PIECE", 45)
-    monkeypatch.setattr("pymc_mdp.core.data.batches.ROWS_FOR_THREADS", 0)
+    monkeypatch.setattr("pymc_mdp.core.codes.ROWS_FOR_THREADS", 0)
     assert_allclose(mdp.effects(idata, by="g"), whole, 1e-7)
 
 

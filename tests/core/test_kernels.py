@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymc_mdp.core import kernels
 from pymc_mdp.core.codes import GroupSums, number_cells, occurring
 from pymc_mdp.core.data import crosstab, rows
-from pymc_mdp.support import compiled
 from tests.helpers import closed, quiet_fit
 
 
@@ -30,7 +29,7 @@ def panel(is_sorted=True, n=1200):
 def both_ways(monkeypatch, *arguments, **options):
     monkeypatch.setattr(rows, "cached_rows", lambda *_: 100)
     plain = quiet_fit(*arguments, **options)
-    monkeypatch.setattr(compiled, "ROWS_TO_COMPILE", 0)
+    monkeypatch.setattr(kernels, "ROWS_TO_COMPILE", 0)
     return plain, quiet_fit(*arguments, **options)
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import pymc_mdp as mdp
-from pymc_mdp.core.data import crosstab, semidefinite
+from pymc_mdp.core.data import crosstab
 from tests.helpers import CORRECTIONS, assert_same_fit, closed, draws_of, messages, quiet_fit
 from tests.panels.data import ACTIVE, FIRMS, SLOPES, workers
 
@@ -110,7 +110,7 @@ def test_a_projection_that_has_not_converged_is_an_error(monkeypatch):
         "_MOST_ITERATIONS",
         "_MOST_FACTOR_WORK",
     ):
-        monkeypatch.setattr(semidefinite, limit, 3)
+        monkeypatch.setattr(crosstab, limit, 3)
     with pytest.raises(ValueError, match="did not converge"):
         mdp.fit("y ~ x | worker + firm", workers(400, 40, 8, is_chain=True))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.data.batches import Pieces, sum_by_pieces
+from ...core.codes import Pieces, sum_by_pieces
 from ...core.linalg import Array
 from ...inputs.new_rows import Causes
 from ...results.result import Result

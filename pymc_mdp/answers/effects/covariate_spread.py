@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...core.codes import as_slice
+from ...core.codes import Pieces, as_slice, sum_by_pieces
 from ...core.corrections import leverage_factor
-from ...core.data.batches import Pieces, sum_by_pieces
 from ...core.dependence.base import Partition, UnitScores
 from ...core.linalg import Array, root_scaled, scaled
 from ...results.result import Result

@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.data.batches import Pieces
+from ...core.codes import Pieces
 from ...core.linalg import Array
 from ...core.solve.families import BERNOULLI, POISSON, Family
 

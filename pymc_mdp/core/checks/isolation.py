@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..corrections import LEVERAGE_ONE
-from ..data.batches import compacted_total
 from ..data.effect_leverage import OutOfReach, dense_width
-from ..data.rows import Block
+from ..data.rows import Block, compacted_total
 from ..dependence.base import Dependence, Partition
 from ..dependence.cluster_adjustment import ClusterHat, cluster_hat
 from ..influence import Influence

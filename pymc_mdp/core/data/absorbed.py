@@ -13,9 +13,8 @@ import numpy as np
 
 from .. import kernels
 from ..linalg import EPSILON, Array, scaled
-from .crosstab import CrossTab, LevelSystem
+from .crosstab import CrossTab, LevelSystem, NotSolved
 from .rows import Block, Rows
-from .semidefinite import NotSolved
 
 # The error of a projection, as a share of the column's length about its mean.
 _DIRECT_ERROR, _ITERATIVE_ERROR = 1e-11, 1e-9

@@ -11,9 +11,8 @@ import numpy as np
 
 from ..linalg import Array, scaled, squares
 from .absorbed import Absorbed, Owners, looked_up
-from .crosstab import MOST_DENSE_LEVELS, LevelSystem
+from .crosstab import MOST_DENSE_LEVELS, LevelSystem, PivotedCholesky
 from .rows import Block
-from .semidefinite import PivotedCholesky
 
 _MOST_HELD_VALUES = 6e7
 _MOST_VISITED_VALUES = 2e9

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ...support import compiled
 from ...support.progress import Advance, ignore_progress
 from ...support.threads import map_in_order, single_threaded_blas
+from .. import kernels
+from ..codes import compacted, joined
 from ..linalg import Array
 
 Total = TypeVar("Total")
@@ -151,7 +152,7 @@ class ArrayRows:
     in_memory = True
 
     def __init__(self, block: Block) -> None:
-        self._block = replace(block, is_large=len(block) >= compiled.ROWS_TO_COMPILE)
+        self._block = replace(block, is_large=len(block) >= kernels.ROWS_TO_COMPILE)
         self.size, self.width = block.X.shape
         self.n, self.has_offset = block.n, block.offset is not None
         periods = 0 if block.periods is None else int(block.periods.max()) + 1
@@ -234,3 +235,12 @@ def with_columns(rows: Rows, columns: Array) -> Rows:
     """With only the columns of X in these positions."""
     fewer = _FewerColumns(rows, columns)
     return ArrayRows(fewer.whole()) if rows.in_memory else fewer
+
+
+def compacted_total(
+    rows: Rows, statistic: Callable[[Block], tuple[Array, Array]], n_groups: int
+) -> tuple[Array, Array]:
+    """`compacted`, of the codes and rows that a statistic makes of each block."""
+    block_rows = min(max(2**16, 16 * n_groups * rows.width), 2**20)
+    parts = rows.total(lambda block: [compacted(*statistic(block))], block_rows)
+    return parts[0] if len(parts) == 1 else compacted(*joined(parts))

@@ -21,8 +21,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..codes import sum_by_group
-from ..data.batches import Grouped
+from ..codes import Grouped, sum_by_group
 from ..linalg import Array, root_scaled, squares
 from .dof import (
     MOST_TABULATED_COLUMNS,

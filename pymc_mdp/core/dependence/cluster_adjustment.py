@@ -26,11 +26,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ..codes import sum_by_group
+from ..codes import Batch, Grouped, sum_by_group
 from ..corrections import leverage_factor
-from ..data.batches import Batch, Grouped, compacted_total
 from ..data.effect_leverage import EffectBasis, OutOfReach, basis_beyond_nested, whole_basis
-from ..data.rows import Block
+from ..data.rows import Block, compacted_total
 from ..influence import Influence, WhitenedRows
 from ..linalg import Array, root_scaled, scaled, squares
 from .adjusted_scores import AdjustedScores, Factors

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.batches import Grouped
+from ..codes import Grouped
 from ..linalg import Array, gram_of, pair_products, root_scaled, squares, upper_triangle
 
 MOST_TABULATED_COLUMNS = 30

@@ -6,8 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from ..codes import as_slice, sum_by_group
-from ..data.batches import Grouped
+from ..codes import Grouped, as_slice, sum_by_group
 from ..data.crosstab import LevelSystem
 from ..data.effect_leverage import OutOfReach, whole_basis
 from ..data.rows import Block

@@ -21,8 +21,7 @@ from scipy import sparse
 
 from ...support.messages import Finding
 from ..corrections import SURVEY, Correction
-from ..data.batches import compacted_total
-from ..data.rows import Block, Rows
+from ..data.rows import Block, Rows, compacted_total
 from ..influence import Influence
 from ..linalg import Array, gram_of, root_scaled, scaled
 from ..random_weights import UnitWeights

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.batches import Batch, Grouped
+from ..codes import Batch, Grouped
 from ..data.rows import add
 from ..linalg import Array, gram_of, squares
 from .dof import DofTable, as_pairs

@@ -10,10 +10,9 @@ import numpy as np
 
 from ...support.options import Method
 from ...support.progress import Advance, part_of
-from ..closed_form import ClosedForm
+from ..closed_form import ClosedForm, student_scales
 from ..estimator import Estimate
 from ..linalg import Array
-from ..student import student_scales
 from .resampling import resample
 
 

@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special, stats
 
+from ..closed_form import allowance
 from ..linalg import Array, squares
-from ..student import allowance
 from ..units.dependence import Dependence, Spread
 from ..units.mean_errors import MeanErrors
 from .reweighting import BATCHES, UnitInfluences

@@ -20,8 +20,8 @@ import numpy as np
 
 from ...support.progress import Advance
 from ...support.threads import map_in_order
+from ..codes import Grouped
 from ..corrections import Correction, leverage_factor
-from ..data.batches import Grouped
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, serial_total
 from ..dependence.base import Dependence

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_mdp.core.data import crosstab, semidefinite
+from pymc_mdp.core.data import crosstab
 from pymc_mdp.core.data.rows import Block
 
 ROUTES = {
@@ -21,7 +21,7 @@ def test_full_and_sparse_tables_give_the_dummies_fit(monkeypatch, route, sizes, 
     for name, value in ROUTES[route].items():
         monkeypatch.setattr(crosstab, name, value)
     if route != "iterative":
-        monkeypatch.setattr(semidefinite, "_UNFORMED_ITERATIONS", 1)
+        monkeypatch.setattr(crosstab, "_UNFORMED_ITERATIONS", 1)
     rng, n = np.random.default_rng(0), 300
     levels = np.column_stack([rng.permutation(np.arange(n) % size) for size in sizes])
     dummies = [np.eye(size)[codes] for size, codes in zip(sizes, levels.T, strict=True)]

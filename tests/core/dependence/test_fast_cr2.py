@@ -61,7 +61,7 @@ def test_the_quadrature_has_the_precision_that_was_asked(least):
     ],
 )
 def test_degrees_of_freedom_of_all_contrasts_at_once(monkeypatch, formula, options):
-    monkeypatch.setattr("pymc_mdp.core.data.batches._CACHED_VALUES", 300)
+    monkeypatch.setattr("pymc_mdp.core.codes._CACHED_VALUES", 300)
     rng, unit = np.random.default_rng(), np.arange(40).repeat(3 + np.arange(40) % 8)
     rows = pd.DataFrame(rng.normal(size=(len(unit), 3)), columns=["a", "b", "nearly"])
     rows = rows.assign(unit=unit, period=rows.index % 3, w=1 + rng.random(len(unit)))

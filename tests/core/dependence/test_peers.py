@@ -82,6 +82,6 @@ def test_lags_of_a_long_series_equal_statsmodels(monkeypatch, is_shuffled, is_co
     rows = rows.sample(frac=1, random_state=0) if is_shuffled else rows
     monkeypatch.setattr("pymc_mdp.core.data.rows.cached_rows", lambda *_: 1500)
     if is_compiled:
-        monkeypatch.setattr("pymc_mdp.support.compiled.ROWS_TO_COMPILE", 0)
+        monkeypatch.setattr("pymc_mdp.core.kernels.ROWS_TO_COMPILE", 0)
     ours = quiet_fit("y ~ a", rows, time="t", lags=30, alpha=0, draws=1)
     assert_allclose(closed(ours, "beta_cov"), theirs.cov_params(), 1e-8)

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from pymc_mdp.core.data.batches import Pieces, sum_by_pieces
+from pymc_mdp.core.codes import Pieces, sum_by_pieces
 
 
 def test_pieces_add_up_to_their_groups():

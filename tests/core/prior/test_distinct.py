@@ -3,9 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_mdp.core.data import distinct
-from pymc_mdp.core.data.distinct import SKETCH_SIZE, Sketch
 from pymc_mdp.core.data.rows import ArrayRows, Block
+from pymc_mdp.core.prior.precision import SKETCH_SIZE, Sketch, count_distinct
 
 
 def coarse_rows(n, p, seed):
@@ -16,14 +15,14 @@ def coarse_rows(n, p, seed):
 @given(st.sampled_from([2, 50, 30_000]), st.integers(0, 7), st.integers(0, 100))
 def test_count_is_exact_and_signed_zeros_are_equal(n, p, seed):
     rows, expected = coarse_rows(n, p, seed)
-    assert distinct.count_distinct(rows) == expected
+    assert count_distinct(rows) == expected
     assert rows.total(Sketch.from_block).count() == (expected, False)
 
 
 def test_one_duplicate_that_a_thin_probe_misses():
     values = np.random.default_rng(0).normal(size=(50_000, 3))
     values[12_345] = values[777]
-    assert distinct.count_distinct(ArrayRows(Block(values[:, :2], values[:, 2]))) == 49_999
+    assert count_distinct(ArrayRows(Block(values[:, :2], values[:, 2]))) == 49_999
 
 
 def test_sketch_estimates_past_a_million():

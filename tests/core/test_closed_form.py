@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_mdp.core.student import student_scales
+from pymc_mdp.core.closed_form import student_scales
 
 
 @pytest.mark.parametrize(("low", "high"), [(1, 1), (1, 1.5), (1, 30), (1, 1e7), (3000, 3500)])
