@@ -27,11 +27,10 @@ from .formula.parsing import Factor
 from .groups import (
     DroppedRows,
     Groupings,
-    cluster_codes,
     effect_codes,
     find_groupings,
     group_codes,
-    period_codes,
+    membership,
     stratum_sizes,
     survey_units,
     uninformative_rows,
@@ -323,19 +322,19 @@ def as_block(
 ) -> Block:
     """`levels` are the absorbed effects' codes, if they are known already."""
     vectors = variables.vectors
-    strata, times = group_codes(groupings.strata, vectors), groupings.times
     levels = group_codes(groupings.effects, vectors) if levels is None else levels
+    rows = membership(variables, groupings, levels)
     return Block(
         np.asarray(encoder.varying(X)),
         vectors["y"],
-        vectors.get("weights"),
-        vectors.get("counts"),
-        clusters=cluster_codes(groupings, vectors, levels),
+        rows.weights,
+        rows.counts,
+        clusters=rows.clusters,
         offset=vectors.get("offset"),
         levels=levels,
         trials=vectors.get("trials"),
-        periods=None if times is None else period_codes(vectors["time"], times),
-        strata=None if strata is None else strata[:, 0],
+        periods=rows.periods,
+        strata=rows.strata,
     )
 
 

@@ -1,9 +1,9 @@
-"""Number the clusters and the absorbed effects' levels, and drop the rows that tell nothing."""
+"""The units and the absorbed effects: number their labels, and drop the rows that tell nothing."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from ..core.data.pruning import Uninformative, find_uninformative
 from ..core.data.rows import Groups
 from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, Family
-from ..support.messages import listing, warn
+from ..core.units.partitions import Membership
+from ..support.messages import Finding, listing, warn
 from .arguments import DataArguments, GroupColumns
 from .columns import (
     Column,
@@ -24,6 +25,7 @@ from .columns import (
     used_categories,
     warn_of_twins,
 )
+from .times import gap_findings
 from .variables import Variables
 
 
@@ -139,7 +141,7 @@ def group_codes(
     return np.array(codes, np.intp).T if codes else None
 
 
-def cluster_codes(
+def _cluster_codes(
     groupings: Groupings, vectors: dict[str, Column], levels: Array | None
 ) -> Array | None:
     """A column for each clustering. A single one that is absorbed too shares the effect's codes."""
@@ -278,3 +280,47 @@ def stratum_sizes(
         codes = codes[np.unique(clusters, return_index=True)[1]]
         counts = np.ones(len(codes))
     return np.bincount(codes[codes >= 0], counts[codes >= 0]).astype(int)
+
+
+class UnitColumns(NamedTuple):
+    groupings: Groupings
+    rows: Membership
+    stratum_sizes: Array | None  # the primary units in each, in use or not
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [] if self.groupings.times is None else list(gap_findings(self.groupings.times))
+
+
+def read_units(arguments: DataArguments, read: Variables, kept: Variables) -> UnitColumns:
+    """Of the complete rows that are `kept`, among those that were `read`."""
+    groupings = find_groupings(arguments, kept.vectors)
+    sizes = stratum_sizes(arguments, groupings, survey_units(arguments, read))
+    return UnitColumns(groupings, membership(kept, groupings), sizes)
+
+
+def membership(rows: Variables, groupings: Groupings, levels: Array | None = None) -> Membership:
+    """`levels` are the absorbed effects' codes, which a clustering may share."""
+    vectors, times = rows.vectors, groupings.times
+    strata = group_codes(groupings.strata, vectors)
+    return Membership(
+        rows.length,
+        vectors.get("weights"),
+        vectors.get("counts"),
+        _cluster_codes(groupings, vectors, levels),
+        None if times is None else period_codes(np.asarray(vectors["time"]), times),
+        None if strata is None else strata[:, 0],
+    )
+
+
+def unit_facts(groupings: Groupings) -> dict[str, Any]:
+    """What a result records of them."""
+    facts: dict[str, Any] = {}
+    if groupings.clusterings:
+        facts["clustered_by"] = ", ".join(columns.label for columns in groupings.clusterings)
+        facts["n_clusters"] = groupings.sizes.fewest_clusters
+    if groupings.times is not None:
+        facts["n_periods"] = len(groupings.times)
+    for columns, strata in groupings.strata.items():
+        facts |= {"strata": columns.label, "n_strata": len(strata)}
+    return facts

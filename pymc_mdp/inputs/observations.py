@@ -13,9 +13,9 @@ from ..core.units.partitions import Membership
 from ..support.messages import listing, warn
 from .arguments import DataArguments, GroupColumns, names_column
 from .columns import read_numbers
-from .groups import Groupings, group_codes, roles_of
+from .groups import Groupings, UnitColumns, group_codes, read_units, roles_of, unit_facts
+from .roles import read_vectors
 from .tables import Table, as_table, is_dask
-from .unit_columns import UnitColumns, read_units, read_vectors, unit_facts
 from .variables import MissingRows, Variables
 
 Values: TypeAlias = Array | pd.Series | pd.DataFrame  # rows, as a statistic is given them

@@ -410,3 +410,12 @@ def _by_trial(variables: Variables) -> Variables:
     split = variables.repeated(rows)
     vectors = split.vectors | {"y": 1.0 - is_failure, "counts": counts[rows, is_failure]}
     return replace(split, vectors=vectors, labels=split.labels | {"counts": "trials"})
+
+
+def read_vectors(table: Table, **vectors: Any) -> tuple[DataArguments, Variables]:
+    """The arguments that are values for each row, or names of the table's columns."""
+    given = {role: values for role, values in vectors.items() if values is not None}
+    arguments = with_groupings(
+        DataArguments(None, given, source_name="data", effects_name="by"), table
+    )
+    return arguments, read_variables(arguments, table, ColumnRoles([], "")).variables
