@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.data.problem import Centring
+from ..core.dependence.independent import row_table
 from ..core.jackknife.calibration import AS_DUE, CHECKED
 from ..core.solve.identification import NULL_LOADING
 from ..inputs.encoder import INTERCEPT
@@ -74,6 +75,11 @@ def _from_2_to_3(groups: Groups) -> None:
 
 
 def _from_3_to_4(groups: Groups) -> None:
+    if "dof_heavy" in groups.get("fit_state", ()):  # a Dask fit's dof, which were in four parts
+        state, parts = groups["fit_state"], ["dof_trace", "dof_diagonal", "dof_spread", "dof_heavy"]
+        table = row_table(*(state[name].values for name in parts))
+        groups["fit_state"] = state.drop_vars(parts)
+        _add_arrays(groups, {"dof_trace": table.trace, "dof_square": table.square})
     if "robustify" in groups and "calibration" in groups:
         calibration = groups["calibration"]
         statistics = [*calibration["robust_statistic"].values, "mismatch"]
