@@ -95,7 +95,7 @@ class Account:
     references: dict[str, str]  # the reference level of each variable that is a Bambi factor
 
 
-def own_dims(array: xr.DataArray) -> list[Any]:
+def entry_dims(array: xr.DataArray) -> list[Any]:
     return [dim for dim in array.dims if dim not in (*SAMPLE_DIMS, UNIT, STATISTIC)]
 
 
@@ -111,7 +111,7 @@ def pooled(array: xr.DataArray) -> Array:
 
 def entry_labels(array: xr.DataArray) -> list[str]:
     """ArviZ's label of each scalar, such as `b[x, 2]`, in C order."""
-    levels = [array.get_index(dim).map(str) for dim in own_dims(array)]
+    levels = [array.get_index(dim).map(str) for dim in entry_dims(array)]
     name = str(array.name)
     return [f"{name}[{', '.join(entry)}]" if entry else name for entry in product(*levels)]
 
@@ -137,10 +137,12 @@ def write_robustified(
     labels = {UNIT: savable_labels(units.labels)}
     saved = saved_findings(account.findings)
     lists = {"findings": saved, "checked": account.checked, "uncalibrated": account.uncalibrated}
-    about = {key: json.dumps(own) for key, own in (lists | {"clusterings": [*clusterings]}).items()}
+    about = {
+        key: json.dumps(items) for key, items in (lists | {"clusterings": [*clusterings]}).items()
+    }
     about |= {"unit": units.kind, "errors": account.errors} | account.about
     about["references"] = json.dumps([*account.references.items()])
-    counts = [len(own.labels) for own in clusterings.values()]
+    counts = [len(facts.labels) for facts in clusterings.values()]
     by_unit = {key: (UNIT, getattr(units, field)) for key, field in UNIT_ARRAYS.items()}
     by_unit |= {key: (UNIT, getattr(units.weights, field)) for key, field in WEIGHT_ARRAYS.items()}
     by_unit["clustering"] = UNIT, np.repeat(np.arange(len(counts)), counts)
@@ -165,13 +167,13 @@ def joined_units(clusterings: dict[str, UnitFacts]) -> UnitFacts:
     parts = list(clusterings.values())
     if len(parts) == 1:
         return parts[0]
-    labels = [f"{name}: {label}" for name, own in clusterings.items() for label in own.labels]
-    kinds = {own.kind for own in parts}
+    labels = [f"{name}: {label}" for name, facts in clusterings.items() for label in facts.labels]
+    kinds = {facts.kind for facts in parts}
     return UnitFacts(
         kinds.pop() if len(kinds) == 1 else "unit",
         pd.Index(labels),
-        np.concatenate([own.sizes for own in parts]),
-        WeightChecks(*np.hstack([own.weights for own in parts])),
+        np.concatenate([facts.sizes for facts in parts]),
+        WeightChecks(*np.hstack([facts.weights for facts in parts])),
     )
 
 
@@ -217,8 +219,10 @@ class Robustified(SavedDraws):
 
     def unwidened(self) -> InferenceData:
         """The model's own draws of the same variables."""
-        own = self.groups["model_posterior"]
-        return make_container({"posterior": own.drop_vars(self._not_parameters(), errors="ignore")})
+        draws = self.groups["model_posterior"]
+        return make_container(
+            {"posterior": draws.drop_vars(self._not_parameters(), errors="ignore")}
+        )
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -298,7 +302,7 @@ class Robustified(SavedDraws):
         size = int(np.prod([saved.sizes[dim] for dim in leading]))
         columns = []
         for array in self.posterior.values():
-            found, dims = self._matched(saved, array), [*leading, *own_dims(array)]
+            found, dims = self._matched(saved, array), [*leading, *entry_dims(array)]
             if {*found.dims} != {*dims} or found.dtype.kind not in "iuf":
                 raise self.damaged(group)
             columns.append(found.transpose(*dims).values.reshape(size, found.size // size))
@@ -310,10 +314,10 @@ class Robustified(SavedDraws):
     @staticmethod
     def _matched(saved: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
         """What a group holds for this variable of the posterior, which may have been edited."""
-        dims = own_dims(array)
+        dims = entry_dims(array)
         try:
             found = saved[array.name]
-            picked = {dim: array[dim].values for dim in own_dims(found) if dim not in dims}
+            picked = {dim: array[dim].values for dim in entry_dims(found) if dim not in dims}
             moved = [dim for dim in dims if not found.get_index(dim).equals(array.get_index(dim))]
             return found.sel(picked | {dim: array[dim].values for dim in moved})
         except (KeyError, IndexError, TypeError, pd.errors.InvalidIndexError):

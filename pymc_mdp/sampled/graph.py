@@ -23,7 +23,7 @@ from scipy import linalg
 
 from ..core.jackknife.mean_field import standardised
 from ..core.linalg import Array
-from ..results.robustified import SAMPLE_DIMS, by_draw, own_dims
+from ..results.robustified import SAMPLE_DIMS, by_draw, entry_dims
 from ..support.messages import listing
 from .bambi_model import BambiModel, Centring, is_bambi_model
 from .graph_function import (
@@ -406,7 +406,7 @@ class Densities:
     def _order(self, name: str) -> list[int] | None:
         """The model's axes in the posterior's order, if that differs."""
         dims = list(self.model.named_vars_to_dims.get(name, ()))
-        saved = own_dims(self.posterior[name])
+        saved = entry_dims(self.posterior[name])
         is_moved = dims != saved and len(dims) == len(saved) and {*dims} == {*saved}
         return [dims.index(dim) for dim in saved] if is_moved else None
 

@@ -19,7 +19,7 @@ import xarray as xr
 from ..core.jackknife.mean_field import standardised
 from ..core.linalg import Array
 from ..inputs.formula.frozen import probe_rows
-from ..results.robustified import SAMPLE_DIMS, own_dims, pooled
+from ..results.robustified import SAMPLE_DIMS, entry_dims, pooled
 from .bambi_model import BambiModel, term_name
 from .likelihood import Likelihood
 from .posterior_variables import Variable, is_bambi, is_per_observation, variables_of
@@ -86,7 +86,7 @@ def find_groupings(model: "Densities", observed: Sequence[str]) -> list[ModelGro
     found: list[ModelGroups] = []
     for name in reversed(model.free) if observed else ():
         is_pooled = model.is_pooled(name)
-        for axis, dim in enumerate(own_dims(model.posterior[name])):
+        for axis, dim in enumerate(entry_dims(model.posterior[name])):
             labels = model.posterior.get_index(dim)
             if len(labels) < FEWEST_POOLED:
                 continue
@@ -109,7 +109,7 @@ def _followed(model: "Densities", names: Sequence[str], name: str, axis: int) ->
 
 def _through(model: "Densities", child: ModelGroups, name: str, axis: int) -> Array:
     """The same for the terms that follow a child, whose prior follows the variable."""
-    position = own_dims(model.posterior[child.variable]).index(child.dim)
+    position = entry_dims(model.posterior[child.variable]).index(child.dim)
     shape = model.terms_at(model.point())[child.variable].shape
     if shape[position : position + 1] != (len(child.labels),):
         return np.full(len(child.codes), -1)
@@ -468,7 +468,7 @@ def _varies_by_itself(variable: Variable, shared: list[Variable]) -> bool:
         values = pooled(array)
         return values - values.mean(axis=0)
 
-    longest = max(own_dims(variable.array), key=variable.sizes.__getitem__)
+    longest = max(entry_dims(variable.array), key=variable.sizes.__getitem__)
     entries = columns(variable.array.isel({longest: slice(_PROBED_ENTRIES)}))[:, :_PROBED_ENTRIES]
     # If these are all the entries, it is enough that they are free of each other.
     rest, room = [], (count // 2 - _PROBED_ENTRIES) * (variable.size > _PROBED_ENTRIES)

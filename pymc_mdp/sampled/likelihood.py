@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.linalg import Array
-from ..results.robustified import SAMPLE_DIMS, own_dims
+from ..results.robustified import SAMPLE_DIMS, entry_dims
 from ..support.messages import listing, unknown_name
 from ..support.progress import Advance, ignore_progress
 from .posterior_variables import Variable, is_bambi
@@ -38,7 +38,7 @@ class Likelihood(Variable):
 
     @property
     def dims(self) -> list[Any]:
-        return own_dims(self.array)
+        return entry_dims(self.array)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -116,11 +116,11 @@ def choose_likelihoods(
 def _observed_part(array: xr.DataArray, posterior: xr.Dataset) -> xr.DataArray | None:
     """PyMC saves an outcome that has gaps whole, with its observed values the same in each draw."""
     name = str(array.name).removesuffix("_observed")
-    if name == array.name or name not in posterior or len(own_dims(array)) != 1:
+    if name == array.name or name not in posterior or len(entry_dims(array)) != 1:
         return None
     whole = posterior[name]
     is_observed = whole.max(SAMPLE_DIMS) == whole.min(SAMPLE_DIMS)
-    return is_observed if is_observed.sum() == array.sizes[own_dims(array)[0]] else None
+    return is_observed if is_observed.sum() == array.sizes[entry_dims(array)[0]] else None
 
 
 def _matching_draws(array: xr.DataArray, posterior: xr.Dataset) -> dict[str, Array]:

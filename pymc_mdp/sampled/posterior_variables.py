@@ -15,7 +15,7 @@ import xarray as xr
 
 from ..core.jackknife.calibration import FEWEST_DRAWS, is_varying
 from ..core.linalg import Array
-from ..results.robustified import SAMPLE_DIMS, own_dims, pooled
+from ..results.robustified import SAMPLE_DIMS, entry_dims, pooled
 from ..support.messages import listing, unknown_name, warn
 from .term_labels import words_in
 
@@ -155,7 +155,7 @@ def choose_variables(
     def is_shown(name: str) -> bool:
         array = posterior[name]
         if is_per_observation(array, log_likelihood):
-            size = prod(array.sizes[dim] for dim in own_dims(array))
+            size = prod(array.sizes[dim] for dim in entry_dims(array))
             is_wanted = name in needed or size <= _FEW_ENTRIES
             if not is_wanted or size * n_units > _MOST_INFLUENCES or _is_imputed(name, sampled):
                 return False
@@ -196,14 +196,14 @@ def _named(var_names: list[str], sampled: list[str]) -> list[str]:
 
 
 def has_unnamed_dims(array: xr.DataArray) -> bool:
-    return any(UNNAMED_DIM.fullmatch(str(dim)) for dim in own_dims(array))
+    return any(UNNAMED_DIM.fullmatch(str(dim)) for dim in entry_dims(array))
 
 
 def is_per_observation(array: xr.DataArray, log_likelihood: xr.Dataset) -> bool:
     """It has a likelihood's dimensions; or, where their names cannot tell, their lengths."""
-    lengths = Counter(array.sizes[dim] for dim in own_dims(array))
+    lengths = Counter(array.sizes[dim] for dim in entry_dims(array))
     for name, terms in log_likelihood.items():
-        dims = own_dims(terms)
+        dims = entry_dims(terms)
         imputed = str(name).removesuffix("_observed")  # PyMC splits an outcome that has gaps
         if imputed != name and array.name in (imputed, f"{imputed}_unobserved"):
             return True
