@@ -26,7 +26,7 @@ LIBRARY_HOMES = {
     "pymc": ("models", "sampled"),
     "pytensor": ("models", "sampled"),
     "arviz": ("results.container",),
-    "numba": ("core.kernels",),
+    "numba": ("support.compiled",),
     "dask": ("inputs.dask",),
     "formulaic": ("inputs.formula.library",),
 }

@@ -107,7 +107,7 @@ def test_a_child_that_is_forked_during_a_fit_has_its_locks_and_threads(monkeypat
 
 LOOP = """
 import numpy as np
-from pymc_mdp.core.kernels import compiled
+from pymc_mdp.support.compiled import compiled
 
 @compiled("float1")
 def total(values):
