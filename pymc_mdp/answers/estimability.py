@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.data.absorbed import looked_up
 from ..core.data.rows import Block
 from ..core.linalg import Array
-from ..inputs.columns import Column
+from ..inputs.column_types import Column
 from ..inputs.encoder import Encoder
 from ..inputs.new_rows import Causes, NewRows
 from ..results.result import Result

@@ -15,7 +15,7 @@ import pandas as pd
 from ..answers.effects.variable_design import plain_variables
 from ..answers.estimability import is_absorbed
 from ..core.linalg import Array
-from ..inputs.columns import Column
+from ..inputs.column_types import Column
 from ..inputs.encoder import Encoder
 from ..inputs.new_rows import Causes, bambi_coding, encode_new, encode_what_can_be, refuse_uncoded
 from ..results.result import Result

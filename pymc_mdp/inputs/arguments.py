@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.solve.families import GAUSSIAN, Family
 from ..support.options import Missing, check_choice, check_flag
-from .tables import Table, as_table, is_dask
+from .frames import Table, as_table, is_dask
 
 VECTORS = (
     "y",

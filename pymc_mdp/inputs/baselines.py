@@ -15,12 +15,12 @@ from ..core.solve.regression import Regression
 from ..support.messages import listing, unknown_name, warn
 from ..support.options import Mass, check_choice
 from .arguments import DataArguments
-from .columns import is_missing, level_codes
+from .column_types import is_missing, level_codes
 from .design import Design
 from .formula.parsing import parse_outcome
+from .frames import as_table
 from .new_rows import encode_new, whole_offset
 from .roles import read_vector
-from .tables import as_table
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,8 @@ from ..support.messages import listing, warn
 from ..support.progress import Advance, ignore_progress
 from ..support.threads import single_threaded_blas
 from .arguments import DataArguments, GroupColumns, is_name
-from .columns import common_order
+from .column_types import common_order
+from .complete_rows import MissingRows, Variables
 from .design import (
     Design,
     Extremes,
@@ -43,6 +44,7 @@ from .design import (
 from .encoder import Encoder
 from .formula.frozen import learns
 from .formula.operations import as_numbers
+from .frames import Table, as_table, is_dask
 from .groups import (
     DroppedRows,
     Grouping,
@@ -66,8 +68,6 @@ from .roles import (
     with_coded_outcome,
 )
 from .rounding import Epsilons, common_epsilons, find_epsilons, squared_errors, stored_errors
-from .tables import Table, as_table, is_dask
-from .variables import MissingRows, Variables
 
 _MOST_EFFECTS = 2
 _FAN_IN = 8

@@ -19,11 +19,19 @@ from ..core.solve.families import BERNOULLI, Family
 from ..core.solve.identification import Spanned
 from ..support.messages import listing, warn
 from .arguments import DataArguments, is_name
-from .columns import check_is_not_an_id, choose_levels, level_codes, used_categories, warn_of_twins
+from .column_types import (
+    check_is_not_an_id,
+    choose_levels,
+    level_codes,
+    used_categories,
+    warn_of_twins,
+)
+from .complete_rows import Variables
 from .encoder import INTERCEPT, Encoder, plain_terms
 from .formula.frozen import FrozenFormula
 from .formula.library import Coding
 from .formula.parsing import Factor
+from .frames import Table, as_table
 from .groups import (
     DroppedRows,
     Groupings,
@@ -46,8 +54,6 @@ from .roles import (
     with_coded_outcome,
 )
 from .rounding import find_epsilons, refuse_merged_integers, squared_errors, stored_errors
-from .tables import Table, as_table
-from .variables import Variables
 
 _MANY_DUMMIES = 199
 

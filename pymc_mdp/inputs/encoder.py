@@ -11,13 +11,13 @@ import pandas as pd
 
 from ..core.linalg import Array
 from ..support.messages import listing, warn
-from .columns import Label, level_codes
+from .column_types import Label, level_codes
+from .complete_rows import Variables, subset
 from .formula.coding import DesignColumn, build, lay_out
 from .formula.frozen import FrozenFormula, range_error
 from .formula.library import Coding, coded_levels, reference_of
 from .formula.parsing import respelled
 from .limits import check_design
-from .variables import Variables, subset
 
 INTERCEPT = "Intercept"
 WIDEST_FROM_A_FILE = 1000  # of a basis or a coding matrix that the user has not vouched for

@@ -16,7 +16,7 @@ from ..core.solve.families import BERNOULLI, Family
 from ..core.units.partitions import Membership
 from ..support.messages import Finding, listing, warn
 from .arguments import DataArguments, GroupColumns
-from .columns import (
+from .column_types import (
     Column,
     clean_label,
     is_missing,
@@ -25,8 +25,8 @@ from .columns import (
     used_categories,
     warn_of_twins,
 )
+from .complete_rows import Variables
 from .times import gap_findings
-from .variables import Variables
 
 
 @dataclass(frozen=True)

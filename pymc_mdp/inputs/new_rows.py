@@ -11,15 +11,15 @@ from ..core.linalg import Array
 from ..support.messages import listing, warn
 from ..support.options import is_number
 from .arguments import DataArguments, is_name, with_groupings
-from .columns import Column, is_missing, label_positions, read_labels, read_numbers
+from .column_types import Column, is_missing, label_positions, read_labels, read_numbers
+from .complete_rows import Variables
 from .encoder import BambiCoding, Encoder
 from .formula.frozen import FactorValues
 from .formula.operations import ColumnType, in_fitted_unit, type_of
 from .formula.parsing import Factor
+from .frames import Table, as_table, reading_hint
 from .groups import Grouping
 from .roles import formula_offset, read_vector
-from .tables import Table, as_table, reading_hint
-from .variables import Variables
 
 # Why some rows have no answer, as a clause: which rows (n,).
 Causes = dict[str, Array]

@@ -12,11 +12,11 @@ from ..core.linalg import Array
 from ..core.units.partitions import Membership
 from ..support.messages import listing, warn
 from .arguments import DataArguments, GroupColumns, names_column
-from .columns import read_numbers
+from .column_types import read_numbers
+from .complete_rows import MissingRows, Variables
+from .frames import Table, as_table, is_dask
 from .groups import Groupings, UnitColumns, group_codes, read_units, roles_of, unit_facts
 from .roles import read_vectors
-from .tables import Table, as_table, is_dask
-from .variables import MissingRows, Variables
 
 Values: TypeAlias = Array | pd.Series | pd.DataFrame  # rows, as a statistic is given them
 Atoms = Callable[[np.random.Generator, tuple[int, ...]], Array]  # fresh values, of any shape

@@ -16,7 +16,7 @@ from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, POISSON, Family
 from ..support.messages import listing, warn
 from .arguments import VECTORS, DataArguments, argument_of, is_name, names_column, with_groupings
-from .columns import (
+from .column_types import (
     Column,
     choose_levels,
     is_missing,
@@ -25,6 +25,7 @@ from .columns import (
     read_labels,
     read_numbers,
 )
+from .complete_rows import Variables
 from .encoder import Encoder
 from .formula.evaluator import LearningRows
 from .formula.frozen import Evaluated, FactorValues, FrozenFormula, callers_scope, freeze
@@ -39,11 +40,10 @@ from .formula.parsing import (
     parse_right_side,
     tokenise,
 )
+from .frames import Table, as_table
 from .groups import check_family_with_effects
 from .limits import check_columns
-from .tables import Table, as_table
 from .times import read_time
-from .variables import Variables
 
 
 @dataclass(frozen=True)

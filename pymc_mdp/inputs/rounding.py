@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.linalg import Array
+from .complete_rows import Variables, blockwise
 from .encoder import Encoder
-from .tables import Table
-from .variables import Variables, blockwise
+from .frames import Table
 
 # The relative error of each variable that may be rounded; zero where its values show none.
 Epsilons = dict[str, float]

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..core.linalg import Array
 from ..support.messages import Finding, listing
-from .columns import read_numbers
+from .column_types import read_numbers
 
 _IN_A_YEAR = {"Q": 4, "M": 12, "W": 53}
 _YEAR_AND_PART = r"^(\d{4})[-_ ]?([QMWqmw])(\d{1,2})$"

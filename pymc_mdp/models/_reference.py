@@ -13,7 +13,7 @@ from ..core.data.problem import Centring
 from ..core.linalg import Array
 from ..inputs.arguments import sort_arguments
 from ..inputs.design import design_in_memory
-from ..inputs.tables import is_dask
+from ..inputs.frames import is_dask
 from ..results.container import savable_labels
 from ..sampled.bambi_model import is_bambi_model
 from ..support.messages import unknown_name

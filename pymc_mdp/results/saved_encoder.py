@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from ..inputs.columns import Label, plain_label
+from ..inputs.column_types import Label, plain_label
 from ..inputs.encoder import WIDEST_FROM_A_FILE, Encoder
 from ..inputs.formula.frozen import FrozenFormula, callers_scope
 from ..inputs.formula.operations import ColumnType

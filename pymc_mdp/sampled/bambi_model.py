@@ -18,11 +18,11 @@ import pandas as pd
 from ..core.linalg import Array
 from ..core.solve.families import BERNOULLI, GAUSSIAN, POISSON, Family, family_named
 from ..inputs.arguments import DataArguments, is_name
-from ..inputs.columns import read_labels
+from ..inputs.column_types import read_labels
+from ..inputs.complete_rows import MissingRows
 from ..inputs.design import Design, design_in_memory
 from ..inputs.encoder import BambiCoding
-from ..inputs.tables import Table, as_table
-from ..inputs.variables import MissingRows
+from ..inputs.frames import Table, as_table
 from ..support.messages import listing
 from ..support.options import FamilyName, Missing
 

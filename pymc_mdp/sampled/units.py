@@ -18,11 +18,11 @@ from ..core.units.dependence import Dependence
 from ..core.units.in_time import Serial
 from ..core.units.mean_errors import NO_MEAN, FittedMean, MeanErrors
 from ..inputs.arguments import argument_of
-from ..inputs.columns import is_missing, read_labels
+from ..inputs.column_types import is_missing, read_labels
+from ..inputs.complete_rows import Variables
+from ..inputs.frames import as_table
 from ..inputs.groups import read_units
 from ..inputs.roles import read_vectors
-from ..inputs.tables import as_table
-from ..inputs.variables import Variables
 from ..results.robustified import BAMBI_ROWS, DATA_GROUPS, SAMPLE_DIMS
 from ..support.messages import Finding, listing, unknown_name
 from .bambi_model import BambiRows, coarsest, is_nested

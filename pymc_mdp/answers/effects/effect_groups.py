@@ -10,9 +10,9 @@ import pandas as pd
 
 from ...core.data.rows import Block
 from ...core.linalg import Array
-from ...inputs.columns import label_positions, read_labels
+from ...inputs.column_types import label_positions, read_labels
 from ...inputs.formula.frozen import probe_rows
-from ...inputs.tables import as_table
+from ...inputs.frames import as_table
 from ...results.container import savable_labels
 from ...support.messages import listing, unknown_name
 from ...support.options import is_number

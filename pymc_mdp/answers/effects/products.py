@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from ...core.linalg import Array
-from ...inputs.columns import Column, level_codes
+from ...inputs.column_types import Column, level_codes
 from ...inputs.formula.coding import DesignColumn, build
 from ...inputs.formula.frozen import FactorValues
-from ...inputs.tables import as_table
+from ...inputs.frames import as_table
 from .variable_design import Positions, VariableDesign
 
 

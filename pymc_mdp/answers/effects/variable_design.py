@@ -12,7 +12,7 @@ import pandas as pd
 from ...core.codes import as_slice
 from ...core.data.rows import Block
 from ...core.linalg import Array
-from ...inputs.columns import Column
+from ...inputs.column_types import Column
 from ...inputs.encoder import Encoder
 from ...inputs.formula.frozen import probe_rows, same_values
 from ...inputs.formula.parsing import Factor

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.linalg import Array
 from ...support.threads import ROWS_FOR_THREADS, map_in_order
-from ..columns import Column, Label, side_by_side
+from ..column_types import Column, Label, side_by_side
 from ..limits import MOST_COEFFICIENTS, check_design
 from .library import Coding, coded_levels
 from .parsing import FormulaTerm

@@ -15,8 +15,8 @@ import pandas as pd
 from ...core.linalg import Array
 from ...support.messages import listing
 from ...support.options import is_number
+from ..frames import Table
 from ..limits import MOST_COEFFICIENTS
-from ..tables import Table
 from . import library, operations, safety
 from .library import Values
 from .operations import (

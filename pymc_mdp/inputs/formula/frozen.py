@@ -19,10 +19,10 @@ import pandas as pd
 
 from ...core.linalg import Array
 from ...support.messages import caller, listing, warn
-from ..columns import Column, is_missing, plain_label, read_column, read_labels, read_numbers
+from ..column_types import Column, is_missing, plain_label, read_column, read_labels, read_numbers
+from ..complete_rows import finite_columns
+from ..frames import Table, as_table
 from ..limits import MOST_COEFFICIENTS, check_design
-from ..tables import Table, as_table
-from ..variables import finite_columns
 from . import library, safety
 from .evaluator import Evaluator, LearningRows
 from .library import Coding, Values, variables_of

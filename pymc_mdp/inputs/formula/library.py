@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from ...support.messages import listing
-from ..columns import Label, label_positions, level_codes, read_labels
+from ..column_types import Label, label_positions, level_codes, read_labels
 from ..limits import check_design
 from .parsing import Factor, declares_category, name_of
 

@@ -19,7 +19,7 @@ import pandas as pd
 from ...core.linalg import Array
 from ...support.messages import listing
 from ...support.options import is_number
-from ..columns import (
+from ..column_types import (
     MANY_LEVELS,
     as_number,
     clean_label,

@@ -13,7 +13,7 @@ from ..core.linalg import Array
 from ..support.messages import listing, warn
 from ..support.options import Missing
 from ..support.threads import ROWS_FOR_THREADS, map_in_order
-from .columns import Column, is_missing, side_by_side
+from .column_types import Column, is_missing, side_by_side
 
 
 def blockwise(matrix: Array, statistic: Any) -> Any:
