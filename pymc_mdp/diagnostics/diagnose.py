@@ -31,6 +31,7 @@ from ..inputs.times import gap_findings
 from ..results.container import InferenceData
 from ..results.result import Result
 from ..support.messages import listing, with_labels
+from .bootstrap_findings import diagnose_bootstrapped
 from .findings import (
     OVERDISPERSED,
     SIGNIFICANT,
@@ -45,7 +46,7 @@ from .findings import (
     unconverged_draws,
 )
 from .model_findings import diagnose_robustified
-from .pages import Diagnosis, InfluenceDiagnosis
+from .pages import BootstrapDiagnosis, Diagnosis, InfluenceDiagnosis
 
 _INFLUENTIAL_SDS = 0.5
 _GAUSSIAN_DISTANCE = 0.03
@@ -60,13 +61,13 @@ _BOUND_REASONS = {
 }
 
 
-def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
+def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis | BootstrapDiagnosis:
     """Report where a fit may mislead, and what to do about it.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit` on data in memory, or of `robustify`.
+        A result of `fit` on data in memory, or of `robustify`, `sample` or `bootstrap`.
 
     Returns
     -------
@@ -118,6 +119,14 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
         `influence`
             Rows or clusters by parameters: how far each pulls each mean, in the model's sds.
 
+        For `bootstrap`, besides `findings` and `checked`:
+
+        `coefficients`
+            By statistic: the `estimate`; the draws' `sd`, `shift` from the estimate in sds, and
+            `skewness`; the number of `units` and their `dof`; the weights' `concentration` and the
+            draws' `stretch`, which are 1 in Rubin's bootstrap; and the row or cluster that it is
+            most `moved_by`, with that one's `share` of the squared influences.
+
     Examples
     --------
     >>> import pymc_mdp as mdp
@@ -131,7 +140,7 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis:
 
 
 @singledispatch
-def _diagnosis(view: View) -> Diagnosis | InfluenceDiagnosis:
+def _diagnosis(view: View) -> Diagnosis | InfluenceDiagnosis | BootstrapDiagnosis:
     result = Result(view.idata)  # which refuses any other kind
     with blas_limit_for(len(result.names)):
         return _diagnose_fit(result)
@@ -140,6 +149,9 @@ def _diagnosis(view: View) -> Diagnosis | InfluenceDiagnosis:
 @_diagnosis.register
 def _diagnose_model(view: ModelView) -> InfluenceDiagnosis:
     return diagnose_robustified(view.result)
+
+
+_diagnosis.register(diagnose_bootstrapped)
 
 
 def _diagnose_fit(result: Result) -> Diagnosis:
