@@ -65,15 +65,15 @@ class Influence:
         errors = root_scaled(scores.residual, weights)
         return WhitenedRows(scores.block, root_scaled(loads, weights), errors)
 
-    def of(self, block: Block) -> WhitenedRows:
+    def in_block(self, block: Block) -> WhitenedRows:
         return self.whiten(self.scores(block))
 
     def whole(self) -> WhitenedRows:
         """Only for rows in memory."""
-        return self.of(self.problem.rows.whole())
+        return self.in_block(self.problem.rows.whole())
 
     def total(self, statistic: Callable[[WhitenedRows], Total]) -> Total:
-        return self.problem.rows.total(lambda block: statistic(self.of(block)))
+        return self.problem.rows.total(lambda block: statistic(self.in_block(block)))
 
     def leverage(self, rows: WhitenedRows) -> Array:
         """(n,): h, with the absorbed effects' part unless that is left out."""

@@ -132,7 +132,7 @@ class RealWeights:
     picks: Array | None = None  # for the urn: draws x chunks
     units: UnitWeights | None = None  # None where each row has its own
 
-    def of(self, block: Block, rng: np.random.Generator, draws: slice) -> Array:
+    def in_block(self, block: Block, rng: np.random.Generator, draws: slice) -> Array:
         """(draws, n)."""
         if self.units is not None:
             return self.units.by_unit[draws][:, self.units.codes(block)]
@@ -148,7 +148,7 @@ class RealWeights:
         return stream(*self.key, 1 + block.start // CHUNK_ROWS)
 
 
-class Batch(NamedTuple):
+class DrawBatch(NamedTuple):
     real: RealWeights
     imaginary: ImaginaryShare
     rng: np.random.Generator  # goes on to spread the imaginary share

@@ -155,7 +155,7 @@ def lasting_signs(fit: Sandwich, rows: Rows) -> LastingSigns | None:
     shared = np.bincount(halves, errors, 2 * n_groups).reshape(2, -1).prod(axis=0)
     if shared.sum() <= _LEAST_Z * np.sqrt(shared @ shared) or _is_sorted_by_outcome(rows):
         return None
-    influence = fit.influence.of(fit.problem.rows.head(len(block))).influence
+    influence = fit.influence.in_block(fit.problem.rows.head(len(block))).influence
     influence = influence @ fit.influence.whitened().T
     earlier, later = np.split(sum_by_group(halves, influence, 2 * n_groups), 2)
     declared = squares(sum_by_group(units, influence, int(units.max()) + 1).T)
@@ -216,7 +216,7 @@ def _if_it_matters(sums: _Lagged, problem: LeastSquaresProblem, lag: int) -> Ser
 
 def _head(fit: Sandwich) -> WhitenedRows:
     """The first rows, whose residuals the meat has kept."""
-    return fit.influence.of(fit.problem.rows.head(len(fit.meat.first_errors)))
+    return fit.influence.in_block(fit.problem.rows.head(len(fit.meat.first_errors)))
 
 
 def _freedom(problem: LeastSquaresProblem) -> int:
@@ -273,7 +273,7 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
 
     def by_level(block: Block) -> tuple[GroupSums, ...]:
         assert block.levels is not None
-        influence = scaled(fit.influence.of(block).influence, block.counts)
+        influence = scaled(fit.influence.in_block(block).influence, block.counts)
         return tuple(
             GroupSums.from_codes(block.levels[:, j], influence, n, block.is_large)
             for j, n in sizes.items()

@@ -155,7 +155,7 @@ def _compact_hat(
     """From the columns [Q, e]; or for CR2 with the user's weights, [Q0, w Q0, e0]."""
 
     def statistic(block: Block) -> tuple[Array, Array]:
-        rows = influence.of(block)
+        rows = influence.in_block(block)
         dense = [root_scaled(basis.dense(block), block.weights)] if basis else []
         columns = np.column_stack([rows.loads, *dense, rows.errors])
         if is_cr2 and block.weights is not None and block.variances is None:

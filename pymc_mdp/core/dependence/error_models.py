@@ -47,7 +47,7 @@ class SeriesErrors:
             return np.hstack([own.loads, *more]) if (more := dummies(own)) else own.loads
 
         if rows.in_memory and rows.n == length:
-            first = influence.of(rows.head(1))
+            first = influence.in_block(rows.head(1))
             design, errors = np.empty((length, loads(first).shape[1])), np.empty((length, 1))
 
             def place(own: WhitenedRows) -> None:
@@ -141,7 +141,7 @@ class PanelErrors:
 
         def statistic(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
             assert block.periods is not None
-            rows = influence.of(block)
+            rows = influence.in_block(block)
             errors = scaled(rows.errors, block.counts)
             scores = sum_by_group(block.periods, rows.loads, length, errors)
             by_level = (_level_sums(rows, j, size, waves) for j, size in enumerate(sizes))

@@ -140,7 +140,7 @@ class Stratified(Dependence):
             weights = block.total_weights  # a family's hold its variances, which the loads have
             if weights is not None and block.variances is not None:
                 weights = weights / block.variances
-            return block.strata, root_scaled(influence.of(block).loads, weights)
+            return block.strata, root_scaled(influence.in_block(block).loads, weights)
 
         strata, rows = compacted_total(influence.problem.rows, statistic, len(self._sizes))
         order = np.argsort(strata, kind="stable")

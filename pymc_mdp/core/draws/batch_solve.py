@@ -23,22 +23,12 @@ def solve_grams(grams: Array, penalty: Array) -> tuple[Array, Array]:
     From the Gram matrices (draws, r + 1, r + 1) of (q, u), and the baseline's own (r + 1, r + 1).
     """
     left, right = grams[:, :-1, :-1], grams[:, :-1, -1:]
-    deficient = _is_deficient(left)
-    if not deficient.any():
-        return np.linalg.solve(left, right)[..., 0], deficient
+    values = np.linalg.eigvalsh(left)
+    deficient = values[:, 0] <= _RANK_TOLERANCE * values[:, -1]
     changes = np.empty_like(right)
     changes[~deficient] = np.linalg.solve(left[~deficient], right[~deficient])
     changes[deficient] = _smallest_penalty(left[deficient], right[deficient], penalty)
     return changes[..., 0], deficient
-
-
-def _is_deficient(grams: Array) -> Array:
-    """Whitened matrices are near the identity, so Gershgorin's circles clear most of them."""
-    sums, diagonal = np.abs(grams).sum(axis=2), np.einsum("dkk->dk", grams)
-    doubtful = ~((2 * diagonal - sums).min(axis=1) > 2 * _RANK_TOLERANCE * sums.max(axis=1))
-    values = np.linalg.eigvalsh(grams[doubtful])
-    doubtful[doubtful] = values[:, 0] <= _RANK_TOLERANCE * values[:, -1]
-    return doubtful
 
 
 def _smallest_penalty(left: Array, right: Array, penalty: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from ..data.rows import Block, add
 from ..linalg import Array, WeightedGrams, scaled, squares, unpack_grams
 from ..prior.imaginary import DataRows, Imaginary
-from ..random_weights import CHUNK_ROWS, Batch
+from ..random_weights import CHUNK_ROWS, DrawBatch
 from ..sandwich import Sandwich
 from ..solve.regression import Regression
 from ..solve.scores import residual_map
@@ -46,7 +46,7 @@ class FamilyDraws:
     imaginary: Imaginary  # with the family's own outcomes
     fit: Sandwich
 
-    def __call__(self, batch: Batch) -> Minima:
+    def __call__(self, batch: DrawBatch) -> Minima:
         size, width = batch.real.size, self.fit.solution.bread_root.shape[1]
         prior_root = self.fit.imaginary.root_times(self.fit.solution.basis())
         ridge_grams = np.zeros((size, width + 1, width + 1))
@@ -83,18 +83,18 @@ class FamilyDraws:
             is_open &= ~converged & (n_steps < _MOST_STEPS)
         return Minima(changes + steps * converged[:, None], deficient, converged)
 
-    def _derivatives(self, batch: Batch, changes: Array, is_open: Array) -> _Derivatives:
+    def _derivatives(self, batch: DrawBatch, changes: Array, is_open: Array) -> _Derivatives:
         """One pass. The random weights are made again from their streams, so are never stored."""
         centring = self.fit.problem.centring
-        real, of_rows = batch.real, self._of_rows
+        real, derivatives = batch.real, self._row_derivatives
 
         def statistic(block: Block) -> _Derivatives:
             rng, fixed = real.stream(block), real.fixed(block)
 
             def weights(draws: slice) -> Array:
-                return scaled(real.of(block, rng, draws).T, fixed).T
+                return scaled(real.in_block(block, rng, draws).T, fixed).T
 
-            return of_rows(centring.rows(block), block.offset, weights, changes, is_open)
+            return derivatives(centring.rows(block), block.offset, weights, changes, is_open)
 
         total = self.regression.rows.total(statistic, CHUNK_ROWS)
         if isinstance(rows := self.imaginary, DataRows):
@@ -103,11 +103,12 @@ class FamilyDraws:
             ):
                 offset = None if rows.offset is None else rows.offset[chunk]
                 total = add(
-                    total, of_rows(rows.rows[chunk], offset, weights.__getitem__, changes, is_open)
+                    total,
+                    derivatives(rows.rows[chunk], offset, weights.__getitem__, changes, is_open),
                 )
         return total
 
-    def _of_rows(
+    def _row_derivatives(
         self,
         rows: Array,
         offset: Array | None,

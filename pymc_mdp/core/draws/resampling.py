@@ -17,7 +17,7 @@ from ..prior.imaginary import Imaginary, NormalRows, RidgeRows
 from ..random_weights import (
     ATOMS_PER_ALPHA,
     CHUNK_ROWS,
-    Batch,
+    DrawBatch,
     RealWeights,
     deal,
     stream,
@@ -59,7 +59,7 @@ class Resampler:
         n_held = self.dependence.n_units * self.dependence.is_declared
         return max(1, _BATCH_VALUES // max(CHUNK_ROWS, n_held, n_chunks))
 
-    def batch(self, number: int, alpha: Array) -> Batch:
+    def batch(self, number: int, alpha: Array) -> DrawBatch:
         rng, dependence = stream(self.seed, number, 0), self.dependence
         real = RealWeights((self.seed, number), len(alpha))
         share, picks = deal(
@@ -69,7 +69,7 @@ class Resampler:
             real = replace(real, units=units)
         elif self.chunk_counts is not None and picks is not None:
             real = replace(real, picks=rng.multinomial(picks, self.chunk_counts / self.rows.n))
-        return Batch(real, share, rng)
+        return DrawBatch(real, share, rng)
 
 
 def check_resampling(regression: Regression, dependence: Dependence, method: str) -> None:
@@ -142,7 +142,9 @@ def _primal(
         yield where, Resampled(fit.beta + changes @ to_beta, flags)
 
 
-def _changes(fit: Sandwich, basis: Array, batch: Batch, advance: Advance) -> tuple[Array, Array]:
+def _changes(
+    fit: Sandwich, basis: Array, batch: DrawBatch, advance: Advance
+) -> tuple[Array, Array]:
     """The whitened changes (draws, r), and which draws are rank deficient."""
     real = _real_grams(fit.problem, basis, batch.real, advance)
     prior_root = fit.imaginary.root_times(basis)
@@ -178,7 +180,7 @@ def _real_grams(
         rows = root_scaled(problem.centring.rows(block) @ basis, real.fixed(block))
         grams, rng = WeightedGrams(rows), real.stream(block)
         parts = (slice(i, i + CACHED_DRAWS) for i in range(0, real.size, CACHED_DRAWS))
-        return np.vstack([grams(real.of(block, rng, part)) for part in parts])
+        return np.vstack([grams(real.in_block(block, rng, part)) for part in parts])
 
     return problem.rows.total(statistic, CHUNK_ROWS, advance)
 
@@ -202,7 +204,9 @@ def _dual(
     def work(first: int) -> tuple[slice, Resampled]:
         where = slice(first, first + size)
         batch = resampler.batch(first // size, alpha[where])
-        real = np.hstack([batch.real.of(c, batch.real.stream(c), slice(None)) for c in chunks])
+        real = np.hstack(
+            [batch.real.in_block(c, batch.real.stream(c), slice(None)) for c in chunks]
+        )
         real = scaled(real.T, batch.real.fixed(whole)).T
         imaginary = [part for _, part in batch.imaginary.finite_weights(batch.rng, len(ridge))]
         centred_beta, deficient = solver(real, np.hstack(imaginary))

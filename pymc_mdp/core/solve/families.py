@@ -18,7 +18,7 @@ from ..linalg import Array
 _LARGEST_LOG_MEAN = 300.0
 
 
-class Terms(NamedTuple):
+class LossTerms(NamedTuple):
     """What each observation adds to the loss and to its two derivatives."""
 
     loss: Array  # half the deviance, up to a constant
@@ -44,7 +44,7 @@ class Family(ABC):
         """The working weight at this mean."""
 
     @abstractmethod
-    def terms(self, eta: Array, y: Array) -> Terms: ...
+    def terms(self, eta: Array, y: Array) -> LossTerms: ...
 
     def __reduce__(self) -> tuple[Any, ...]:
         """There is one of each, also on a Dask worker."""
@@ -71,9 +71,9 @@ class Gaussian(Family):
     def variance(self, mean: Any) -> Any:
         return np.ones_like(mean)
 
-    def terms(self, eta: Array, y: Array) -> Terms:
+    def terms(self, eta: Array, y: Array) -> LossTerms:
         residual = y - eta
-        return Terms(residual**2 / 2, residual, self.variance(eta))
+        return LossTerms(residual**2 / 2, residual, self.variance(eta))
 
 
 class Bernoulli(Family):
@@ -88,14 +88,14 @@ class Bernoulli(Family):
     def variance(self, mean: Any) -> Any:
         return mean * (1 - mean)
 
-    def terms(self, eta: Array, y: Array) -> Terms:
+    def terms(self, eta: Array, y: Array) -> LossTerms:
         # From the smaller of the two probabilities, which keeps its digits.
         odds = np.exp(-np.abs(eta))
         larger = 1 / (1 + odds)
         smaller = odds * larger
         miss = y - ~np.signbit(eta)  # y less the likelier outcome
         loss = np.log1p(odds, out=odds) - miss * eta
-        return Terms(loss, miss + np.copysign(smaller, eta), smaller * larger)
+        return LossTerms(loss, miss + np.copysign(smaller, eta), smaller * larger)
 
 
 class Poisson(Family):
@@ -111,9 +111,9 @@ class Poisson(Family):
     def variance(self, mean: Any) -> Any:
         return mean
 
-    def terms(self, eta: Array, y: Array) -> Terms:
+    def terms(self, eta: Array, y: Array) -> LossTerms:
         mean = np.exp(np.minimum(eta, _LARGEST_LOG_MEAN))
-        return Terms(mean - y * eta, y - mean, mean)
+        return LossTerms(mean - y * eta, y - mean, mean)
 
 
 GAUSSIAN, BERNOULLI, POISSON = Gaussian(), Bernoulli(), Poisson()

@@ -108,12 +108,12 @@ def test_bayesian_bootstrap_of_a_mean(method):
 
 
 def test_each_draw_is_least_squares_under_its_weights(method, monkeypatch):
-    original, by_chunk, (X, y) = RealWeights.of, {}, regression(2500)
+    original, by_chunk, (X, y) = RealWeights.in_block, {}, regression(2500)
 
     def recorded(self, block, rng, draws):
         return by_chunk.setdefault(block.start, original(self, block, rng, draws))
 
-    monkeypatch.setattr(RealWeights, "of", recorded)
+    monkeypatch.setattr(RealWeights, "in_block", recorded)
     idata = quiet_fit(X, y, method=method, alpha=0, draws=5, chains=1)
     roots = np.sqrt(np.hstack([by_chunk[start] for start in sorted(by_chunk)]))
     refits = [np.linalg.lstsq(with_ones(X) * root[:, None], y * root)[0] for root in roots]
