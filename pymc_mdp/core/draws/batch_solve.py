@@ -5,16 +5,33 @@ In whitened rows q with residuals u, a draw of weights g moves from the closed f
     d = (sum g q q')^-1 sum g q u.
 
 Where that matrix is singular, d is the solution with the smallest penalty under the baseline.
+
+Under a family's loss each draw repeats that step, as Newton's method, until it reaches its minimum.
 """
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import Array, squares
-from ..prior.imaginary import RidgeRows
+from ..data.rows import Block, add
+from ..linalg import Array, WeightedGrams, scaled, squares, unpack_grams
+from ..prior.imaginary import DataRows, Imaginary, RidgeRows
+from ..random_weights import CHUNK_ROWS, DrawBatch
+from ..sandwich import Sandwich
+from ..solve.regression import Regression
+from ..solve.scores import residual_map
 
 _RANK_TOLERANCE = 1e-11
 # An imaginary row lighter than this acts as the limit of a vanishing penalty.
 _WEIGHT_FLOOR = 1e-10
+
+_MOST_STEPS = 22  # a runaway eta gains about one a step, and by 25 its rows have no weight left
+_MOST_PASSES = 120
+_TOLERANCE = 1e-4  # on the last step, in sds; it is taken, and leaves an error of its square
+_CACHED_DRAWS = 32
 
 
 def solve_grams(grams: Array, penalty: Array) -> tuple[Array, Array]:
@@ -77,3 +94,127 @@ class DualRidge:
         unknowns = (imaginary < 100 * self._floor).sum(axis=1) + self._intercept
         centred_beta = np.column_stack([level, slopes / self._scale])[:, 1 - self._intercept :]
         return centred_beta, unknowns > np.minimum(picked.sum(axis=1), self._rank)
+
+
+class _Derivatives(NamedTuple):
+    """For each draw still open; those of blocks add up."""
+
+    loss: Array
+    size: Array  # of the loss's terms
+    score: Array
+    curvature: Array  # flat
+
+
+class Minima(NamedTuple):
+    changes: Array
+    rank_deficient: Array
+    converged: Array
+
+
+@dataclass(frozen=True)
+class FamilyDraws:
+    regression: Regression
+    imaginary: Imaginary  # with the family's own outcomes
+    fit: Sandwich
+
+    def __call__(self, batch: DrawBatch) -> Minima:
+        size, width = batch.real.size, self.fit.solution.bread_root.shape[1]
+        prior_root = self.fit.imaginary.root_times(self.fit.solution.basis())
+        ridge_grams = np.zeros((size, width + 1, width + 1))
+        if not isinstance(self.imaginary, DataRows):
+            ridge_grams = batch.imaginary.grams(
+                batch.rng, self.imaginary, self.fit.solution.basis()
+            )
+        noise = min(1.0, max(self.fit.meat.rss / self.regression.rows.n, 1e-12))
+
+        changes, steps = np.zeros((2, size, width))
+        ceiling, n_steps = np.full(size, np.inf), np.zeros(size, int)
+        is_open, deficient, converged = (
+            np.ones(size, bool),
+            np.zeros(size, bool),
+            np.zeros(size, bool),
+        )
+        for _ in range(_MOST_PASSES):
+            if not is_open.any():
+                break
+            found = self._derivatives(batch, changes + steps, is_open)
+            draws, trial = np.flatnonzero(is_open), (changes + steps)[is_open]
+            loss = found.loss + _quadratic_loss(ridge_grams[draws], trial)
+            falls = loss <= ceiling[draws]
+            steps[draws[~falls]] /= 2
+            draws, trial = draws[falls], trial[falls]
+            changes[draws], ceiling[draws] = trial, (loss + 1e-12 * found.size)[falls]
+            grams = (
+                _newton_grams(found.curvature[falls], found.score[falls], trial)
+                + ridge_grams[draws]
+            )
+            target, deficient[draws] = solve_grams(grams, prior_root.T @ prior_root)
+            steps[draws], n_steps[draws] = target - trial, n_steps[draws] + 1
+            converged[draws] = squares(steps[draws]) < _TOLERANCE**2 * noise
+            is_open &= ~converged & (n_steps < _MOST_STEPS)
+        return Minima(changes + steps * converged[:, None], deficient, converged)
+
+    def _derivatives(self, batch: DrawBatch, changes: Array, is_open: Array) -> _Derivatives:
+        """One pass. The random weights are made again from their streams, so are never stored."""
+        centring = self.fit.problem.centring
+        real, derivatives = batch.real, self._row_derivatives
+
+        def statistic(block: Block) -> _Derivatives:
+            rng, fixed = real.stream(block), real.fixed(block)
+
+            def weights(draws: slice) -> Array:
+                return scaled(real.in_block(block, rng, draws).T, fixed).T
+
+            return derivatives(centring.rows(block), block.offset, weights, changes, is_open)
+
+        total = self.regression.rows.total(statistic, CHUNK_ROWS)
+        if isinstance(rows := self.imaginary, DataRows):
+            for chunk, weights in batch.imaginary.finite_weights(
+                copy.deepcopy(batch.rng), len(rows)
+            ):
+                offset = None if rows.offset is None else rows.offset[chunk]
+                total = add(
+                    total,
+                    derivatives(rows.rows[chunk], offset, weights.__getitem__, changes, is_open),
+                )
+        return total
+
+    def _row_derivatives(
+        self,
+        rows: Array,
+        offset: Array | None,
+        draw_weights: Callable[[slice], Array],
+        changes: Array,
+        is_open: Array,
+    ) -> _Derivatives:
+        solution, unit = self.fit.solution, self.regression.unit_weight
+        whitened, y = rows[:, :-1] @ solution.bread_root, np.ascontiguousarray(rows[:, -1])
+        eta = rows[:, :-1] @ solution.centred_beta + (0.0 if offset is None else offset)
+        family, grams, parts = self.regression.family, WeightedGrams(whitened), []
+        # In the first pass all draws are at the closed form, and share its terms.
+        shared = None if changes.any() else family.terms(eta, y)
+        for first in range(0, len(changes), _CACHED_DRAWS):
+            draws = slice(first, first + _CACHED_DRAWS)
+            weights, chosen = draw_weights(draws), is_open[draws]
+            if not chosen.any():
+                continue
+            weights = weights if chosen.all() else weights[chosen]
+            terms = shared or family.terms(changes[draws][chosen] @ whitened.T + eta, y)
+            loss, size = np.vecdot(weights, terms.loss), np.vecdot(weights, np.abs(terms.loss))
+            score = (weights * terms.residual) @ whitened
+            parts.append((loss, size, score, grams(weights * terms.weight)))
+        return _Derivatives(*(np.concatenate(part) / unit for part in zip(*parts, strict=True)))
+
+
+def _quadratic_loss(grams: Array, changes: Array) -> Array:
+    to_residual = residual_map(changes.T).T
+    return np.einsum("bi,bij,bj->b", to_residual, grams, to_residual) / 2
+
+
+def _newton_grams(curvature: Array, score: Array, changes: Array) -> Array:
+    """The Gram matrices of the working rows, whose least squares is a Newton step."""
+    width = changes.shape[1]
+    grams = np.zeros((len(changes), width + 1, width + 1))
+    grams[:, :-1, :-1] = hessian = unpack_grams(curvature, width)
+    grams[:, :-1, -1] = score + (hessian @ changes[:, :, None])[:, :, 0]
+    return grams

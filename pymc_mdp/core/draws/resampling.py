@@ -24,8 +24,7 @@ from ..random_weights import (
 )
 from ..sandwich import Sandwich
 from ..solve.regression import Regression
-from .batch_solve import DualRidge, solve_grams
-from .family_draws import FamilyDraws
+from .batch_solve import DualRidge, FamilyDraws, solve_grams
 
 _BATCH_VALUES = 2**22
 _BATCH_OPERATIONS = 2**30  # for each chunk or solve: keeps the bar moving and Ctrl-C prompt
