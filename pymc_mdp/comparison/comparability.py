@@ -99,7 +99,7 @@ def _among_sampled(matched: Matched) -> tuple[str, dict[str, Comparability]]:
         for name in others:
             theirs = matched.found[name].entries
             shared = {label: entry.label for label, entry in theirs.items() if label in columns}
-            if link := _other_link(first.link, means[name]):
+            if link := _other_link(first.link, means[name].link):
                 mismatches[name] = dict.fromkeys(theirs, link)
             elif shared and all(np.isfinite(column).all() for column in columns.values()):
                 with suppress(UnreadableMean):
@@ -125,7 +125,8 @@ def _comparability(ours: Reference, model: Candidate, found: CoefficientDraws) -
     if mean and not other:
         forms = [mean] if mean.trials is None else [mean, mean.by_trial()]
         theirs = [Outcomes.from_values(form.y, form.counts) for form in forms] + theirs[1:]
-    refusal = _other_family(ours, other) or _other_link(ours.link, mean) or _other_event(ours, mean)
+    link = other.link if other else mean.link if mean else None
+    refusal = _other_link(ours.link, link) or _other_event(ours, mean)
     if theirs and not refusal:
         refusal = difference(ours.outcomes, theirs)
     if not refusal and ours.link == "logit" and found.effects.groupings:
@@ -172,21 +173,12 @@ def _scale(
     return Scale(unchecked=dict.fromkeys(pairs, reason))
 
 
-def _other_family(ours: Reference, other: Reference | None) -> str | None:
-    if other is None or other.link == ours.link:
+def _other_link(ours: str, theirs: str | None) -> str | None:
+    if theirs in (None, ours):
         return None
     return (
-        f"It has family={other.result.family.name!r}, and ours has {ours.result.family.name!r}. "
-        "Fit both with the same family."
-    )
-
-
-def _other_link(link: str, theirs: LinearMean | None) -> str | None:
-    if theirs is None or theirs.link == link:
-        return None
-    return (
-        f"Its coefficients are for the {theirs.link} link, and ours for the {link} link. Fit both "
-        "with the same link, or check that model with robustify."
+        f"Its coefficients are for the {theirs} link, and ours for the {ours} link. Fit both with "
+        "the same family and link, or check a sampled model with robustify."
     )
 
 

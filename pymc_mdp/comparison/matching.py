@@ -84,14 +84,6 @@ def _coefficient_draws(
     return CoefficientDraws(entries, left_out, effects)
 
 
-def _warn_of_left_out(model: str, found: CoefficientDraws) -> None:
-    if found.left_out:
-        warn(
-            f"Left out of {model!r}: {listing(found.left_out)}. "
-            f"{_remedy(model)}, or to None to confirm."
-        )
-
-
 def _candidates(model: "Candidate", mapping: Mapping[str, Any]) -> list[Variable]:
     """Those that the user names, and those that may move the mean and are not one for each row."""
     named = {*mapping, *(key.partition("[")[0] for key in mapping)}
@@ -523,8 +515,11 @@ def warn_of_unmatched(matched: Matched, chosen: list[str] | None = None) -> None
     """If only some coefficients are wanted, a model that has them all draws no warning."""
     for model, found in matched.found.items():
         absent = [label for label in chosen or matched.labels if label not in found.entries]
-        if absent or chosen is None:
-            _warn_of_left_out(model, found)
+        if found.left_out and (absent or chosen is None):
+            warn(
+                f"Left out of {model!r}: {listing(found.left_out)}. "
+                f"{_remedy(model)}, or to None to confirm."
+            )
         if absent:
             warn(
                 f"{model!r} has no {listing(absent)}, so has no estimate there. If it has them "

@@ -1,4 +1,4 @@
-"""How a confounder that nobody measured would change a treatment's effect.
+"""A treatment's effect, and how a confounder that nobody measured would change it.
 
 `hidden_bias` tries binary ones. `robustness` gives the bounds of Cinelli and Hazlett (2020).
 """
@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from ..answers.estimability import warn_of_prior_only
+from ..answers.intervals import coefficient_table
 from ..core.data.rows import Block
 from ..core.linalg import Array, scaled, squares
 from ..core.solve.least_squares import unpenalised
 from ..results.container import InferenceData
 from ..results.result import Result
+from ..support.messages import listing
 from ..support.options import Seed, check_count, check_probability, generator, is_number, name_list
-from .treatment import Treatment, find_treatment, outcome_sd, stands_in_for_intercept
 
 _DRAWS_PER_STEP = 256
 
@@ -31,6 +33,51 @@ _COLUMNS = [
     "lower",
     "upper",
 ]
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """With the figures that `summary` reports for it."""
+
+    name: str
+    position: int
+    estimate: float
+    sd: float
+    lower: float
+    upper: float
+
+
+def find_treatment(result: Result, name: str, prob: float = 0.95) -> Treatment:
+    positions = result.columns_of(name, "treatment")
+    names = [result.names[k] for k in positions]
+    if len(names) > 1:
+        raise ValueError(f"The treatment {name!r} has several columns. Name one: {listing(names)}.")
+    if names[0] == result.encoder.intercept:
+        raise ValueError(
+            f"{name!r} is the intercept, so cannot be the treatment. Name a covariate."
+        )
+    table = coefficient_table(result, prob)
+    if names[0] not in table.index:
+        raise ValueError(f"The treatment {name!r} was selected away. Pass the whole result.")
+    row = table.loc[names[0]]
+    warn_of_prior_only(result, names)
+    if not np.isfinite(row["effect_size"]):
+        raise ValueError(f"The treatment {name!r} has no standard error. See diagnose(idata).")
+    return Treatment(names[0], positions[0], *map(float, row[["mean", "sd", "lower", "upper"]]))
+
+
+def outcome_sd(result: Result) -> float:
+    block = result.problem.rows.whole()
+    deviations = block.y - np.average(block.y, weights=block.total_weights)
+    return float(np.sqrt(np.average(deviations**2, weights=block.total_weights)))
+
+
+def stands_in_for_intercept(result: Result, columns: list[int]) -> bool:
+    """Whether the fit has no intercept, and these columns add up to a constant."""
+    if result.encoder.intercept is not None or result.encoder.effects:
+        return False
+    sums = result.problem.rows.whole().X[:, columns].sum(axis=1)
+    return bool(sums[0]) and np.allclose(sums, sums[0], rtol=1e-9, atol=0)
 
 
 def hidden_bias(

@@ -11,10 +11,10 @@ from ..core.prior.priors import PAPERS_BOUND, PowerPrior
 from ..core.refits.subsets import SubsetFits, lar_orders
 from ..results.container import InferenceData
 from ..results.result import Result
-from ..support.messages import warn
+from ..support.messages import listing, warn
 from ..support.options import Subsets, check_choice, check_flag, name_list
 from ..support.progress import progress
-from .treatment import find_treatment, outcome_sd, warn_of_mixed_estimands
+from .confounding import find_treatment, outcome_sd, stands_in_for_intercept
 
 _STEP = 0.005
 _LARGEST_STEPPED_BOUND = 30
@@ -84,7 +84,7 @@ def vibration(
         fixed[result.columns_of(name, "adjuster")] = True
     choose = _lar_subsets if subsets == "lars" else _all_subsets
     masks, alphas = choose(result, fixed, target.position)
-    warn_of_mixed_estimands(result, target.name, masks)
+    _warn_of_mixed_estimands(result, target.name, masks)
 
     fits = SubsetFits(
         problem, result.dependence, result.imaginary, result.correction, target.position
@@ -156,3 +156,25 @@ def _all_subsets(result: Result, fixed: Array, target: int) -> tuple[Array, Arra
     for members in groups:
         masks = np.vstack([masks, masks | members])
     return masks, np.full(len(masks), result.alpha_moments.prior_strength)
+
+
+def _warn_of_mixed_estimands(result: Result, treatment: str, masks: Array) -> None:
+    """Each mask picks the coefficients of one regression."""
+    sometimes_out = set(compress(result.names, ~masks.all(axis=0)))
+    terms, variables = result.encoder.terms, result.encoder.term_variables()
+    its_variables = next(variables.get(term, set()) for term in terms if treatment in terms[term])
+    defining = [
+        term
+        for term, columns in terms.items()
+        if sometimes_out.intersection(columns)
+        and (
+            variables.get(term, set()) & its_variables
+            or stands_in_for_intercept(result, result.columns_of(term, "adjuster"))
+        )
+    ]
+    if defining:
+        warn(
+            f"Some subsets lack columns of {listing(defining)}, without which the coefficient of "
+            f"{treatment!r} means something else: another reference level or origin. Part of the "
+            f"vibration is that change. To keep them in, pass always={defining!r}."
+        )
