@@ -1,6 +1,7 @@
 """Coverage of logistic and count fits, with real data sets as the populations.
 
-The truth is the fit to all rows; a sample is drawn from them with replacement.
+The truth is the fit to all rows; a sample is drawn from them with replacement. An interval
+that is NaN counts as a miss.
 """
 
 import argparse
@@ -17,10 +18,9 @@ import statsmodels.api as sm
 
 import pymc_mdp as mdp
 
-from .real_data import intervals
+from .real_data import SETTINGS, intervals
 
 SIZES = [60, 200, 1000]
-SETTINGS = {"default": {}, "small_sample": {"correction": "small_sample"}}
 REGRESSIONS = {
     "Wells": ("carData", "bernoulli", "switch ~ distance + arsenic + education"),
     "Mroz": ("carData", "bernoulli", "lfp ~ k5 + age + wc + inc"),

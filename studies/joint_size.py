@@ -25,7 +25,7 @@ def rejections(sizes: np.ndarray, share: float, datasets: int, seed: int = 0) ->
             with warnings.catch_warnings(action="ignore", category=mdp.MDPWarning):
                 idata = mdp.fit(X, y, cluster=cluster, correction=correction, draws=1, chains=1)
                 found.append(mdp.joint_test(idata, np.eye(4)[1:])["p_value"].item())
-    return (pd.DataFrame(p_values).set_axis(["default", "paper"], axis=1) < 0.05).mean()
+    return (pd.DataFrame(p_values).set_axis(["default", "gaussian"], axis=1) < 0.05).mean()
 
 
 if __name__ == "__main__":

@@ -30,8 +30,16 @@ def panel(rng: np.random.Generator, periods: int, is_clustered: bool) -> dict[st
         "X": (x + effects).reshape(-1, 1),
         "y": (x + 3 * effects + noise).ravel(),
         "absorb": [unit, period],
-        "cluster": unit if is_clustered else None,
+        "cluster": unit if is_clustered else False,
     }
+
+
+def few_treated(rng: np.random.Generator, treated: int) -> dict[str, Any]:
+    """So large a panel that the default only counts the effects' leverage. The errors wander."""
+    unit, period = np.indices((100, 80)).reshape(2, -1)
+    x = 1.0 * (unit < treated) * (period >= 40)
+    y = x + rng.normal(size=(100, 80)).cumsum(axis=1).ravel()
+    return {"X": x[:, None], "y": y, "absorb": [unit, period], "cluster": unit}
 
 
 def crossed(rng: np.random.Generator, clusters: int, is_absorbed: bool) -> dict[str, Any]:
@@ -64,10 +72,11 @@ DESIGNS: dict[str, Draw] = {
     for clusters in (10, 25)
     for is_absorbed in (False, True)
 }
+DESIGNS |= {f"{n} of 100 units treated": partial(few_treated, treated=n) for n in (3, 6)}
 
 
 def coverage(draw: Draw, correction: Any, datasets: int, seed: int = 0) -> float:
-    """The share of intervals that hold the true slope, which is one."""
+    """The share of intervals that hold the true slope, which is one. NaN is a miss."""
     rng, hits = np.random.default_rng(seed), 0
     for _ in range(datasets):
         with warnings.catch_warnings(action="ignore", category=mdp.MDPWarning):
@@ -77,12 +86,16 @@ def coverage(draw: Draw, correction: Any, datasets: int, seed: int = 0) -> float
     return hits / datasets
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(designs: dict[str, Draw], description: str | None) -> None:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--datasets", type=int, default=2000)
     datasets = parser.parse_args().datasets
     table = {
-        correction or "default": {k: coverage(DESIGNS[k], correction, datasets) for k in DESIGNS}
-        for correction in (None, "small_sample")
+        label: {name: coverage(draw, correction, datasets) for name, draw in designs.items()}
+        for label, correction in (("default", "auto"), ("correction=None", None))
     }
     print(pd.DataFrame(table).round(3))
+
+
+if __name__ == "__main__":
+    main(DESIGNS, __doc__)

@@ -109,9 +109,10 @@ def report(results: pd.DataFrame, paper: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=10_000, help="data sets in each cell")
-    count, paper = parser.parse_args().datasets, published()
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        cells = pool.map(partial(run_cell, count=count), paper.index, range(len(paper)))
+    parser.add_argument("--processes", type=int, help="the default is one for each core")
+    options, paper = parser.parse_args(), published()
+    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+        cells = pool.map(partial(run_cell, count=options.datasets), paper.index, range(len(paper)))
         results = pd.DataFrame(track(cells, "Cells", total=len(paper)), paper.index)
     report(results, paper)
 

@@ -1,6 +1,7 @@
 """Coverage of 95% intervals in series and panels, beside Newey-West and Driscoll-Kraay.
 
-A cell is a design and a kind of error. The width is the median of ours over that with no `time`.
+A cell is a design and a kind of error. The width is the median of ours over that of the paper's
+Gaussian for independent rows.
 """
 
 import argparse
@@ -66,7 +67,15 @@ def panel(
 
     unit, period = np.divmod(np.arange(UNITS * PERIODS), PERIODS)
     rows = {"X": variable()[:, None], "y": variable(), "time": period, "absorb": unit}
-    return rows | {"cluster": unit} if is_clustered else rows
+    return rows | {"cluster": unit if is_clustered else False}
+
+
+def event_study(rng: np.random.Generator) -> dict[str, Any]:
+    """Half of the units are treated, and each of the last ten periods has its own coefficient."""
+    unit, period = np.divmod(np.arange(UNITS * PERIODS), PERIODS)
+    X = (period[:, None] == np.arange(PERIODS - 10, PERIODS)) * (unit % 2.0)[:, None]
+    y = ar1(rng, (UNITS, PERIODS), 0.8).ravel()
+    return {"X": X, "y": y, "time": period, "absorb": [unit, period], "cluster": unit}
 
 
 CELLS: dict[tuple[str, str], Draw] = {
@@ -90,6 +99,7 @@ CELLS |= {
         (0.8, 0.8, True),
     ]
 }
+CELLS["an event study, with cluster", "rho = 0.8 own"] = event_study
 
 
 def run_cell(cell: tuple[str, str], datasets: int) -> dict[str, float]:
@@ -97,16 +107,17 @@ def run_cell(cell: tuple[str, str], datasets: int) -> dict[str, float]:
     for _ in range(datasets):
         rows = CELLS[cell](rng)
         lags = int(4 * ((rows["time"].max() + 1) / 100) ** (2 / 9))  # the usual rule
-        others = {"time": None, "cluster": None}, {"lags": lags, "cluster": None}
+        others = {"lags": lags}, {"time": None, "correction": None}
+        settings = [rows, *(rows | {"cluster": False} | other for other in others)]
         with warnings.catch_warnings(action="ignore", category=mdp.MDPWarning):
-            fits = [mdp.fit(**rows | own, draws=1, chains=1)["fit"] for own in (*others, {})]
+            fits = [mdp.fit(**setting, draws=1, chains=1)["fit"] for setting in settings]
         mean, sd, dof = (
-            [own[k].values[-1] for own in fits] for k in ("beta_mean", "beta_sd", "dof")
+            [fit[k].values[-1] for fit in fits] for k in ("beta_mean", "beta_sd", "dof")
         )
         half = critical_value(np.array(dof), 0.95) * sd
-        figures.append([*(np.abs(mean) < half), half[2] / half[0]])
+        figures.append([*(np.abs(mean) < half), half[0] / half[2]])
     coverage, width = np.mean(figures, axis=0)[:3], np.median(figures, axis=0)[3]
-    return dict(zip(["no time", "lags", "time", "width"], [*coverage, width], strict=True))
+    return dict(zip(["time", "lags", "no time", "width"], [*coverage, width], strict=True))
 
 
 if __name__ == "__main__":

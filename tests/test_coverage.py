@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_mdp as mdp
-from studies import joint_size, panels
+from studies import joint_size, panels, surveys
 from studies import published_coverage as study
 from tests.helpers import closed, quiet_fit
 
@@ -52,6 +52,13 @@ def test_the_coverage_of_panels(design, correction, least):
 
 
 @pytest.mark.slow
+def test_the_coverage_of_a_small_region_of_a_survey():
+    region = surveys.DESIGNS["2 of 40 strata"]
+    default, design = (panels.coverage(region, name, 200) for name in ("auto", None))
+    assert default > 0.95 - noise(0.95, 200) > design
+
+
+@pytest.mark.slow
 def test_the_size_of_the_joint_test():
     rates = joint_size.rejections(joint_size.SIZES["5 to 75 rows"], 0.5, 300)
-    assert rates["default"] < 0.07 + noise(0.07, 300) < rates["paper"]
+    assert rates["default"] < 0.07 + noise(0.07, 300) < rates["gaussian"]

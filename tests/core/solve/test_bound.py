@@ -153,8 +153,9 @@ def test_an_interval_that_the_prior_narrows_is_reported_though_the_estimate_stay
 
 @pytest.mark.slow
 def test_coverage_on_penguins_is_that_of_no_prior_and_the_papers_is_not():
-    count = 100
-    figures = real_data.run(real_data.REGRESSIONS[0], count)
+    count, settings = 100, real_data.SETTINGS | real_data.PRIORS
+    figures = real_data.run(real_data.REGRESSIONS[0], None, settings, count)
     assert figures["worst", "default"] > 0.94 - 3 * np.sqrt(0.94 * 0.06 / count)
-    assert figures["worst", "paper"] < 0.2
-    assert (figures["blamed prior", "default"], figures["blamed prior", "paper"]) == (0, 1)
+    assert figures["worst", "paper's prior"] < 0.2
+    warned = [figures["fits that warn of the prior", name] for name in ("default", "paper's prior")]
+    assert warned == [0, 1]
