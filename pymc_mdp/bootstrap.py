@@ -259,7 +259,7 @@ def _exchangeable(rows: Membership, stratum_sizes: Array | None) -> tuple[Depend
         codes = np.unique(rows.clusters[:, 0], return_inverse=True)[1]
         rows = replace(rows, clusters=codes[:, None])
     dependence = declared_dependence(rows, stratum_sizes)
-    return dependence, dependence.terms[0].partition.codes(rows)  # type: ignore[arg-type]
+    return dependence, dependence.terms[0].partition.codes(rows)
 
 
 def _calibrate(plan: _Plan, pool: _Pool, estimates: Array) -> tuple[float, list[GroupFacts]]:

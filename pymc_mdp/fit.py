@@ -9,16 +9,17 @@ import numpy as np
 from .core.checks.family_likelihood import dispersion_of_trials
 from .core.corrections import SHRINKAGE, Correction, correction_named
 from .core.data.rows import blas_limit_for
-from .core.dependence.base import Dependence
-from .core.dependence.kinds import dependence_of
 from .core.draws.posterior import draw
 from .core.draws.resampling import check_resampling
 from .core.estimator import Estimate, Separated, estimate
 from .core.prior.precision import count_distinct
 from .core.prior.priors import PAPERS_BOUND, AlphaChoice, UniformPrior, as_prior, describe
+from .core.robust_errors import applied_correction
 from .core.solve.families import family_named
 from .core.solve.identification import Spanned
 from .core.solve.regression import Regression, set_up_regression
+from .core.units.declaration import declared_dependence
+from .core.units.dependence import Dependence
 from .diagnostics.findings import (
     infinite_estimate,
     misleading,
@@ -33,6 +34,7 @@ from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary
 from .inputs.default_units import clustered_by_an_effect, clustered_by_row
 from .inputs.design import Design, design_in_memory, without_absorbed, without_spanned_references
 from .inputs.frames import is_dask
+from .inputs.groups import unit_facts
 from .inputs.limits import check_draws, check_unit_sums
 from .inputs.times import gap_findings
 from .results.container import InferenceData
@@ -258,11 +260,11 @@ def _estimate(
 ) -> tuple[Design, Estimate]:
     """With the design as it was fitted, and its number of distinct rows."""
     design, regression = _set_up(design)
-    dependence = dependence_of(design.rows, lags, design.stratum_sizes)
+    dependence = declared_dependence(design.rows, design.stratum_sizes, lags)
     asked, is_resampled = correction_named(correction), method != "sandwich"
     if prior == "loo" and not is_resampled and asked.is_divided:
         asked = _correction_for_loo(design, dependence, asked)
-    applied = dependence.correction(asked)
+    applied = applied_correction(dependence, asked)
     _check_memory(design, dependence)
     if is_resampled:
         check_resampling(regression, dependence, method)
@@ -353,7 +355,7 @@ def _check_options(
 
 def _correction_for_loo(design: Design, dependence: Dependence, asked: Correction) -> Correction:
     try:
-        dependence.correction(SHRINKAGE)
+        applied_correction(dependence, SHRINKAGE)
     except ValueError:
         raise ValueError(
             "alpha='loo' does not work with time or strata: its intervals, and leaving out one "
@@ -384,15 +386,9 @@ def _described(design: Design, baseline: Baseline) -> dict[str, Any]:
 
 
 def _described_groups(design: Design) -> dict[str, Any]:
-    attrs: dict[str, Any] = {}
-    if clusterings := design.groupings.clusterings:
-        attrs["clustered_by"] = ", ".join(columns.label for columns in clusterings)
+    attrs = unit_facts(design.groupings)
     if design.cluster_reason:
         attrs["cluster_reason"] = design.cluster_reason
-    if design.groupings.times is not None:
-        attrs["n_periods"] = len(design.groupings.times)
-    for columns, strata in design.groupings.strata.items():
-        attrs |= {"strata": columns.label, "n_strata": len(strata)}
     if effects := design.encoder.effect_labels:
         attrs |= {
             "absorbed": " + ".join(effects),

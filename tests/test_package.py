@@ -18,7 +18,8 @@ ORDER = {
     "": "support datasets core inputs results sampled answers diagnostics reporting comparison "
     "sensitivity curves models plots fit robustify sample bootstrap",
     "core": "linalg kernels codes data prior solve corrections closed_form "
-    "random_weights influence dependence units meat sandwich default_correction checks refits "
+    "random_weights units influence cr2 robust_errors "
+    "meat sandwich default_correction checks refits "
     "jackknife estimator draws",
 }
 LIBRARY_HOMES = {

@@ -159,3 +159,15 @@ def critical_value(dof: Array | float, prob: float) -> Array:
 def allowance(dof: Array) -> Array:
     """How much wider a Student t's 95% interval is than the normal's."""
     return critical_value(dof, 0.95) / critical_value(np.inf, 0.95)
+
+
+def satterthwaite(trace: Array, trace_of_square: Array) -> Array:
+    """(tr G)^2 / tr G^2, at least one; infinite where no real row has a say, only the prior."""
+    has_say = trace_of_square > 0
+    dof = trace**2 / np.where(has_say, trace_of_square, 1.0)
+    return np.where(has_say, np.maximum(dof, 1.0), np.inf)
+
+
+def unit_rows(whitened: Array) -> Array:
+    """Degrees of freedom have no unit, and eighth powers of a unit could overflow."""
+    return whitened / np.maximum(np.abs(whitened).max(axis=1, keepdims=True, initial=0), 1e-300)

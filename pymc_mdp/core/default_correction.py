@@ -11,13 +11,13 @@ import numpy as np
 
 from .codes import GroupSums
 from .corrections import SMALL_SAMPLE, Correction
+from .cr2.dof import Dof
 from .data.effect_leverage import dense_width
-from .dependence.base import Partition
-from .dependence.dof import Dof
 from .influence import WhitenedRows
 from .linalg import scaled
 from .meat import NEGLIGIBLE_LEVERAGE
 from .sandwich import Sandwich
+from .units.partitions import Partition
 
 # Multiplications that take a few milliseconds.
 _CHEAP_LEVERAGE, _CHEAP_DOF = 1e8, 2e8

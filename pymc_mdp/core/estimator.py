@@ -16,7 +16,6 @@ from .checks.reliability import Reliability, assess
 from .corrections import Correction
 from .data.problem import LeastSquaresProblem
 from .default_correction import default_correction
-from .dependence.base import Dependence
 from .linalg import Array, squares
 from .prior.imaginary import Imaginary, RidgeRows
 from .prior.precision import AlphaMoments, Precision, alpha_posterior
@@ -28,6 +27,7 @@ from .solve.least_squares import Unpenalised
 from .solve.newton import fit_penalised, fit_unpenalised
 from .solve.regression import Regression, WorkingModel
 from .solve.scores import residual_squares
+from .units.dependence import Dependence
 
 # Each holds for every linear combination of the coefficients at once.
 _MOST_SHRINKAGE = 0.05

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .data.rows import Block, Rows
-from .dependence.base import Dependence
 from .influence import Influence
 from .linalg import Array, root_scaled, scaled, squares
 from .solve.scores import Scores
+from .units.dependence import Dependence
 
 NEGLIGIBLE_LEVERAGE = 0.01  # up to which the paper's Gaussian stands
 HARMLESS_LEVERAGE = 0.1  # up to which no unit is looked at for hiding its noise

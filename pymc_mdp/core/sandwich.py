@@ -11,19 +11,20 @@ from functools import cached_property
 
 import numpy as np
 
-from .closed_form import ClosedForm, LowRankRoot
+from .closed_form import ClosedForm, LowRankRoot, unit_rows
 from .corrections import Correction
+from .cr2.dof import Dof, ScaledDof
 from .data.problem import LeastSquaresProblem
 from .data.rows import add
-from .dependence.base import Covariance, Dependence, unit_rows
-from .dependence.dof import Dof, ScaledDof
 from .influence import Influence
 from .linalg import Array, covariance_root
 from .meat import Meat, real_meat
 from .prior.imaginary import Imaginary, RidgeRows
 from .prior.precision import AlphaMoments
+from .robust_errors import Covariance, RobustErrors, meat_factor, robust_errors
 from .solve.least_squares import Solution, needs_polish, newton_step, polish, solve
 from .solve.scores import penalty_at
+from .units.dependence import Dependence
 
 # A refinement step beyond this share of the residuals' length would change the meat.
 _NEGLIGIBLE_STEP = 1e-11
@@ -52,7 +53,7 @@ class Sandwich:
     @property
     def meat_scale(self) -> float:
         """What multiplies the real rows' meat in the covariance."""
-        factor = self.dependence.meat_factor(self.problem, self.correction, len(self.beta))
+        factor = meat_factor(self.dependence, self.problem, self.correction, len(self.beta))
         return float(factor * self.correction.scale(self.alpha_moments.divisor))
 
     def corrected(self, correction: Correction) -> "Sandwich":
@@ -61,9 +62,13 @@ class Sandwich:
         return replace(self, influence=influence, correction=correction)
 
     @cached_property
+    def errors(self) -> RobustErrors:
+        return robust_errors(self.dependence, self.influence, self.meat.outers, self.correction)
+
+    @cached_property
     def real(self) -> Covariance:
         """Of the whitened estimate, from the real rows."""
-        return self.dependence.covariance(self.influence, self.meat.outers, self.correction)
+        return self.errors.covariance()
 
     @cached_property
     def prior_meat(self) -> Array | None:
@@ -113,7 +118,7 @@ class Sandwich:
     @cached_property
     def dof(self) -> Dof:
         """Those of a Student t, whatever the fit's own margins."""
-        dof = self.dependence.dof(self.influence, self.meat.outers, self.correction)
+        dof = self.errors.dof()
         is_counted = self.correction.is_plain and self.dependence.common_dof is None
         if is_counted and self.correction.leverage_power and self.problem.absorbed:
             return ScaledDof(dof, 1 / self.meat_scale)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..answers.views import BootstrapView
-from ..core.dependence.autoregression import LARGEST_RHO
 from ..core.jackknife.calibration import is_varying
 from ..core.linalg import Array
 from ..core.units import warning_signs as signs
+from ..core.units.autoregression import LARGEST_RHO
 from ..core.units.dependence import Dependence
 from ..core.units.in_time import FEW_PERIODS, UNIT_ROOT
 from ..inputs.observations import Group, Observations

@@ -1,6 +1,7 @@
 """Where a fit's answer would mislead, and what to do: `fit` warns of these."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -13,20 +14,20 @@ from ..core.closed_form import critical_value
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import Rows
 from ..core.default_correction import default_correction
-from ..core.dependence.base import Dependence
 from ..core.linalg import Array, squares
 from ..core.prior.imaginary import RidgeRows
 from ..core.sandwich import Sandwich
 from ..core.solve.families import POISSON
 from ..core.solve.identification import Separation
 from ..core.solve.regression import Regression
+from ..core.units.dependence import Dependence
+from ..core.units.warning_signs import FEW_WHEN_CORRECTED, few_units
 from ..support.messages import Finding, listing, with_labels
 
 SIGNIFICANT = 0.01
 OVERDISPERSED = 1.1
 _SMALL_SAMPLE_RATIO = 1.25
 _FEW_CLUSTERS = 30
-_FEW_CLUSTERS_WHEN_CORRECTED = 5
 # A slope's sandwich has about one degree of freedom for each event. Below this many, an honest
 # interval is wider by over the small-sample ratio.
 _FEW_EVENTS = 10
@@ -131,13 +132,10 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
             else "Do not interpret it, or merge rare categories.",
         )
     is_corrected = fit.correction.is_student
-    few = _FEW_CLUSTERS_WHEN_CORRECTED if is_corrected else _FEW_CLUSTERS
-    if 0 < clusters < few:
-        yield Finding(
-            "few clusters",
-            f"With only {clusters} clusters (fewer than {few}), the intervals are unreliable.",
-            "Use a finer grouping if one is valid." if is_corrected else remedy,
-        )
+    few = FEW_WHEN_CORRECTED if is_corrected else _FEW_CLUSTERS
+    if clusters:
+        advice = "Use a finer grouping if one is valid." if is_corrected else remedy
+        yield from few_units(clusters, few, "clusters", advice)
     if is_resampled and not (facts.is_perfect or fit.problem.is_wide):
         careful, sd = fit.corrected(default_correction(fit)), fit.posterior.sd()
         ratio = careful.posterior.sd() * critical_value(careful.degrees_of_freedom(), 0.95)
@@ -174,7 +172,7 @@ def of_dependence(
     is_cluster_assumed: bool,
 ) -> Iterator[Finding]:
     """Of the kind that was declared, and of signs of any other. `rows` have the user's outcome."""
-    yield from fit.dependence.findings(fit.influence)
+    yield from fit.errors.findings()
     if not can_check_dependence(fit, facts):
         return
     fit, names = without_bias(fit, facts, unpenalised), fit.problem.names
@@ -202,17 +200,12 @@ def of_dependence(
             else "If the data are a panel, cluster in both ways, as in cluster=['firm', 'year'].",
         )
     elif serial := serial_signs(fit, rows):
-        yield Finding(
-            "serial correlation",
-            "The rows look dependent in the order given: the autocorrelation"
-            f"{f' between rows {serial.lag:,} apart' * (serial.lag > 1)} is "
-            f"{serial.residuals:.2f} for the residuals, and {serial.scores:.2f} for the rows' "
-            f"influence on {names[serial.coefficient]!r}. The intervals take them as independent, "
-            "so may be far too narrow.",
-            "If they come in primary units, give those as cluster=."
-            if fit.dependence.is_declared
-            else "If they are in time, give time=; if they come in groups, give cluster=.",
-        )
+        finding = serial.finding(names[serial.estimate])
+        if fit.dependence.is_declared:
+            finding = replace(
+                finding, advice="If they come in primary units, give those as cluster=."
+            )
+        yield finding
 
 
 def can_check_dependence(fit: Sandwich, facts: Reliability) -> bool:

@@ -19,10 +19,10 @@ from ..core.checks.classical import classical_errors
 from ..core.checks.isolation import Isolation
 from ..core.closed_form import ClosedForm, LowRankRoot
 from ..core.corrections import UNCORRECTED
+from ..core.cr2.dof import DofBound, DofTable
 from ..core.data.absorbed import Projection
 from ..core.data.problem import Centring
 from ..core.data.rows import ArrayRows, Block
-from ..core.dependence.dof import DofBound, DofTable
 from ..core.draws.posterior import Draws
 from ..core.estimator import Estimate
 from ..core.linalg import Array
@@ -30,6 +30,7 @@ from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
 from ..core.prior.precision import Precision
 from ..core.prior.priors import PowerPrior
 from ..core.refits.ols import Ols, ordinary_least_squares
+from ..core.robust_errors import applied_correction
 from ..core.solve.identification import Estimability, Separation, Span, Spanned
 from ..core.solve.least_squares import Solution, Unpenalised
 from ..inputs.design import Design
@@ -361,7 +362,7 @@ def _fit_group(estimate: Estimate, dof: Array, coef: Array, attrs: dict[str, Any
 def _gaussian_covariance(estimate: Estimate, covariance: Array) -> Array:
     """What `correction=None` gives for the same units; `covariance` is the fit's own."""
     fit, isolation = estimate.sandwich, estimate.reliability.isolation
-    paper = fit.dependence.correction(UNCORRECTED)
+    paper = applied_correction(fit.dependence, UNCORRECTED)
     if fit.correction == paper or (fit.correction.is_divided and isolation is None):
         return covariance.view()
     covariance = fit.corrected(paper).posterior.covariance()

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.cr2.row_dof import row_table
 from ..core.data.problem import Centring
-from ..core.dependence.independent import row_table
 from ..core.jackknife.calibration import AS_DUE, CHECKED
 from ..core.solve.identification import NULL_LOADING
 from ..inputs.encoder import INTERCEPT

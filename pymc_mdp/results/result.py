@@ -12,15 +12,13 @@ import xarray as xr
 
 from ..core.checks.classical import Classical, classical_errors
 from ..core.checks.isolation import Isolation
-from ..core.closed_form import ClosedForm
+from ..core.closed_form import ClosedForm, unit_rows
 from ..core.corrections import Correction, correction_named
+from ..core.cr2.dof import CommonDof, Dof
 from ..core.data.absorbed import Projection
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import ArrayRows, Block
 from ..core.default_correction import effective_dof
-from ..core.dependence.base import Dependence, unit_rows
-from ..core.dependence.dof import CommonDof, Dof
-from ..core.dependence.kinds import dependence_of
 from ..core.estimator import Bound
 from ..core.linalg import Array
 from ..core.prior.imaginary import Imaginary
@@ -32,6 +30,8 @@ from ..core.solve.identification import Estimability, Spanned
 from ..core.solve.least_squares import Unpenalised, unpenalised
 from ..core.solve.newton import unpenalised_at
 from ..core.solve.regression import Regression, WorkingModel, set_up_regression
+from ..core.units.declaration import declared_dependence
+from ..core.units.dependence import Dependence
 from ..inputs.encoder import Encoder
 from ..inputs.formula.frozen import probe_rows, same_values
 from ..inputs.groups import Grouping
@@ -444,7 +444,7 @@ class Result:
     @cached_property
     def dependence(self) -> Dependence:
         lags, sizes = self.attrs.get("lags"), fitted.optional_array(self.state, "stratum_sizes")
-        return dependence_of(self.regression.rows, None if lags is None else int(lags), sizes)
+        return declared_dependence(self.regression.rows, sizes, None if lags is None else int(lags))
 
     @cached_property
     def sandwich(self) -> Sandwich:

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.dependence.base import Partition
-from ..core.dependence.independent import SingleRows
 from ..core.linalg import Array
 from ..core.units.declaration import declared_dependence
 from ..core.units.dependence import Dependence
 from ..core.units.in_time import Serial
 from ..core.units.mean_errors import NO_MEAN, FittedMean, MeanErrors
+from ..core.units.partitions import Partition, SingleRows
 from ..inputs.arguments import argument_of
 from ..inputs.column_types import is_missing, read_labels
 from ..inputs.complete_rows import Variables
@@ -203,7 +202,7 @@ def find_units(
     # The named partitions come first, and then the cells in which clusterings meet.
     about = chain(named or [("row", "row", row_labels)], repeat(("cluster", "", None)))
     partitions = [
-        PartitionUnits(partition, terms.split(partition.codes(rows)[row_of_term]), *facts)  # type: ignore[arg-type]
+        PartitionUnits(partition, terms.split(partition.codes(rows)[row_of_term]), *facts)
         for (_, partition), facts in zip(dependence.terms, about, strict=False)
     ]
     errors, found = None, [*columns.findings, *dependence.findings()]

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from ...core.codes import Pieces, as_slice, sum_by_pieces
 from ...core.corrections import leverage_factor
-from ...core.dependence.base import Partition, UnitScores
 from ...core.linalg import Array, root_scaled, scaled
+from ...core.robust_errors import UnitScores, unit_scores
+from ...core.units.partitions import Partition
 from ...results.result import Result
 from ..intervals import Estimates
 from .averages import Averages
@@ -69,7 +70,7 @@ class CovariateSpread:
         if len(parts) == 1:
             return parts[0]
         variances, covariances, dofs = zip(*parts, strict=True)
-        total = np.maximum(dependence.sampled_variance(variances), 0.0)
+        total = np.maximum(dependence.variance(variances), 0.0)
         # Only a sum with signs can break the Cauchy-Schwarz bound.
         bound = np.sqrt(total) * self.result.closed_form.moments(flat)[1].reshape(means.shape)
         covariance = dependence.signed_sum(covariances).clip(-bound, bound)
@@ -150,7 +151,7 @@ class CovariateSpread:
         fit = self.result.sandwich
         power = fit.correction.leverage_power
         return [
-            (units, units.unit_scores(fit.influence, power)) for _, units in fit.dependence.terms
+            (units, unit_scores(units, fit.influence, power)) for _, units in fit.dependence.terms
         ]
 
 

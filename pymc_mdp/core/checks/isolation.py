@@ -10,13 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..corrections import LEVERAGE_ONE
+from ..cr2.cluster_adjustment import ClusterHat, cluster_hat
 from ..data.effect_leverage import OutOfReach, dense_width
 from ..data.rows import Block, compacted_total
-from ..dependence.base import Dependence, Partition
-from ..dependence.cluster_adjustment import ClusterHat, cluster_hat
 from ..influence import Influence
 from ..linalg import Array, root_scaled, squares
 from ..meat import HARMLESS_LEVERAGE, NEAR_LEVERAGE_ONE, Meat
+from ..units.dependence import Dependence
+from ..units.partitions import Partition
 
 ISOLATED_SHARE = 0.2  # from which an sd is known to be too small
 _CHEAP_WORK = 1e9  # rows x columns^2

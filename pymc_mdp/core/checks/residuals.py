@@ -14,9 +14,10 @@ from ..corrections import LEVERAGE_ONE, leverage_factor
 from ..data.effect_leverage import OutOfReach, reachable_basis
 from ..data.problem import Centring, LeastSquaresProblem, set_up_problem
 from ..data.rows import ArrayRows, Block
-from ..dependence.base import Partition
 from ..linalg import Array, root_scaled, scaled, squares
+from ..robust_errors import unit_scores
 from ..sandwich import Sandwich
+from ..units.partitions import Partition
 from .squared_loads import SquaredLoads
 
 
@@ -82,9 +83,9 @@ def row_influence(fit: Sandwich) -> RowInfluence:
 def cluster_influence(fit: Sandwich, clusters: Partition) -> ClusterInfluence:
     """To first order only, where the absorbed effects' leverage is out of reach."""
     try:
-        units = clusters.unit_scores(fit.influence, 1.0)
+        units = unit_scores(clusters, fit.influence, 1.0)
     except OutOfReach:
-        units = clusters.unit_scores(fit.influence, 0.0)
+        units = unit_scores(clusters, fit.influence, 0.0)
     changes = np.abs(units.scores @ _per_sd(fit))
     size = np.bincount(units.codes, fit.problem.rows.whole().counts).astype(int)
     return ClusterInfluence(size, changes.max(axis=1), changes.argmax(axis=1))

@@ -16,7 +16,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from ..codes import GroupSums, sum_by_group
 from ..corrections import HC0, leverage_factor
@@ -29,27 +29,22 @@ from ..linalg import Array, root_scaled, scaled, squares
 from ..meat import real_meat
 from ..sandwich import Sandwich
 from ..solve import least_squares
+from ..units.warning_signs import (
+    LEAST_OF_SCORES,
+    LEAST_Z,
+    LEVEL,
+    SerialSigns,
+    is_sorted,
+    steps,
+    strongest_lag,
+)
 from .reliability import Reliability
 
-_LEAST_Z = 3.0  # of the residuals' autocorrelation, as if their variance were constant
-# Of the test that needs no such variance: for neighbours, and for all other lags together.
-_LEVEL, _LEVEL_OF_LAGS = 0.01, 0.005
-# At these an sd should be an eighth larger, and a 95% interval covers 92%.
-_LEAST_OF_SCORES, _LEAST_RATIO = 0.125, 1.125
+_LEAST_RATIO = 1.125  # of the sd that is due, at which a 95% interval covers 92%
 _LEAST_RATIO_BY_ITSELF = 1.5  # with few levels, chance alone gives less
-_ONE_WAY = 0.95
 FEWEST_LEVELS = 20
 _BLOCK_ROWS = 2**16
 _CACHED_COEFFICIENTS = 32
-
-
-class SerialSigns(NamedTuple):
-    """Autocorrelations, with the rows in the order given."""
-
-    residuals: float
-    scores: float  # the largest of any coefficient's influences
-    coefficient: int
-    lag: int
 
 
 class LastingSigns(NamedTuple):
@@ -61,11 +56,6 @@ class GroupSigns(NamedTuple):
     effect: int
     ratio: float  # the largest of a coefficient's clustered sd to its unclustered one
     coefficient: int
-
-
-def is_autocorrelated(residuals: float, scores: float, n: int) -> bool:
-    """From the lag-1 autocorrelation of n residuals, and the largest of any influences'."""
-    return residuals * np.sqrt(n) > _LEAST_Z and scores > _LEAST_OF_SCORES
 
 
 class _Lagged(NamedTuple):
@@ -92,9 +82,9 @@ class _Lagged(NamedTuple):
     def is_significant(self, problem: LeastSquaresProblem) -> bool:
         """The products' sum over its own standard error is near normal at any variances."""
         residuals = self.corrected(problem)[0]
-        z, least = residuals * np.sqrt(self.size), -special.ndtri(_LEVEL)
+        z, least = residuals * np.sqrt(self.size), -special.ndtri(LEVEL)
         is_robustly = residuals * self.squares[0] > least * np.sqrt(self.squared_products)
-        return bool((z > least and is_robustly) or z > _LEAST_Z)
+        return bool((z > least and is_robustly) or z > LEAST_Z)
 
 
 def without_bias(fit: Sandwich, facts: Reliability, unpenalised: LeastSquaresProblem) -> Sandwich:
@@ -153,7 +143,7 @@ def lasting_signs(fit: Sandwich, rows: Rows) -> LastingSigns | None:
         errors = np.concatenate(fit.influence.total(lambda whitened: [whitened.errors]))
     halves = groups + n_groups * (units > np.median(units))
     shared = np.bincount(halves, errors, 2 * n_groups).reshape(2, -1).prod(axis=0)
-    if shared.sum() <= _LEAST_Z * np.sqrt(shared @ shared) or _is_sorted_by_outcome(rows):
+    if shared.sum() <= LEAST_Z * np.sqrt(shared @ shared) or _is_sorted_by_outcome(rows):
         return None
     influence = fit.influence.in_block(fit.problem.rows.head(len(block))).influence
     influence = influence @ fit.influence.whitened().T
@@ -178,7 +168,7 @@ def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
     problem, residuals = fit.problem, fit.meat.autocorrelation
     # This spares most fits a pass: fitting lowers an autocorrelation by at most rank / freedom.
     most = residuals + problem.rows.size / _freedom(problem) - 1
-    if residuals <= 0 or most * np.sqrt(problem.rows.size) <= -special.ndtri(_LEVEL):
+    if residuals <= 0 or most * np.sqrt(problem.rows.size) <= -special.ndtri(LEVEL):
         return None
     if not fit.influence.total(_lagged_sums(fit, 1, with_scores=False)).is_significant(problem):
         return None
@@ -186,29 +176,15 @@ def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
 
 
 def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
-    """Among the first rows. Outliers are clipped, as they can both feign and hide a correlation."""
-    errors = fit.meat.first_errors
-    if len(lags := np.arange(1, len(errors) // 2 + 1)) < 3:
-        return None
-    most = 2 * np.abs(errors).mean()
-    errors, size = errors.clip(-most, most), len(errors)
-    errors -= errors.mean()
-    length = fft.next_fast_len(size + len(lags) + 1, real=True)
-    products = fft.irfft(np.abs(fft.rfft(errors, length)) ** 2, length)
-    z = products[lags] / np.sqrt(size - lags) * size / (products[0] or 1.0)
-    of_neighbours, of_others = -special.ndtri([_LEVEL, _LEVEL_OF_LAGS / (len(lags) - 1)])
-    least = np.where(lags == 1, of_neighbours, of_others)  # Bonferroni's allowance for the search
-    best = (z - least).argmax()
-    lag = int(lags[best])
-    pairs = errors[lag:] * errors[:-lag]
-    if z[best] <= least[best] or pairs.sum() <= least[best] * np.sqrt(pairs @ pairs):
+    """Among the first rows."""
+    if not (lag := strongest_lag(fit.meat.first_errors)):
         return None
     return _if_it_matters(_lagged_sums(fit, lag)(_head(fit)), fit.problem, lag)
 
 
 def _if_it_matters(sums: _Lagged, problem: LeastSquaresProblem, lag: int) -> SerialSigns | None:
     scores, seen = sums.corrected(problem)[1:], sums.seen()
-    if scores.max() <= _LEAST_OF_SCORES:
+    if scores.max() <= LEAST_OF_SCORES:
         return None
     worst = int(scores.argmax())
     return SerialSigns(float(seen[0]), float(seen[1 + worst]), worst, lag)
@@ -249,17 +225,6 @@ def _lagged_sums(
         return _Lagged(lagged, squared, shared, squared_loads, products @ products, len(block))
 
     return statistic
-
-
-def steps(y: Array) -> tuple[int, int, int]:
-    """How often the outcome (n,) falls, stays and rises from one row to the next."""
-    return int((y[1:] < y[:-1]).sum()), int((y[1:] == y[:-1]).sum()), int((y[1:] > y[:-1]).sum())
-
-
-def is_sorted(falls: int, ties: int, rises: int) -> bool:
-    """By the outcome, wholly or in pieces, which makes any residuals look autocorrelated."""
-    moves = falls + rises
-    return not (falls and rises) or (ties > moves and max(falls, rises) >= _ONE_WAY * moves)
 
 
 def group_signs(fit: Sandwich) -> GroupSigns | None:

@@ -11,7 +11,6 @@ from ...support.progress import Advance, part_of
 from ...support.threads import map_in_order, single_threaded_blas
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, Rows
-from ..dependence.base import Dependence
 from ..linalg import Array, WeightedGrams, root_scaled, scaled, unpack_grams
 from ..prior.imaginary import Imaginary, NormalRows, RidgeRows
 from ..random_weights import (
@@ -19,11 +18,13 @@ from ..random_weights import (
     CHUNK_ROWS,
     DrawBatch,
     RealWeights,
+    UnitWeights,
     deal,
     stream,
 )
 from ..sandwich import Sandwich
 from ..solve.regression import Regression
+from ..units.dependence import Dependence
 from .batch_solve import DualRidge, FamilyDraws, solve_grams
 
 _BATCH_VALUES = 2**22
@@ -64,8 +65,9 @@ class Resampler:
         share, picks = deal(
             rng, dependence.n_units, alpha, self.chunk_counts is not None, self.mass
         )
-        if units := dependence.random_weights(rng, len(alpha), picks):
-            real = replace(real, units=units)
+        if dependence.is_declared:
+            by_unit = dependence.random_weights(rng, len(alpha), picks)
+            real = replace(real, units=UnitWeights(by_unit, dependence.terms[0].partition.codes))
         elif self.chunk_counts is not None and picks is not None:
             real = replace(real, picks=rng.multinomial(picks, self.chunk_counts / self.rows.n))
         return DrawBatch(real, share, rng)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..dependence.base import Partition
 from ..linalg import Array, squares
+from ..units.partitions import Partition
 
 LARGEST_RELIABLE_K = 0.7
 

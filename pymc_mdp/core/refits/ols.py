@@ -11,14 +11,15 @@ from ..checks.isolation import Isolation, find_isolation
 from ..closed_form import ClosedForm
 from ..corrections import HC0
 from ..data.problem import LeastSquaresProblem
-from ..dependence.base import Dependence
 from ..influence import Influence
 from ..linalg import Array, covariance_root
 from ..meat import real_meat
 from ..prior.imaginary import RidgeRows
 from ..prior.precision import AlphaMoments
+from ..robust_errors import robust_errors
 from ..sandwich import sandwich
 from ..solve.least_squares import Unpenalised
+from ..units.dependence import Dependence
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def ordinary_least_squares(
         solution = plain.solution
         influence, beta = Influence(problem, solution), problem.centring.beta(solution.centred_beta)
         meat = real_meat(influence, dependence)
-        matrix = dependence.covariance(influence, meat.outers, HC0).matrix
+        matrix = robust_errors(dependence, influence, meat.outers, HC0).covariance().matrix
         root = solution.bread_root @ covariance_root(matrix)
         closed_form = ClosedForm(problem.centring, solution.centred_beta, root)
     return Ols(plain, beta, closed_form, find_isolation(influence, dependence, meat))

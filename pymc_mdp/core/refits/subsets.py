@@ -22,16 +22,17 @@ from ...support.progress import Advance
 from ...support.threads import map_in_order
 from ..codes import Grouped
 from ..corrections import Correction, leverage_factor
+from ..cr2.hat_powers import adjusted_rows
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, serial_total
-from ..dependence.base import Dependence
-from ..dependence.hat_powers import adjusted_rows
 from ..linalg import Array, qr_root, root_scaled, scaled, squares
 from ..meat import NEAR_LEVERAGE_ONE
 from ..prior.imaginary import Imaginary
 from ..prior.precision import AlphaMoments, divisor
+from ..robust_errors import meat_factor
 from ..sandwich import pooled_noise, sandwich
 from ..solve.scores import Scores, penalty_at, residual_map, residual_squares
+from ..units.dependence import Dependence
 
 _BATCH = 256
 _BATCH_VALUES = 2**21
@@ -91,7 +92,7 @@ class SubsetFits:
         dependence = self.dependence
         if self._adjusts_clusters and self._cluster_roots is None:
             return
-        if not dependence.varies_by_unit:
+        if not dependence.is_sum_of_squares:
             return
         n_clusters = dependence.n_units * dependence.is_declared
         for size in np.unique(sizes):
@@ -128,8 +129,8 @@ class SubsetFits:
             )
         else:
             imaginary = self.imaginary.fourth_moments(to_estimate, residual_map(beta))
-        variance = self._real_variance(solved) * self.dependence.meat_factor(
-            self.problem, self.correction, size
+        variance = self._real_variance(solved) * meat_factor(
+            self.dependence, self.problem, self.correction, size
         )
         variance += prior_strength * imaginary
         variance *= self.correction.scale(divisor(alphas, n))

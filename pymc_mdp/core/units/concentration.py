@@ -14,8 +14,8 @@ stretch of the draws about the estimate.
 import numpy as np
 
 from ..closed_form import allowance
-from ..dependence.autoregression import LARGEST_RHO, cosine_count
 from ..linalg import Array
+from .autoregression import LARGEST_RHO, cosine_count
 from .warning_signs import autocorrelations
 
 _NEGLIGIBLE = 1.002  # a widening for which Rubin's weights stand

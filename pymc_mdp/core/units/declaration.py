@@ -1,14 +1,15 @@
 """Which kind of dependence the user's arguments describe."""
 
-from ..dependence.clusters import Cells
 from ..linalg import Array
 from .dependence import Clustered, Crossed, Dependence, Independent
-from .in_time import Serial
-from .partitions import CodedRows
+from .in_time import NeweyWest, Serial
+from .partitions import Cells, CodedRows, Membership
 from .survey import Stratified
 
 
-def declared_dependence(rows: CodedRows, stratum_sizes: Array | None = None) -> Dependence:
+def declared_dependence(
+    rows: CodedRows, stratum_sizes: Array | None = None, lags: int | None = None
+) -> Dependence:
     """`stratum_sizes` (strata,) counts each stratum's primary units, whether in use or not."""
     ways = [Cells(size, {column: size}) for column, size in enumerate(rows.groups.clusters)]
     clusters, has_time = next(iter(ways), None), bool(rows.groups.periods)
@@ -19,13 +20,17 @@ def declared_dependence(rows: CodedRows, stratum_sizes: Array | None = None) -> 
             f"{'time' if has_time else 'strata'} does not work with several clusterings. Give "
             "cluster one grouping."
         )
+    if lags is not None and not has_time:
+        raise ValueError("lags needs time, which puts the rows in order. Give both, or neither.")
+    if lags is not None and clusters:
+        raise ValueError("lags does not work with cluster. Leave one of them out.")
 
     if stratum_sizes is not None:
         return Stratified(rows, clusters, stratum_sizes)
     if has_time:
-        return Serial(rows, clusters)
+        return Serial(rows, clusters) if lags is None else NeweyWest(rows, lags)
     if len(ways) > 1:
         return Crossed(rows, ways)
     if clusters:
         return Clustered(clusters)
-    return Independent(rows.n, rows.whole().counts if rows.in_memory else None)
+    return Independent(rows.n, rows.counts if isinstance(rows, Membership) else None)

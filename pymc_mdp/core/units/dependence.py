@@ -11,21 +11,19 @@ R's sandwich (Zeileis 2006) is built likewise.
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...support.messages import Finding
-from ..dependence.autoregression import Margins
-from ..dependence.base import Partition, Term, dof_of_squares
-from ..dependence.clusters import Cells
-from ..dependence.crossed import _cells
-from ..dependence.dof import satterthwaite
-from ..dependence.independent import SingleRows
+from ..closed_form import satterthwaite
 from ..linalg import Array
 from ..random_weights import unit_weights
+from .autoregression import Margins
+from .partitions import Cells, CodedRows, Partition, SingleRows, Term, meeting_cells
 
 _LEAST_DOF = 2
+_BLOCK_VALUES = 2**19
 
 
 class Spread(NamedTuple):
@@ -38,12 +36,16 @@ class Spread(NamedTuple):
 
 class Dependence:
     terms: tuple[Term, ...]
+    # The leading partitions, in which one unit that fits itself would hide its noise.
+    ways: tuple[Partition, ...] = ()
     description: str  # the kind of errors, for a table
     unit_name: str  # in the plural: what there must be many of
     n_units: int  # how many of those there are
     n_clusters = 0  # of the clustering that has fewest
     is_declared = True  # false where the user said nothing of dependence
     is_of_low_rank = False  # whether V rests on few terms however many the units are
+    is_sum_of_squares = True  # whether an estimate's variance needs only its terms' squares
+    common_dof: float | None = None  # where the design gives all estimates the same
 
     @property
     def rank(self) -> int:
@@ -134,7 +136,7 @@ class Clustered(Dependence):
 
     def __init__(self, clusters: Cells) -> None:
         self.n_units = self.n_clusters = clusters.n_units
-        self.terms = (Term(1, clusters),)
+        self.terms, self.ways = (Term(1, clusters),), (clusters,)
 
 
 class Crossed(Dependence):
@@ -144,18 +146,22 @@ class Crossed(Dependence):
     """
 
     unit_name = "clusters"
+    is_sum_of_squares = False  # only the whole covariance shows whether it needs repair
 
-    def __init__(self, rows: Any, ways: Sequence[Cells]) -> None:
+    def __init__(self, rows: CodedRows, ways: Sequence[Cells]) -> None:
         """Each set of clusterings takes a pass, to find its cells."""
         sizes = rows.groups.clusters
         if math.prod(sizes) >= 2**63:
             raise ValueError("The clusterings have too many cells to number. Use fewer of them.")
         self.ways, self.n_units, self.n_clusters = tuple(ways), min(sizes), min(sizes)
-        self.description = f"clustered in {len(ways)} ways"
+        self.description, self.common_dof = f"clustered in {len(ways)} ways", min(sizes) - 1.0
         terms, sign_of_rows = [Term(1, way) for way in ways], 0
         for count in range(2, len(ways) + 1):
             for columns in combinations(range(len(ways)), count):
-                cells, sign = _cells(rows, {k: sizes[k] for k in columns}), (-1) ** (count + 1)
+                cells, sign = (
+                    meeting_cells(rows, {k: sizes[k] for k in columns}),
+                    (-1) ** (count + 1),
+                )
                 if cells.n_units == rows.n:
                     sign_of_rows += sign
                 else:
@@ -181,6 +187,22 @@ class Crossed(Dependence):
             f"method={method!r} does not work with several clusterings, as no unit is then "
             "independent. Use the sandwich, or cluster in one way."
         )
+
+
+def dof_of_squares(influence: Array) -> Array:
+    """Satterthwaite's, from the spread of the squares of G centred influences (G, m).
+
+    That is 2 V^2 / sum (psi^2 - V / G)^2, at least 2 and at most G - 1.
+    """
+    n_units = len(influence)
+    second, fourth = np.zeros((2, influence.shape[1]))
+    for block in np.array_split(influence, 1 + influence.size // _BLOCK_VALUES):
+        squared = block.astype(float) ** 2
+        second += squared.sum(axis=0)
+        fourth += (squared**2).sum(axis=0)
+    spread = fourth - second**2 / n_units
+    dof = np.divide(2 * second**2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
+    return np.minimum(np.maximum(dof, 2), n_units - 1)
 
 
 def inverse_squares(shares: Array, factors: Array | float = 1.0) -> Array:

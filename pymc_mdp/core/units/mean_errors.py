@@ -11,15 +11,16 @@ import numpy as np
 
 from ...support.messages import Finding
 from ..codes import sum_by_group
-from ..dependence.autoregression import (
+from ..linalg import Array
+from .autoregression import (
     LARGEST_RHO,
     Margins,
     Series,
     cosines,
     factor_of_a_mean,
     restricted_rho,
+    rho_about_a_mean,
 )
-from ..linalg import Array
 from .in_time import UNIT_ROOT, Serial
 
 # A direction of the mean that is fitted freely varies over the draws about as much as any other.
@@ -68,7 +69,7 @@ class MeanErrors:
 
         If each period has an effect, rho comes from the influences, as in a panel.
         """
-        length, count = self._serial.n_units, self._serial.rank
+        length, count = self._serial.n_units, self._serial.n_cosines
         contrasts = draws[self._mean.positions].T @ (self._mean.draws @ self._design)
         contrasts /= np.abs(contrasts).max(axis=1, keepdims=True, initial=1e-300)
         factor, dof = np.full((2, len(contrasts)), np.nan)
@@ -78,8 +79,7 @@ class MeanErrors:
             factor, dof = self._panel_margins(contrasts)
         factor, dof = np.where(np.isnan(dof), [[1], [count]], [factor, dof])
         if not self._series:
-            rhos = (restricted_rho(np.column_stack([np.ones(length), psi])) for psi in influence.T)
-            factor *= [factor_of_a_mean(length, rho) for rho in rhos]
+            factor *= [factor_of_a_mean(length, rho_about_a_mean(psi)) for psi in influence.T]
         return Margins(factor, dof)
 
     def _panel_margins(self, contrasts: Array) -> Margins:
@@ -92,4 +92,4 @@ class MeanErrors:
             G = (waves.T * np.bincount(self._periods, loads**2)) @ waves - fitted @ fitted.T
             moments.append((loads @ loads, np.trace(G), np.sum(G * G)))
         variances, trace, trace_of_square = np.reshape(moments, (-1, 3)).T
-        return Margins.of(variances, trace, trace_of_square, self._serial.rank)
+        return Margins.of(variances, trace, trace_of_square, self._serial.n_cosines)

@@ -17,14 +17,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ...support.messages import Finding
 from ..codes import sum_by_group
-from ..dependence.base import Partition, Term
-from ..dependence.clusters import Cells
-from ..dependence.independent import SingleRows
+from ..data.rows import Block
 from ..linalg import Array, root_scaled, scaled
 from .dependence import Dependence, inverse_squares
+from .partitions import Cells, CodedBlock, CodedRows, Membership, Partition, SingleRows, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class _WithinStrata(Partition):
     n_units: int
     survey: "Stratified"
 
-    def codes(self, block: Any) -> Array:
+    def codes(self, block: CodedBlock) -> Array:
         return self.survey.primary.codes(block)
 
     def mapped(self, sums: Array) -> Array:
@@ -43,30 +43,76 @@ class _WithinStrata(Partition):
         return root_scaled(sums - means[strata], self.survey.factors[strata])
 
 
+@dataclass(frozen=True, eq=False)
+class _ScaledSums(Partition):
+    """Of the primary units, or of the strata; each square is multiplied by a factor."""
+
+    n_units: int
+    factors: Array  # (n_units,)
+    clusters: Cells | None = None  # None for the strata
+
+    def codes(self, block: CodedBlock) -> Array:
+        assert block.strata is not None
+        return self.clusters.codes(block) if self.clusters else block.strata
+
+    def mapped(self, sums: Array) -> Array:
+        return sparse.diags_array(np.sqrt(self.factors)) @ sums
+
+
+@dataclass(frozen=True, eq=False)
+class _ScaledRows(SingleRows):
+    """Where each row is a primary unit."""
+
+    by_stratum: Array  # f_h
+    strata: Array | None  # of the rows, if they are in memory
+
+    def factors(self, block: Block) -> Array:
+        return scaled(self.by_stratum[block.strata], block.counts)
+
+    def mapped(self, sums: Array) -> Array:
+        return sparse.diags_array(np.sqrt(self.by_stratum[self.strata])) @ sums
+
+
 class Stratified(Dependence):
     description = "survey"
 
-    def __init__(self, rows: Any, clusters: Cells | None, sizes: Array) -> None:
+    def __init__(self, rows: CodedRows, clusters: Cells | None, sizes: Array) -> None:
         """`sizes` (strata,) has n_h. Each cluster lies within one stratum."""
         self._rows, self.sizes, self.factors = rows, sizes, sizes / np.maximum(sizes - 1, 1)
         self.primary = clusters or SingleRows(rows.n)
         self.unit_name = "clusters" if clusters else "rows"
         self.n_units, self.n_clusters = self.primary.n_units, rows.groups.fewest_clusters
-        self.terms = (Term(1, _WithinStrata(self.n_units, self)),)
+        self.ways, self.common_dof = (clusters,) if clusters else (), float(self.rank)
         if self.rank < 1:
             raise ValueError(
                 "Every stratum has a single primary unit, so there is no spread within strata to "
                 "measure. Merge strata, or leave strata out."
             )
+        # A model cannot reweight a whole stratum, and a pass over a design cannot hold every unit.
+        if isinstance(rows, Membership):
+            self.terms = (Term(1, _WithinStrata(self.n_units, self)),)
+            return
+        units: Partition
+        if clusters:
+            units = _ScaledSums(self.n_units, self.factors[self.unit_strata], clusters)
+        else:
+            units = _ScaledRows(
+                rows.n, self.factors, rows.whole().strata if rows.in_memory else None
+            )
+        means = _ScaledSums(len(sizes), (sizes > 1) * self.factors / sizes)
+        self.terms = Term(1, units), Term(-1, means)
 
     @cached_property
     def unit_strata(self) -> Array:
         """(units,): each primary unit's stratum."""
         if not self.n_clusters:
-            return np.concatenate(self._rows.total(lambda block: [block.strata]))
+            parts: list[Any] = self._rows.total(lambda block: [block.strata])
+            return np.concatenate(parts)
+
+        clusters = self.primary
 
         def statistic(block: Any) -> list[tuple[Array, Array]]:
-            codes, first = np.unique(self.primary.codes(block), return_index=True)
+            codes, first = np.unique(clusters.codes(block), return_index=True)
             return [(block.strata[first], codes)]
 
         strata, codes = map(np.concatenate, zip(*self._rows.total(statistic), strict=True))

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_mdp.core.dependence.independent import SingleRows
 from pymc_mdp.core.jackknife import calibration
 from pymc_mdp.core.jackknife.reweighting import jackknife, pareto_k, tail_length
 from pymc_mdp.core.units.dependence import Independent
+from pymc_mdp.core.units.partitions import SingleRows
 from pymc_mdp.results.container import convergence
 
 

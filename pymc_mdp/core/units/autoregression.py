@@ -20,9 +20,9 @@ from numpy.polynomial import chebyshev
 from scipy import optimize, sparse
 
 from ...support.threads import map_in_order
+from ..closed_form import satterthwaite
 from ..codes import GroupSums, as_slice
 from ..linalg import Array, gram_of, squares
-from .dof import satterthwaite
 
 LARGEST_RHO = 0.98
 _FEWEST_COSINES, _MOST_COSINES = 2, 100
@@ -225,6 +225,10 @@ def restricted_rho(rows: Array) -> float:
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8})
     return float(found.x if found.fun < deviance(grid[best]) else grid[best])
+
+
+def rho_about_a_mean(series: Array) -> float:
+    return restricted_rho(np.column_stack([np.ones(len(series)), series]))
 
 
 def factor_of_a_mean(length: int, rho: float) -> float:

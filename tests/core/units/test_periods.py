@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_mdp as mdp
-from pymc_mdp.core.dependence import autoregression, error_models
+from pymc_mdp.core.cr2 import error_models
+from pymc_mdp.core.units import autoregression
 from studies.time_coverage import ar1
 from tests.helpers import assert_same_fit, closed, messages, quiet, quiet_fit, reloaded
 

@@ -21,6 +21,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ..closed_form import satterthwaite
 from ..codes import Grouped, sum_by_group
 from ..linalg import Array, root_scaled, squares
 from .dof import (
@@ -32,7 +33,6 @@ from .dof import (
     UnitRows,
     is_cheap_to_tabulate,
     is_tabulated_for,
-    satterthwaite,
     wishart,
 )
 from .trace_sums import DenselyLinked

@@ -32,8 +32,8 @@ from ..data.effect_leverage import EffectBasis, OutOfReach, basis_beyond_nested,
 from ..data.rows import Block, compacted_total
 from ..influence import Influence, WhitenedRows
 from ..linalg import Array, root_scaled, scaled, squares
+from ..units.partitions import Partition
 from .adjusted_scores import AdjustedScores, Factors
-from .base import Partition
 from .hat_powers import adjusted_rows, eigenpairs, is_small
 
 _MOST_LEVEL_WORK = 5e10
@@ -227,6 +227,12 @@ def _homoscedastic_hat(
 
 
 def adjust_clusters(influence: Influence, partition: Partition, power: float) -> AdjustedScores:
+    """CR2 for a power of one half; for one, CR3, the change if the cluster is left out."""
+    key = partition, power, influence.is_plain
+    return influence.kept(key, lambda: _adjusted_clusters(influence, partition, power))
+
+
+def _adjusted_clusters(influence: Influence, partition: Partition, power: float) -> AdjustedScores:
     """CR3 has no degrees of freedom to find, so it adjusts the residuals, which are one column."""
     hat = cluster_hat(influence, partition, power)
     given = hat.residual[:, None] if power == 1 else hat.rows

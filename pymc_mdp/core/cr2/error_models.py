@@ -6,13 +6,14 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from ..closed_form import unit_rows
 from ..codes import Grouped, as_slice, sum_by_group
 from ..data.crosstab import LevelSystem
 from ..data.effect_leverage import OutOfReach, whole_basis
 from ..data.rows import Block
 from ..influence import Influence, WhitenedRows
 from ..linalg import Array, root_scaled, scaled
-from .autoregression import (
+from ..units.autoregression import (
     Margins,
     Series,
     cosine_count,
@@ -20,8 +21,8 @@ from .autoregression import (
     factor_of_a_mean,
     margins_from,
     restricted_rho,
+    rho_about_a_mean,
 )
-from .base import unit_rows
 
 _MOST_DUMMY_VALUES = 6e7
 _PANEL_BLOCK_ROWS = 2**17  # so that a block holds many rows of each period
@@ -88,10 +89,6 @@ def _rho(design: Array, errors: Array) -> float:
     """From (T, k) and (T, 1). In a very long series the fitted columns make no difference."""
     is_very_long = len(design) > _PERIODS_PER_COLUMN * design.shape[1]
     return restricted_rho(errors if is_very_long else np.hstack([design, errors]))
-
-
-def rho_about_a_mean(series: Array) -> float:
-    return restricted_rho(np.column_stack([np.ones(len(series)), series]))
 
 
 class _Dummies:

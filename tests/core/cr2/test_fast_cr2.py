@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_mdp.core.dependence.hat_powers import _nodes, adjusted_rows, by_decomposition
+from pymc_mdp.core.cr2.cluster_adjustment import adjust_clusters
+from pymc_mdp.core.cr2.hat_powers import _nodes, adjusted_rows, by_decomposition
 from pymc_mdp.results.result import Result
 from tests.helpers import quiet_fit
 
@@ -68,7 +69,7 @@ def test_degrees_of_freedom_of_all_contrasts_at_once(monkeypatch, formula, optio
     rows["nearly"] *= np.where(unit == 7, 1, 0.005)  # that cluster is heavy
     rows["y"] = 1 + rng.poisson(np.exp(rows["a"]))
     fit = Result(quiet_fit(formula, rows, draws=2, **{"cluster": "unit"} | options)).sandwich
-    plain = fit.dependence.clusters.adjusted(fit.influence, 0.5)
+    plain = adjust_clusters(fit.influence, fit.dependence.ways[0], 0.5)
     assert plain._is_heavy.any()
     whitened = rng.normal(size=(3, plain.adjusted.shape[1]))
     for method in ("of_each", "trace_matrix", "total_variance"):

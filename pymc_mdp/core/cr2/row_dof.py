@@ -1,4 +1,4 @@
-"""Independent rows: White's (1980) sandwich, and Bell and McCaffrey's (2002) degrees of freedom.
+"""Independent rows: the meat of HC2 and HC3, and Bell and McCaffrey's (2002) degrees of freedom.
 
 Those are (tr G)^2 / tr G^2, where G is n x n and is never formed. With whitened rows q, leverage
 h = q'q and d = (l'q)^2 / (1 - h) for a whitened contrast l,
@@ -9,17 +9,16 @@ The second form cancels as h nears one, so such heavy rows, of which there are a
 are kept and paired explicitly.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..corrections import SMALL_SAMPLE, Correction, leverage_factor
-from ..data.rows import Block, add
+from ..closed_form import satterthwaite
+from ..corrections import SMALL_SAMPLE, leverage_factor
+from ..data.rows import add
 from ..influence import Influence, WhitenedRows
 from ..linalg import Array, gram_of, pair_products, root_scaled, scaled, squares
-from .base import Covariance, Dependence, Partition, Term, UnitScores, UnitTotals
 from .cluster_adjustment import adjust_rows
 from .dof import (
     MOST_TABULATED_COLUMNS,
@@ -30,7 +29,6 @@ from .dof import (
     UnitRows,
     is_cheap_to_tabulate,
     is_tabulated_for,
-    satterthwaite,
 )
 
 _HEAVY_LEVERAGE = 0.9
@@ -38,71 +36,15 @@ _WORKING_VALUES = 2**22
 _TILE = 1024
 
 
-@dataclass(frozen=True)
-class SingleRows(Partition):
-    """Each observation is a unit, so the squares are summed as they come and none is stored."""
-
-    n_units: int
-
-    def codes(self, block: Block) -> Array:
-        return block.start + np.arange(len(block))
-
-    def factors(self, block: Block) -> Array | None:
-        """(n,): what multiplies each row's square."""
-        return block.counts
-
-    def square_sums(self, block: Block, influence: Array) -> Array:
-        return squares(root_scaled(influence, self.factors(block)).T)
-
-    def square_total(self, sums: Array) -> Array:
-        return sums
-
-    def outer_sums(self, block: Block, influence: Array, leverage: Array) -> tuple[Array, list]:
-        return gram_of(root_scaled(influence, self.factors(block))), [float(leverage.max())]
-
-    def outer_total(self, sums: tuple[Array, list]) -> UnitTotals:
-        return UnitTotals(sums[0], np.array(sums[1]))
-
-    def unit_scores(self, influence: Influence, power: float) -> UnitScores:
-        size = influence.problem.rows.size
-        scores, repeats = np.empty((size, influence.solution.bread_root.shape[1])), np.ones(size)
-
-        def place(rows: WhitenedRows) -> None:
-            scores[rows.block.span] = influence.adjusted(rows, power)
-            if rows.block.counts is not None:
-                repeats[rows.block.span] = rows.block.counts
-
-        influence.total(place)
-        return UnitScores(np.arange(size), scores, repeats)
+def row_meat(influence: Influence, power: float) -> Array:
+    return _adjusted_sums(influence, power)[0]
 
 
-@dataclass(frozen=True)
-class Independent(Dependence):
-    n_units: int
-
-    unit_name = "rows"
-    description = "independent rows"
-    is_declared = False
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        return (Term(1, SingleRows(self.n_units)),)
-
-    def degrees_factor(self, n: int, n_coefficients: int) -> float:
-        return n / (n - n_coefficients)
-
-    def covariance(
-        self, influence: Influence, outers: Sequence[Array], correction: Correction
-    ) -> Covariance:
-        if power := correction.leverage_power:
-            outers = [_adjusted_sums(influence, power)[0]]
-        return super().covariance(influence, outers, correction)
-
-    def dof(self, influence: Influence, outers: Sequence[Array], correction: Correction) -> Dof:
-        if correction.bounds_dof:
-            return _dof_bound(influence)
-        has_effects = influence.problem.absorbed and not influence.is_plain
-        return adjust_rows(influence) if has_effects else _RowDof(influence)
+def row_dof(influence: Influence, is_bounded: bool) -> Dof:
+    if is_bounded:
+        return _dof_bound(influence)
+    has_effects = influence.problem.absorbed and not influence.is_plain
+    return adjust_rows(influence) if has_effects else _RowDof(influence)
 
 
 def _adjusted_sums(influence: Influence, power: float) -> tuple[Array, BoundSums]:

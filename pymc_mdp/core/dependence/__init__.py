@@ -1,1 +1,0 @@
-"""How the units' influences add up to a covariance, and its degrees of freedom."""
