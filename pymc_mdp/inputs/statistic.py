@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.codes import sum_by_group
-from ..core.draws.statistics import OfWeights, weighted_means, weighted_quantiles
+from ..core.draws.statistics import UnderWeights, weighted_means, weighted_quantiles
 from ..core.linalg import Array
 from ..support.messages import listing
 from ..support.options import is_number
@@ -29,7 +29,7 @@ class BuiltIn:
     name: str
     probabilities: Array | None = None  # None for the mean
 
-    def under_weights(self, values: Values, where: str = "") -> OfWeights:
+    def under_weights(self, values: Values, where: str = "") -> UnderWeights:
         if self.probabilities is None:
             return weighted_means(np.asarray(values))
         return weighted_quantiles(np.asarray(values), self.probabilities)
@@ -67,7 +67,7 @@ class UsersFunction:
         self._function = function
         self._labels: dict[str, list[pd.Index]] | None = None
 
-    def under_weights(self, values: Values, where: str = "") -> OfWeights:
+    def under_weights(self, values: Values, where: str = "") -> UnderWeights:
         """`where` names the group in messages."""
         if isinstance(values, np.ndarray):  # a function that sorted them would spoil later draws
             values = values.view()

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.checks.classical import classical_errors
-from ..core.checks.isolation import Isolation
+from ..core.checks.family_likelihood import classical_errors
+from ..core.checks.reliability import Isolation
 from ..core.closed_form import ClosedForm, LowRankRoot
 from ..core.corrections import UNCORRECTED
 from ..core.cr2.dof import DofBound, DofTable

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.checks.classical import Classical, classical_errors
-from ..core.checks.isolation import Isolation
+from ..core.checks.family_likelihood import Classical, classical_errors
+from ..core.checks.reliability import Isolation
 from ..core.closed_form import ClosedForm, unit_rows
 from ..core.corrections import Correction, correction_named
 from ..core.cr2.dof import CommonDof, Dof

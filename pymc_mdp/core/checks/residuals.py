@@ -14,11 +14,47 @@ from ..corrections import LEVERAGE_ONE, leverage_factor
 from ..data.effect_leverage import OutOfReach, reachable_basis
 from ..data.problem import Centring, LeastSquaresProblem, set_up_problem
 from ..data.rows import ArrayRows, Block
+from ..influence import Influence
 from ..linalg import Array, root_scaled, scaled, squares
 from ..robust_errors import unit_scores
 from ..sandwich import Sandwich
+from ..solve.scores import Scores
 from ..units.partitions import Partition
-from .squared_loads import SquaredLoads
+
+
+class SquaredLoads:
+    """Each row's leverage q'q, and its squared load (l'q)^2 on each coefficient's unit contrast l.
+
+    One product with the bread gives both, to 11 digits in a well-conditioned design.
+
+    That is too few for 1 - h near a leverage of one, so `is_careful` whitens the rows first.
+    """
+
+    def __init__(self, influence: Influence, is_careful: bool = False) -> None:
+        problem, solution, whitened = influence.problem, influence.solution, influence.whitened()
+        self.variances = squares(whitened)  # (K,): the contrasts' squared lengths before scaling
+        self._per_variance = 1 / np.where(self.variances > 0, self.variances, np.inf)
+        self._root, self._centring = solution.bread_root, problem.centring
+        self._contrasts = root_scaled(whitened, self._per_variance)
+        is_enough = problem.gram is not None and solution.condition < np.inf and not is_careful
+        self._bread = self._root @ self._root.T if is_enough else None
+
+    def __call__(self, scores: Scores) -> tuple[Array, Array]:
+        """The squared loads (n, K) and the leverages (n,)."""
+        rows, weights = scores.rows[:, :-1], scores.working_weights
+        if self._bread is None:
+            whitened = root_scaled(rows @ self._root, weights)
+            return (whitened @ self._contrasts.T) ** 2, squares(whitened)
+        is_by_column = rows.strides[0] < rows.strides[1]
+        loads = (self._bread @ rows.T).T if is_by_column else rows @ self._bread
+        leverage = np.einsum("ik,ik->i", loads, rows)
+        if self._centring.intercept:
+            loads[:, 0] -= loads[:, 1:] @ self._centring.shift[:-1]
+        np.square(loads, out=loads)
+        loads *= self._per_variance
+        if weights is not None:
+            loads *= weights[:, None]
+        return loads, scaled(leverage, weights)
 
 
 @dataclass(frozen=True)
@@ -60,24 +96,25 @@ def row_influence(fit: Sandwich) -> RowInfluence:
     squared_loads = SquaredLoads(fit.influence, fit.meat.has_leverage or bool(absorbed))
     per_variance = (np.sqrt(squared_loads.variances) / np.where(sd > 0, sd, np.inf)) ** 2
     unit = per_variance.max(initial=0.0) or 1.0  # keeps fourth powers within range
-    residual, leverage, influence, of_effects = np.zeros((4, fit.problem.rows.size))
+    residual, leverage, influence, by_effects = np.zeros((4, fit.problem.rows.size))
     coefficient = np.empty(len(residual), np.intp)
 
     def statistic(block: Block) -> None:
         scores, span = fit.influence.scores(block), block.span
-        loads, own = squared_loads(scores)
+        loads, direct = squared_loads(scores)
         loads *= per_variance / unit
         if basis:
-            of_effects[span] = basis.leverage(block)
-        residual[span], leverage[span] = scores.residual, own + of_effects[span]
+            by_effects[span] = basis.leverage(block)
+        residual[span], leverage[span] = scores.residual, direct + by_effects[span]
         errors = np.abs(root_scaled(scores.residual, scores.working_weights))
         most, coefficient[span] = _largest_in_rows(loads)
         largest = np.sqrt(most * unit) * errors * leverage_factor(leverage[span], 1.0)
-        is_needed = (leverage[span] >= LEVERAGE_ONE) & (own > 1 - LEVERAGE_ONE)  # by a coefficient
+        # A coefficient needs the row, and not only an absorbed effect.
+        is_needed = (leverage[span] >= LEVERAGE_ONE) & (direct > 1 - LEVERAGE_ONE)
         influence[span] = np.where(is_needed, np.inf, largest)
 
     fit.problem.rows.total(statistic)
-    return RowInfluence(residual, leverage, influence, coefficient, of_effects, is_exact)
+    return RowInfluence(residual, leverage, influence, coefficient, by_effects, is_exact)
 
 
 def cluster_influence(fit: Sandwich, clusters: Partition) -> ClusterInfluence:
@@ -93,8 +130,8 @@ def cluster_influence(fit: Sandwich, clusters: Partition) -> ClusterInfluence:
 
 def residual_freedom(fit: Sandwich, rows: RowInfluence) -> float:
     """The observations less the trace of the hat matrix."""
-    own = scaled(rows.leverage - rows.effect_leverage, fit.problem.rows.whole().counts)
-    return float(fit.problem.rows.n - fit.problem.absorbed_rank - own.sum())
+    leverage = scaled(rows.leverage - rows.effect_leverage, fit.problem.rows.whole().counts)
+    return float(fit.problem.rows.n - fit.problem.absorbed_rank - leverage.sum())
 
 
 def classical_sd(fit: Sandwich, rows: RowInfluence, variance: float | None = None) -> Array:

@@ -103,7 +103,7 @@ def without_bias(fit: Sandwich, facts: Reliability, unpenalised: LeastSquaresPro
 def serial_signs(fit: Sandwich, rows: Rows) -> SerialSigns | None:
     """`rows` have the user's own outcome. None if nothing is seen."""
     if not fit.dependence.is_declared:
-        signs = _of_neighbours(fit) or _of_the_strongest_lag(fit)
+        signs = _between_neighbours(fit) or _at_the_strongest_lag(fit)
     else:
         signs = None if rows.n_clusters or rows.groups.periods else _within_strata(fit)
     return None if not signs or _is_sorted_by_outcome(rows) else signs
@@ -164,7 +164,7 @@ def _crossing_groups(units: Array) -> Array:
     return np.append(0, np.cumsum(changes * np.sign(np.median(changes)) < 0))
 
 
-def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
+def _between_neighbours(fit: Sandwich) -> SerialSigns | None:
     problem, residuals = fit.problem, fit.meat.autocorrelation
     # This spares most fits a pass: fitting lowers an autocorrelation by at most rank / freedom.
     most = residuals + problem.rows.size / _freedom(problem) - 1
@@ -175,7 +175,7 @@ def _of_neighbours(fit: Sandwich) -> SerialSigns | None:
     return _if_it_matters(fit.influence.total(_lagged_sums(fit, 1)), problem, 1)
 
 
-def _of_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
+def _at_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
     """Among the first rows."""
     if not (lag := strongest_lag(fit.meat.first_errors)):
         return None
@@ -215,12 +215,12 @@ def _lagged_sums(
             hat += (codes[lag:] == codes[:-lag]) * entries[lag:] * entries[:-lag]
         products = errors[lag:] * errors[:-lag]
         # The residuals come first, with loads of one.
-        of_pairs, of_rows = np.stack([products, hat]), np.stack([errors**2, np.ones(len(block))])
-        sums = [np.append(of_pairs.sum(axis=1), of_rows.sum(axis=1))]
+        by_pair, by_row = np.stack([products, hat]), np.stack([errors**2, np.ones(len(block))])
+        sums = [np.append(by_pair.sum(axis=1), by_row.sum(axis=1))]
         for first in range(0, len(whitened), _CACHED_COEFFICIENTS):
             loads = whitened[first : first + _CACHED_COEFFICIENTS] @ rows.loads.T
-            paired = (loads[:, lag:] * loads[:, :-lag]) @ of_pairs.T
-            sums.append(np.hstack([paired, np.square(loads, out=loads) @ of_rows.T]))
+            paired = (loads[:, lag:] * loads[:, :-lag]) @ by_pair.T
+            sums.append(np.hstack([paired, np.square(loads, out=loads) @ by_row.T]))
         lagged, shared, squared, squared_loads = np.vstack(sums).T
         return _Lagged(lagged, squared, shared, squared_loads, products @ products, len(block))
 
@@ -246,15 +246,15 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
 
     sums = fit.problem.rows.total(by_level, _BLOCK_ROWS)
     clustered = np.array(
-        [squares(whitened @ own.dense().T) * own.n_groups / (own.n_groups - 1) for own in sums]
+        [squares(whitened @ way.dense().T) * way.n_groups / (way.n_groups - 1) for way in sums]
     )
     # The fit's own meat costs nothing. Without clusters it is a lower bound on HC2's.
     bound = np.vecdot(whitened @ fit.meat.outers[0], whitened)
     if (clustered <= _LEAST_RATIO**2 * bound).all():
         return None
-    least, of_residuals = _LEAST_RATIO_BY_ITSELF, _lagged_sums(fit, 1, with_scores=False)
+    least, residual_sums = _LEAST_RATIO_BY_ITSELF, _lagged_sums(fit, 1, with_scores=False)
     is_in_order = len(fit.meat.first_errors) and not fit.dependence.is_declared
-    if is_in_order and of_residuals(_head(fit)).is_significant(fit.problem):
+    if is_in_order and residual_sums(_head(fit)).is_significant(fit.problem):
         least = _LEAST_RATIO
     if (clustered <= least**2 * bound).all():
         return None

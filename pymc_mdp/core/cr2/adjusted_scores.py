@@ -87,7 +87,7 @@ class AdjustedScores(Dof):
     def each(self, whitened: Array) -> Array:
         if self._fast and is_tabulated_for(whitened) and self._is_narrow:
             return self._fast.table().each(whitened)
-        return satterthwaite(*(self._fast or self).of_each(whitened))
+        return satterthwaite(*(self._fast or self).traces(whitened))
 
     def joint(self, whitened: Array) -> float:
         traces = self._fast or self
@@ -134,11 +134,11 @@ class AdjustedScores(Dof):
         is_heavy = (self.leverage > _HEAVY_LEVERAGE) | (len(self.leverage) <= self.outer.shape[1])
         return is_heavy if self.copies is None else is_heavy & (self.copies == 1)
 
-    def of_each(self, whitened: Array) -> tuple[Array, Array]:
+    def traces(self, whitened: Array) -> tuple[Array, Array]:
         """Tr G_aa and tr(G_aa G_aa), each (m,), for contrasts (m, r)."""
         each = map(self._loaded, whitened)
-        traces = np.array([(self._trace(a, a), self._trace_of_product(a, a, a, a)) for a in each])
-        return traces[:, 0], traces[:, 1]
+        both = np.array([(self._trace(a, a), self._trace_of_product(a, a, a, a)) for a in each])
+        return both[:, 0], both[:, 1]
 
     def trace_matrix(self, whitened: Array) -> Array:
         """(q, q): tr G_ab, for contrasts (q, r)."""
@@ -150,7 +150,7 @@ class AdjustedScores(Dof):
         return sum(
             (self._trace_of_product(a, a, b, b) + self._trace_of_product(a, b, a, b))
             * (1 if a is b else 2)
-            for a, b in combinations_with_replacement([self._loaded(own) for own in whitened], 2)
+            for a, b in combinations_with_replacement([self._loaded(row) for row in whitened], 2)
         )
 
     def _loaded(self, contrast: Array) -> _Loaded:
@@ -169,7 +169,7 @@ class AdjustedScores(Dof):
     def _diagonal(self, a: _Loaded, b: _Loaded) -> Array:
         """Of G_ab."""
         whole = np.bincount(self.codes, a.loads * b.loads, len(self.leverage))
-        return whole - _diagonal_of(a.dense, b.dense) - _diagonal_of(a.sparse, b.sparse)
+        return whole - _product_diagonal(a.dense, b.dense) - _product_diagonal(a.sparse, b.sparse)
 
     def _trace(self, a: _Loaded, b: _Loaded) -> float:
         return float(self._diagonal(a, b).sum())
@@ -185,8 +185,8 @@ class AdjustedScores(Dof):
                 (_across(a.sparse, b.sparse), _across(c.dense, d.dense)),
                 (_across(c.sparse, d.sparse), _across(a.dense, b.dense)),
             ):
-                total += _trace_of(one, other) - per_copy @ (
-                    _diagonal_of(one, one) * _diagonal_of(other, other)
+                total += _product_trace(one, other) - per_copy @ (
+                    _product_diagonal(one, one) * _product_diagonal(other, other)
                 )
         return float(total)
 
@@ -199,9 +199,9 @@ class AdjustedScores(Dof):
         n_units, is_heavy = len(one.left), self._is_heavy
         heavy = np.flatnonzero(is_heavy)
         light = ~is_heavy if len(heavy) else slice(None)
-        first, second = (Factors(own.left[light], own.right[light]) for own in (one, other))
-        diagonal = _diagonal_of(first, first) * _diagonal_of(second, second)
-        total = _trace_of(first, second) - float(np.sum(per_copy[light] * diagonal))
+        first, second = (Factors(side.left[light], side.right[light]) for side in (one, other))
+        diagonal = _product_diagonal(first, first) * _product_diagonal(second, second)
+        total = _product_trace(first, second) - float(np.sum(per_copy[light] * diagonal))
         step = max(1, _TILE_VALUES // n_units)
         for start in range(0, len(heavy), step):
             tile = heavy[start : start + step]
@@ -217,7 +217,7 @@ def _across(a: Factors, b: Factors) -> Factors:
     return Factors(a.left, b.right)
 
 
-def _diagonal_of(a: Factors | None, b: Factors | None) -> Array | float:
+def _product_diagonal(a: Factors | None, b: Factors | None) -> Array | float:
     """The diagonal of a.left @ b.right.T."""
     if a is None or b is None:
         return 0.0
@@ -226,7 +226,7 @@ def _diagonal_of(a: Factors | None, b: Factors | None) -> Array | float:
     return np.einsum("gk,gk->g", a.left, b.right)
 
 
-def _trace_of(one: Factors, other: Factors) -> float:
+def _product_trace(one: Factors, other: Factors) -> float:
     """The trace of the two matrices' product, with the brackets that keep it small."""
     if isinstance(other.left, sparse.csr_array):
         by_unit, by_level = np.diff(other.left.indptr), np.bincount(other.left.indices)

@@ -52,7 +52,7 @@ class _LevelColumns:
 
     def factors(self) -> Factors:
         pointers = np.arange(len(self.codes) + 1)
-        sets = [sparse.csr_array((own, self.codes, pointers)) for own in self.entries]
+        sets = [sparse.csr_array((entries, self.codes, pointers)) for entries in self.entries]
         return Factors(sparse.hstack(sets, format="csr"), sparse.hstack(sets[::-1], format="csr"))
 
     def local(self, batch: Batch) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ class _LevelColumns:
         np.put_along_axis(codes, order, is_new.cumsum(axis=1) - 1, axis=1)
         dummies = codes[..., None] == np.arange(codes.max() + 1)
         outer = np.concatenate(
-            [dummies * batch.take(own)[..., None] for own in self.entries], axis=2
+            [dummies * batch.take(entries)[..., None] for entries in self.entries], axis=2
         )
         return outer, np.kron(np.eye(len(self.entries))[::-1], np.eye(dummies.shape[2]))
 
@@ -177,15 +177,15 @@ def _all_rows(influence: Influence, basis: EffectBasis | None) -> WhitenedRows:
     rows, size = influence.problem.rows, influence.solution.bread_root.shape[1]
     outer = np.empty((rows.size, size + (basis.held_width(rows.size) if basis else 0)))
 
-    def place(own: WhitenedRows) -> list[tuple[Array | None, ...]]:
-        block = own.block
-        outer[block.span, :size] = own.loads
+    def place(whitened: WhitenedRows) -> list[tuple[Array | None, ...]]:
+        block = whitened.block
+        outer[block.span, :size] = whitened.loads
         if basis:
             outer[block.span, size:] = root_scaled(basis.dense(block), block.weights)
-        return [replace(block, X=np.empty((len(block), 0)), y=own.errors).arrays]
+        return [replace(block, X=np.empty((len(block), 0)), y=whitened.errors).arrays]
 
     columns = zip(*influence.total(place), strict=True)
-    arrays: list[Any] = [None if own[0] is None else np.concatenate(own) for own in columns]
+    arrays: list[Any] = [None if parts[0] is None else np.concatenate(parts) for parts in columns]
     block = Block(*arrays)
     return WhitenedRows(block, outer, block.y)
 
@@ -214,13 +214,13 @@ def _homoscedastic_hat(
     # The imaginary rows enter with unit weight: their share is what the real rows leave of I.
     second = rows.T @ rows + identity - whitened.T @ rows
     if levels:
-        own = levels.entries[0]
-        weighted = scaled(own, weights)
+        entries = levels.entries[0]
+        weighted = scaled(entries, weights)
         # Their cross terms with the dense columns amount to projecting those once more.
         sums = sum_by_group(levels.codes, rows, levels.codes.max() + 1, weighted)
-        partners = rows - own[:, None] * sums[levels.codes]
+        partners = rows - entries[:, None] * sums[levels.codes]
         halves = np.bincount(levels.codes, weighted**2)[levels.codes] / 2
-        levels = _LevelColumns(levels.codes, [own, weighted - own * halves])
+        levels = _LevelColumns(levels.codes, [entries, weighted - entries * halves])
     inner = np.block([[-second, identity], [identity, 0 * identity]])
     outer = np.hstack([whitened, partners])
     return ClusterHat(codes, outer, inner, levels, rows[:, :size], residual, None)

@@ -44,33 +44,33 @@ class SeriesErrors:
     def __init__(self, influence: Influence, length: int, has_dummies: bool = True) -> None:
         dummies, rows = _Dummies(influence, length, has_dummies), influence.problem.rows
 
-        def loads(own: WhitenedRows) -> Array:
-            return np.hstack([own.loads, *more]) if (more := dummies(own)) else own.loads
+        def loads(part: WhitenedRows) -> Array:
+            return np.hstack([part.loads, *more]) if (more := dummies(part)) else part.loads
 
         if rows.in_memory and rows.n == length:
             first = influence.in_block(rows.head(1))
             design, errors = np.empty((length, loads(first).shape[1])), np.empty((length, 1))
 
-            def place(own: WhitenedRows) -> None:
-                assert own.block.periods is not None
-                places = as_slice(own.block.periods)
-                design[places], errors[places, 0] = loads(own), own.errors
+            def place(part: WhitenedRows) -> None:
+                assert part.block.periods is not None
+                places = as_slice(part.block.periods)
+                design[places], errors[places, 0] = loads(part), part.errors
 
             influence.total(place)
             self._series = Series(design, _rho(design, errors))
             return
 
-        def statistic(own: WhitenedRows) -> list[tuple[Array | None, Array, Array]]:
-            counts = scaled(np.ones(len(own.block)), own.block.counts)
-            return [(own.block.periods, counts, np.column_stack([loads(own), own.errors]))]
+        def statistic(part: WhitenedRows) -> list[tuple[Array | None, Array, Array]]:
+            counts = scaled(np.ones(len(part.block)), part.block.counts)
+            return [(part.block.periods, counts, np.column_stack([loads(part), part.errors]))]
 
         periods, counts, each = map(np.concatenate, zip(*influence.total(statistic), strict=True))
         sums, sizes = sum_by_group(periods, each, length, counts), np.bincount(periods, counts)
         repeats = None
         if (chosen := sizes[periods] > 1).any():
             repeated, places = np.unique(periods[chosen], return_inverse=True)
-            own, shared = sums[repeated, :-1], root_scaled(each[chosen, :-1], counts[chosen])
-            within = -own[:, :, None] * own[:, None, :]
+            total, shared = sums[repeated, :-1], root_scaled(each[chosen, :-1], counts[chosen])
+            within = -total[:, :, None] * total[:, None, :]
             for groups, grams in _grams_by_group(places, shared):
                 within[groups] += grams
             repeats = repeated, within
@@ -81,8 +81,8 @@ class SeriesErrors:
         return self._series.rho
 
     def margins(self, whitened: Array) -> Margins:
-        of_effects = self._series.design.shape[1] - whitened.shape[1]
-        return self._series.margins(np.pad(whitened, ((0, 0), (0, of_effects))))
+        n_dummies = self._series.design.shape[1] - whitened.shape[1]
+        return self._series.margins(np.pad(whitened, ((0, 0), (0, n_dummies))))
 
 
 def _rho(design: Array, errors: Array) -> float:
@@ -113,7 +113,7 @@ class _Dummies:
             return []
         block, entries = rows.block, basis.sparse_entries
         largest = (basis.sparse_codes(block)[:, None] == np.arange(len(entries))) * entries
-        return [root_scaled(own, block.weights) for own in (basis.dense(block), largest)]
+        return [root_scaled(part, block.weights) for part in (basis.dense(block), largest)]
 
 
 def _grams_by_group(codes: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
@@ -146,12 +146,12 @@ class PanelErrors:
 
         self._scores, self._grams, by_level = problem.rows.total(statistic, _PANEL_BLOCK_ROWS)
         self._rhos: dict[bytes, float] = {}  # the margins and the warning ask in turn
-        self._of_effects = None
+        self._explained = None
         if problem.absorbed:  # what they fit of each whitened column times each cosine
             system = LevelSystem(problem.absorbed.crosstab, range(len(sizes)))
             solved = system.solve(dict(enumerate(by_level)), np.ones(by_level[0].shape[1]))
-            explained = sum(own.T @ solved[j] for j, own in enumerate(by_level))
-            self._of_effects = np.reshape(explained, (self._scores.shape[1], self._count) * 2)
+            explained = sum(sums.T @ solved[j] for j, sums in enumerate(by_level))
+            self._explained = np.reshape(explained, (self._scores.shape[1], self._count) * 2)
 
     def _cosine_grams(self, rows: WhitenedRows) -> Array:
         """(2 nu + 1, r, r)."""
@@ -168,13 +168,13 @@ class PanelErrors:
         """The periods' sums of a contrast that the cosines hardly see hold no noise."""
         whitened = unit_rows(whitened)
         factor = margins_from(self._moments, whitened, self._count).factor
-        return max(map(self._rho_of, whitened[self._is_seen(factor)]), default=0.0)
+        return max(map(self._contrast_rho, whitened[self._is_seen(factor)]), default=0.0)
 
     def _is_seen(self, factor: Array) -> Array:
         """Whether all the cosines together see at least what one would of an even contrast."""
         return (factor > 0) & (factor < self._count)
 
-    def _rho_of(self, contrast: Array) -> float:
+    def _contrast_rho(self, contrast: Array) -> float:
         if (key := contrast.round(12).tobytes()) not in self._rhos:
             self._rhos[key] = rho_about_a_mean(self._scores @ contrast)
         return self._rhos[key]
@@ -182,7 +182,7 @@ class PanelErrors:
     def margins(self, whitened: Array) -> Margins:
         factor, dof = margins_from(self._moments, whitened, self._count)
         is_seen = self._is_seen(factor) if self._has_clusters else factor > 0
-        in_time = [factor_of_a_mean(self._length, self._rho_of(c)) for c in whitened[is_seen]]
+        in_time = [factor_of_a_mean(self._length, self._contrast_rho(c)) for c in whitened[is_seen]]
         factor[is_seen] *= in_time
         return Margins(np.where(is_seen, factor, 0.0), np.where(is_seen, dof, np.nan))
 
@@ -192,8 +192,8 @@ class PanelErrors:
         squares, fitted = loaded @ contrast, np.sqrt(2) * loaded[orders]
         G = squares[np.abs(orders - orders[:, None])] + squares[orders + orders[:, None]]
         G -= 2 * fitted @ fitted.T - fitted @ self._grams[0] @ fitted.T
-        if self._of_effects is not None:
-            G -= contrast @ np.tensordot(contrast, self._of_effects, 1)
+        if self._explained is not None:
+            G -= contrast @ np.tensordot(contrast, self._explained, 1)
         return squares[0], G
 
 

@@ -45,29 +45,29 @@ def adjusted_rows(
     adjusted = np.empty(rows.shape)
 
     def chosen(which: Array) -> tuple[Array | slice, Array | None]:
-        own = slice(None) if which.all() else which
-        return own, None if variances is None else variances[own]
+        some = slice(None) if which.all() else which
+        return some, None if variances is None else variances[some]
 
     if (is_low := bound <= _LOW_LEVERAGE).any():
-        own, unequal = chosen(is_low)
-        most = float(bound[own].max())
+        some, unequal = chosen(is_low)
+        most = float(bound[some].max())
         if unequal is None and is_square:
-            adjusted[own] = _binomial_series(core[own], rows[own], power, most)
+            adjusted[some] = _binomial_series(core[some], rows[some], power, most)
         elif unequal is None:
-            change = _binomial_series(core[own], right[own] @ rows[own], power, most, skipped=1)
-            adjusted[own] = rows[own] + outer[own] @ change
+            change = _binomial_series(core[some], right[some] @ rows[some], power, most, skipped=1)
+            adjusted[some] = rows[some] + outer[some] @ change
         elif is_square:
-            adjusted[own] = _by_iteration(core[own], rows[own], unequal, most)
+            adjusted[some] = _by_iteration(core[some], rows[some], unequal, most)
         else:
-            gap, ends = np.eye(width) - core[own], (1 - most, most)
-            adjusted[own] = _by_quadrature(outer[own], gap, rows[own], unequal, ends)
+            gap, ends = np.eye(width) - core[some], (1 - most, most)
+            adjusted[some] = _by_quadrature(outer[some], gap, rows[some], unequal, ends)
     if not is_low.all():
-        own, unequal = chosen(~is_low)
+        some, unequal = chosen(~is_low)
         if unequal is None or is_square:
-            found = by_decomposition(outer[own], inner, rows[own], unequal, power)
+            found = by_decomposition(outer[some], inner, rows[some], unequal, power)
         else:
-            found = _large_and_unequal(outer[own], rows[own], unequal)
-        adjusted[own], bound[own] = found
+            found = _large_and_unequal(outer[some], rows[some], unequal)
+        adjusted[some], bound[some] = found
     return Adjusted(adjusted, bound)
 
 

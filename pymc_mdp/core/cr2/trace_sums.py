@@ -22,15 +22,15 @@ from .dof import DofTable, as_pairs
 _HELD_VALUES = 2**23
 
 
-class _Loaded(NamedTuple):
+class _LoadedUnits(NamedTuple):
     """Of b units."""
 
     units: Array  # (b,)
-    own: Array  # (b, m, m): P'(I - V D V')P; or (b, m), its diagonal
+    within: Array  # (b, m, m): P'(I - V D V')P; or (b, m), its diagonal
     dense: Array  # (b, m, k): L
 
     @classmethod
-    def joined(cls, parts: "list[_Loaded]") -> "_Loaded":
+    def joined(cls, parts: "list[_LoadedUnits]") -> "_LoadedUnits":
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -50,10 +50,10 @@ class _Gram:
             self._parts, self._size = [rows[:0]], 0
 
     def below(self, columns: slice) -> Array:
-        """Those columns, from their own first row down."""
+        """Those columns, from their first row down."""
         rows = self._rows()
-        own = rows[:, columns.start :].T @ rows[:, columns]
-        return own if self._total is None else own + self._total[columns.start :, columns]
+        products = rows[:, columns.start :].T @ rows[:, columns]
+        return products if self._total is None else products + self._total[columns.start :, columns]
 
     def _rows(self) -> Array:
         if len(self._parts) > 1:
@@ -70,23 +70,23 @@ class DenselyLinked:
     damped: Array | None  # (n, r): I - V D V' times those; None if there is no V
     is_heavy: Array  # (units,)
 
-    def of_each(self, whitened: Array) -> tuple[Array, Array]:
+    def traces(self, whitened: Array) -> tuple[Array, Array]:
         """Tr G_aa and tr(G_aa G_aa), each (m,), for contrasts (m, r)."""
         width, n_heavy = self.outer.shape[1], int(self.is_heavy.sum())
         held = width * (n_heavy + width * (n_heavy < len(self.is_heavy)))
         step = max(1, _HELD_VALUES // held)
-        parts = [self._of_each(whitened[k : k + step]) for k in range(0, len(whitened), step)]
+        parts = [self._traces(whitened[k : k + step]) for k in range(0, len(whitened), step)]
         trace, trace_of_square = np.hstack(parts)
         return trace, trace_of_square
 
-    def _of_each(self, whitened: Array) -> tuple[Array, Array]:
+    def _traces(self, whitened: Array) -> tuple[Array, Array]:
         trace, square = np.zeros((2, len(whitened)))
         gram, heavy = None, []  # (m, k, k): of the light units' L
-        for units, own, dense in self._loaded(whitened, _diagonal_products):
+        for units, within, dense in self._loaded(whitened, _diagonal_products):
             with_itself = np.einsum("bmk,bmk->bm", self._times_inner(dense), dense)
-            own, is_heavy = own - with_itself, self.is_heavy[units]
-            trace += own.sum(axis=0)
-            square += squares(own.T)
+            within, is_heavy = within - with_itself, self.is_heavy[units]
+            trace += within.sum(axis=0)
+            square += squares(within.T)
             if is_heavy.any():
                 heavy.append(dense[is_heavy])
                 dense, with_itself = dense[~is_heavy], with_itself[~is_heavy]
@@ -138,8 +138,8 @@ class DenselyLinked:
     def trace_matrix(self, whitened: Array) -> Array:
         """(q, q): tr G_ab, for contrasts (q, r)."""
         total = np.zeros((len(whitened), len(whitened)))
-        for _, own, dense in self._loaded(whitened, _products):
-            total += own.sum(axis=0) - np.tensordot(
+        for _, within, dense in self._loaded(whitened, _products):
+            total += within.sum(axis=0) - np.tensordot(
                 self._times_inner(dense), dense, ((0, 2), (0, 2))
             )
         return total
@@ -153,10 +153,10 @@ class DenselyLinked:
             for k in np.flatnonzero(self.is_heavy[part.units])
         }
         total, light = 0.0, _Gram(count * width)
-        for units, own, dense in self._loaded(whitened, _products):
+        for units, within, dense in self._loaded(whitened, _products):
             is_heavy, right = self.is_heavy[units], self._times_inner(dense)
             with_itself = dense @ right.mT
-            total += _spread(own - with_itself).sum() - _spread(with_itself) @ ~is_heavy
+            total += _spread(within - with_itself).sum() - _spread(with_itself) @ ~is_heavy
             for unit, other in heavy.items():  # its pairs with a light unit come in both orders
                 total += _spread(right @ other.T) @ ((2 - is_heavy) * (units != unit))
             light.add(dense[~is_heavy].reshape(-1, count * width))
@@ -170,27 +170,27 @@ class DenselyLinked:
 
     def _loaded(
         self, whitened: Array, products: Callable[[Array, Array], Array]
-    ) -> Iterator[_Loaded]:
+    ) -> Iterator[_LoadedUnits]:
         """Enough units at a time that their Gram matrices are worth making."""
         count, width = len(whitened), self.outer.shape[1]
 
         def loads_of(rows: Array) -> Array:
             return (rows.reshape(-1, rows.shape[2]) @ whitened.T).reshape(*rows.shape[:2], count)
 
-        def of_batch(batch: Batch) -> _Loaded:
+        def load(batch: Batch) -> _LoadedUnits:
             loads, outer = loads_of(batch.take(self.adjusted)), batch.take(self.outer)
             damped = loads if self.damped is None else loads_of(batch.take(self.damped))
             dense = loads.mT * outer if outer.shape[1] == 1 else loads.mT @ outer
-            return _Loaded(batch.groups, products(loads, damped), dense)
+            return _LoadedUnits(batch.groups, products(loads, damped), dense)
 
         waiting, n_waiting = [], 0
-        for part in self.units.map(of_batch, lambda size: max(size, count) * width):
+        for part in self.units.map(load, lambda size: max(size, count) * width):
             waiting.append(part)
             if (n_waiting := n_waiting + len(part.units)) >= 4 * width:
-                yield _Loaded.joined(waiting)
+                yield _LoadedUnits.joined(waiting)
                 waiting, n_waiting = [], 0
         if waiting:
-            yield _Loaded.joined(waiting)
+            yield _LoadedUnits.joined(waiting)
 
     def _times_inner(self, values: Array) -> Array:
         return values if self.inner is None else values @ self.inner

@@ -11,24 +11,24 @@ import numpy as np
 from ..linalg import Array
 
 # From weights (draws, n), of any positive total, to a statistic's entries (draws, m).
-OfWeights = Callable[[Array], Array]
+UnderWeights = Callable[[Array], Array]
 
 _ROUNDING = 1e-12  # of a cumulative weight that reaches tau exactly, as the urn's can
 _MERGED_SDS = 1e-3
 
 
-def weighted_means(values: Array) -> OfWeights:
+def weighted_means(values: Array) -> UnderWeights:
     """Of each column of `values` (n, k)."""
     return lambda weights: weights @ values / weights.sum(axis=1, keepdims=True)
 
 
 def with_jeffreys(means: Array, totals: Array, shape: float, rng: np.random.Generator) -> Array:
     """Means (draws, k) of 0/1 columns, once each value has a further Gamma(shape / 2) of weight."""
-    of_zeros, of_ones = rng.standard_gamma(shape / 2, (2, *means.shape))
-    return (means * totals + of_ones) / (totals + of_zeros + of_ones)
+    zeros, ones = rng.standard_gamma(shape / 2, (2, *means.shape))
+    return (means * totals + ones) / (totals + zeros + ones)
 
 
-def weighted_quantiles(values: Array, probabilities: Array) -> OfWeights:
+def weighted_quantiles(values: Array, probabilities: Array) -> UnderWeights:
     """The entries are by column of `values` (n, k), then by probability (q,)."""
     orders = np.argsort(values, axis=0, kind="stable").T
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks.isolation import Isolation, find_isolation
+from ..checks.reliability import Isolation, find_isolation
 from ..closed_form import ClosedForm
 from ..corrections import HC0
 from ..data.problem import LeastSquaresProblem

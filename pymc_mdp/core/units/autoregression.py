@@ -39,7 +39,9 @@ class Margins(NamedTuple):
     dof: Array
 
     @classmethod
-    def of(cls, variances: Array, trace: Array, trace_of_square: Array, count: int) -> "Margins":
+    def from_traces(
+        cls, variances: Array, trace: Array, trace_of_square: Array, count: int
+    ) -> "Margins":
         """From a'Sigma a, tr G and tr G^2, each (m,), for `count` cosines."""
         is_seen = trace > _NEGLIGIBLE * count * variances
         factor = count * variances / np.where(is_seen, trace, np.inf)
@@ -68,7 +70,7 @@ def margins_from(
             map_in_order if count == _MOST_COSINES else map
         )  # only a long series pays for threads
         variances, trace, square = np.hstack([*each(lambda c: traces(flat(c)[None]), contrasts)])
-        return Margins.of(variances, trace, square, count)
+        return Margins.from_traces(variances, trace, square, count)
     units = np.eye(contrasts.shape[1])[used]
     table = np.array([flat(units[a] + units[b]) for a, b in zip(left, right, strict=True)])
     singles = table[left == right] / 4
@@ -83,7 +85,7 @@ def margins_from(
 
     parts = np.array_split(contrasts[:, used], 1 + len(contrasts) * len(table) // 2**20)
     variances, trace, square = np.hstack([from_table(part) for part in parts])
-    return Margins.of(variances, trace, square, count)
+    return Margins.from_traces(variances, trace, square, count)
 
 
 def cosine_count(length: int) -> int:
@@ -115,22 +117,23 @@ class CosineSums:
         """The polynomials at the periods of a piece (piece, nodes), and the nodes' times."""
         piece, nodes = -(-self.length // _PIECES), chebyshev.chebpts1(_NODES)
         at_nodes, at_periods = (
-            chebyshev.chebvander(own, _NODES - 1) for own in (nodes, np.linspace(-1, 1, piece))
+            chebyshev.chebvander(points, _NODES - 1)
+            for points in (nodes, np.linspace(-1, 1, piece))
         )
         times = np.arange(0, self.length, piece)[:, None] + (nodes + 1) * (piece - 1) / 2
         return at_periods @ np.linalg.inv(at_nodes), times.ravel()
 
-    def of(self, periods: Array, values: Array) -> GroupSums:
+    def by_node(self, periods: Array, values: Array) -> GroupSums:
         """From values (n, m) in these periods (n,)."""
         if self.length <= _PIECES * _NODES:
             sums = cosines(periods, self.length).T @ values
             return GroupSums([(slice(None), sums)], len(sums), False)
         n_nodes = len(self._interpolation[1])
         if isinstance(span := as_slice(periods), slice):
-            return GroupSums([self._of_consecutive(span.start, values)], n_nodes, False)
-        return GroupSums([(slice(None), self._of_scattered(periods, values))], n_nodes, False)
+            return GroupSums([self._consecutive_sums(span.start, values)], n_nodes, False)
+        return GroupSums([(slice(None), self._scattered_sums(periods, values))], n_nodes, False)
 
-    def _of_consecutive(self, start: int, values: Array) -> tuple[slice, Array]:
+    def _consecutive_sums(self, start: int, values: Array) -> tuple[slice, Array]:
         """The nodes that they meet, and their sums. Whole pieces are one matrix product."""
         polynomials = self._interpolation[0]
         first, place = divmod(start, piece := len(polynomials))
@@ -143,7 +146,7 @@ class CosineSums:
         parts += [polynomials[: len(rest)].T @ rest] if len(rest) else []
         return slice(_NODES * first, _NODES * (first + len(parts))), np.vstack(parts)
 
-    def _of_scattered(self, periods: Array, values: Array) -> Array:
+    def _scattered_sums(self, periods: Array, values: Array) -> Array:
         """(all nodes, m)."""
         polynomials, times = self._interpolation
         pieces, places = np.divmod(periods, len(polynomials))
@@ -166,7 +169,7 @@ class CosineSums:
 def cosine_sums(series: Array) -> Array:
     """(nu, m): C' times series (T, m)."""
     sums = CosineSums(len(series))
-    return sums.total(sums.of(np.arange(len(series)), series))
+    return sums.total(sums.by_node(np.arange(len(series)), series))
 
 
 def decayed_sums(series: Array, rho: float) -> Array:
@@ -198,8 +201,8 @@ def restricted_rho(rows: Array) -> float:
     """
 
     def products(first: int) -> Array:
-        own, later = rows[first : first + step], rows[first + 1 : first + step + 1]
-        return np.array([gram_of(own), np.dot(later.T, own[: len(later)])])
+        part, later = rows[first : first + step], rows[first + 1 : first + step + 1]
+        return np.array([gram_of(part), np.dot(later.T, part[: len(later)])])
 
     step = 512 * max(1, _CACHED_VALUES // 512 // rows.shape[1])
     gram, lagged = reduce(np.add, _each(products, range(0, len(rows), step)))
@@ -267,11 +270,11 @@ class Series:
         """The moments a'Sigma a and G (nu, nu), as the formulas have them."""
         loads = self.design @ contrast
         B = loads[:, None] * self._cosines
-        B -= self.design @ (self.design.T @ B + self.of_repeats(contrast).T)
+        B -= self.design @ (self.design.T @ B + self.within_periods(contrast).T)
         both = correlated(np.column_stack([B, loads]), self.rho)
         return float(loads @ both[:, -1]), B.T @ both[:, :-1]
 
-    def of_repeats(self, contrast: Array) -> Array:
+    def within_periods(self, contrast: Array) -> Array:
         """(nu, k): what the rows of one period add to C' diag(a) design, beyond their sum."""
         if self.repeats is None:
             return np.zeros((1, 1))
@@ -310,7 +313,7 @@ class Runs:
             return np.hstack([rows.mT @ rows, inside, start, end])
 
         tables = np.concatenate(list(_each(sums, range(0, length, step))))
-        self._fading, self._of_repeats = rho**run, series.of_repeats
+        self._fading, self._within_periods = rho**run, series.within_periods
         self._waves = cosines(np.arange(0, length, run) + (run - 1) / 2, length)
         # The runs' Z'Z and their Z'Sigma Z, summed under each cosine: (2, nu, k, k).
         under_waves = np.tensordot(self._waves.T, tables, 1)[:, :-2]
@@ -335,11 +338,11 @@ class Runs:
         waves = self._waves
         plain, inside = self._under_waves @ contrast
         start, end = (self._start @ contrast)[:, None], (self._end @ contrast)[:, None]
-        fitted = plain + self._of_repeats(contrast)  # P'
+        fitted = plain + self._within_periods(contrast)  # P'
         cross = inside + waves.T @ (start * self._earlier + end * self._later)
-        own = waves * np.tensordot(self._inside, np.outer(contrast, contrast / 2))[:, None]
+        loaded = waves * np.tensordot(self._inside, np.outer(contrast, contrast / 2))[:, None]
         carried = decayed_sums(end[:-1] * waves[:-1], self._fading)
-        own[1:] += np.multiply(start[1:], carried, out=carried)
-        half = waves.T @ own - fitted @ cross.T
+        loaded[1:] += np.multiply(start[1:], carried, out=carried)
+        half = waves.T @ loaded - fitted @ cross.T
         G = half + half.T + fitted @ self._gram @ fitted.T
         return float(contrast @ self._gram @ contrast), G

@@ -59,7 +59,7 @@ class _CosinesOfASeries(_Cosines):
         return CosineSums(self.n_units)
 
     def outer_sums(self, block: Block, influence: Array, leverage: Array) -> tuple[GroupSums, list]:
-        sums = self._sums.of(self.codes(block), scaled(influence, block.counts))
+        sums = self._sums.by_node(self.codes(block), scaled(influence, block.counts))
         return sums, [float(leverage.max())]
 
     def outer_total(self, sums: tuple[GroupSums, list]) -> UnitTotals:

@@ -92,4 +92,4 @@ class MeanErrors:
             G = (waves.T * np.bincount(self._periods, loads**2)) @ waves - fitted @ fitted.T
             moments.append((loads @ loads, np.trace(G), np.sum(G * G)))
         variances, trace, trace_of_square = np.reshape(moments, (-1, 3)).T
-        return Margins.of(variances, trace, trace_of_square, self._serial.n_cosines)
+        return Margins.from_traces(variances, trace, trace_of_square, self._serial.n_cosines)

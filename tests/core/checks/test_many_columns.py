@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pymc_mdp as mdp
-from pymc_mdp.core.checks.squared_loads import SquaredLoads
+from pymc_mdp.core.checks.residuals import SquaredLoads
 from pymc_mdp.results.result import Result
 from tests.helpers import messages, quiet_fit, regression, with_ones
 
