@@ -48,7 +48,8 @@ def adjusted_rows(
         some = slice(None) if which.all() else which
         return some, None if variances is None else variances[some]
 
-    if (is_low := bound <= _LOW_LEVERAGE).any():
+    is_low = (bound <= _LOW_LEVERAGE) & (variances is None or not is_square)
+    if is_low.any():
         some, unequal = chosen(is_low)
         most = float(bound[some].max())
         if unequal is None and is_square:
@@ -56,8 +57,6 @@ def adjusted_rows(
         elif unequal is None:
             change = _binomial_series(core[some], right[some] @ rows[some], power, most, skipped=1)
             adjusted[some] = rows[some] + outer[some] @ change
-        elif is_square:
-            adjusted[some] = _by_iteration(core[some], rows[some], unequal, most)
         else:
             gap, ends = np.eye(width) - core[some], (1 - most, most)
             adjusted[some] = _by_quadrature(outer[some], gap, rows[some], unequal, ends)
@@ -110,41 +109,20 @@ def _largest_short_of_one(values: Array) -> Array:
     return values.max(axis=1, where=values < LEVERAGE_ONE, initial=0.0)
 
 
-def _order(rate: float) -> int:
-    """The highest power that counts, in a series whose terms shrink at this rate."""
-    return max(1, int(np.log(_PRECISION) / np.log(max(rate, _PRECISION))))
-
-
 def _binomial_series(
     matrix: Array, right: Array, power: float, rate: float, skipped: int = 0
 ) -> Array:
-    """(I - M)^-p R = sum_j c_j M^j R, by Horner's rule; or sum_j c_(j + skipped) M^j R."""
-    orders = np.arange(_order(rate))
+    """(I - M)^-p R = sum_j c_j M^j R, by Horner's rule; or sum_j c_(j + skipped) M^j R.
+
+    The terms shrink at this `rate`.
+    """
+    orders = np.arange(max(1, int(np.log(_PRECISION) / np.log(max(rate, _PRECISION)))))
     *others, last = np.append(1.0, np.cumprod((orders + power) / (orders + 1)))[skipped:]
     total = last * right
     for coefficient in reversed(others):
         total = matrix @ total
         total += right if coefficient == 1 else coefficient * right
     return total
-
-
-def _by_iteration(hat: Array, rows: Array, variances: Array, leverage: float) -> Array:
-    """For small clusters of low leverage.
-
-    Write the symmetric root of T (I - H) T as (I - Z) T. Then the answer is (I - Z)^-1 R, and
-
-        Z_ij = (H + Z'Z)_ij T_i / (T_i + T_j).
-
-    That is a contraction at about the rate of the leverage, however unequal the variances are.
-    """
-    rate = 1.2 * leverage
-    shares = variances[:, :, None] / (variances[:, :, None] + variances[:, None, :])
-    change = hat * shares
-    for _ in range(_order(rate) - 1):
-        change = np.ascontiguousarray(change.mT) @ change
-        change += hat
-        change *= shares
-    return _binomial_series(change, rows, 1.0, rate)
 
 
 def _large_and_unequal(outer: Array, rows: Array, variances: Array) -> Adjusted:

@@ -81,7 +81,10 @@ def neighbour_signs(influence: Array, residuals: Array | None = None) -> SerialS
         z = products.sum(axis=0) / np.sqrt(np.where(spread > 0, spread, np.inf))
     else:
         z = np.sqrt(len(residuals)) * autocorrelations((residuals - residuals.mean())[:, None], 1)
-    return _if_it_matters(np.where(z > LEAST_Z, scores, 0.0), 1)
+    scores = np.where(z > LEAST_Z, scores, 0.0)
+    if scores.max(initial=0) <= LEAST_OF_SCORES:
+        return None
+    return SerialSigns(None, float(scores.max()), int(scores.argmax()), 1)
 
 
 def seasonal_signs(influence: Array) -> SerialSigns | None:
@@ -106,12 +109,6 @@ def within_groups(influence: Array, codes: Array) -> Array:
         gain, dof = (sums**2).sum(axis=0) / total, total**2 / spread
         is_clear = special.chdtrc(dof, dof * gain) < _LEVEL_OF_LAGS / max(1, len(total))
     return np.where(is_clear & (spread > 0), gain, 1.0)
-
-
-def _if_it_matters(scores: Array, lag: int) -> SerialSigns | None:
-    if scores.max(initial=0) <= LEAST_OF_SCORES:
-        return None
-    return SerialSigns(None, float(scores.max()), int(scores.argmax()), lag)
 
 
 def autocorrelations(series: Array, lag: int) -> Array:
