@@ -45,6 +45,8 @@ def upgraded(groups: Groups) -> Groups:
     if version not in _STEPS:
         return groups
     groups = {key: group.copy() for key, group in groups.items()}  # shallow: the arrays are shared
+    for group in groups.values():
+        group.encoding = {}  # it names the file's dimensions, some of which a step may drop
     try:
         for step in range(version, FORMAT_VERSION):
             _STEPS[step](groups)
