@@ -72,7 +72,7 @@ def test_degrees_of_freedom_of_all_contrasts_at_once(monkeypatch, formula, optio
     plain = adjust_clusters(fit.influence, fit.dependence.ways[0], 0.5)
     assert plain._is_heavy.any()
     whitened = rng.normal(size=(3, plain.adjusted.shape[1]))
-    for method in ("of_each", "trace_matrix", "total_variance"):
+    for method in ("traces", "trace_matrix", "total_variance"):
         assert_allclose(
             getattr(plain._fast, method)(whitened), getattr(plain, method)(whitened), 1e-9
         )

@@ -221,7 +221,7 @@ def test_cosine_sums_of_any_stretch_of_a_long_series(first):
         t = np.arange(first, min(first + size, 20_011))
         values = np.random.default_rng(0).normal(size=(len(t), 2))
         direct = autoregression.cosines(t, 20_011).T @ values
-        assert_allclose(sums.total(sums.of(t, values)), direct, 0, 1e-11)
+        assert_allclose(sums.total(sums.by_node(t, values)), direct, 0, 1e-11)
 
 
 @pytest.mark.parametrize(
