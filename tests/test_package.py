@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -76,6 +77,22 @@ def test_each_library_stays_in_its_home():
         assert "pymc_mdp" not in libraries, module  # it would slip past the order above
         assert all(module.startswith(LIBRARY_HOMES.get(name, "")) for name in libraries), module
         assert not module.startswith("core") or libraries <= {"numpy", "scipy"}, module
+
+
+@pytest.mark.parametrize(
+    ("pattern", "home"),
+    [
+        (r"(from|import) pytensor\.(?!tensor as pt)", "sampled.graph_function"),
+        (
+            r"\.backend\b|\b_clean_results|\.response_component|\.design\.(common|group)",
+            "sampled.bambi_model",
+        ),
+    ],
+    ids=["PyTensor", "Bambi"],
+)
+def test_the_insides_of_a_library_are_known_to_one_module(pattern, home):
+    texts = {module: path.read_text(encoding="utf-8") for module, path in MODULES.items()}
+    assert [module for module, text in texts.items() if re.search(pattern, text)] == [home]
 
 
 def test_modules_have_unique_names_in_two_levels_of_folders():

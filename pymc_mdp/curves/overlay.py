@@ -141,7 +141,7 @@ def _bambi_overlay(
     fitted: FittedCurves,
     prob: float,
 ) -> Overlay:
-    model, parent, parameters, data = bambi.model, bambi.parent, bambi.parameters, bambi.rows.fitted
+    model, data = bambi.model, bambi.rows.fitted
     if cause := why_no_mean(bambi):
         raise ValueError(f"{name!r} {cause}. Leave it out, and draw it with bambi.interpret.")
     observed = observed_outcomes(groups)
@@ -149,8 +149,9 @@ def _bambi_overlay(
     for values in groups["observed_data"].values() if observed else ():
         _require_same_event(name, ours, values.values)
 
-    used = _common_variables(parameters.values())
-    _require_the_variable(name, fitted, list(_common_variables([parameters[parent]])))
+    of_mean, *of_others = bambi.common_variables
+    used = of_mean.union(*of_others)
+    _require_the_variable(name, fitted, list(of_mean))
     others = [
         column
         for column in bambi.rows.table.names
@@ -168,26 +169,20 @@ def _bambi_overlay(
             f"Bambi cannot give the curve of {name!r} ({error}). Pass the model with its own "
             "result, fitted to the same data as idata."
         ) from error
-    mean = groups_of(predicted)["posterior"][parameters[parent].alias or parent]
+    mean = groups_of(predicted)["posterior"][bambi.mean_name]
     draws = mean.transpose("chain", "draw", ...).values
     ends = np.cumsum([len(curve.grid) for curve in fitted.curves])[:-1]
     bands = [
         Estimates.from_draws(part).table(curve.band.index, prob)
         for part, curve in zip(np.split(draws, ends, axis=-1), fitted.curves, strict=True)
     ]
-    has_groups = parameters[parent].design.group is not None
+    has_groups = bambi.mean_has_groups
     if has_groups and bambi.link != "identity":
         warn(
             f"{name!r} has group effects inside its link, so its curve is that of a typical "
             "group, and ours is averaged over the population. They differ even if both are right."
         )
     return Overlay(bands, held, None, has_groups)
-
-
-def _common_variables(parameters: Any) -> set[str]:
-    designs = [parameter.design.common for parameter in parameters if hasattr(parameter, "design")]
-    terms = [term for common in designs if common is not None for term in common.terms.values()]
-    return {name for term in terms for name in term.var_names}
 
 
 def _typed_like(new: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:

@@ -14,8 +14,8 @@ from ..core.codes import sum_by_group
 from ..core.jackknife.calibration import (
     LARGEST_R_HAT,
     LEAST_ESS,
-    OWN_LATENT,
     TOO_NARROW,
+    UNIT_LATENT,
     UNSEEN,
     Calibration,
 )
@@ -74,7 +74,7 @@ _PROBABILITY = re.compile(r"(.*_)?(p|pi|psi|probs?|w|weights?|rho|corr)\d*(_.*)?
 def of_rows(reading: Reading) -> Iterator[Finding]:
     """Signs that the units are not independent."""
     dependence, latents = reading.units.dependence, reading.latents
-    n_rows = max(own.size for own in reading.terms.likelihoods)
+    n_rows = max(x.size for x in reading.terms.likelihoods)
     if 0 < dependence.n_clusters < n_rows and latents.left_out:
         unless = "" if latents.is_exact else ", unless each of those groups lies within one cluster"
         yield Finding(
@@ -109,7 +109,7 @@ def of_rows(reading: Reading) -> Iterator[Finding]:
 
 def of_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
     """`name` is the clustering's, if there are several."""
-    count, kind, which = len(units.labels), units.kind, f" of {name!r}" * bool(name)
+    count, kind, which = len(units.labels), units.kind, f" of {name!r}" if name else ""
     if count <= _FEW_UNITS and kind != "period":  # whose own dependence says when they are few
         yield Finding(
             f"few {kind}s",
@@ -207,7 +207,7 @@ def _bears_on_the_mean(reading: Reading, calibration: Calibration) -> Array:
     variables = [Variable(name, reading.chosen.kept[name]) for name in reading.chosen.shown]
     is_scale = [x.is_scale or x.is_shape or x.is_noise for x in variables]
     is_open = ~np.repeat(is_scale, [variable.size for variable in variables])
-    return is_open & (calibration.blind != OWN_LATENT) & (calibration.raw_ratio > _MOSTLY_NOISE)
+    return is_open & (calibration.blind != UNIT_LATENT) & (calibration.raw_ratio > _MOSTLY_NOISE)
 
 
 def of_repeats(
@@ -216,7 +216,7 @@ def of_repeats(
     """Rows that belong together though the units part them, in a matrix or in a panel."""
     units, is_open = reading.units, _bears_on_the_mean(reading, calibration)
     if units.errors and not units.dependence.n_clusters:
-        is_open = calibration.blind != OWN_LATENT
+        is_open = calibration.blind != UNIT_LATENT
         gains = _gains_in_a_panel(reading, is_open)
     elif not (units.dependence.is_declared or reading.latents.left_out):
         gains = _gains_in_a_matrix(reading, influence[:, is_open])
@@ -312,13 +312,13 @@ def _is_mean_field(reading: Reading) -> bool:
                 return breaks_stein_identity(standard, model.gradients() * sd)
         except GRAPH_ERRORS:
             pass  # there is no gradient
-    terms = xr.Dataset({own.name: own.array for own in reading.terms.likelihoods})
+    terms = xr.Dataset({x.name: x.array for x in reading.terms.likelihoods})
     arrays = [
-        pooled(own.array)
-        for own in variables_of(reading.terms.groups["posterior"])
-        if own.size and own.array.dtype.kind == "f" and not is_per_observation(own.array, terms)
+        pooled(x.array)
+        for x in variables_of(reading.terms.groups["posterior"])
+        if x.size and x.array.dtype.kind == "f" and not is_per_observation(x.array, terms)
     ]
-    arrays = [own.astype(float) for own in arrays if np.isfinite(own).all()]
+    arrays = [x.astype(float) for x in arrays if np.isfinite(x).all()]
     if not arrays or not are_uncorrelated(standard := standardised(np.hstack(arrays))[0]):
         return False
     total = sum(block.sum(axis=1) for block in log_densities(reading, 0, ignore_progress))
@@ -327,13 +327,12 @@ def _is_mean_field(reading: Reading) -> bool:
 
 def what_was_checked(reading: Reading) -> str:
     """What `robustify` looks at. The report is silent only on that."""
-    named = [own for own in reading.units.partitions if own.labels is not None]
-    counts = " and ".join(f"{own.n_units:,} {own.kind}s" for own in named)
+    named = [part for part in reading.units.partitions if part.labels is not None]
+    counts = " and ".join(f"{part.n_units:,} {part.kind}s" for part in named)
+    order = "; and serial correlation in the rows' order" if _can_check_order(reading) else ""
     return (
         f"Checked: each posterior sd against the spread of its mean over {counts} "
-        f"({reading.units.dependence.description}); the importance weights; convergence"
-        + "; and serial correlation in the rows' order" * _can_check_order(reading)
-        + "."
+        f"({reading.units.dependence.description}); the importance weights; convergence{order}."
     )
 
 
@@ -353,9 +352,9 @@ def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list
             f"Each entry of {listing(latents.owners)} was taken to belong to one row or cluster, "
             "and its prior was weighted with those data."
         )
-    if (is_own := calibration.cannot_check & (calibration.blind == OWN_LATENT)).any():
+    if (is_latent := calibration.cannot_check & (calibration.blind == UNIT_LATENT)).any():
         lines.append(
-            f"Cannot check {listing(labels[is_own], 3)}: each rests on one unit, which shows no "
+            f"Cannot check {listing(labels[is_latent], 3)}: each rests on one unit, which shows no "
             "spread between units. They follow the widened shared parameters; to check them, "
             "predict held-out rows."
         )
@@ -424,20 +423,20 @@ def of_model(reading: Reading, widened: Widened) -> Iterator[Finding]:
         )
 
 
-def _leaves_support(name: str, own: Array, widened: Array, is_constrained: bool) -> bool:
+def _leaves_support(name: str, saved: Array, widened: Array, is_constrained: bool) -> bool:
     """A coefficient may rightly be widened past zero: a bound shows in a name, or in skewness."""
     axes = (0, 1)
-    centred = own - own.mean(axes, dtype=float)
+    centred = saved - saved.mean(axes, dtype=float)
     third, limit = (centred**3).mean(axes), _SKEWED * centred.std(axes) ** 3
     is_share = is_constrained or bool(_PROBABILITY.fullmatch(name))
     is_positive = is_share or bool(_POSITIVE.fullmatch(name))
-    low = (own.min(axes) >= 0) & (widened.min(axes) < 0) & (is_positive | (third > limit))
-    high = (np.abs(own).max(axes) <= 1) & (np.abs(widened).max(axes) > 1)
+    low = (saved.min(axes) >= 0) & (widened.min(axes) < 0) & (is_positive | (third > limit))
+    high = (np.abs(saved).max(axes) <= 1) & (np.abs(widened).max(axes) > 1)
     return bool((low | (high & (is_share | (third < -limit)))).any())
 
 
 def of_other_modes(mode: Mode, others: list[Mode], names: Array) -> Iterator[Finding]:
-    rivals = [own for own in others if own.log_mass > mode.log_mass + np.log(_NEGLIGIBLE_MASS)]
+    rivals = [x for x in others if x.log_mass > mode.log_mass + np.log(_NEGLIGIBLE_MASS)]
     if rivals:
         sds = np.abs(rivals[0].theta - mode.theta) / np.linalg.norm(mode.root, axis=1)
         yield Finding(
@@ -559,7 +558,7 @@ def _advisories(result: Robustified, influence: pd.DataFrame) -> Iterator[Findin
             "Report the widened intervals, or mend the likelihood (its variance, its tails or its "
             "group effects) and check again.",
         )
-    shared = influence.loc[:, calibration.blind != OWN_LATENT]  # a unit rightly moves its own
+    shared = influence.loc[:, calibration.blind != UNIT_LATENT]  # a unit rightly moves its own
     largest = shared.abs().max(axis=1).sort_values(ascending=False, kind="stable")
     if len(influential := largest.index[largest > _INFLUENTIAL_SDS]):
         yield Finding(

@@ -15,7 +15,7 @@ from ..answers.views import ModelView, View, view_of
 from ..core.checks.reliability import assess
 from ..core.checks.residuals import row_influence
 from ..core.checks.serial import serial_signs, without_bias
-from ..core.jackknife.calibration import OWN_LATENT
+from ..core.jackknife.calibration import UNIT_LATENT
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array, scaled
 from ..curves.curve import binned_means
@@ -194,7 +194,7 @@ def _plot_model(view: ModelView) -> Figure:
 def _worst_parameters(result: Robustified) -> Array:
     """Positions: the overconfident first, then the largest ratios; no unit's own latents."""
     calibration = result.calibration
-    is_latent = calibration.blind == OWN_LATENT
+    is_latent = calibration.blind == UNIT_LATENT
     order = np.lexsort((-calibration.raw_ratio, ~calibration.is_overconfident, is_latent))
     return order[: min(_MOST_PARAMETERS, np.count_nonzero(~is_latent) or len(order))]
 

@@ -1,6 +1,6 @@
 """What any version of a Bambi model holds, and its design. Bambi itself is never imported.
 
-No other module reads its undocumented parts.
+No other module reads its back end or its design matrices.
 
 `model.data` is often the user's own frame, which may have been sorted or edited since. The model's
 design keeps a copy of the columns that it read, so that copy is what counts here.
@@ -32,7 +32,7 @@ _FAMILIES = {
     "logit": (BERNOULLI, ("bernoulli", "binomial", "beta", "beta_binomial")),
     "log": (POISSON, ("poisson", "negativebinomial", "gamma", "wald", "exponential", "gaussian")),
 }
-_ITS_OWN = "y", "data", "intercept", "offset", "trials"  # what only the model's formula may say
+_OF_THE_FORMULA = "y", "data", "intercept", "offset", "trials"
 _ROBUSTIFY = "Sample the model, and pass its result to robustify."
 
 Centring = tuple[str, list[str], Array]  # an intercept, its slopes, and their columns' means
@@ -93,7 +93,20 @@ class BambiModel:
     def designs(self) -> list[Any]:
         """Formulae's matrices of each parameter that has a formula, the parent's first."""
         ordered = sorted(self.parameters.items(), key=lambda item: item[0] != self.parent)
-        return [own.design for _, own in ordered if hasattr(own, "design")]
+        return [parameter.design for _, parameter in ordered if hasattr(parameter, "design")]
+
+    @property
+    def common_variables(self) -> list[set[str]]:
+        """The columns in the common terms of each of those."""
+        return [_variables(design.common) for design in self.designs] or [set()]
+
+    @property
+    def mean_name(self) -> str:
+        return str(self.parameters[self.parent].alias or self.parent)
+
+    @property
+    def mean_has_groups(self) -> bool:
+        return self.designs[0].group is not None
 
     @property
     def outcome_limit(self) -> str | None:
@@ -122,7 +135,7 @@ class BambiModel:
     @property
     def group_terms(self) -> list[Any]:
         """Terms such as `1|g`, of every parameter."""
-        parts = (getattr(own, "group_specific_terms", {}) for own in self.parameters.values())
+        parts = (getattr(part, "group_specific_terms", {}) for part in self.parameters.values())
         return [term for terms in parts for term in terms.values()]
 
     @property
@@ -141,7 +154,9 @@ class BambiModel:
     @cached_property
     def rows(self) -> "BambiRows":
         main, *others = (design.data for design in self.designs)
-        more = {name: own[name].array for own in others if len(own) == len(main) for name in own}
+        more = {
+            name: rows[name].array for rows in others if len(rows) == len(main) for name in rows
+        }
         fitted = main.copy()
         for name, values in more.items():
             fitted[name] = values
@@ -248,14 +263,14 @@ def design_of_bambi_model(
 ) -> Design:
     """`given` has the other data arguments of `fit`, with None for those left out."""
     model, given = BambiModel(bambi_model), {k: v for k, v in given.items() if v is not None}
-    own_family, matrices = _family(model), _design_matrices(model)
+    model_family, matrices = _family(model), _design_matrices(model)
     common, rows, vectors = matrices.common, model.rows, _outcome_vectors(model, "counts" in given)
     if "exposure" in given and _has_kind(common, "offset"):
         raise TypeError("The Bambi model has an offset() of its own. Leave exposure out.")
     if "absorb" in given:
         raise TypeError("absorb does not work with a Bambi model. Fit a formula, as in y ~ x | g.")
-    clashing = [name for name in given if name in _ITS_OWN or name in vectors]
-    if family is not None and family_named(family) is not own_family:
+    clashing = [name for name in given if name in _OF_THE_FORMULA or name in vectors]
+    if family is not None and family_named(family) is not model_family:
         clashing.append("family")
     if clashing:
         raise TypeError(f"A Bambi model brings its own {listing(clashing)}. Leave that out.")
@@ -275,7 +290,7 @@ def design_of_bambi_model(
     vectors |= {role: _in_fitted_rows(role, values, rows, index) for role, values in given.items()}
     intercept = _has_kind(common, "intercept")
     design = design_in_memory(
-        DataArguments(X.set_axis(index), vectors, None, None, intercept, missing, own_family)
+        DataArguments(X.set_axis(index), vectors, None, None, intercept, missing, model_family)
     )
 
     assert design.labels is not None
@@ -347,7 +362,7 @@ def _outcome_levels(fitted: pd.DataFrame, y: pd.Series) -> list[Any]:
     if column is None or column.dtype.kind in "biuf" or y.min() == y.max():
         return []
     levels = [column[y.to_numpy() == code].drop_duplicates() for code in (0, 1)]
-    return [" or ".join(map(str, own)) for own in levels]
+    return [" or ".join(map(str, values)) for values in levels]
 
 
 def _refuse_dropped_rows(rows: BambiRows) -> None:

@@ -216,19 +216,16 @@ class SampledModel:
         except ValueError as error:
             self.unreadable = str(error)
             return None
-        for own in likelihoods:
-            if own.name not in self.observed or terms[own.name].shape != own.shape:
-                self.unreadable = (
-                    f"The model has no observed variable {own.name!r} whose log likelihood has the "
-                    f"shape {own.shape}. {_SAMPLED_MODEL}, and its own log likelihood or none."
-                )
-                return None
-            if not (
-                is_computed or self.densities.reproduces(self.densities.terms[own.name], own.array)
+        for saved in likelihoods:
+            name, graphs = saved.name, self.densities.terms
+            is_alike = name in self.observed and terms[name].shape == saved.shape
+            if not is_alike or not (
+                is_computed or self.densities.reproduces(graphs[name], saved.array)
             ):
                 self.unreadable = (
-                    f"The saved log likelihood of {own.name!r} is not the model's, or has its rows "
-                    f"in another order. {_SAMPLED_MODEL}, and its own log likelihood or none."
+                    f"The saved log likelihood of {name!r}, of shape {saved.shape}, is not the "
+                    f"model's, or has its rows in another order. {_SAMPLED_MODEL}, and its own log "
+                    "likelihood or none."
                 )
                 return None
         return self.densities
@@ -317,7 +314,7 @@ class Transform:
         free = self.free = forward.type()
         backward = transform.backward(free, *inputs)
         needed = set(upstream([forward, backward], model.free_RVs))
-        parents = {own.name: own for own in model.free_RVs if own in needed}
+        parents = {parent.name: parent for parent in model.free_RVs if parent in needed}
         if lost := [name for name in parents if name not in posterior]:
             raise ValueError(
                 f"The bounds of {rv.name!r} depend on {listing(lost)}, which the posterior lacks. "
@@ -414,7 +411,7 @@ class Densities:
         order = self._order(name)
         return graph.transpose(order) if order and graph.ndim == len(order) else graph
 
-    def _of_draws(self, graphs: Sequence[Node]) -> list[Node]:
+    def _from_draws(self, graphs: Sequence[Node]) -> list[Node]:
         return replace_rvs_by_values(graphs, rvs_to_values=self.values)
 
     def function(self, outputs: Sequence[Node]) -> GraphFunction:
@@ -435,7 +432,7 @@ class Densities:
         filled = {blank: self.values[rv] for rv, blank in blanks.items()}
         found = dict(zip(named, replaced(terms, filled), strict=True))
         found |= {name: self._as_saved(name, found[name]) for name in self.free}
-        return found | {own.name: self._of_draws([own])[0] for own in self.model.potentials}
+        return found | {term.name: self._from_draws([term])[0] for term in self.model.potentials}
 
     @cached_property
     def _all_terms(self) -> GraphFunction:
@@ -476,14 +473,14 @@ class Densities:
     def derived(self) -> dict[str, Node]:
         """The saved Deterministics that follow from the free variables."""
         chosen = [
-            own
-            for own in self.model.deterministics
-            if own.name in self.posterior and own.name not in self.free
+            node
+            for node in self.model.deterministics
+            if node.name in self.posterior and node.name not in self.free
         ]
-        graphs = self._of_draws(chosen) if chosen else []
+        graphs = self._from_draws(chosen) if chosen else []
         return {
-            own.name: self._as_saved(own.name, graph)
-            for own, graph in zip(chosen, graphs, strict=True)
+            node.name: self._as_saved(node.name, graph)
+            for node, graph in zip(chosen, graphs, strict=True)
         }
 
     def derived_function(self, names: Sequence[str]) -> GraphFunction:
@@ -529,7 +526,7 @@ class Densities:
 
     def _spanning_entries(self, node: Node, n_factors: int) -> Array | None:
         """Of the flattened node. Its rank is found at points that mix the entries of the draws."""
-        function = self.function(self._of_draws([node]))
+        function = self.function(self._from_draws([node]))
         size, count = function.at(self.point())[0].size, n_factors + 5
         if size < n_factors:
             return np.arange(size)
@@ -570,7 +567,7 @@ class Densities:
         arguments = [x for rv in model.observed_RVs for x in rv.owner.inputs]
         seen = {node.name for node in upstream(arguments, [*model.basic_RVs, *nodes])}
         graphs = {
-            name: self._of_draws([product.node])[0].ravel()[product.entries]
+            name: self._from_draws([product.node])[0].ravel()[product.entries]
             for name, product in usable.items()
             if product.factors - seen
         }
@@ -614,7 +611,7 @@ class Densities:
         for rv in self.free.values():
             transform = self.model.rvs_to_transforms[rv]
             free = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-            found[self.model.rvs_to_values[rv]] = self._of_draws([free])[0]
+            found[self.model.rvs_to_values[rv]] = self._from_draws([free])[0]
         return found
 
     def unconstrained_draws(self) -> Array:
@@ -635,7 +632,7 @@ class Densities:
 
 
 def _table(arrays: list[Array]) -> Array:
-    return np.hstack([own.reshape(own.shape[0] * own.shape[1], -1) for own in arrays])
+    return np.hstack([array.reshape(array.shape[0] * array.shape[1], -1) for array in arrays])
 
 
 def _is_same(held: Array, saved: Array) -> bool:

@@ -204,7 +204,7 @@ def summed_over_runs(
     The first arrays of a run are the likelihoods', and any others are priors. Terms with a negative
     code are no unit's. The sums wait in a file, if they are large.
     """
-    bins = [np.where(own < 0, n_units, own) for own in codes]
+    bins = [np.where(units < 0, n_units, units) for units in codes]
     step = _units_at_once(n_units, n_draws)
     starts, done = range(0, n_units, step), 0
     with tempfile.SpooledTemporaryFile(_SPOOLED_BYTES) as file:
@@ -212,9 +212,9 @@ def summed_over_runs(
             for array, likelihood in zip(arrays, likelihoods, strict=False):
                 _check_finite(array.reshape(len(array), -1), likelihood, np.arange(likelihood.size))
             total = np.zeros((len(arrays[0]), n_units + 1))
-            for array, own in zip(arrays, bins, strict=True):
+            for array, units in zip(arrays, bins, strict=True):
                 for row, terms in zip(total, array, strict=True):
-                    row += np.bincount(own, terms.ravel(), n_units + 1)
+                    row += np.bincount(units, terms.ravel(), n_units + 1)
             if not np.isfinite(total := total[:, :-1]).all():
                 raise ValueError(
                     "The prior of a latent effect is zero or NaN at some of the draws, so they are "

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..core.linalg import Array
-from .bambi_model import BambiModel
+from .bambi_model import BambiModel, term_name
 
 
 class Link(NamedTuple):
@@ -99,16 +99,16 @@ def mean_of_bambi(model: BambiModel) -> LinearMean:
     y, second = model.outcome_and_second_column()
     columns = {}
     if intercept := parameter.intercept_term:
-        columns[intercept.alias or intercept.name] = np.ones(len(y))
+        columns[term_name(intercept)] = np.ones(len(y))
     for term in parameter.common_terms.values():
-        name, data = term.alias or term.name, np.asarray(term.data, float).reshape(len(y), -1)
+        name, data = term_name(term), np.asarray(term.data, float).reshape(len(y), -1)
         levels = next(iter(term.coords.values()), None)
         labels = [name] if levels is None else [f"{name}[{level}]" for level in levels]
         columns |= zip(labels, data.T, strict=True)
     rng, direct = np.random.default_rng(0), set(columns)
     for term in parameter.group_specific_terms.values():
         mixture = term.data @ rng.normal(size=term.data.shape[1])
-        columns[term.alias or term.name] = np.asarray(mixture, float).ravel()
+        columns[term_name(term)] = np.asarray(mixture, float).ravel()
     offsets = (np.ravel(term.data) for term in parameter.offset_terms.values())
     return LinearMean(
         link={"cloglog": "complementary log-log"}.get(model.link, model.link),

@@ -105,7 +105,7 @@ def fitted_mean(
     model: "Densities | None", likelihoods: list[Likelihood], most_draws: int = _MOST_DRAWS
 ) -> FittedMean | None:
     """For each term, at evenly spaced draws. None if the model has no mean for each."""
-    names, n_terms = [own.name for own in likelihoods], sum(own.size for own in likelihoods)
+    names, n_terms = [x.name for x in likelihoods], sum(x.size for x in likelihoods)
     if model is None or (function := model.mean_function(names)) is None:
         return None
     count = likelihoods[0].n_draws
@@ -113,11 +113,11 @@ def fitted_mean(
     positions = np.arange(0, count, -(-count // wanted))
     draws = {k: x.reshape(count, *x.shape[2:])[None, positions] for k, x in model.draws.items()}
     means, outcomes = function.whole(draws), [model.outcome(name) for name in names]
-    if any(y.shape != own.shape for y, own in zip(outcomes, likelihoods, strict=True)):
+    if any(y.shape != x.shape for y, x in zip(outcomes, likelihoods, strict=True)):
         return None
     pairs = zip(means, outcomes, strict=True)
     full = [np.broadcast_to(np.moveaxis(x[0], 0, -1), (*y.shape, len(positions))) for x, y in pairs]
-    table = np.vstack([own.reshape(-1, len(positions)) for own in full]).T
+    table = np.vstack([mean.reshape(-1, len(positions)) for mean in full]).T
     if not np.isfinite(table).all():
         return None
     centre = table.mean(axis=0)
@@ -129,11 +129,11 @@ def by_reweighting(
 ) -> list[UnitInfluences]:
     """Halve each unit's weight in turn: its rows' likelihood, and the prior of its own latents."""
     partitions, terms = reading.units.partitions, []
-    for k, own in enumerate(partitions):
+    for k, part in enumerate(partitions):
         blocks = log_densities(reading, k, part_of(advance, 1 / len(partitions)))
-        n_latents = reading.latents.counts(k, own.n_units)
+        n_latents = reading.latents.counts(k, part.n_units)
         terms.append(
-            jackknife(standard, blocks, own.partition, joint, n_latents, reading.units.counts)
+            jackknife(standard, blocks, part.partition, joint, n_latents, reading.units.counts)
         )
     return terms
 
@@ -142,10 +142,10 @@ def log_densities(reading: Reading, position: int, advance: Advance) -> Iterator
     """Consecutive blocks (S, units) for one of the partitions."""
     likelihoods, units = reading.terms.likelihoods, reading.units.partitions[position]
     model, n_draws = reading.densities, likelihoods[0].n_draws
-    owners = {name: own[position].ravel() for name, own in reading.latents.owners.items()}
+    owners = {name: codes[position].ravel() for name, codes in reading.latents.owners.items()}
     if reading.is_computed:
         assert model is not None
-        runs = model.terms_over_draws([*(own.name for own in likelihoods), *owners])
+        runs = model.terms_over_draws([*(x.name for x in likelihoods), *owners])
         codes = [*units.codes, *owners.values()]
         yield from summed_over_runs(runs, likelihoods, codes, units.n_units, n_draws, advance)
         return

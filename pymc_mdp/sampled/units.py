@@ -98,7 +98,7 @@ class Terms:
 
     def split(self, values: Array) -> list[Array]:
         """(terms,) by likelihood."""
-        return np.split(values, np.cumsum([own.size for own in self.likelihoods])[:-1])
+        return np.split(values, np.cumsum([x.size for x in self.likelihoods])[:-1])
 
     def labels(self, likelihood: Likelihood) -> pd.Index:
         is_bambis = likelihood.dims == [BAMBI_ROWS]
@@ -309,7 +309,7 @@ class _RowValues:
         """Each column that is given: its name if it has one, and its value for each term."""
         if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
             given = self._entry(given)
-        return [(_name_of(own), self._of_terms(own)) for own in self._several(given)]
+        return [(_name_of(column), self._by_term(column)) for column in self._several(given)]
 
     def _entry(self, given: Mapping[str, Any]) -> Any:
         name = self.likelihood.name
@@ -327,7 +327,9 @@ class _RowValues:
         """A list is of columns, unless it could be a value for each row or has the rows' shape."""
         lengths = {self.likelihood.size, *self.likelihood.shape}
         if isinstance(given, list | tuple):
-            is_deep = any(not pd.api.types.is_scalar(own) and own is not None for own in given[:9])
+            is_deep = any(
+                not pd.api.types.is_scalar(entry) and entry is not None for entry in given[:9]
+            )
             if is_deep and not (len(self.likelihood.dims) > 1 and self._has_shape(given)):
                 return list(given) if len(given) not in lengths or len(given) < 4 else [given]
             is_short = 0 < len(given) <= _MOST_NAMES and len(given) not in lengths
@@ -353,7 +355,7 @@ class _RowValues:
         is_column = bool(self.rows and self.rows.table.has(name))
         return is_column or name in self.model_dims or self._stored(name) is not None
 
-    def _of_terms(self, given: Any) -> pd.Series:
+    def _by_term(self, given: Any) -> pd.Series:
         """With an imputed outcome, the values may be those of all rows or of the observed ones."""
         likelihood, is_observed = self.likelihood, self.likelihood.is_observed
         is_dim = isinstance(given, str) and given in self.model_dims
@@ -436,15 +438,15 @@ class _RowValues:
         likelihood = self.likelihood
         array = given.copy(data=given.values)  # xarray cannot index every pandas array
         for dim in array.dims:
-            wanted, own = likelihood.array.get_index(dim), array.get_index(dim)
-            if own.equals(wanted) or (dim not in array.indexes and len(own) == len(wanted)):
+            wanted, present = likelihood.array.get_index(dim), array.get_index(dim)
+            if present.equals(wanted) or (dim not in array.indexes and len(present) == len(wanted)):
                 continue
-            if not (dim in array.indexes and own.is_unique and wanted.isin(own).all()):
+            if not (dim in array.indexes and present.is_unique and wanted.isin(present).all()):
                 raise ValueError(
                     f"{self.argument} does not line up with the log likelihood of "
                     f"{likelihood.name!r}: their labels on {dim!r} differ. Give it the same ones."
                 )
-            array = array.isel({dim: own.get_indexer(wanted)})
+            array = array.isel({dim: present.get_indexer(wanted)})
         return array
 
     def _spanned_dims(self, length: int) -> list[Any]:

@@ -12,7 +12,7 @@ from ..core.jackknife.calibration import (
     CHECKED,
     LARGEST_R_HAT,
     LEAST_WIDTH,
-    OWN_LATENT,
+    UNIT_LATENT,
     UNSEEN,
     Calibrated,
     Calibration,
@@ -352,7 +352,7 @@ def _blind_spots(
             effects = draws[name].reshape(len(found.standard), -1)[:, masks[name].ravel()]
             shares = np.maximum(shares, _shared_variance(found.standard[:, open_columns], effects))
         is_unseen[open_columns] = shares > _MOST_SHARED
-    return np.select([is_owned, is_unseen], [OWN_LATENT, UNSEEN], CHECKED)
+    return np.select([is_owned, is_unseen], [UNIT_LATENT, UNSEEN], CHECKED)
 
 
 def _shared_variance(standard: Array, effects: Array) -> Array:

@@ -31,7 +31,7 @@ LEAST_ESS = 100
 LARGEST_R_HAT = 1.05
 
 # Saved codes. An unseen parameter's jackknife sd is only a lower bound; an own latent has none.
-CHECKED, UNSEEN, OWN_LATENT = BLIND_CODES = 0, 1, 2
+CHECKED, UNSEEN, UNIT_LATENT = BLIND_CODES = 0, 1, 2
 # And how the widened draws differ from what is due.
 AS_DUE, TOO_NARROW, TOO_WIDE, OFF_CENTRE = MISMATCH_CODES = 0, 1, 2, 3
 LEAST_WIDTH, _MOST_WIDTH = 0.9, 1.4  # of an interval, over what is due
@@ -65,7 +65,7 @@ class Calibration:
     dof: Array
     ess: Array
     r_hat: Array
-    blind: Array  # CHECKED, UNSEEN or OWN_LATENT
+    blind: Array  # CHECKED, UNSEEN or UNIT_LATENT
     mismatch: Array  # one of MISMATCH_CODES
 
     def take(self, positions: Array | slice) -> "Calibration":
@@ -108,13 +108,13 @@ class Calibration:
         variance = self.raw_ratio**2
         sampling_margin = variance * (1 - self._lower_share)
         is_clear = variance - np.hypot(sampling_margin, self._monte_carlo_margin) > 1
-        is_material = (self.raw_ratio > _MATERIAL_RATIO) & (self.blind != OWN_LATENT)
+        is_material = (self.raw_ratio > _MATERIAL_RATIO) & (self.blind != UNIT_LATENT)
         return self.has_mixed & is_clear & is_material
 
     @property
     def cannot_check(self) -> Array:
         is_unseen = (self.blind == UNSEEN) & self.has_mixed & ~self.is_overconfident
-        return (is_unseen | (self.blind == OWN_LATENT)) & ~self.is_constant
+        return (is_unseen | (self.blind == UNIT_LATENT)) & ~self.is_constant
 
     @property
     def needs_draws(self) -> Array:

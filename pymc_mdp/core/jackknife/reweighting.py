@@ -185,7 +185,7 @@ def jackknife(
     for start in range(0, n_units, step):
         influence[:, start : start + step] -= basis[start : start + step] @ common[:stored]
     if partition.is_mapped:
-        sums.add(np.array([partition.mapped(own) for own in influence]))
+        sums.add(np.array([partition.mapped(part) for part in influence]))
     else:
         sums.add(common, -1)
     ratios = sums.squares / np.maximum(batches.variances, 1e-12)
