@@ -236,3 +236,26 @@ def test_adjusted_clusters_equal_direct_fits_without_a_fit_each(monkeypatch, cor
     assert len(alone) == has_lone.sum()
     for part in (table[has_lone], table[~has_lone]):
         assert_rows_equal_direct_fits(part, X.astype(float), y, **options)
+
+
+PANEL = list(np.divmod(np.arange(80), 5))
+
+
+@pytest.mark.parametrize(
+    ("options", "share_alone"),
+    [
+        ({"absorb": PANEL}, 0),
+        ({"absorb": PANEL, "weights": 1 + np.arange(80) % 3}, 0.1),
+        ({"cluster": PANEL}, 0.3),
+    ],
+    ids=["panel", "weighted panel", "two clusterings"],
+)
+def test_the_default_in_panels_equals_direct_fits_without_a_fit_each(
+    monkeypatch, options, share_alone
+):
+    (X, y), single, alone = study(p=3), SubsetFits._single, []
+    monkeypatch.setattr(SubsetFits, "_single", lambda *given: alone.append(1) or single(*given))
+    with quiet():
+        table = mdp.vibration(quiet_fit(X, y, **options), "x1")
+    assert len(alone) <= share_alone * len(table)
+    assert_rows_equal_direct_fits(table, X, y, **options)

@@ -11,18 +11,20 @@ along the direction that lowers the active columns' correlations c with the resi
 j, whose own falls at the rate a_j, enters after min (c -+ c_j) / (1 -+ a_j).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from ...support.progress import Advance
 from ...support.threads import map_in_order
 from ..codes import Grouped
 from ..corrections import Correction, leverage_factor
 from ..cr2.hat_powers import adjusted_rows
+from ..data.effect_leverage import basis_beyond_nested
 from ..data.problem import LeastSquaresProblem
 from ..data.rows import Block, serial_total
 from ..linalg import Array, qr_root, root_scaled, scaled, squares
@@ -38,6 +40,7 @@ _BATCH = 256
 _BATCH_VALUES = 2**21
 _BLOCK_ROWS = 256
 _LARGEST_INFLATION = 1e6  # a variance inflation factor beyond which a Gram matrix loses digits
+_NODES, _DEGREE, _AGREEMENT = 16, 9, 1e-11
 
 _DEPENDENT = 1e-13
 _TIE = 1e-12
@@ -83,9 +86,13 @@ class SubsetFits:
         for members, estimates in map_in_order(work, self._batches(masks.sum(axis=1))):
             results[:, members], is_done[members] = estimates, ~np.isnan(estimates.sd)
             advance(is_done[members].sum() / len(masks))
-        for left in np.flatnonzero(~is_done):
-            results[:, left] = self._single(np.flatnonzero(masks[left]), alphas[left])
-            advance(1 / len(masks))
+        left = np.flatnonzero(~is_done)
+        subsets, subset_of = np.unique(masks[left], axis=0, return_inverse=True)
+        for subset, mask in enumerate(subsets):
+            members = left[subset_of == subset]
+            fit = cache(partial(self._single, np.flatnonzero(mask)))
+            results[:, members] = _along_alpha(fit, alphas[members]).T
+            advance(len(members) / len(masks))
         return SubsetEstimates(*results)
 
     def _batches(self, sizes: Array) -> Iterator[Array]:
@@ -165,17 +172,22 @@ class SubsetFits:
 
     @cached_property
     def _cluster_roots(self) -> list[Array] | None:
-        """Batches (b, s, K + 1) of a few rows for each cluster, with its own rows' Gram matrix.
+        """Batches of a few rows for each cluster, with its own rows' Gram matrix.
 
-        They give the same CR2 and CR3. None where those need more than that matrix.
+        They give the same CR2 and CR3. None where those need more than that matrix. The absorbed
+        effects' dense columns follow, whose leverage is the same in every subset.
         """
         problem, block = self.problem, self.problem.rows.whole()
         is_weighted_cr2 = block.weights is not None and self.correction.leverage_power != 1
-        needs_rows = (problem.absorbed or is_weighted_cr2) and not self.correction.is_plain
-        if needs_rows or len(self.dependence.terms) > 1:
+        if (is_weighted_cr2 and not self.correction.is_plain) or len(self.dependence.terms) > 1:
             return None
-        rows = root_scaled(problem.centring.rows(block), block.total_weights)
-        clusters = Grouped(self.dependence.terms[0].partition.codes(block))
+        codes, rows = self.dependence.terms[0].partition.codes(block), problem.centring.rows(block)
+        if problem.absorbed and not self.correction.is_plain:
+            basis = basis_beyond_nested(problem.absorbed, block, codes)
+            if basis.sparse_effect is not None:
+                return None
+            rows = np.hstack([rows, basis.dense(block)])
+        rows, clusters = root_scaled(rows, block.total_weights), Grouped(codes)
         batches = clusters.batches(lambda size: _BLOCK_ROWS)
         return [np.linalg.qr(batch.take(rows), mode="r") for batch in batches]
 
@@ -185,10 +197,12 @@ class SubsetFits:
         variance, bread_root = np.zeros(len(solved.bread)), np.linalg.cholesky(solved.bread)
         to_residual, power = residual_map(solved.centred_beta), self.correction.leverage_power
         for roots in self._cluster_roots:
-            rows, step = roots.reshape(-1, roots.shape[2]), 1 + _BATCH_VALUES // (8 * roots.size)
+            rows, effects = np.hsplit(roots.reshape(-1, roots.shape[2]), [len(to_residual)])
+            step = 1 + _BATCH_VALUES // (8 * roots.size)
             for first in range(0, len(variance), step):
                 part, shape = slice(first, first + step), (-1, roots.shape[1])
                 outer = rows.T[solved.columns[part]].mT @ bread_root[part]
+                outer = np.dstack([outer, np.broadcast_to(effects, (len(outer), *effects.shape))])
                 errors = (to_residual[:, part].T @ rows.T).reshape(*shape, 1)
                 found = adjusted_rows(
                     outer.reshape(*shape, outer.shape[2]), None, errors, None, power
@@ -209,6 +223,22 @@ class SubsetFits:
         rss = fit.meat.rss + alpha * penalty
         sd = fit.posterior.moments(np.eye(1, len(columns), position))[1].item()
         return fit.beta[position], sd, rss, fit.real.is_repaired
+
+
+def _along_alpha(fit: Callable[[float], tuple[float, ...]], alphas: Array) -> Array:
+    """(alphas, figures) of one subset, for rising alphas. The figures are smooth in alpha.
+
+    Where a polynomial meets many more fits than it has coefficients, it gives those between them.
+    """
+    if len(alphas) <= 2 * _NODES:
+        return np.array([fit(alpha) for alpha in alphas])
+    nodes = np.rint((chebyshev.chebpts2(_NODES) + 1) / 2 * (len(alphas) - 1)).astype(int)
+    exact = np.array([fit(alpha) for alpha in alphas[nodes]])
+    basis = chebyshev.chebvander(np.interp(alphas, alphas[[0, -1]], [-1, 1]), _DEGREE)
+    curves = exact[0] + basis @ np.linalg.lstsq(basis[nodes], exact - exact[0])[0]
+    if np.allclose(curves[nodes], exact, _AGREEMENT, 0):
+        return curves
+    return np.vstack([_along_alpha(fit, half) for half in np.array_split(alphas, 2)])
 
 
 def _inverses(grams: Array) -> tuple[Array, Array]:
