@@ -15,7 +15,9 @@ from ..answers.estimability import prior_only
 from ..answers.intervals import coefficient_table
 from ..answers.views import verdicts as robustified_verdicts
 from ..core.checks.reliability import Reliability, assess
-from ..core.linalg import Array
+from ..core.checks.residuals import row_influence
+from ..core.corrections import leverage_factor
+from ..core.linalg import Array, scaled
 from ..results.container import InferenceData, draw_coords, make_container
 from ..results.result import DataUnavailable, Result
 from ..results.robustified import Robustified
@@ -326,7 +328,8 @@ class _Doubts:
             fit = self._result.sandwich
         except DataUnavailable:
             return None
-        sd, influence = fit.posterior.sd(), fit.influence
-        changes = -influence.adjusted(influence.whole(), 1.0) @ influence.whitened().T
-        rows = np.abs(changes).argmax(axis=0)
-        return rows, changes[rows, np.arange(len(sd))] / np.where(sd > 0, sd, np.inf)
+        sd, rows = fit.posterior.sd(), fit.influence.whole()
+        left_out = scaled(rows.influence, leverage_factor(row_influence(fit).leverage, 1.0))
+        changes = -left_out @ fit.influence.whitened().T
+        worst = np.abs(changes).argmax(axis=0)
+        return worst, changes[worst, np.arange(len(sd))] / np.where(sd > 0, sd, np.inf)
