@@ -20,7 +20,6 @@ from pymc_mdp import CauchyPrior, UniformPrior
 from pymc_mdp.core.closed_form import critical_value
 from pymc_mdp.core.corrections import HC0, UNCORRECTED, correction_named
 from pymc_mdp.core.data.rows import ArrayRows, Block
-from pymc_mdp.core.dependence.independent import Independent
 from pymc_mdp.core.estimator import estimate
 from pymc_mdp.core.prior.imaginary import RidgeRows
 from pymc_mdp.core.prior.precision import AlphaMoments, alpha_posterior
@@ -28,6 +27,7 @@ from pymc_mdp.core.prior.priors import as_prior
 from pymc_mdp.core.sandwich import sandwich
 from pymc_mdp.core.solve.families import GAUSSIAN
 from pymc_mdp.core.solve.regression import set_up_regression
+from pymc_mdp.core.units.dependence import Independent
 
 PUBLISHED = ["cauchy", "uniform", "hc0"]
 ESTIMATORS = ["default", *PUBLISHED]

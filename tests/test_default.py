@@ -1,5 +1,7 @@
 """What `correction="auto"` does, against the explicit corrections and against n x n matrices."""
 
+from functools import partial
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from scipy import stats
 import pymc_mdp as mdp
 from pymc_mdp.core import default_correction
 from studies.time_coverage import ar1
+from tests.comparison.posteriors import compared, container
 from tests.helpers import assert_same_fit, closed, messages, quiet, quiet_fit, reloaded, with_ones
 
 
@@ -227,6 +230,30 @@ def test_effects_whose_leverage_is_out_of_reach_are_not_refused():
     idata = quiet_fit("y ~ a + few | unit + firm", rows, draws=2)
     assert closed(idata, "dof")[1] < 24 < 1000 < closed(idata, "dof")[0]
     assert "Student t" in reported(idata)
+
+
+def test_compare_needs_no_leverage_that_is_out_of_reach():
+    rows = panel(3000, 3).assign(firm=np.random.default_rng(0).integers(1700, size=9000))
+    idata = quiet_fit("y ~ a | unit + firm", rows, draws=400, chains=2)
+    moved = container({"a": idata["posterior"]["beta"].values.ravel() + 1})
+    with quiet():
+        assert compared(idata, moved).loc["a", "shift"] > 10
+
+
+def test_sensitivity_without_an_sd_keeps_the_figures_that_need_none():
+    rows = panel().assign(rare=lambda rows: 1.0 * (rows.index == 0))
+    default, paper = (quiet_fit("y ~ a + rare", rows, correction=name) for name in ("auto", None))
+    with quiet():
+        for analysis in (mdp.vibration, partial(mdp.hidden_bias, random_seed=0)):
+            ours = analysis(default, "rare")
+            assert_allclose(ours["estimate"], analysis(paper, "rare")["estimate"])
+            assert ours["effect_size"].isna().all()
+        ours, theirs = (mdp.robustness(idata, "rare") for idata in (default, paper))
+        assert ours.robustness_value == pytest.approx(theirs.robustness_value)
+        assert np.isnan(ours.tipping_point)
+        for plot in (mdp.plot_vibration, mdp.plot_hidden_bias):
+            with pytest.raises(ValueError, match="no standard error"):
+                plot(default, "rare")
 
 
 def test_an_event_study_in_time_takes_the_clustered_answer():

@@ -210,7 +210,12 @@ def table_from(source: Any, treatment: str | None, make: Callable[..., Any], opt
             raise TypeError(f"A table is drawn as it is. Give {[*options]} to {make.__name__}.")
         if "effect_size" not in source or source.empty:
             raise ValueError(f"The table must be one that {make.__name__} returned, with rows.")
+        if source["effect_size"].isna().all():
+            raise ValueError(
+                "The treatment has no standard error, so there is no z-score to draw. See "
+                "diagnose(idata)."
+            )
         return source
     if treatment is None:
         raise TypeError(f"Pass the table from {make.__name__}, or a result and its treatment.")
-    return make(source, treatment, **options)
+    return table_from(make(source, treatment, **options), None, make, {})

@@ -18,7 +18,7 @@ from ..core.linalg import Array, scaled, squares
 from ..core.solve.least_squares import unpenalised
 from ..results.container import InferenceData
 from ..results.result import Result
-from ..support.messages import listing
+from ..support.messages import listing, warn
 from ..support.options import Seed, check_count, check_probability, generator, is_number, name_list
 
 _DRAWS_PER_STEP = 256
@@ -61,7 +61,9 @@ def find_treatment(result: Result, name: str, prob: float = 0.95) -> Treatment:
         raise ValueError(f"The treatment {name!r} was selected away. Pass the whole result.")
     row = table.loc[names[0]]
     warn_of_prior_only(result, names)
-    if not np.isfinite(row["effect_size"]):
+    if np.isnan(row["sd"]) and result.correction.withholds_narrow_sds:
+        warn(f"The treatment {name!r} has no standard error, so the figures that need one are NaN.")
+    elif not np.isfinite(row["effect_size"]):
         raise ValueError(f"The treatment {name!r} has no standard error. See diagnose(idata).")
     return Treatment(names[0], positions[0], *map(float, row[["mean", "sd", "lower", "upper"]]))
 

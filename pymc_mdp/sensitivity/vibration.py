@@ -91,6 +91,8 @@ def vibration(
     )
     with progress("Fitting subsets", progressbar) as advance:
         estimate, sd, rss, is_repaired = fits(masks, alphas, advance)
+    if np.isnan(target.sd):
+        sd[:] = np.nan
     if is_repaired.any():
         warn(
             f"In {int(is_repaired.sum()):,} of {len(masks):,} regressions the covariance from "
