@@ -341,8 +341,6 @@ def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list
     lines = ["Not checked: bias, a wrong mean, and any other dependence between the units."]
     if reading.unreadable:
         lines.append(f"The model was used only for its constraints. {reading.unreadable}")
-    if reading.model and (potentials := reading.model.pymc.potentials):
-        lines.append(f"The potentials {listing(x.name for x in potentials)} were taken as prior.")
     if reading.units.counts is not None:
         lines.append("Each row was taken to stand for its count of identical, independent rows.")
     elif reading.model and reading.model.bambi and reading.model.bambi.weights is not None:
@@ -370,8 +368,8 @@ def of_potentials(reading: Reading) -> Iterator[Finding]:
     if names := reading.model and reading.model.potentials_with_data:
         yield Finding(
             "potentials",
-            f"The potentials {listing(names)} hold data that are not in the log likelihood. Their "
-            "influence is missed, so the intervals cannot be checked.",
+            f"The potentials {listing(names)} seem to hold data outside the log likelihood. "
+            "Their influence is missed, so the intervals cannot be checked.",
             "Write them as observed variables, with pm.Censored or pm.CustomDist.",
         )
 
@@ -403,6 +401,12 @@ def of_model(reading: Reading, widened: Widened) -> Iterator[Finding]:
     if reading.model and reading.unreadable and not reading.model.changed_data():
         yield Finding(
             "model not used", "The model was used only for its constraints.", reading.unreadable
+        )
+    if reading.model and model and model.potentials and not reading.model.potentials_with_data:
+        yield Finding(
+            "potentials",
+            f"The potentials {listing(x.name for x in model.potentials)} were taken as prior.",
+            "If they sum up data, write those as observed variables, or their influence is missed.",
         )
     free = {rv.name for rv in model.free_RVs} if model else set()
     unconstrained = free - {*widened.constrained}

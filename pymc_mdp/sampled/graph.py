@@ -279,15 +279,22 @@ class SampledModel:
 
     @property
     def potentials_with_data(self) -> list[str]:
-        """Those that hold an array, or an observed variable."""
+        """Those that hold an array; or that have all of an outcome's parameters, if several.
+
+        The last is how a count of censored rows enters. With one parameter it looks like a prior.
+        """
         model = self.pymc
 
         def is_data(node: Node) -> bool:
             is_array = not node.owner and node not in model.free_RVs and value_of(node).size > 1
             return is_array or node in model.observed_RVs or node in model.data_vars
 
+        by_outcome = [{*sources(model, rv.owner.inputs)} for rv in model.observed_RVs]
         return [
-            x.name for x in model.potentials if any(map(is_data, upstream([x], model.basic_RVs)))
+            term.name
+            for term in model.potentials
+            if any(map(is_data, upstream([term], model.basic_RVs)))
+            or any(len(used) > 1 and used <= {*sources(model, [term])} for used in by_outcome)
         ]
 
     def transforms(self, names: Collection[str]) -> dict[str, "Transform"]:

@@ -95,7 +95,13 @@ def test_a_model_that_was_not_sampled_is_refused():
 def test_a_potential_without_data_is_a_prior():
     with regression() as model:
         pm.Potential("jeffreys", -pm.math.log(model["sigma"]))
-    assert "taken as prior" in " ".join(mdp.diagnose(mdp.robustify(IDATA, model=model)).checked)
+    robust, (said,) = messages(mdp.robustify, IDATA, model=model)
+    assert "taken as prior" in said
+    assert "cannot check" not in set(mdp.summary(robust)["verdict"])
+    with model:
+        tail = pm.logcdf(pm.Normal.dist(model["beta"][0], model["sigma"]), -3)
+        pm.Potential("censored", 12 * tail)
+    assert "'censored' seem to hold" in " ".join(messages(mdp.robustify, IDATA, model=model)[1])
 
 
 def test_draws_are_matched_to_the_model_by_label():
