@@ -24,6 +24,7 @@ from .reporting.table import table
 from .robustify import robustify
 from .sample import sample
 from .sensitivity.confounding import hidden_bias, robustness
+from .sensitivity.fragility import fragility
 from .sensitivity.vibration import vibration
 from .support.messages import MDPWarning
 
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
         plot_diagnostics,
         plot_fit,
         plot_forest,
+        plot_fragility,
         plot_hidden_bias,
         plot_vibration,
     )
@@ -56,6 +58,7 @@ __all__ = [
     "diagnose",
     "effects",
     "fit",
+    "fragility",
     "hidden_bias",
     "joint_test",
     "models",
@@ -63,6 +66,7 @@ __all__ = [
     "plot_diagnostics",
     "plot_fit",
     "plot_forest",
+    "plot_fragility",
     "plot_hidden_bias",
     "plot_vibration",
     "predict",

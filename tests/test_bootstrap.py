@@ -350,7 +350,16 @@ def example():
 READERS = FUNCTIONS | {"contrast": lambda i: mdp.contrast(i, "v - u")}
 READERS["align"] = lambda i: pooled(mdp.align({"m": i}, {"m": {"mean[u]": "u"}})["m"])
 READERS["sandwich_likelihood"] = lambda i: mdp.models.sandwich_likelihood(i, np.zeros(3))
-WORKING = ["align", "contrast", "diagnose", "plot_forest", "report", "summary", "table"]
+WORKING = [
+    "align",
+    "contrast",
+    "diagnose",
+    "joint_test",
+    "plot_forest",
+    "report",
+    "summary",
+    "table",
+]
 
 
 @pytest.mark.parametrize("function", [*READERS, "robustify"])

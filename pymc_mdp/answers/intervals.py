@@ -15,6 +15,9 @@ from ..results.result import Result
 from ..support.messages import warn
 from .estimability import undetermined, which, withheld
 
+_CENTRES = "mean", "ols", "estimate"
+_SPREADS = {"sd": "mean", "model_sd": "mean", "robust_sd": "mean", "ols_se": "ols"}
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -60,9 +63,9 @@ class Estimates:
 def transformed(table: pd.DataFrame, family: Family) -> pd.DataFrame:
     """A table on a link's scale, taken to the mean's. `effect_size` stays as it is."""
     changed = {name: family.mean(table[name]) for name in ("lower", "upper")}
-    for centre, spread in (("mean", "sd"), ("ols", "ols_se")):
-        if centre in table:
-            changed[centre] = family.mean(table[centre])
+    changed |= {name: family.mean(table[name]) for name in _CENTRES if name in table}
+    for spread, centre in _SPREADS.items():
+        if spread in table:
             changed[spread] = family.variance(changed[centre]) * table[spread]
     return table.assign(**changed)
 
@@ -96,15 +99,21 @@ def all_coefficients(result: Result) -> Estimates:
 
 
 def combination_estimates(
-    result: Result, contrasts: Array, labels: pd.Index, causes: Causes | None = None
+    result: Result,
+    contrasts: Array,
+    labels: pd.Index,
+    causes: Causes | None = None,
+    *,
+    is_exact: bool = False,
 ) -> Estimates:
     """Of contrasts (m, K). Warns where one rests on the prior, or on rows that hide their noise.
 
-    `causes` replaces the test of these contrasts themselves.
+    `causes` replaces the test of these contrasts themselves. `is_exact` gives the closed form of a
+    resampled fit too.
     """
     causes = undetermined(result, contrasts) if causes is None else causes
     unknown = withheld(result, causes, labels)
-    if result.is_resampled:
+    if result.is_resampled and not is_exact:
         estimates = Estimates.from_draws(result.draws().values @ contrasts.T)
     else:
         estimates = Estimates(

@@ -22,9 +22,10 @@ from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
 from ..support.messages import listing, warn
 from ..support.options import is_number
-from .contrasts import contrast_matrix
+from .contrasts import read_contrasts, require_tangents, tangents
 from .estimability import SEPARATED, undetermined
 from .intervals import all_coefficients
+from .views import DrawsView, FitView, view_of
 
 _DEPENDENT = 1e-10
 _LONGEST_LABEL = 80
@@ -59,27 +60,33 @@ def each_term(result: Result) -> list[Restrictions]:
     return terms
 
 
-def restrictions_of(spec: Any, result: Result) -> Restrictions:
-    is_table = isinstance(spec, pd.DataFrame)
+def _items(spec: Any) -> list[Any]:
     is_list = isinstance(spec, list | tuple | pd.Index | np.ndarray) and np.iterable(spec)
-    items = list(spec) if is_list and not all(map(is_number, spec)) else [spec]
     if is_list and not len(spec):
         raise ValueError("spec is empty. Name a term or some contrasts, or leave it out for all.")
-    parts = [_read(item, result) for item in items]
-    weights = np.vstack([part.weights for part in parts])
-    label = ", ".join(part.label for part in parts)
-    if len(label) > _LONGEST_LABEL and (is_table or len(parts) > 1):
-        label = f"{label[:_LONGEST_LABEL]}..."
-    return _independent(
-        Restrictions(label, weights, np.concatenate([part.constants for part in parts]))
-    )
+    return list(spec) if is_list and not all(map(is_number, spec)) else [spec]
 
 
-def _read(item: Any, result: Result) -> Restrictions:
-    if isinstance(item, str) and _names_a_term(item, result):
-        return _all_zero(item, result.columns_of(item, "term"), result)
-    weights, constants, labels = contrast_matrix(item, result.encoder)
-    return Restrictions(", ".join(labels), weights, constants)
+def _joined(labels: list[str]) -> str:
+    label = ", ".join(labels)
+    is_whole = len(labels) == 1 or len(label) <= _LONGEST_LABEL
+    return label if is_whole else f"{label[:_LONGEST_LABEL]}..."
+
+
+def restrictions_of(spec: Any, view: FitView) -> Restrictions:
+    """One that is not linear is replaced by its tangent at the estimate."""
+    result, labels, weights, constants = view.result, list[str](), [], []
+    for item in _items(spec):
+        if isinstance(item, str) and _names_a_term(item, result):
+            part, names = _all_zero(item, result.columns_of(item, "term"), result), [item]
+        else:
+            contrasts, names = read_contrasts(item, result.encoder, view.beta[None])
+            require_tangents(contrasts, names)
+            part = Restrictions("", *tangents(contrasts, view.beta))
+        labels += names
+        weights.append(part.weights)
+        constants.append(part.constants)
+    return _independent(Restrictions(_joined(labels), np.vstack(weights), np.hstack(constants)))
 
 
 def _names_a_term(text: str, result: Result) -> bool:
@@ -211,7 +218,9 @@ class Answer(NamedTuple):
 
 def wald_test(restrictions: Restrictions, result: Result) -> Answer:
     if result.is_resampled:
-        return _from_draws(restrictions, result.draws().values.reshape(-1, len(result.names)))
+        beta = result.draws().values.reshape(-1, len(result.names))
+        draws = beta @ restrictions.weights.T + restrictions.constants
+        return _from_draws(restrictions.label, draws)
     if result.closed_form.excess and len(restrictions) > 1:
         restrictions = _principal_axes(restrictions, result)
     df, distance = len(restrictions), _squared_distance(restrictions, result.closed_form)
@@ -269,14 +278,14 @@ def _wishart_dof(restrictions: Restrictions, result: Result) -> float:
     return result.wishart_dof(restrictions.weights)
 
 
-def _from_draws(restrictions: Restrictions, beta: Array) -> Answer:
-    df, size = len(restrictions), len(beta)
+def _from_draws(label: str, draws: Array) -> Answer:
+    """Of the draws (S, df) of independent restrictions."""
+    size, df = draws.shape
     if size < _DRAWS_PER_RESTRICTION * df:
         raise Untestable(
-            f"A test of {restrictions.label!r} needs at least {_DRAWS_PER_RESTRICTION * df:,} "
-            f"draws, and the fit has {size:,}. Fit again with more draws."
+            f"A test of {label!r} needs at least {_DRAWS_PER_RESTRICTION * df:,} "
+            f"draws, and the result has {size:,}. Make it again with more draws."
         )
-    draws = beta @ restrictions.weights.T + restrictions.constants
     deviations = draws - draws.mean(axis=0)
     # Zero counts as one more draw: it is then judged as they are, and no p-value is zero.
     points = np.vstack([draws, np.zeros(df)])
@@ -284,6 +293,31 @@ def _from_draws(restrictions: Restrictions, beta: Array) -> Answer:
     distances = _mahalanobis(points, points)
     distance = float(_mahalanobis(draws.mean(axis=0), deviations)) * (size - 1)
     return Answer(distance / df, df, np.nan, float(np.mean(distances >= distances[-1])))
+
+
+def _test_of_draws(items: list[Any], view: DrawsView) -> tuple[str, Answer]:
+    """For a result that has nothing but its draws, which then show the restrictions' rank."""
+    labels, columns, terms = list[str](), [], view.terms
+    for item in items:
+        is_term = isinstance(item, str) and item in terms
+        contrasts, names = view.read(terms[item] if is_term else item)
+        labels += [item] if is_term else names
+        columns += [contrast.values[1:] for contrast in contrasts]
+    label, draws = _joined(labels), np.column_stack(columns)
+    try:
+        if not (np.isfinite(draws).all() and np.ptp(draws, axis=0).all()):
+            raise Untestable(f"Some draws of {label!r} are not finite, or none vary. See summary.")
+        upper, order = linalg.qr(draws / np.linalg.norm(draws, axis=0), mode="r", pivoting=True)
+        df = int((np.abs(upper.diagonal()) > _SINGULAR).sum())
+        if 0 < view.n_clusters <= df:
+            raise Untestable(
+                f"{label!r} has {df:,} restrictions, and {view.n_clusters:,} clusters can carry at "
+                f"most {view.n_clusters - 1:,}. Test fewer at once."
+            )
+        return label, _from_draws(label, draws[:, order[:df]])
+    except Untestable as reason:
+        warn(f"A test is NaN. {reason}")
+        return label, Answer(np.nan, draws.shape[1], np.nan, np.nan)
 
 
 _LEVEL, _LARGEST_SIZE = 0.05, 0.08
@@ -319,19 +353,22 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit`.
+        Any result.
     spec : str, dict, list, array or pandas.DataFrame, optional
         A term, such as a factor, ``"bs(age, df=4)"`` or ``"a:g"``; contrasts in any form that
         `contrast` takes; or a list of terms and contrasts. All are tested together, and one that
         follows from the others is not counted. The default tests each term in turn. A term that
         is also in an interaction is tested where the interaction's other columns are zero.
 
+        A sampled model's terms are its variables, without the scales. Those of a `bootstrap` with
+        `by` are its statistics, and the hypothesis is that all the groups have the same.
+
     Returns
     -------
     pandas.DataFrame
         By hypothesis: the F `statistic`, on `df` restrictions and `dof` degrees of freedom, and
         its `p_value`. With an infinite `dof`, `statistic` times `df` is chi-squared. For a
-        resampled fit `dof` is NaN, and `p_value` is the share of draws at least as far from their
+        result of draws `dof` is NaN, and `p_value` is the share of draws at least as far from their
         mean as zero is, which is never below 1 / (draws + 1).
 
     Raises
@@ -360,8 +397,17 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     >>> mdp.joint_test(idata, ["idp", "idp:bs(disea, df=3)"])["df"].item()
     4
     """
-    result = Result(idata)
-    asked = each_term(result) if spec is None else [restrictions_of(spec, result)]
+    view = view_of(idata)
+    if isinstance(view, DrawsView):
+        unasked = {"Intercept", *(label.partition("[")[0] for label in view.auxiliary)}
+        terms = [[term] for term in view.terms if term not in unasked]
+        tests = dict(_test_of_draws(x, view) for x in (terms if spec is None else [_items(spec)]))
+        index = pd.Index([*tests], name="hypothesis")
+        return pd.DataFrame([*tests.values()], index, Answer._fields)
+    assert isinstance(view, FitView)
+    result = view.result
+    result.require_coefficients()
+    asked = each_term(result) if spec is None else [restrictions_of(spec, view)]
     with blas_limit_for(len(result.names)):
         return _tests(asked, result)
 

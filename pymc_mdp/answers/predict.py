@@ -11,7 +11,7 @@ import xarray as xr
 from ..core.draws.posterior import closed_form_deviations
 from ..core.linalg import Array
 from ..core.solve.families import family_named
-from ..inputs.limits import check_draws
+from ..inputs.limits import MOST_DRAWN_VALUES, check_draws
 from ..inputs.new_rows import (
     encode_what_can_be,
     level_codes_of_new_rows,
@@ -27,8 +27,8 @@ from ..results.container import (
 )
 from ..results.result import Result
 from ..results.validation import check_prediction
-from ..support.messages import warn
-from ..support.options import Scale, check_choice
+from ..support.messages import as_cell, warn
+from ..support.options import Scale, check_choice, check_count
 from .estimability import ROW, beyond_the_effects, undetermined, warn_of_nan
 from .fitted_values import within_levels
 from .intervals import Estimates, combination_estimates, means_alone, transformed
@@ -48,6 +48,7 @@ def predict(
     exposure: Any = None,
     absorb: Any = None,
     formula: str | None = None,
+    draws: int | None = None,
 ) -> InferenceData:
     """Give the posterior of the mean response at new rows.
 
@@ -75,17 +76,21 @@ def predict(
     formula : str, optional
         The fit's formula. It is needed only for a result that was read from a file and whose
         formula calls more than the known, harmless transforms.
+    draws : int, optional
+        The draws in each chain, at most the fit's, which is the default. 0 gives the closed form
+        alone, whatever the method: it is quick and small, and `summary` needs no more. So does the
+        default, where the draws would be over 500 million values.
 
     Returns
     -------
     InferenceData or DataTree
-        `predictions` has the draws `mu` (chain, draw, obs), and `fit` has `mu_mean`, `mu_sd` and
+        `predictions` has any draws `mu` (chain, draw, obs), and `fit` has `mu_mean`, `mu_sd` and
         `dof`. `summary` tabulates it. On a family's response scale, `mu_mean` and the interval
         are those of the link, transformed, and `mu_sd` is by the delta method.
 
         `predictions_constant_data` has the rows' covariates, if they are at most 50. The table
         shows them beside its rows, or of over six those that vary. Its index is still that of
-        `new`, so ``new.join(table)`` makes them columns, which `to_csv` then writes.
+        `new`, so ``new.join(table)`` makes them columns. `to_csv` writes them all.
 
     Examples
     --------
@@ -95,15 +100,19 @@ def predict(
     >>> mdp.summary(predicted)[["mean", "sd"]].round(1)
                   mean    sd
     obs income
-    0   500      391.5  20.6
-    1   2000    1114.7  56.7
+    0   500      391.5  23.3
+    1   2000    1114.7  63.7
     """
     check_choice("scale", scale, Scale)
     result = Result(idata, needs_coefficients=False)
-    encoder, beta = result.evaluable_encoder(formula), result.draws()
+    encoder = result.evaluable_encoder(formula)
     rows = encode_what_can_be(encoder, new, "new")
     X, labels, uncoded = rows.X, rows.labels, rows.uncoded
-    check_draws(beta.sizes["chain"] * beta.sizes["draw"], len(X), "new rows")
+    beta = _kept_draws(result, draws, len(X))
+    has_draws = bool(beta.sizes["draw"])
+    if has_draws and beta.sizes["draw"] < result.draws().sizes["draw"]:
+        thinned = result.groups | {"posterior": result.groups["posterior"].isel(draw=slice(draws))}
+        result = Result(make_container(thinned), needs_coefficients=False)
     offsets, levels = whole_offset(encoder, rows, new, offset, "new", exposure), None
     if projection := result.projection:
         levels, unknown = level_codes_of_new_rows(
@@ -137,17 +146,21 @@ def predict(
         if is_withheld:
             estimates = means_alone(result, contrasts, named[known], causes)
         else:
-            estimates = combination_estimates(result, contrasts, named[known], causes)
+            estimates = combination_estimates(
+                result, contrasts, named[known], causes, is_exact=not has_draws
+            )
         moments[:, known] = estimates.mean + offsets[known], estimates.sd, estimates.dof
-        if not is_withheld:
-            for part, draws in _draws(result, contrasts, estimates):
-                mu[..., np.flatnonzero(known)[part]] = draws.reshape(*beta.shape[:2], -1)
+        if has_draws and not is_withheld:
+            for part, values in _draws(result, contrasts, estimates):
+                mu[..., np.flatnonzero(known)[part]] = values.reshape(*beta.shape[:2], -1)
             mu += offsets
 
     obs = {"obs": savable_labels(labels)}
     coords = {"chain": beta["chain"].values, "draw": beta["draw"].values} | obs
     variables = {n: ("obs", v) for n, v in zip(("mu_mean", "mu_sd", "dof"), moments, strict=True)}
-    attrs = {"method": result.attrs["method"], "format_version": FORMAT_VERSION}
+    attrs = {"format_version": FORMAT_VERSION, "method": "sandwich"}
+    if has_draws:
+        attrs["method"] = result.attrs["method"]
     if scale == "response" and not (family := result.family).is_linear:
         for draw in mu.reshape(-1, len(X)):  # in place, as they may fill most of the memory
             draw[:] = family.mean(draw)
@@ -158,13 +171,26 @@ def predict(
             "mu_sd": ("obs", family.variance(mean) * moments[1]),
         }
         attrs["family"] = family.name
-    return make_container(
-        {
-            "predictions": xr.Dataset({"mu": (("chain", "draw", "obs"), mu)}, coords),
-            "fit": xr.Dataset(variables, obs, attrs),
-            _COVARIATES: covariates_group(rows.given.names, rows.given.column, obs),
-        }
-    )
+    predictions = xr.Dataset({"mu": (("chain", "draw", "obs"), mu)}, coords)
+    groups = {"predictions": predictions} if has_draws else {}
+    groups["fit"] = xr.Dataset(variables, obs, attrs)
+    groups[_COVARIATES] = covariates_group(rows.given.names, rows.given.column, obs)
+    return make_container(groups)
+
+
+def _kept_draws(result: Result, draws: int | None, n_rows: int) -> xr.DataArray:
+    """The first of each chain of `beta`."""
+    beta = result.draws()
+    chains, held = beta.shape[:2]
+    if draws is None:
+        draws = held if chains * held * n_rows <= MOST_DRAWN_VALUES else 0
+        if not draws and result.is_resampled:
+            warn("So many rows leave no room for draws, so this is the closed form. Ask for fewer.")
+    check_count("draws", draws, 0)
+    if draws > held:
+        raise ValueError(f"draws is {draws:,}, and the fit has {held:,}. Fit with more draws.")
+    check_draws(chains * draws, n_rows, "new rows")
+    return beta.isel(draw=slice(draws))
 
 
 def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Iterator[tuple[slice, Array]]:
@@ -236,15 +262,32 @@ class LabelledTable(pd.DataFrame):
     def _constructor(self) -> type["LabelledTable"]:
         return LabelledTable
 
+    def _beside(self) -> pd.DataFrame:
+        """The covariates; none, once the index is no longer sure to name the predicted rows."""
+        covariates = self._covariates
+        if covariates is not None and self.index.names == ["obs"]:
+            if covariates.index.is_unique and self.index.isin(covariates.index).all():
+                return covariates.loc[self.index]
+            if self.index.is_(covariates.index):  # repeated labels, whose order has not changed
+                return covariates
+        return pd.DataFrame(index=self.index)
+
     def _shown(self) -> pd.DataFrame:
-        """Plain, once the index is no longer sure to name the rows that were predicted."""
-        table, covariates = pd.DataFrame(self), self._covariates
-        if covariates is None or self.index.names != ["obs"]:
+        """Of many covariates, only those that tell the rows apart."""
+        table, covariates = pd.DataFrame(self), self._beside()
+        if covariates.shape[1] > _MOST_SHOWN:
+            covariates = covariates.loc[:, covariates.nunique(dropna=False) > 1]
+        if not 0 < covariates.shape[1] <= _MOST_SHOWN:
             return table
-        if not (covariates.index.is_unique and self.index.isin(covariates.index).all()):
-            return table
-        levels = [self.index, *(values for _, values in covariates.loc[self.index].items())]
+        levels = [self.index, *(values for _, values in covariates.items())]
         return table.set_axis(pd.MultiIndex.from_arrays(levels))
+
+    def to_csv(self, *args: Any, **options: Any) -> Any:
+        """As pandas', with the covariates as the first columns."""
+        covariates = self._beside().rename(columns=as_cell)
+        for name in covariates.select_dtypes(exclude="number"):
+            covariates[name] = [as_cell(x) if isinstance(x, str) else x for x in covariates[name]]
+        return pd.concat([covariates, pd.DataFrame(self)], axis=1).to_csv(*args, **options)
 
     def __repr__(self) -> str:
         with pd.option_context("display.multi_sparse", False):
@@ -256,7 +299,7 @@ class LabelledTable(pd.DataFrame):
 
 
 def labelled(table: pd.DataFrame, groups: dict[str, xr.Dataset]) -> pd.DataFrame:
-    """With the covariates that the result keeps; of many, only those that tell its rows apart."""
+    """With the covariates that the result keeps."""
     group = groups.get(_COVARIATES, xr.Dataset())
     if "obs" not in group.dims or not group.get_index("obs").equals(table.index):
         return table
@@ -265,13 +308,8 @@ def labelled(table: pd.DataFrame, groups: dict[str, xr.Dataset]) -> pd.DataFrame
         for key, array in group.items()
         if array.dims == ("obs",)
     }
-    covariates = pd.DataFrame(columns, table.index)
-    if len(columns) > _MOST_SHOWN:
-        covariates = covariates.loc[:, covariates.nunique(dropna=False) > 1]
-    if not 0 < covariates.shape[1] <= _MOST_SHOWN:
-        return table
     table = LabelledTable(table)
-    table._covariates = covariates
+    table._covariates = pd.DataFrame(columns, table.index)
     return table
 
 

@@ -27,8 +27,10 @@ def summary(
     prob : float, default 0.95
         The probability of the equal-tailed interval.
     exponentiate : bool, default False
-        For a logistic or count fit, give odds or rate ratios. The estimates and the interval are
-        transformed, the sds follow by the delta method, and `effect_size` is unchanged.
+        Give odds ratios, rate ratios or others of estimates on a log scale; a linear fit needs an
+        outcome such as ``log(y)``. The estimates and the interval are transformed, the sds follow
+        by the delta method, and `effect_size` is unchanged. A model's scale and shape parameters,
+        such as `sigma`, are left out.
 
     Returns
     -------
@@ -56,16 +58,18 @@ def summary(
     --------
     >>> import pymc_mdp as mdp
     >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
-    >>> mdp.summary(idata).round(3)
-                  mean      sd  effect_size   lower    upper  dof      ols  ols_se
+    >>> mdp.summary(idata).round(2)
+                 mean     sd  effect_size  lower   upper    dof     ols  ols_se
     coef
-    Intercept  150.485  45.519        3.306  61.269  239.701  inf  147.475  46.449
-    income       0.482   0.051        9.494   0.383    0.582  inf    0.485   0.052
+    Intercept  150.49  51.61         2.92  44.74  256.23  27.86  147.48   46.45
+    income       0.48   0.06         8.40   0.36    0.61  12.90    0.49    0.05
     """
     check_probability(prob)
     check_flag("exponentiate", exponentiate)
     view = view_of(idata)
     table = view.summary(prob)
+    if exponentiate:
+        table = table.drop(view.auxiliary)
     # As plain lists, which any file can hold. pandas copies them at each step, so none is long.
     table.attrs["factors"] = {
         term: [*factor]
@@ -78,17 +82,21 @@ def summary(
 def contrast(
     idata: InferenceData, spec: Any, prob: float = 0.95, *, exponentiate: bool = False
 ) -> pd.DataFrame:
-    """Tabulate linear combinations of the coefficients.
+    """Tabulate differences, ratios and other functions of the estimates.
+
+    The figures come from the draws if the result is draws. For the closed form of `fit` they are
+    exact for a linear contrast, and by the delta method for any other.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit` or `bootstrap`. For the latter, the names in `spec` are either the labels
-        of its `summary`, or the groups of `by`, which are then compared in every statistic.
+        Any result. The names in `spec` are the labels of its `summary`. For `bootstrap` they may
+        be the groups of `by`, which are then compared in every statistic.
     spec : str, dict, list, array or pandas.DataFrame
-        An expression such as ``"a - 2 * b"`` or ``"(a + b) / 2 = 1"``, in which a name with
-        symbols may be put in backticks; a dict of weights by name; a list of either; or a matrix
-        with one row for each contrast and one column for each coefficient.
+        Arithmetic with ``+ - * / **``, ``exp`` and ``log``, such as ``"a - 2 * b"``,
+        ``"a / b - 1"`` or ``"(a + b) / 2 = 1"``, in which a name may be put in backticks; a dict of
+        weights by name; a list of either; or a matrix with one row for each contrast and one
+        column for each coefficient. Text is parsed, and never run.
     prob : float, default 0.95
         The probability of the interval.
     exponentiate : bool, default False
@@ -98,18 +106,25 @@ def contrast(
     -------
     pandas.DataFrame
         The columns of `summary`, by contrast. Each has its own degrees of freedom. One that the
-        data do not determine is NaN, with a warning.
+        data do not determine is NaN, with a warning. For a sampled model: `mean`, `sd`,
+        `effect_size`, `lower` and `upper` of the widened draws.
+
+    Warns
+    -----
+    MDPWarning
+        If a denominator's interval holds zero, or a model's parameter could not be checked.
 
     Examples
     --------
     >>> import pymc_mdp as mdp
     >>> firms = mdp.datasets.load("grunfeld")
     >>> formula = "invest ~ value + capital"
-    >>> idata = mdp.fit(formula, data=firms, cluster="firm", correction="small_sample")
-    >>> mdp.contrast(idata, "capital - value")[["mean", "sd", "dof"]].round(2)
+    >>> idata = mdp.fit(formula, data=firms, cluster="firm")
+    >>> mdp.contrast(idata, ["capital - value", "capital / value"])[["mean", "sd", "dof"]].round(2)
                      mean    sd   dof
     contrast
     capital - value  0.11  0.12  2.87
+    capital / value  2.00  1.11  2.83
     """
     check_probability(prob)
     check_flag("exponentiate", exponentiate)

@@ -3,9 +3,10 @@
 A kind of result is a subclass of `View`, or of `DrawsView` if it is its draws, in `_VIEWS`.
 """
 
+import re
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, get_args
 
@@ -25,7 +26,7 @@ from ..sampled.posterior_variables import is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level
 from ..support.messages import listing, warn
 from ..support.options import CorrectionName
-from .contrasts import contrast_matrix
+from .contrasts import Contrast, read_contrasts, require_tangents, tangents
 from .estimability import warn_of_prior_only
 from .factor_levels import FactorTerm, factor_terms
 from .facts import Facts, recorded
@@ -33,6 +34,8 @@ from .intervals import Estimates, coefficient_table, combination_estimates
 from .predict import prediction_table
 
 RATIOS = {"bernoulli": "odds ratio", "poisson": "rate ratio"}
+_RATIOS_BY_LINK = {"logit": "odds ratio", "log": "ratio of means"}
+_ANY_RATIO = "exponentiated estimate"
 _FAMILIES = {
     "gaussian": ("Linear", "identity"),
     "bernoulli": ("Logistic", "logit"),
@@ -78,7 +81,7 @@ class View(ABC):
     @property
     @abstractmethod
     def labels(self) -> list[str]:
-        """(K,): what `combinations` weighs."""
+        """(K,): what a contrast may name."""
 
     @property
     @abstractmethod
@@ -89,22 +92,37 @@ class View(ABC):
         """By label: `mean`, `sd`, `lower` and `upper`, and perhaps more."""
 
     @abstractmethod
-    def combinations(self, weights: Array, labels: pd.Index) -> Estimates:
-        """Of weights (m, K). They hold draws if the result is draws, and not if it is exact."""
+    def read(self, spec: Any) -> tuple[list[Contrast], list[str]]:
+        """The contrasts that a user wrote, and their labels."""
+
+    @abstractmethod
+    def tabulated(self, contrasts: list[Contrast], labels: pd.Index, prob: float) -> pd.DataFrame:
+        """Of those: by their draws if the result is draws, or else by the delta method."""
 
     def summary(self, prob: float) -> pd.DataFrame:
         return self.estimates(prob)
 
     def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
-        raise ValueError(
-            f"idata is a result of {made_by(groups_of(self.idata))}, and contrast needs one of fit "
-            "or bootstrap. Read it with summary, and for a contrast combine its draws."
-        )
+        contrasts, labels = self.read(spec)
+        for contrast, label in zip(contrasts, labels, strict=True):
+            if below := [*contrast.denominators]:
+                ends = self.tabulated(below, pd.Index([label] * len(below)), prob)
+                if ((ends["lower"] <= 0) & (ends["upper"] >= 0)).any():
+                    warn(
+                        f"The interval of a denominator in {label!r} holds zero, so the data do "
+                        "not bound the ratio, and its figures mislead. Report a difference."
+                    )
+        return self.tabulated(contrasts, pd.Index(labels, name="contrast"), prob)
 
     @property
     def ratio(self) -> str:
         """What an exponentiated estimate is; empty if it has no meaning."""
-        return ""
+        return _ANY_RATIO
+
+    @property
+    def auxiliary(self) -> list[str]:
+        """The labels that are no coefficients, such as a noise's sd, and so have no ratio."""
+        return []
 
     @property
     def factors(self) -> dict[str, FactorTerm]:
@@ -140,21 +158,47 @@ class FitView(View):
     def estimates(self, prob: float) -> pd.DataFrame:
         return coefficient_table(self.result, prob)
 
-    def combinations(self, weights: Array, labels: pd.Index) -> Estimates:
-        return combination_estimates(self.result, weights, labels)
-
     def summary(self, prob: float) -> pd.DataFrame:
         table = self.estimates(prob).join(self._ols(self.labels, Ols.coefficients))
         self.warn_of_prior_only(table.index)
         return table.rename_axis(columns=self.result.event)
 
-    def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
+    @cached_property
+    def beta(self) -> Array:
+        """(K,): the estimate, whatever has been selected."""
+        closed_form = self.result.closed_form
+        return closed_form.centring.beta(closed_form.centred_beta)
+
+    def read(self, spec: Any) -> tuple[list[Contrast], list[str]]:
         self.result.require_coefficients()
-        weights, constants, labels = contrast_matrix(spec, self.result.encoder)
-        index = pd.Index(labels, name="contrast")
-        table = self.combinations(weights, index).shifted(constants).table(index, prob)
-        mean, sd = self._ols(labels, lambda ols: ols.combinations(weights)).to_numpy().T
-        return table.assign(ols=mean + constants, ols_se=sd).rename_axis(columns=self.result.event)
+        points = self.beta[None]
+        if self.result.is_resampled:
+            points = np.vstack([points, *self.result.draws().values])
+        contrasts, labels = read_contrasts(spec, self.result.encoder, points)
+        require_tangents(contrasts, labels)
+        return contrasts, labels
+
+    def tabulated(self, contrasts: list[Contrast], labels: pd.Index, prob: float) -> pd.DataFrame:
+        weights, constants = tangents(contrasts, self.beta)
+        linear = combination_estimates(self.result, weights, labels).shifted(constants)
+        if linear.draws is None:
+            return linear.table(labels, prob)
+        draws = np.column_stack([contrast.values[1:] for contrast in contrasts])
+        table = _finite_table(np.where(np.isnan(linear.mean), np.nan, draws), labels, prob)
+        table.loc[np.isnan(linear.sd), ["sd", "effect_size", "lower", "upper"]] = np.nan
+        return table.assign(dof=np.nan)
+
+    def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
+        def without_prior(ols: Ols) -> tuple[Array, Array]:
+            contrasts = read_contrasts(spec, self.result.encoder, ols.beta[None])[0]
+            weights, constants = tangents(contrasts, ols.beta)
+            mean, sd = ols.combinations(weights)
+            return mean + constants, sd
+
+        spec = list(spec) if isinstance(spec, Iterator) else spec  # it is read twice
+        table = super().contrasts(spec, prob)
+        table[["ols", "ols_se"]] = self._ols([*table.index], without_prior).to_numpy()
+        return table.rename_axis(columns=self.result.event)
 
     def _ols(self, labels: list[str], pick: Callable[[Ols], tuple[Array, Array]]) -> pd.DataFrame:
         try:
@@ -166,7 +210,8 @@ class FitView(View):
 
     @property
     def ratio(self) -> str:
-        return RATIOS.get(self.result.family.name, "")
+        is_logged = re.fullmatch(r"((np|numpy)\.)?log\(.*\)", str(self.result.attrs["outcome"]))
+        return RATIOS.get(self.result.family.name, "ratio of geometric means" if is_logged else "")
 
     @property
     def factors(self) -> dict[str, FactorTerm]:
@@ -228,14 +273,28 @@ class DrawsView(View):
     def draws(self) -> Array:
         """A row for each draw, and a column for each label."""
 
-    def combinations(self, weights: Array, labels: pd.Index) -> Estimates:
-        return Estimates.from_draws(_combined(self.draws(), weights))
+    @property
+    def terms(self) -> dict[str, list[Any]]:
+        """By name: the contrasts that `joint_test` takes together. Here, a variable's entries."""
+        terms = defaultdict(list)
+        for label in self.labels:
+            terms[label.partition("[")[0]].append(label)
+        return terms
 
+    @property
+    def n_clusters(self) -> int:
+        return self.facts.n_clusters
 
-def _combined(values: Array, weights: Array) -> Array:
-    """(S, m) from (S, K) and (m, K). An entry that is NaN spoils only those that use it."""
-    with np.errstate(invalid="ignore"):
-        return np.column_stack([values[:, row != 0] @ row[row != 0] for row in weights])
+    def points(self) -> Array:
+        """The estimate, above the draws."""
+        draws = self.draws()
+        return np.vstack([draws.mean(axis=0), draws])
+
+    def read(self, spec: Any) -> tuple[list[Contrast], list[str]]:
+        return read_contrasts(spec, _encoder(self.labels), self.points())
+
+    def tabulated(self, contrasts: list[Contrast], labels: pd.Index, prob: float) -> pd.DataFrame:
+        return _finite_table(np.column_stack([x.values[1:] for x in contrasts]), labels, prob)
 
 
 class ModelView(DrawsView):
@@ -277,6 +336,35 @@ class ModelView(DrawsView):
         refits = pd.DataFrame(draws, columns=table.index)  # which speak for themselves
         ratio = (refits.std() / table["model_sd"]).where(table["model_sd"] > 0, 1)
         return table.assign(mean=refits.mean(), robust_sd=refits.std(), ratio=ratio, dof=np.nan)
+
+    def read(self, spec: Any) -> tuple[list[Contrast], list[str]]:
+        contrasts, labels = super().read(spec)
+        is_used = np.any([contrast.gradient for contrast in contrasts], axis=0)
+        if len(unchecked := self.result.labels[is_used & self.result.calibration.cannot_check]):
+            warn(
+                f"{listing(unchecked)} could not be checked, so what is made of them may be as "
+                "overconfident as the model. diagnose says why."
+            )
+        return contrasts, labels
+
+    @property
+    def ratio(self) -> str:
+        """Only a Bambi model tells its link."""
+        family, _, link = self.facts.family.removesuffix(" link").partition(", ")
+        if link == "log" and family.endswith(("poisson", "negativebinomial")):
+            return RATIOS["poisson"]
+        return _RATIOS_BY_LINK.get(link, _ANY_RATIO)
+
+    @property
+    def auxiliary(self) -> list[str]:
+        posterior = self.result.posterior
+        return [
+            entry.label
+            for v in variables_of(posterior)
+            if (v.is_scale or v.is_shape or (is_bambi(posterior) and v.name == "alpha"))
+            and v.is_positive
+            for entry in v.entries
+        ]
 
     @property
     def factors(self) -> dict[str, FactorTerm]:
@@ -364,28 +452,39 @@ class BootstrapView(DrawsView):
         table = _finite_table(self.draws(), pd.Index(self.labels, name="statistic"), prob)
         return table.assign(estimate=self.result.estimates)
 
-    def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
-        weights, constants, labels = self._read(spec)
-        values = _combined(np.vstack([self.result.estimates, self.draws()]), weights) + constants
-        table = _finite_table(values[1:], pd.Index(labels, name="contrast"), prob)
-        return table.assign(estimate=values[0])
+    def points(self) -> Array:
+        return np.vstack([self.result.estimates, self.draws()])
 
-    def _read(self, spec: Any) -> tuple[Array, Array, list[str]]:
-        """Weights (m, K), constants (m,) and labels. Groups are compared in every entry."""
+    def tabulated(self, contrasts: list[Contrast], labels: pd.Index, prob: float) -> pd.DataFrame:
+        table = super().tabulated(contrasts, labels, prob)
+        return table.assign(estimate=[contrast.values[0] for contrast in contrasts])
+
+    def read(self, spec: Any) -> tuple[list[Contrast], list[str]]:
+        """Groups are compared in every entry."""
         grouped = self.result.by_group()
         try:
-            return contrast_matrix(spec, _encoder(self.labels))
+            return super().read(spec)
         except ValueError:
             if grouped is None or any(f"{name}[" in str(spec) for name in self.result.posterior):
                 raise
-        groups, entries = grouped
-        among, constants, names = contrast_matrix(spec, _encoder(groups))
-        weights = np.zeros((len(entries), len(among), len(self.labels)))
-        for in_entry, columns in zip(weights, entries.values(), strict=True):
-            in_entry[:, columns] = among
-        if len(entries) > 1:
-            names = [f"{entry}: {name}" for entry in entries for name in names]
-        return weights.reshape(-1, len(self.labels)), np.tile(constants, len(entries)), names
+        (groups, entries), points = grouped, self.points()
+        contrasts, labels = list[Contrast](), list[str]()
+        for entry, columns in entries.items():
+            among, names = read_contrasts(spec, _encoder(groups), points[:, columns])
+            contrasts += among
+            labels += [f"{entry}: {name}" for name in names] if len(entries) > 1 else names
+        return contrasts, labels
+
+    @property
+    def terms(self) -> dict[str, list[Any]]:
+        """With `by`, each group's difference from the first."""
+        differences = {
+            entry: [{label: 1, first: -1} for label in others]
+            for entry, factor in self.factors.items()
+            for first, *others in [factor.levels]
+            if others
+        }
+        return differences or super().terms
 
     @property
     def factors(self) -> dict[str, FactorTerm]:
@@ -432,16 +531,25 @@ def _finite_table(draws: Array, labels: pd.Index, prob: float) -> pd.DataFrame:
 
 
 class PredictionView(DrawsView):
+    n_clusters = 0  # they are not recorded
+
     @property
     def labels(self) -> list[str]:
         return groups_of(self.idata)["fit"].get_index("obs").map(str).tolist()
 
     def draws(self) -> Array:
-        mu = groups_of(self.idata)["predictions"]["mu"].transpose(..., "obs").values
+        groups = groups_of(self.idata)
+        if "predictions" not in groups:
+            raise ValueError("This prediction has no draws. Predict fewer rows, with draws.")
+        mu = groups["predictions"]["mu"].transpose(..., "obs").values
         return mu.reshape(-1, mu.shape[-1])
 
     def estimates(self, prob: float) -> pd.DataFrame:
         return prediction_table(groups_of(self.idata), prob)
+
+    @property
+    def ratio(self) -> str:
+        return "" if "link_mean" in groups_of(self.idata)["fit"] else _ANY_RATIO
 
     @property
     def facts(self) -> Facts:
@@ -476,10 +584,11 @@ def view_of(idata: InferenceData, argument: str = "idata") -> View:
     )
 
 
-def require_ratio(view: View) -> str:
+def require_ratio(view: View, name: str = "this result") -> str:
     if not view.ratio:
         raise ValueError(
-            "exponentiate is only for the odds or rate ratios of a logistic or count result of "
-            "fit. It has no meaning with family='gaussian', or for other results. Leave it out."
+            f"exponentiate is only for estimates on a log scale, and those of {name} are on the "
+            "outcome's own, as with family='gaussian'. Leave it out, or fit another family, or an "
+            "outcome such as log(y)."
         )
     return view.ratio

@@ -9,11 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..answers.factor_levels import plain_term
+from ..answers.facts import percent
+from ..answers.views import ModelView, find_view
 from ..curves.curve import Curve, FittedCurves, fitted_curves
 from ..curves.curve_points import FittedVariables
 from ..curves.overlay import Overlay, overlays
 from ..results.container import InferenceData
 from ..results.result import Result
+from ..results.robustified import Robustified
+from ..support.messages import listing
 from ..support.options import check_probability
 from .style import (
     COLOURS,
@@ -58,14 +62,20 @@ def plot_fit(
     A factor, or a number with two values, has an interval for each level. Its rows are drawn only
     if they leave the intervals half of the axis.
 
+    For `robustify` and `sample`, it draws a long variable, such as a spline's or a Gaussian
+    process's curve, as the model's band inside the robust one.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit` on data in memory.
+        A result of `fit` on data in memory, or of `robustify` or `sample`.
     x : str, optional
         A covariate, or a formula's variable: numeric, or a factor of up to 60 levels. The default
         is the first numeric one. If the effects absorb it, as they do the year of
         ``C(year, 2009):treated | state + year``, that term's coefficients are drawn.
+
+        For a sampled model, a variable of one dimension; the default is the longest. It is drawn
+        along that dimension's coordinates, or, if it has none, the only `pm.Data` that shares it.
     by : str or dict, optional
         A second one, with a curve for each of its levels, over the range that the level's rows
         span. One with over five numbers is taken at its 10th, 50th and 90th percentiles, and each
@@ -96,6 +106,10 @@ def plot_fit(
     'Held fixed: physlm = 0'
     """
     check_probability(prob)
+    if isinstance(view := find_view(idata), ModelView):
+        if by is not None or others is not None or formula is not None:
+            raise ValueError("by, others and formula need a result of fit. Leave them out.")
+        return _draw_variable(view.result, x, prob, ax)
     result = Result(idata)
     variables = FittedVariables(result, result.evaluable_encoder(formula))
     fitted = fitted_curves(variables, x, by, prob, may_average=not others)
@@ -112,6 +126,33 @@ def plot_fit(
     add_note(ax, [f"{notes[0]} {_key(fitted, prob)}", *notes], is_users)
     if fitted.reference is not None:
         _mark_reference(ax, fitted, result.family.mean(0.0))
+    return ax
+
+
+def _draw_variable(result: Robustified, name: str | None, prob: float, ax: Axes | None) -> Axes:
+    sizes = {str(key): array.size for key, array in result.posterior.items() if array.ndim == 3}
+    name = name or max(sizes, key=sizes.__getitem__, default="")
+    if name not in sizes:
+        raise ValueError(
+            f"x must be a calibrated variable of one dimension, and those are: {listing(sizes)}. "
+            "To calibrate one with a value for each row, name it in robustify's var_names."
+        )
+    robust = result.posterior[name].transpose("chain", "draw", ...)
+    along = robust[dim := robust.dims[-1]]
+    model = result.groups["model_posterior"][name].sel({dim: along})
+    data = [x for x in result.groups.get("constant_data", {}).values() if x.dims == (dim,)]
+    if len(data) == 1 and np.array_equal(along, np.arange(len(along))):
+        along = data[0].sel({dim: along})
+    is_ordered = along.dtype.kind in "iufM"
+    order = np.argsort(along.values) if is_ordered else np.arange(len(along))
+    places, ax = along.values[order] if is_ordered else order, new_axes(ax, (7.0, 4.4))
+    for label, draws, colour in (("robust", robust, COLOURS[3]), ("model", model, COLOURS[0])):
+        ends = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], ("chain", "draw")).values[:, order]
+        label = f"{label}: {percent(prob)} interval at each point"
+        ax.fill_between(places, *ends, color=colour, alpha=0.35, lw=0, label=label)
+    ax.plot(places, robust.mean(("chain", "draw"))[order], color=COLOURS[0], label="mean")
+    label_axes(ax, along.name if is_ordered else f"position in {dim}", name)
+    ax.legend(frameon=False)
     return ax
 
 

@@ -12,14 +12,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..answers.factor_levels import FactorTerm, plain_term
+from ..answers.intervals import exponentiated
 from ..answers.predict import with_covariates
 from ..answers.summary import summary
-from ..answers.views import View, find_view
+from ..answers.views import View, find_view, require_ratio
 from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Matched, Names, match_quietly, warn_of_unmatched
 from ..results.result import Result
 from ..support.messages import listing, unknown_name, warn
-from ..support.options import check_probability, name_list
+from ..support.options import check_flag, check_probability, name_list
 from .forest_page import (
     LABEL_SIZE,
     TITLE_SIZE,
@@ -66,6 +67,7 @@ def plot_forest(
     *,
     coefs: str | Sequence[str] | None = None,
     prob: float = 0.95,
+    exponentiate: bool = False,
 ) -> Figure:
     """Draw each model's means and intervals on one page, with the verdicts against them.
 
@@ -92,6 +94,8 @@ def plot_forest(
         that would bring it over 48.
     prob : float, default 0.95
         The probability of the equal-tailed intervals. A table has its own.
+    exponentiate : bool, default False
+        Draw results as ratios, as `summary` gives them.
 
     Returns
     -------
@@ -107,27 +111,35 @@ def plot_forest(
     --------
     >>> import pymc_mdp as mdp
     >>> firms = mdp.datasets.load("grunfeld")
-    >>> formula = "invest ~ value + firm"
-    >>> fits = {f"{n} lags": mdp.fit(formula, firms, time="year", lags=n) for n in (1, 4)}
-    >>> [ax.get_title() for ax in mdp.plot_forest(fits).axes]
-    ['Intercept', 'value', 'firm']
+    >>> formula = "invest ~ value + capital"
+    >>> fits = {"pooled": mdp.fit(formula, firms, cluster="firm"), "within": mdp.fit(
+    ...     f"{formula} | firm", firms)}
+    >>> [ax.get_title() for ax in mdp.plot_forest(fits, coefs=["value", "capital"]).axes]
+    ['value', 'capital']
     >>> slopes = mdp.effects(mdp.fit("invest ~ value * capital", firms, time="year"))
     >>> [ax.get_title() for ax in mdp.plot_forest(slopes).axes]
     ['value', 'capital']
     """
     check_probability(prob)
+    check_flag("exponentiate", exponentiate)
     models = _by_name(models)
     if any(isinstance(model, pd.DataFrame) for model in models.values()):
+        if exponentiate:
+            raise ValueError("A table is drawn as it is. Give exponentiate to summary or contrast.")
         return _tables_forest(models, names, coefs, prob)
     views = {name: view for name, model in models.items() if (view := find_view(model))}
     if models and all(name in views and not views[name].are_coefficients for name in models):
-        tables = {name: summary(model, prob) for name, model in models.items()}
+        tables = {
+            name: summary(model, prob, exponentiate=exponentiate) for name, model in models.items()
+        }
         return _tables_forest(tables, names, coefs, prob)
     models = models | {name: view.parameters() for name, view in views.items()}
-    return _models_forest(match_quietly(models, names), coefs, prob)
+    return _models_forest(match_quietly(models, names), coefs, prob, exponentiate)
 
 
-def _models_forest(matched: Matched, coefs: str | Sequence[str] | None, prob: float) -> Figure:
+def _models_forest(
+    matched: Matched, coefs: str | Sequence[str] | None, prob: float, exponentiate: bool
+) -> Figure:
     views = {name: model.view for name, model in matched.models.items() if model.view}
     fits = [view.regression for view in views.values() if view.regression]
     is_chosen = coefs is not None
@@ -135,6 +147,12 @@ def _models_forest(matched: Matched, coefs: str | Sequence[str] | None, prob: fl
         coefs = _smallest_variables(matched.labels)
     terms = _known_terms(fits)
     chosen = _chosen(coefs, matched.labels, terms)
+    ratio = ""
+    if exponentiate:
+        ratios = {require_ratio(view, repr(name)) for name, view in views.items()}
+        ratio = ratios.pop() if len(ratios) == 1 else "ratio"
+        auxiliary = {label for view in views.values() for label in view.auxiliary}
+        chosen = [label for label in chosen if label not in auxiliary]
     _require_room(len(chosen), "coefficients", _MOST_COEFFICIENTS)
     warn_of_unmatched(matched, chosen if is_chosen else None)
     tables = {model: matched.interval_table(model, prob) for model in matched.models}
@@ -145,7 +163,10 @@ def _models_forest(matched: Matched, coefs: str | Sequence[str] | None, prob: fl
     for name, view in views.items():
         view.warn_of_prior_only(chosen, name if len(tables) > 1 else "")
     marks = {key: _brief(words) for key, words in verdicts.by_entry.items() if key[1] in chosen}
-    return _forest(panels, tables, marks, _caption(fits, prob, panels, verdicts, marks))
+    if ratio:
+        tables = {model: exponentiated(table) for model, table in tables.items()}
+    caption = _caption(fits, prob, panels, verdicts, marks, ratio)
+    return _forest(panels, tables, marks, caption, bool(ratio))
 
 
 def _tables_forest(
@@ -263,12 +284,16 @@ def _caption(
     panels: list[Panel],
     verdicts: Verdicts,
     marks: dict[tuple[str, str], str],
+    ratio: str,
 ) -> str:
     families = {result.family.name for result in fits}
     scale = _SCALES.get(families.pop(), "") if len(families) == 1 else ""
     caption = f"Coefficient{scale}: mean and {100 * prob:g}% interval."
+    if ratio:
+        caption = f"{ratio.capitalize()}, with its {100 * prob:g}% interval."
     if any(panel.reference or "[T." in "".join(panel.levels) for panel in panels):
-        caption += " A factor's levels are differences from its reference level."
+        caption += f" A factor's levels are {'ratios to' if ratio else 'differences from'} its "
+        caption += "reference level."
     if marks and verdicts.reference is not None:
         caption += f" Verdicts are against “{verdicts.reference}”."
     if PRIOR_ONLY in marks.values():

@@ -315,7 +315,8 @@ def caption_of(tables: dict[str, pd.DataFrame], prob: float | None) -> str:
         raise ValueError("The tables' intervals have different probabilities. Give them one prob.")
     first, prob = next(iter(tables.values())), probs.pop() if len(probs) == 1 else None
     nouns = _NOUNS | {"statistic": "Posterior mean"}
-    noun = ratio_of(tables).capitalize() or nouns.get(first.index.names[0], "Estimate")
+    noun = (ratio_of(tables) or str(first.attrs.get("mean", ""))).capitalize()
+    noun = noun or nouns.get(first.index.names[0], "Estimate")
     event = f" ({first.columns.name})" if first.columns.name else ""
     return f"{noun}{event}, with its {'' if prob is None else f'{100 * prob:g}% '}interval."
 

@@ -1,4 +1,4 @@
-"""How a treatment's z-score moves with the covariates, alpha and a confounder's strength."""
+"""How a treatment's estimate moves with the covariates, alpha, a confounder and the rows."""
 
 from collections import Counter
 from typing import Any
@@ -11,8 +11,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..answers.facts import counted, percent
 from ..core.closed_form import critical_value
 from ..sensitivity.confounding import hidden_bias
+from ..sensitivity.fragility import searches
 from ..sensitivity.vibration import vibration
 from .style import (
     ACCENT,
@@ -237,3 +239,57 @@ def _contours(ax: Axes, table: pd.DataFrame, tipping: Any) -> None:
     if levels := [level for level in tipping if effect.min() < level < effect.max()]:
         ax.contour(gamma, imbalance, effect, levels, colors=ACCENT, linewidths=2, linestyles="--")
     ax.set_title("Contours of the z-score", fontsize="medium")
+
+
+def plot_fragility(result: Any, coefficient: str, *, prob: float = 0.95) -> Figure:
+    """Draw the estimate and its interval as `fragility` drops rows or clusters.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        A result of `fit`, `robustify` or `sample`.
+    coefficient : str
+        A label of `summary`.
+    prob : float, default 0.95
+        The probability of the interval.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each of the two searches, which may drop different units.
+
+    Examples
+    --------
+    >>> import pymc_mdp as mdp
+    >>> idata = mdp.fit("mdvis ~ idp + disea", mdp.datasets.load("randhie")[::5])
+    >>> mdp.plot_fragility(idata, "idp").axes[0].get_title()
+    'What turns the sign: 88 rows'
+    """
+    removal, found = searches(result, coefficient, prob)
+    whole, unit, figure = removal.whole, str(removal.labels.name), new_figure((9, 4))
+    verb = "takes zero out of" if whole.lower <= 0 <= whole.upper else "brings zero into"
+    changes = {"sign": "turns the sign", "interval": f"{verb} the interval"}
+    how = "refitted" if removal.is_refitted else "predicted, not refitted"
+    for ax, (goal, (path, dropped)) in zip(
+        figure.subplots(1, 2, sharey=True), found.items(), strict=True
+    ):
+        band = f"{percent(prob)} interval"
+        ax.fill_between(
+            path.index, path["lower"], path["upper"], color=MUTED, alpha=0.35, lw=0, label=band
+        )
+        ax.plot(
+            path["estimate"],
+            color=INK,
+            marker="." if len(path) < 40 else "",
+            label=f"estimate ({how})",
+        )
+        ax.axhline(0, color=ACCENT, lw=1, ls="--")
+        units = "no set found" if dropped is None else counted(len(dropped), unit)
+        ax.set_title(f"What {changes[goal]}: {units}", fontsize="medium")
+        label_axes(ax, f"{unit.capitalize()}s dropped, of {len(removal.labels):,}", coefficient)
+        ax.locator_params(axis="x", integer=True, nbins=6)
+        ax.label_outer()
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
+    return figure

@@ -10,7 +10,7 @@ import pandas as pd
 from ..answers.estimability import prior_only
 from ..answers.factor_levels import FactorTerm, plain_term, reference_levels
 from ..answers.facts import percent, shortened
-from ..answers.intervals import exponentiated
+from ..answers.intervals import Estimates, exponentiated
 from ..answers.views import BootstrapView, FitView, ModelView, View, require_ratio, view_of
 from ..core.closed_form import critical_value
 from ..diagnostics.diagnose import diagnose
@@ -45,14 +45,15 @@ def report(result: InferenceData, *, prob: float = 0.95, exponentiate: bool = Fa
     prob : float, default 0.95
         The probability of the equal-tailed intervals.
     exponentiate : bool, default False
-        For a logistic or count result of `fit`, give odds or rate ratios.
+        Give odds ratios, rate ratios or others, as `summary` does.
 
     Returns
     -------
     report
         It prints as text of at most 100 columns, and shows as HTML in a notebook. For a fit,
         "Width vs classical" is each interval's width over that of the textbook one: least squares
-        with constant variance, or the binomial or Poisson likelihood, on independent rows.
+        with constant variance, or the binomial or Poisson likelihood, on independent rows. For a
+        `bootstrap` with `by`, each group's difference from the first follows the groups.
 
     Examples
     --------
@@ -62,10 +63,10 @@ def report(result: InferenceData, *, prob: float = 0.95, exponentiate: bool = Fa
     Linear regression with robust intervals
     Outcome   foodexp
     ...
-                                                     Width vs
-               Estimate  Std. error    95% interval  classical
-    Intercept       150          46       [61, 240]      2.84x
-    income        0.482       0.051  [0.383, 0.582]      3.52x
+                                                     Degrees of   Width vs
+               Estimate  Std. error    95% interval     freedom  classical
+    Intercept       150          52       [45, 256]        27.9      3.36x
+    income        0.482       0.057  [0.358, 0.606]        12.9      4.38x
     ...
     """
     check_probability(prob)
@@ -112,7 +113,7 @@ def _fit_body(view: FitView, prob: float, ratio: str) -> Report:
 
 @_body.register
 def _model_body(view: ModelView, prob: float, ratio: str) -> Report:
-    terms, diagnosis = list(_variables(view, view.summary(prob))), diagnose(view.idata)
+    terms, diagnosis = list(_variables(view, view.summary(prob), bool(ratio))), diagnose(view.idata)
     floor = "" if view.method == "dirichlet" else ", but never less than the model's"
     notes = [
         "Model sd is the model's own posterior sd. Robust sd is the standard error from the spread "
@@ -120,8 +121,16 @@ def _model_body(view: ModelView, prob: float, ratio: str) -> Report:
     ]
     if not view.facts.family:
         notes.append("The family is not recorded: robustify reads it from model=.")
+    if ratio and view.auxiliary:
+        notes.append(f"Left out, as they are no coefficients: {listing(view.auxiliary)}.")
     return _page(
-        ["Estimate", "Model sd", "Robust sd", f"{percent(prob)} interval", "Verdict"],
+        [
+            ratio.capitalize() or "Estimate",
+            "Model sd",
+            "Robust sd",
+            f"{percent(prob)} interval",
+            "Verdict",
+        ],
         terms,
         notes,
         sentences(diagnosis.findings),
@@ -132,7 +141,8 @@ def _model_body(view: ModelView, prob: float, ratio: str) -> Report:
 @_body.register
 def _bootstrap_body(view: BootstrapView, prob: float, ratio: str) -> Report:
     table, found = view.estimates(prob), view.result.warnings
-    terms = [[Line(k, _figures(row, "estimate", "mean", "sd"))] for k, row in table.iterrows()]
+    rows = (exponentiated(table) if ratio else table).iterrows()
+    terms = [[Line(k, _figures(row, "estimate", "mean", "sd"))] for k, row in rows]
     if found is not None and len(tied := table.query("lower == upper and sd > 0").index):
         found.append(
             f"The interval of {listing(tied)} is a single value, as nearly all draws are tied. "
@@ -145,7 +155,32 @@ def _bootstrap_body(view: BootstrapView, prob: float, ratio: str) -> Report:
             "are give no value."
         )
     columns = ["Estimate", "Posterior mean", "Std. error", f"{percent(prob)} interval"]
+    if ratio:
+        notes.append("Every figure is exponentiated.")
+    if differences := list(_differences(view, prob, bool(ratio))):
+        columns.append(f"P(> {int(bool(ratio))})")
+        terms = [[line._replace(cells=(*line.cells, ""))] for (line,) in terms] + differences
     return _page(columns, terms, notes, found, view.result.checked)
+
+
+def _differences(view: BootstrapView, prob: float, is_ratio: bool) -> Iterator[list[Line]]:
+    """Of each group from the first, in each entry of the statistic."""
+    points = pd.DataFrame(view.points(), columns=view.labels)
+    for entry, factor in view.factors.items():
+        (first, reference), *others = factor.levels.items()
+        lines = [Line(f"{entry}: {'ratio to' if is_ratio else 'difference from'} {reference}")]
+        for label, group in others:
+            values = (points[label] - points[first]).to_numpy()
+            draws = values[1:][np.isfinite(values[1:])]
+            if len(draws):
+                table = Estimates.from_draws(draws[:, None]).table(pd.Index([group]), prob)
+                table["estimate"] = values[0]
+                row = (exponentiated(table) if is_ratio else table).iloc[0]
+                chance = f"{(draws > 0).mean():.3f}"
+                chance = {"1.000": "> 0.999", "0.000": "< 0.001"}.get(chance, chance)
+                lines.append(Line(group, (*_figures(row, "estimate", "mean", "sd"), chance), True))
+        if len(lines) > 1:
+            yield lines
 
 
 def _figures(row: pd.Series, *columns: str, sd: str = "sd") -> tuple[str, ...]:
@@ -181,17 +216,19 @@ def _within_a_page(terms: list[list[Line]]) -> list[Line]:
     return lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], Line("and more")]
 
 
-def _variables(view: ModelView, table: pd.DataFrame) -> Iterator[list[Line]]:
+def _variables(view: ModelView, table: pd.DataFrame, is_ratio: bool) -> Iterator[list[Line]]:
+    table, left_out = (exponentiated(table), {*view.auxiliary}) if is_ratio else (table, set())
     rows, references = (row for _, row in table.iterrows()), view.result.references
     for name, array in view.result.posterior.items():
         is_array = (labels := entry_labels(array)) != [name]
         lines = [Line(str(name))] if is_array else []
         if name in references:
-            lines.append(Line(f"{references[str(name)]} (reference)", ("0",), True))
+            lines.append(Line(f"{references[str(name)]} (reference)", (f"{is_ratio:d}",), True))
         for label, row in zip(labels, rows, strict=False):
             cells = *_figures(row, "mean", "model_sd", "robust_sd", sd="model_sd"), row["verdict"]
             lines.append(Line(label[len(f"{name}[") : -1] if is_array else label, cells, is_array))
-        yield lines
+        if left_out.isdisjoint(labels):
+            yield lines
 
 
 def _against_classical(
@@ -251,9 +288,9 @@ def _terms(
 
 def _scale_notes(view: FitView, is_ratio: bool) -> Iterator[str]:
     if is_ratio and view.result.encoder.intercept:
-        what = view.ratio.removesuffix(" ratio")
+        what = "geometric mean" if view.result.family.is_linear else view.ratio.split()[0]
         yield f"The intercept is no ratio: it is the {what} where every other column is zero."
-    elif view.ratio and not is_ratio:
+    elif not (is_ratio or view.result.family.is_linear):
         scale = _LINK_SCALES[view.result.family.name]
         yield f"Estimates are in {scale}; exponentiate=True gives {view.ratio}s."
 

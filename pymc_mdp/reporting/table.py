@@ -1,5 +1,6 @@
 """`table`: several results side by side, as a paper prints them."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -7,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..answers.intervals import exponentiated
-from ..answers.views import View, view_of
+from ..answers.views import View, require_ratio, view_of
 from ..results.container import InferenceData
 from ..sampled.term_labels import split_term
-from ..support.messages import listing
 from ..support.options import check_count, check_flag, check_probability
 from .text_table import TextTable
 
@@ -41,11 +41,11 @@ def table(
     digits : int, default 2
         The significant digits of each sd. The estimate is rounded to the same place.
     prob : float, optional
-        Show intervals of this probability instead of sds. Prefer that under "small_sample" and
-        for few clusters, where an interval is wider than two sds.
+        Show intervals of this probability instead of sds. Prefer that with few degrees of freedom,
+        where an interval is wider than two sds.
     exponentiate : bool, default False
-        Give odds ratios for logistic fits and rate ratios for count fits, and head them so. The
-        sds follow by the delta method, so prefer `prob`. Every model must be such a fit.
+        Give odds ratios, rate ratios or others as `summary` does, and head them so. The sds follow
+        by the delta method, so prefer `prob`.
 
     Returns
     -------
@@ -64,15 +64,15 @@ def table(
     ...     "linear": mdp.fit("mdvis ~ disea", data=people),
     ...     "counts": mdp.fit("mdvis ~ idp + disea", data=people, family="poisson"),
     ... })
-    mean (sd)               linear            counts
-    Intercept          1.30 (0.16)     0.609 (0.049)
-    disea            0.137 (0.016)   0.0397 (0.0035)
-    idp                               -0.207 (0.055)
-    Outcome                  mdvis             mdvis
-    Family                gaussian           poisson
-    Observations             4,038             4,038
-    Errors        independent rows  independent rows
-    Method                sandwich          sandwich
+    mean (sd)                     linear                  counts
+    Intercept                1.30 (0.16)           0.609 (0.049)
+    disea                  0.137 (0.016)         0.0397 (0.0035)
+    idp                                           -0.207 (0.055)
+    Outcome                        mdvis                   mdvis
+    Family                      gaussian                 poisson
+    Observations                   4,038                   4,038
+    Errors              independent rows        independent rows
+    Method        sandwich, small_sample  sandwich, small_sample
     """
     check_count("digits", digits)
     if digits > _MOST_DIGITS:
@@ -86,46 +86,40 @@ def table(
     facts = pd.DataFrame({model: view.facts.in_brief() for model, view in views.items()})
     if len({*facts.loc["Prior"]} - {""}) == 1:
         facts = facts.drop("Prior")
-    estimate, columns = "mean", _with_one_spelling(_columns(views, prob or 0.95))
+    estimate, columns = "mean", _with_one_spelling(_columns(views, prob or 0.95, exponentiate))
     if exponentiate:
-        ratios = _ratios(views)
+        ratios = [require_ratio(view, repr(model)) for model, view in views.items()]
         estimate = ratios[0] if len({*ratios}) == 1 else "ratio"
         if estimate == "ratio":
-            facts.loc["Estimates"] = [f"{ratio}s" for ratio in ratios]
+            facts.loc["Estimates"] = [
+                re.sub(r"(ratio|estimate)\b", r"\1s", ratio) for ratio in ratios
+            ]
     marked = [bool(column.prior_only) for column in columns.values()]
     facts.loc[_PRIOR_ONLY] = ["not determined by the data" if mark else "" for mark in marked]
     facts = facts[(facts != "").any(axis=1)]
     labels = list(dict.fromkeys(k for column in columns.values() for k in column.estimates.index))
     cells = {}
     for position, (model, (estimates, prior_only)) in enumerate(columns.items()):
-        rows = (exponentiated(estimates) if exponentiate else estimates).iterrows()
-        texts = {label: _cell(row, digits, prob is not None) for label, row in rows}
+        texts = {label: _cell(row, digits, prob is not None) for label, row in estimates.iterrows()}
         texts |= {label: f"{texts[label]} {_PRIOR_ONLY}" for label in prior_only}
         cells[model] = [*(texts.get(label, "") for label in labels), *facts.iloc[:, position]]
     title = f"{estimate} (sd)" if prob is None else f"{estimate} [{100 * prob:g}% interval]"
     return TextTable(cells, [*labels, *facts.index]).rename_axis(columns=title)
 
 
-def _columns(views: dict[str, View], prob: float) -> dict[str, _ModelColumn]:
+def _columns(views: dict[str, View], prob: float, exponentiate: bool) -> dict[str, _ModelColumn]:
     """A model's parameter takes the label of the fitted coefficient that it names."""
     known = [label for view in views.values() if view.regression for label in view.labels]
     columns = {}
     for model, view in views.items():
-        estimates = view.estimates(prob).rename(index=view.respelled([*dict.fromkeys(known)]))
+        estimates = view.estimates(prob)
+        if exponentiate:
+            estimates = exponentiated(estimates.drop(view.auxiliary))
+        estimates = estimates.rename(index=view.respelled([*dict.fromkeys(known)]))
         columns[model] = _ModelColumn(
             estimates, view.warn_of_prior_only(estimates.index, str(model))
         )
     return columns
-
-
-def _ratios(views: dict[str, View]) -> list[str]:
-    if others := [model for model, view in views.items() if not view.ratio]:
-        raise ValueError(
-            "exponentiate gives odds or rate ratios, so needs results of fit with "
-            f"family='bernoulli' or 'poisson'. Leave it out, or give {listing(others)} its own "
-            "table."
-        )
-    return [view.ratio for view in views.values()]
 
 
 def _with_one_spelling(columns: dict[str, _ModelColumn]) -> dict[str, _ModelColumn]:

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..support.messages import as_cell
+
 if TYPE_CHECKING:
     from pandas.io.formats.style import Styler
 
@@ -39,15 +41,12 @@ _MARKDOWN = str.maketrans(
 # An underscore within a word, and a bracket that starts no link, are text already.
 _MARKDOWN_IN_CONTEXT = re.compile(r"(?<![^\W_])_|_(?![^\W_])|\](?=[(\[])")
 _SIGN = re.compile(r"(?:^|(?<=[ {}]))-(?=\d)")
-_STARTS_A_FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
-_NUMBER = r"(-?(\d[\d,]*(\.\d+)?(e[-+]?\d+)?|inf)|NaN)"
-_FIGURE = re.compile(rf"{_NUMBER}( \({_NUMBER}\)| \[{_NUMBER}, {_NUMBER}\])?[ *\u2020\u2021]*")
 
 
 def _for_spreadsheets(writer: str) -> Callable[..., Any]:
     def write(self: pd.DataFrame | pd.Series, *args: Any, **options: Any) -> Any:
         """As pandas', but with an apostrophe before text that would be taken for a formula."""
-        frame = _escaped(_chosen(self, options), _as_cell)
+        frame = _escaped(_chosen(self, options), as_cell)
         return getattr(frame, writer)(*args, **options)
 
     return write
@@ -176,7 +175,3 @@ def _with_minus_signs(text: str) -> str:
 
 def _as_markdown(text: str) -> str:
     return _MARKDOWN_IN_CONTEXT.sub(r"\\\g<0>", text.translate(_MARKDOWN))
-
-
-def _as_cell(text: str) -> str:
-    return f"'{text}" if _STARTS_A_FORMULA.match(text) and not _FIGURE.fullmatch(text) else text

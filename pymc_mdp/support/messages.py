@@ -1,6 +1,7 @@
 """Warnings, and the wording that errors and warnings share."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -9,6 +10,9 @@ from types import FrameType
 
 # This package, and those through whose `pipe` and `apply` users call it.
 _NOT_THE_USERS = {__name__.partition(".")[0], "pandas", "polars", "narwhals", "xarray"}
+_STARTS_A_FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
+_NUMBER = r"(-?(\d[\d,]*(\.\d+)?(e[-+]?\d+)?|inf)|NaN)"
+_FIGURE = re.compile(rf"{_NUMBER}( \({_NUMBER}\)| \[{_NUMBER}, {_NUMBER}\])?[ *\u2020\u2021]*")
 
 
 class MDPWarning(UserWarning):
@@ -71,3 +75,8 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
     nearest += [option for key, option in folded.items() if wanted in key and option not in nearest]
     offer = f"Did you mean {listing(nearest)}?" if nearest else f"Choose from {listing(known, 12)}."
     return ValueError(f"There is no {what} {name!r}. {offer}")
+
+
+def as_cell(text: str) -> str:
+    """With an apostrophe before what a spreadsheet would take for a formula."""
+    return f"'{text}" if _STARTS_A_FORMULA.match(text) and not _FIGURE.fullmatch(text) else text

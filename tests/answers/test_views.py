@@ -10,7 +10,7 @@ import pymc_mdp as mdp
 from pymc_mdp.answers import views
 from pymc_mdp.answers.facts import Facts
 from pymc_mdp.answers.intervals import Estimates
-from pymc_mdp.answers.views import DrawsView, find_view, view_of
+from pymc_mdp.answers.views import DrawsView, find_view
 from tests.exact_draws import linear, quiet_robustify
 from tests.helpers import frame, quiet, quiet_fit
 
@@ -31,17 +31,10 @@ def example(kind):
 
 @pytest.mark.parametrize("kind", MAKERS)
 def test_a_multiple_of_each_label_has_that_multiple_of_its_interval(kind):
-    view = view_of(example(kind))
-    labels, columns = pd.Index(view.labels), ["lower", "upper"]
-    doubled = view.combinations(2 * np.eye(len(labels)), labels).table(labels, 0.9)
-    np.testing.assert_allclose(doubled[columns], 2 * mdp.summary(view.idata, 0.9)[columns], 1e-9)
-
-
-def test_a_combination_of_a_models_parameters_is_that_of_its_draws():
-    idata = example("robustify")
-    draws = (idata["posterior"]["beta"].sel(coef="x") - idata["posterior"]["sigma"]).values
-    found = view_of(idata).combinations(np.array([[0.0, 1, -1]]), pd.Index(["difference"]))
-    np.testing.assert_allclose([found.mean[0], found.sd[0]], [draws.mean(), draws.std(ddof=1)])
+    idata, columns = example(kind), ["lower", "upper"]
+    table = mdp.summary(idata, 0.9)
+    doubled = mdp.contrast(idata, [f"2 * {label}" for label in table.index], 0.9)
+    np.testing.assert_allclose(doubled[columns], 2 * table[columns], 1e-9)
 
 
 @pytest.mark.parametrize("kind", MAKERS)
@@ -76,3 +69,74 @@ def test_a_new_kind_of_result_needs_only_its_view(monkeypatch):
     assert mdp.summary(idata, 0.9).loc["u", ["lower", "upper"]].tolist() == pytest.approx([5, 95])
     assert mdp.table({"m": idata}, prob=0.9).loc["u", "m"] == "50 [5, 95]"
     assert mdp.report(idata, prob=0.9).lines[0].cells == ("50", "29", "[5, 95]")
+
+
+def test_arithmetic_on_a_model_is_that_of_its_draws():
+    idata = example("robustify")
+    draws = idata["posterior"]["beta"].sel(coef="x") / idata["posterior"]["sigma"] - 1
+    found = mdp.contrast(idata, "beta[x] / sigma - 1").iloc[0]
+    expected = [draws.mean(), *draws.quantile([0.025, 0.975])]
+    np.testing.assert_allclose(found[["mean", "lower", "upper"]], expected)
+
+
+@pytest.mark.parametrize("kind", ["robustify", "bootstrap"])
+def test_a_joint_test_of_draws_is_near_walds(kind):
+    idata = example(kind)
+    (first, second), draws = find_view(idata).labels[:2], find_view(idata).draws()[:, :2]
+    null = draws.mean(axis=0) + draws.std(axis=0) / 2
+    spec = [f"{first} = {null[0]}", f"{second} = {null[1]}"]
+    found = mdp.joint_test(idata, [*spec, f"2 * {first} = {2 * null[0]}"]).iloc[0]
+    distance = (offset := draws.std(axis=0) / 2) @ np.linalg.solve(np.cov(draws.T), offset)
+    assert found[["df", "statistic"]].tolist() == pytest.approx([2, distance / 2])
+    assert found["p_value"] == pytest.approx(np.exp(-distance / 2), abs=2 / np.sqrt(len(draws)))
+
+
+@pytest.mark.parametrize("kind", ["robustify", "bootstrap"])
+def test_every_reader_exponentiates_all_but_the_scales(kind):
+    idata = example(kind)
+    plain, table = mdp.summary(idata), mdp.summary(idata, exponentiate=True)
+    columns, label = ["mean", "lower", "upper"], table.index[-1]
+    np.testing.assert_allclose(
+        table[columns], np.exp(plain[columns].drop("sigma", errors="ignore"))
+    )
+    cell = mdp.table({"m": idata}, prob=0.95, exponentiate=True).loc[label, "m"]
+    assert float(cell.split()[0]) == pytest.approx(table.loc[label, "mean"], 0.05)
+    page = mdp.report(idata, exponentiate=True)
+    assert float(page.lines[-1].cells[0]) == pytest.approx(table.loc[label, "mean"], 0.05)
+    ax = mdp.plot_forest(idata, exponentiate=True).axes[-1]
+    assert ax.get_xscale() == "log"
+    np.testing.assert_allclose(
+        ax.lines[-3 + (ax.get_xlim()[0] > 1)].get_xdata(), table.loc[label, columns[1:]]
+    )
+
+
+def test_a_linear_fit_of_a_logarithm_has_ratios():
+    idata = quiet_fit("np.log(y + 99) ~ a", ROWS)
+    assert mdp.report(idata, exponentiate=True).columns[0] == "Ratio of geometric means"
+
+
+def test_the_groups_of_a_bootstrap_are_compared():
+    arms = pd.DataFrame({"y": ROWS["y"] + 9, "arm": np.resize(["control", "treat", "x"], 200)})
+    with quiet():
+        idata = mdp.bootstrap(arms, by="arm", draws=200)
+    control, treat, _ = find_view(idata).draws().T
+    means = arms.groupby("arm")["y"].mean()
+    lift = mdp.contrast(idata, "treat / control - 1").iloc[0]
+    expected = [means["treat"] / means["control"] - 1, (treat / control).mean() - 1]
+    np.testing.assert_allclose(lift[["estimate", "mean"]], expected)
+    heading, line, _ = mdp.report(idata).lines[3:]
+    assert heading.label.endswith("difference from control")
+    assert float(line.cells[0]) == pytest.approx(means["treat"] - means["control"], abs=0.01)
+    assert line.cells[-1] == f"{(treat > control).mean():.3f}"
+    assert mdp.joint_test(idata)["df"].tolist() == [2]
+
+
+def test_a_long_variable_is_drawn_as_two_bands():
+    idata = example("robustify")
+    ax, table = mdp.plot_fit(idata, "beta"), mdp.summary(idata).filter(like="beta", axis=0)
+    robust, model = (band.get_paths()[0].vertices[:, 1] for band in ax.collections)
+    np.testing.assert_allclose(np.unique(robust), np.unique(table[["lower", "upper"]]))
+    ends = idata["model_posterior"]["beta"].quantile([0.025, 0.975], ("chain", "draw"))
+    np.testing.assert_allclose(np.unique(model), np.unique(ends))
+    with pytest.raises(ValueError, match="var_names"):
+        mdp.plot_fit(idata, "sigma")

@@ -108,7 +108,7 @@ def test_the_width_is_over_that_of_statsmodels_textbook_interval(case, on_dask):
 def test_the_heading_counts_the_rows_used_and_dropped(on_dask, tmp_path):
     rows = ROWS.assign(disea=ROWS["disea"].mask(ROWS["order"] < 7), w=1 * (ROWS["order"] < 400))
     data = dd.from_pandas(rows, npartitions=2) if on_dask else rows
-    idata = fit("mdvis ~ disea", data, weights="w", cluster="large")
+    idata = fit("mdvis ~ disea", data, weights="w", cluster="large", correction=None)
     page = mdp.report(reloaded(idata, tmp_path))
     assert page.facts["Rows"] == (
         "393 used; 7 dropped for missing values; 4 dropped for a weight or size of zero"
@@ -166,7 +166,7 @@ def test_exponentiated_figures_are_named(outcome, family, name):
 
 def test_a_table_of_both_ratios_says_which_is_which():
     fits = {f: fit("visited ~ idp", family=f) for f in ("bernoulli", "poisson", "gaussian")}
-    with pytest.raises(ValueError, match="'gaussian' its own table"):
+    with pytest.raises(ValueError, match="those of 'gaussian'"):
         mdp.table(fits, exponentiate=True)
     del fits["gaussian"]
     table = mdp.table(fits, exponentiate=True)
@@ -210,6 +210,8 @@ def test_every_saved_result_is_reported_with_its_own_numbers(path):
     page = mdp.report(idata)
     column = "Posterior mean" if "bootstrap" in path.name else "Estimate"
     texts = [line.cells[page.columns.index(column)] for line in page.lines if len(line.cells) > 1]
+    if "bootstrap" in path.name:  # its groups' differences follow
+        texts = texts[: len(means)]
     for text, mean in zip(texts, means, strict=True):
         assert text == f"{mean:z.{len(text.partition('.')[2])}f}"
     assert "none dropped" not in page.facts["Rows"]
@@ -226,8 +228,6 @@ def test_a_bootstrap_keeps_its_findings(tmp_path):
     assert page.facts["Rows"] == "4 used; 1 dropped for missing values"
     assert float(cells(page)["mean"]["Estimate"]) == pytest.approx(3.75, abs=0.051)
     assert "fewer than" in page.findings[0]
-    with pytest.raises(ValueError, match="exponentiate is only"):
-        mdp.report(idata, exponentiate=True)
 
 
 def test_an_interval_of_one_tied_value_is_a_finding():

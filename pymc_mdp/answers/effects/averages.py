@@ -12,7 +12,7 @@ from ...inputs.new_rows import Causes
 from ...results.result import Result
 from ...support.progress import Advance
 from ..estimability import SEPARATED, changed_covariate, undetermined
-from .changes import Change
+from .changes import Change, Kind, NoEffect
 from .effect_groups import EffectGroups
 from .moves import Means, Move
 from .variable_design import VariableDesign
@@ -41,26 +41,34 @@ class Averager:
     groups: EffectGroups
     betas: Array  # (2, K): the estimate, and that with no prior
     beta_draws: Array  # (draws, K)
+    kind: Kind
+
+    @property
+    def _needs_means(self) -> bool:
+        return self.kind != "difference" or not self.result.family.is_linear
 
     def is_a_coefficient(self, change: Change) -> bool:
         """Or a combination of them: the same in every row."""
         may_be_unseen = self.variables.chosen and self._unknown.can_occur
-        return self.result.family.is_linear and change.is_uniform and not may_be_unseen
+        return change.is_uniform and not (self._needs_means or may_be_unseen)
 
     def __call__(self, changes: list[Change], advance: Advance) -> Averages:
+        """Means and ratios take one change at a time."""
         groups, n_lines = self.groups, sum(len(change.labels) for change in changes)
+        if self.kind == "ratio":  # the reference's mean comes first
+            n_lines += 1
         is_same = all(map(self.is_a_coefficient, changes))
         codes, shares = (np.zeros(1, int), np.ones(1)) if is_same else (groups.codes, groups.shares)
         by_row = np.empty((n_lines, len(codes)))
         is_quick = all(change.is_quick for change in changes)
-        has_design = self._unknown.can_occur or not self.result.family.is_linear
+        has_design = self._unknown.can_occur or self._needs_means
         design_of = self.variables.reader() if has_design else None
 
         def statistic(pieces: Pieces) -> dict[str, Array]:
             moves = [change.in_rows(pieces.rows) for change in changes]
             design = design_of(pieces.rows) if design_of else None
             with np.errstate(over="ignore", invalid="ignore"):  # a runaway draw may be infinite
-                if design is None or self.result.family.is_linear:
+                if design is None or not self._needs_means:
                     values, *parts = self._linear(moves, pieces)
                 else:
                     values, *parts = self._curved(moves, design, pieces)
@@ -77,7 +85,10 @@ class Averager:
         sums = {k: np.broadcast_to(v, (len(groups), *v.shape[1:])) for k, v in sums.items()}
         means, gradients, draws = (sums.pop(key) for key in ("means", "gradients", "draws"))
         gradients = gradients[..., self.variables.in_beta]
-        return Averages(None if is_same else by_row, means, gradients, draws, sums)
+        if self.kind == "mean":  # the reference's is known if any difference from it is
+            sums = {k: np.column_stack([v.all(axis=1), v]) for k, v in sums.items()}
+        averages = Averages(None if is_same else by_row, means, gradients, draws, sums)
+        return _log_ratios(averages, codes) if self.kind == "ratio" else averages
 
     def _linear(self, moves: list[Move], pieces: Pieces) -> tuple[Array, ...]:
         """The rows' effects, and the sums. The other terms cancel before they can cost digits."""
@@ -109,6 +120,19 @@ class Averager:
     @cached_property
     def _unknown(self) -> "UnknownEffects":
         return UnknownEffects(self.result, self.variables)
+
+
+def _log_ratios(averages: Averages, codes: Array) -> Averages:
+    """Of each line's mean m to the first's. What moves m by d moves its logarithm by d / m."""
+    by_row, means, gradients, draws, causes = averages
+    assert by_row is not None
+    if (means[:, 0] <= 0).any():
+        raise NoEffect("An average prediction is not positive, so has no ratio. Leave kind out.")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs, log_draws, slopes = np.log(means), np.log(draws), gradients / means[..., None]
+    by_row = by_row / means[codes, 0].T + logs[codes, 0].T
+    logs, log_draws, slopes = (x[:, :, 1:] - x[:, :, :1] for x in (logs, log_draws, slopes))
+    return Averages(by_row[1:] - by_row[:1], logs, slopes, log_draws, causes)
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,17 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...core.linalg import EPSILON, Array
-from .moves import Differences, Move, Slope
+from .moves import Differences, Levels, Move, Slope
 from .products import ProductFinder, Products
 from .variable_design import Positions, VariableDesign
 
+Kind = Literal["difference", "mean", "ratio"]
 # The design of some rows, by position, with the variable at these values.
 DesignAt = Callable[[Array, Any], Array]
 
@@ -123,14 +124,22 @@ class Change:
     is_uniform: bool = False  # whether the design changes alike in all rows
 
 
-def changes_of(variables: VariableDesign, name: str, find: ProductFinder) -> list[Change]:
+def changes_of(
+    variables: VariableDesign, name: str, find: ProductFinder, kind: Kind
+) -> list[Change]:
     values = variables.values[name]
     if isinstance(values, pd.Categorical):
-        return _level_changes(variables, name, values, find)
+        return _level_changes(variables, name, values, find, kind)
     ends = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
     _require_variation(name, ends[0] < ends[1])
     if ends == (0, 1) and not ((values > 0) & (values < 1)).any():
-        return _level_changes(variables, name, np.array([0, 1]), find)
+        return _level_changes(variables, name, np.array([0, 1]), find, kind)
+    if kind != "difference":
+        x = np.asarray(variables.current(name))
+        step, labels = (1, [f"{name}[+1]"]) if kind == "ratio" else (0, ["average", "average"])
+        return [
+            Change(labels, lambda at: _difference(Levels, variables, name, x[at] + step, x[at], at))
+        ]
     if (chosen := variables.chosen.get(name)) is not None:  # a jump elsewhere does not matter
         ends = min(ends[0], chosen), max(ends[1], chosen)
     elif np.isnan(values).any():
@@ -148,7 +157,11 @@ def changes_of(variables: VariableDesign, name: str, find: ProductFinder) -> lis
 
 
 def _level_changes(
-    variables: VariableDesign, name: str, values: pd.Categorical | Array, find: ProductFinder
+    variables: VariableDesign,
+    name: str,
+    values: pd.Categorical | Array,
+    find: ProductFinder,
+    kind: Kind,
 ) -> list[Change]:
     if is_factor := isinstance(values, pd.Categorical):
         values = pd.Categorical.from_codes(np.arange(len(values.categories)), dtype=values.dtype)
@@ -156,16 +169,19 @@ def _level_changes(
     _require_variation(name, len(levels) > 1)
     first = _reference(variables, name, values) if is_factor else 0
     reference = levels.pop(first)
-    labels = [f"{name}[{level} - {reference}]" for level in levels]
+    against = {"difference": f" - {reference}", "ratio": f" / {reference}", "mean": ""}[kind]
+    labels = [f"{name}[{level}{against}]" for level in levels]
+    leading = [f"{name}[{reference}]"] if kind == "mean" else []
+    compared = Differences if kind == "difference" else Levels
     with suppress(ValueError):
         if products := find(name):
             maps = products.maps(products.functions(values if is_factor else 1.0 * values))
             changes = np.delete(maps, first, axis=0) - maps[first]
-            move = partial(Differences, changes=changes, reference=maps[[first]])
+            move = partial(compared, changes=changes, reference=maps[[first]])
             if np.isfinite(maps).all():
-                return [_quick(labels, products, move)]
-    each = (partial(_difference, variables, name, level, reference) for level in levels)
-    return [Change([label], in_rows) for label, in_rows in zip(labels, each, strict=True)]
+                return [_quick([*leading, *labels], products, move)]
+    each = (partial(_difference, compared, variables, name, level, reference) for level in levels)
+    return [Change([*leading, label], in_rows) for label, in_rows in zip(labels, each, strict=True)]
 
 
 def _require_variation(name: str, varies: bool) -> None:
@@ -229,17 +245,22 @@ def _design(variables: VariableDesign, name: str, rows: Positions, values: Any) 
 
 
 def _difference(
-    variables: VariableDesign, name: str, level: Any, reference: Any, rows: Positions
+    compared: type[Differences],
+    variables: VariableDesign,
+    name: str,
+    level: Any,
+    reference: Any,
+    rows: Positions,
 ) -> Differences:
     high, low = (_design(variables, name, rows, value) for value in (level, reference))
     if np.isnan(change := high - low).any():
         raise NoEffect(
-            f"The formula has no value in some rows once {name!r} is set to {level!r} or "
-            f"{reference!r}. Use predict for the rows that you mean."
+            f"The formula has no value in some rows once {name!r} is changed. Use predict for the "
+            "rows that you mean."
         )
     held = np.flatnonzero((change.any(axis=0)) | (low != variables.design(rows)).any(axis=0))
     first, second = np.split(np.eye(2 * len(held))[None], 2, axis=2)
-    return Differences(held, np.hstack([low[:, held], change[:, held]]), second, first)
+    return compared(held, np.hstack([low[:, held], change[:, held]]), second, first)
 
 
 def _slope(

@@ -1,4 +1,4 @@
-"""`effects`: the table of average slopes and average differences."""
+"""`effects`: the table of average slopes, differences, predictions and ratios."""
 
 import math
 from collections import defaultdict
@@ -16,12 +16,12 @@ from ...inputs.new_rows import Causes
 from ...results.container import InferenceData
 from ...results.result import Result
 from ...support.messages import unknown_name, warn
-from ...support.options import check_probability, name_list
+from ...support.options import check_choice, check_probability, name_list
 from ...support.progress import Advance, part_of, progress
 from ..estimability import is_absorbed, undetermined
-from ..intervals import Estimates, combination_estimates
+from ..intervals import Estimates, combination_estimates, exponentiated
 from .averages import Averager
-from .changes import Change, NoEffect, changes_of
+from .changes import Change, Kind, NoEffect, changes_of
 from .covariate_spread import CovariateSpread, DirectPart
 from .effect_groups import Chosen, EffectGroups, at_each, groups_by, split_by
 from .products import ProductFinder
@@ -34,6 +34,7 @@ def effects(
     variables: str | list[str] | None = None,
     *,
     by: Any = None,
+    kind: Kind = "difference",
     prob: float = 0.95,
     formula: str | None = None,
 ) -> pd.DataFrame:
@@ -57,6 +58,11 @@ def effects(
         A dict chooses values: ``{"age": [30, 50]}`` averages over all the rows with age set to 30,
         and then to 50, and their other variables as they are. Several variables give every
         combination. An entry with a value for each row groups the rows instead.
+    kind : {"difference", "mean", "ratio"}, default "difference"
+        "mean" gives the average prediction with every row set to each level. Numbers stay as they
+        are, or as `by` sets them, and share the line "average". "ratio" divides each level's by the
+        reference's, as in a marginal risk ratio, with the interval and `effect_size` from the log
+        scale. A number's ratio is for an increase of one in every row.
     prob : float, default 0.95
         The probability of the interval.
     formula : str, optional
@@ -96,9 +102,14 @@ def effects(
                        mean     sd
     effect     disea
     idp[1 - 0] 5     -0.312  0.157
-               25    -1.240  0.464
+               25    -1.240  0.467
+    >>> mdp.effects(idata, "idp", kind="ratio")[["mean", "lower", "upper"]].round(3)
+                 mean  lower  upper
+    effect
+    idp[1 / 0]  0.813  0.731  0.905
     """
     check_probability(prob)
+    check_choice("kind", kind, Kind)
     result = Result(idata)
     if result.encoder.effects and not result.family.is_linear:
         raise ValueError(
@@ -106,12 +117,14 @@ def effects(
             "row's effect then depends on its levels, which have no posterior. Use summary(..., "
             "exponentiate=True) for rate ratios, or write the effects as C() terms."
         )
+    if kind != "difference":
+        result.require_no_effects(f"kind={kind!r}", "their levels have no posterior")
     with blas_limit_for(len(result.names)):
-        return _effects(result, variable_design(result, formula), variables, by, prob)
+        return _effects(result, variable_design(result, formula), variables, by, kind, prob)
 
 
 def _effects(
-    result: Result, fitted: VariableDesign, variables: Any, by: Any, prob: float
+    result: Result, fitted: VariableDesign, variables: Any, by: Any, kind: Kind, prob: float
 ) -> pd.DataFrame:
     names = _asked(fitted, variables)
     chosen, by = split_by(by, fitted, result.row_labels)
@@ -129,16 +142,22 @@ def _effects(
     with progress("Averaging effects") as advance:
         advance = part_of(advance, 1 / math.prod(map(len, chosen.values())))
         for setting in at_each(chosen, fitted):
-            average = Averager(result, setting, groups, betas, draws)
+            average = Averager(result, setting, groups, betas, draws, kind)
             for name, lines in _lines(average, spread, [*found], leave_out, advance).items():
                 found[name].append(lines)
         if not found:
             raise ValueError("No variable of this fit has an average effect. The warnings say why.")
         warn_of_ties(fitted, [*names, *chosen], result.family.is_linear)
         by_effect = [each for lines in found.values() for each in zip(*lines, strict=True)]
+        if kind == "mean":  # several changes can hold the same one
+            by_effect = [*{each[0].label: each for each in by_effect}.values()]
         index = _index([each[0].label for each in by_effect], chosen, groups)
         table = _table(result, [*chain(*by_effect)], index, spread, ols, prob)
-    table = table.rename_axis(columns=result.event)
+    table = (exponentiated(table) if kind == "ratio" else table).rename_axis(columns=result.event)
+    if kind != "difference":
+        table.attrs[kind] = (
+            "ratio of average predictions" if kind == "ratio" else "average prediction"
+        )
     table.attrs["prob"] = float(prob)  # for plot_forest
     return table
 
@@ -177,8 +196,8 @@ def _lines(
         try:
             _require_not_absorbed(name, variables)
             _require_changeable(name, variables)
-            changes = changes_of(variables, name, find)
-            if changes[0].is_quick:
+            changes = changes_of(variables, name, find, average.kind)
+            if changes[0].is_quick and average.kind == "difference":
                 shared[average.is_a_coefficient(changes[0])][name] = changes[0]
             else:
                 found[name] = [

@@ -114,9 +114,12 @@ class Differences(Move):
         rest = (others @ means.design.T)[:, None]
         return means.family.mean(rest + self.times(self._levels, means.coefficients))
 
+    def _lines(self, at_levels: Array) -> Array:
+        """Of values or gradients (any, 1 + lines, any)."""
+        return at_levels[..., 1:, :] - at_levels[..., :1, :]
+
     def values(self, means: Means) -> Array:
-        at_levels = self._means(means)
-        return at_levels[:, 1:] - at_levels[:, :1]
+        return self._lines(self._means(means))
 
     def with_gradients(self, means: Means, pieces: Pieces) -> tuple[Array, Array]:
         at_levels, width = self._means(means), means.design.shape[1]
@@ -124,9 +127,16 @@ class Differences(Move):
         sums = np.empty((len(pieces.groups), *slopes.shape[:2], width))
         sums[..., others] = pieces.crossed(slopes, means.design[:, others])
         sums[..., self.held] = self._held_sums(slopes, self._levels, pieces)
-        return at_levels[:, 1:] - at_levels[:, :1], sums[:, :, 1:] - sums[:, :, :1]
+        return self._lines(at_levels), self._lines(sums)
 
     def designs(self, lines: slice, rows: Array, design: Array) -> list[Array]:
         return [
             self.columns(maps, rows, design) for maps in (self._levels[1:][lines], self.reference)
         ]
+
+
+class Levels(Differences):
+    """The means themselves, in any family. The reference's makes one more line, and comes first."""
+
+    def _lines(self, at_levels: Array) -> Array:
+        return at_levels
