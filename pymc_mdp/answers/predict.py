@@ -204,14 +204,17 @@ def _draws(result: Result, contrasts: Array, estimates: Estimates) -> Iterator[t
     kept, size = result.draw_positions() if is_redrawn else (None, len(beta))
     length = int(result.state.attrs.get("draws", size))
     step = max(_WORKING_VALUES, beta.size) // size + 1  # of a thinned result, all are made again
+    posterior = result.closed_form.unwidened()
+    widening = result.closed_form.widening(contrasts) if is_redrawn else None  # known already
     for part in (slice(first, first + step) for first in range(0, len(contrasts), step)):
         if kept is None:
             mu = beta @ contrasts[part].T
         else:
             shape, dof = (-(-size // length), length), estimates.dof[part]
-            mu = estimates.mean[part] + closed_form_deviations(
-                result.closed_form, result.seed, shape, dof, contrasts[part], kept
-            )
+            mu = closed_form_deviations(posterior, result.seed, shape, dof, contrasts[part], kept)
+            if widening is not None:
+                mu *= widening[part]
+            mu += estimates.mean[part]
         mu[:, np.isnan(estimates.sd[part])] = np.nan
         yield part, mu
 
