@@ -232,6 +232,17 @@ def test_effects_whose_leverage_is_out_of_reach_are_not_refused():
     assert "Student t" in reported(idata)
 
 
+def test_many_restrictions_allow_for_the_noise_of_a_covariance_that_is_left_gaussian():
+    rows = panel(25, 120)
+    default, careful = (
+        quiet_fit("y ~ C(unit)", rows, draws=2, alpha=0, correction=name)
+        for name in ("auto", "small_sample")
+    )
+    assert np.isinf(closed(default, "dof")).all()
+    assert_allclose(mdp.joint_test(default)["dof"], mdp.joint_test(careful)["dof"])
+    assert np.isinf(mdp.joint_test(default, np.eye(25)[1:4])["dof"]).all()
+
+
 def test_compare_needs_no_leverage_that_is_out_of_reach():
     rows = panel(3000, 3).assign(firm=np.random.default_rng(0).integers(1700, size=9000))
     idata = quiet_fit("y ~ a | unit + firm", rows, draws=400, chains=2)

@@ -30,6 +30,7 @@ from .views import DrawsView, FitView, view_of
 _DEPENDENT = 1e-10
 _LONGEST_LABEL = 80
 _DRAWS_PER_RESTRICTION = 20
+_MOST_FOR_CHI_SQUARED = 20  # restrictions; at a leverage of 0.01 its 5% test then rejects 6%
 
 
 @dataclass(frozen=True)
@@ -224,7 +225,12 @@ def wald_test(restrictions: Restrictions, result: Result) -> Answer:
     if result.closed_form.excess and len(restrictions) > 1:
         restrictions = _principal_axes(restrictions, result)
     df, distance = len(restrictions), _squared_distance(restrictions, result.closed_form)
-    wishart_dof = _wishart_dof(restrictions, result) if result.correction.is_student else np.inf
+    wishart_dof = np.inf
+    if result.correction.is_student:
+        wishart_dof = _wishart_dof(restrictions, result)
+    elif _is_gaussian_by_default(result) and df > _MOST_FOR_CHI_SQUARED:
+        with suppress(DataUnavailable):
+            wishart_dof = result.wishart_dof(restrictions.weights)
     if np.isinf(wishart_dof):
         return Answer(distance / df, df, np.inf, special.chdtrc(df, distance))
     if not wishart_dof > df - 1:  # or NaN
@@ -233,6 +239,11 @@ def wald_test(restrictions: Restrictions, result: Result) -> Answer:
             "can carry: no degrees of freedom are left. Test fewer at once, or merge levels."
         )
     return hotelling(distance, df, wishart_dof)
+
+
+def _is_gaussian_by_default(result: Result) -> bool:
+    correction = result.correction
+    return correction.is_automatic and correction.is_divided and not result.is_resampled
 
 
 def hotelling(distance: float, df: int, wishart_dof: float) -> Answer:
@@ -325,8 +336,7 @@ _LEVEL, _LARGEST_SIZE = 0.05, 0.08
 
 def warn_of_size(tested: list[Restrictions], result: Result) -> None:
     """Of chi-squared tests that would reject too often, if Hotelling's distribution is true."""
-    is_by_rule = result.correction.is_automatic and result.correction.is_divided
-    if result.correction.is_student or (is_by_rule and not result.is_resampled):
+    if result.correction.is_student or _is_gaussian_by_default(result):
         return
 
     def rejects_too_often(restrictions: Restrictions) -> bool:
@@ -348,7 +358,8 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     """Test that all the coefficients of a term, or several contrasts, are zero together.
 
     The p-value is the posterior mass outside the contour through zero. Where the fit has Student-t
-    margins it is that of Hotelling's approximation (HTZ), and otherwise of the robust Wald test.
+    margins, or by default for over 20 restrictions, it is that of Hotelling's approximation (HTZ).
+    Otherwise it is that of the robust Wald test.
 
     Parameters
     ----------

@@ -55,7 +55,7 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     The z-score is the table's `effect_size`: the estimate over its sd. GIC is an information
     criterion, which the caption explains. Up to nine subsets are told apart by marker. With one
     alpha, its panel is left out. The dashed lines are where a 95% interval reaches zero; with
-    ``correction="small_sample"``, on the degrees of freedom of the full fit, from which a subset's
+    Student-t margins, on the degrees of freedom of the full fit, from which a subset's
     own may differ.
 
     Parameters
