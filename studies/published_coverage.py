@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pymc_mdp.core.dependence.independent import Independent
 from rich.progress import track
 from scipy import signal
 
