@@ -130,14 +130,15 @@ def plot_fit(
 
 
 def _draw_variable(result: Robustified, name: str | None, prob: float, ax: Axes | None) -> Axes:
-    sizes = {str(key): array.size for key, array in result.posterior.items() if array.ndim == 3}
+    posterior = result.groups["posterior"]  # with what `sample` keeps for each row
+    sizes = {str(key): array.size for key, array in posterior.items() if array.ndim == 3}
     name = name or max(sizes, key=sizes.__getitem__, default="")
     if name not in sizes:
         raise ValueError(
-            f"x must be a calibrated variable of one dimension, and those are: {listing(sizes)}. "
-            "To calibrate one with a value for each row, name it in robustify's var_names."
+            f"x must be a variable of one dimension, and those are: {listing(sizes)}. "
+            "To keep one with a value for each row, name it in robustify's var_names."
         )
-    robust = result.posterior[name].transpose("chain", "draw", ...)
+    robust = posterior[name].transpose("chain", "draw", ...)
     along = robust[dim := robust.dims[-1]]
     model = result.groups["model_posterior"][name].sel({dim: along})
     data = [x for x in result.groups.get("constant_data", {}).values() if x.dims == (dim,)]
