@@ -428,6 +428,7 @@ def _lacks_spread(
     weights. Of its several entries, one that is constant in every group is taken to be meant so.
     """
     is_still = np.array([~_vary(values[:, :, k]) for k in range(len(groups))])
+    is_still &= np.isfinite(values[0, 0])
     if isinstance(plan.statistic, BuiltIn):
         is_constant = np.array([np.ptp(group.values, axis=0) == 0 for group in groups])
         is_constant = is_constant.repeat(is_still.shape[1] // is_constant.shape[1], axis=1)

@@ -61,7 +61,8 @@ def correlation(data: pd.DataFrame, weights: np.ndarray) -> float:
 
 
 def sd(data: pd.DataFrame, weights: np.ndarray) -> float:
-    return np.sqrt(np.cov(data.to_numpy().T, aweights=weights, ddof=0))
+    y = data.to_numpy()[:, 0]
+    return np.sqrt(weights @ (y - weights @ y) ** 2)
 
 
 def designs() -> Iterator[Design]:

@@ -319,8 +319,8 @@ def test_missing_values_and_thin_groups_are_reported():
     starts = [
         "Dropped 1 of 25",
         "The groups 'd', 'e' of 'by'",
-        "There is a single row in the groups 'c'",
-        "With only 3 rows in the groups 'b'",
+        "There is a single row in group 'c'",
+        "With only 3 rows in group 'b'",
     ]
     assert [text[: len(start)] for text, start in zip(found, starts, strict=True)] == starts
     assert mdp.summary(idata)["sd"].isna().tolist() == [False, False, True]

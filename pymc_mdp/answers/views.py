@@ -498,12 +498,18 @@ class BootstrapView(DrawsView):
     @cached_property
     def facts(self) -> Facts:
         method, alpha = self.result.text("method"), self.result.number("alpha")
+        interval = f"from the quantiles of {len(self.result.draws):,} draws"
+        if self.result.text("correction") == "auto":
+            interval += ", calibrated for the number and the sizes of the units"
+        prior = f"a baseline with the weight of {alpha:.3g} rows (alpha)" if alpha else ""
+        if self.result.text("baseline") == "Jeffreys":
+            prior = "half a row of each value, for the mean of a 0/1 column (Jeffreys)"
         return Facts(
             _BOOTSTRAPS.get(method, "Bootstrap"),
             f"bootstrap, {method}",
-            f"from the quantiles of {len(self.result.draws):,} draws",
+            interval,
             f"alpha = {alpha:g}",
-            f"a baseline with the weight of {alpha:.3g} rows (alpha)" if alpha else "",
+            prior,
             **recorded(self.result.attrs),
         )
 

@@ -55,7 +55,9 @@ def group_findings(
     name, units = declared.unit_name, np.array([found.n_units for found in facts])
 
     def where(chosen: Array) -> str:
-        return "" if real.groups is None else f" in the groups {listing(real.groups[chosen])}"
+        if real.groups is None:
+            return ""
+        return f" in {'the groups' if chosen.sum() > 1 else 'group'} {listing(real.groups[chosen])}"
 
     if (is_single := units < 2).any():
         kind = "run of periods" if name == "periods" else name[:-1]
@@ -159,12 +161,14 @@ def diagnose_bootstrapped(view: BootstrapView) -> BootstrapDiagnosis:
     result = view.result
     found = [astuple(finding) for finding in result.findings] if result.warnings else []
     draws = result.draws.where(np.isfinite(result.draws))
-    sd = draws.std().where(draws.std() > 0)
+    unit = draws.abs().max().clip(lower=1e-300)  # so that no square overflows
+    sd = (draws / unit).std() * unit
+    scores = (draws - result.estimates) / sd.where(sd > 0)
     columns = {
         "estimate": result.estimates,
-        "sd": draws.std(),
-        "shift": (draws.mean() - result.estimates) / sd,
-        "skewness": ((draws - draws.mean()) / sd).skew(),
+        "sd": sd,
+        "shift": scores.mean(),
+        "skewness": scores.skew(),
     }
     table = pd.concat([pd.DataFrame(columns), result.units], axis=1).rename_axis("statistic")
     findings = pd.DataFrame(found, columns=["topic", "finding", "advice"])
