@@ -12,8 +12,7 @@ from ..core.data.rows import ArrayRows, Block, cached_rows
 from ..core.linalg import Array
 from ..support.messages import listing, warn
 from ..support.options import Missing
-from ..support.threads import ROWS_FOR_THREADS, map_in_order
-from .column_types import Column, is_missing, side_by_side
+from .column_types import Column, is_missing
 
 
 def blockwise(matrix: Array, statistic: Any) -> Any:
@@ -23,22 +22,6 @@ def blockwise(matrix: Array, statistic: Any) -> Any:
 
 def all_finite(matrix: Array) -> bool:
     return matrix.dtype.kind != "f" or not blockwise(matrix, lambda X: 1 - np.isfinite(X).all())
-
-
-def finite_columns(columns: list[Array]) -> list[bool]:
-    """Which are surely finite. Columns whose rows lie together are read in one pass."""
-    if not columns or len(columns[0]) <= ROWS_FOR_THREADS:
-        return [bool(np.isfinite(column).all()) for column in columns]
-    for count in (len(columns), len(columns) - 1):  # the outcome, which is last, may lie apart
-        matrix = side_by_side(columns[:count])
-        if matrix is not None and matrix.strides[0] > matrix.strides[1] and all_finite(matrix):
-            return [True] * count + finite_columns(columns[count:])
-    return list(map_in_order(_has_finite_sum, columns))
-
-
-def _has_finite_sum(column: Array) -> bool:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return bool(np.isfinite(column.sum()))
 
 
 def subset(matrix: Array, rows: Array | slice, columns: Any, zeroed: Array | None = None) -> Array:

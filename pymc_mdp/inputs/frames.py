@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,6 @@ from ..support.messages import listing, unknown_name
 
 _LARGEST_DENSIFIED = 500_000_000
 _DECODED_ARROW_TYPES = ("dictionary", "decimal", "int", "uint", "bool", "null")
-_VALUES_PER_FETCH = 20_000  # copying so many takes as long as asking pandas for one column
 
 
 @dataclass(frozen=True)
@@ -28,9 +27,7 @@ class Table:
     fetch: Callable[[str], pd.Series]
     index: pd.Index | None = None
     named: bool = True
-    values: Callable[[], Array] | None = (
-        None  # (n, k): all columns at once, if all are plain numbers
-    )
+    values: Callable[[], Array] | None = None  # (n, k): all columns, if all are plain numbers
     collect: Callable[[list[str]], "Table"] | None = None  # a lazy frame has only names until then
 
     def has(self, name: object) -> bool:
@@ -51,19 +48,6 @@ class Table:
             return self.fetch(name)
         level = [str(level) for level in self.index.names].index(name)
         return pd.Series(self.index.get_level_values(level), self.index)
-
-    def numbers(self, names: Collection[str]) -> dict[str, Array]:
-        """Those of these columns that NumPy holds as numbers, as floats."""
-        found = {}
-        is_short = self.length * len(self.names) <= _VALUES_PER_FETCH * len(names)
-        if is_short and self.values and (whole := self.values()).dtype == float:
-            found = dict(zip(self.names, np.asarray(whole).T, strict=True))
-        for name in names:
-            if name not in found:
-                column = self.column(name)
-                if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
-                    found[name] = np.asarray(column.to_numpy(), float)
-        return {name: found[name] for name in names if name in found}
 
     def require(self, name: object) -> str:
         """The name as this table spells it."""

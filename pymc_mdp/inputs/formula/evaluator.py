@@ -93,9 +93,7 @@ class Evaluator:
         if self.types.get(name) == ColumnType("empty"):
             return pd.Series(0.0, self.index, name=name)
         values = self.table.column(name)
-        if values.index is not self.index or values.name != name:
-            values = values.set_axis(self.index).rename(name)
-        return values
+        return pd.Series(values.array, self.index, values.dtype, name, copy=False)
 
     def column(self, name: str) -> pd.Series:
         if name not in self._read:

@@ -20,7 +20,6 @@ import pandas as pd
 from ...core.linalg import Array
 from ...support.messages import caller, listing, warn
 from ..column_types import Column, is_missing, plain_label, read_column, read_labels, read_numbers
-from ..complete_rows import finite_columns
 from ..frames import Table, as_table
 from ..limits import MOST_COEFFICIENTS, check_design
 from . import library, safety
@@ -56,9 +55,7 @@ class FrozenFormula:
     objects: dict[str, Any] = field(default_factory=dict)  # the user's functions
     types: dict[str, ColumnType] = field(default_factory=dict)
     states: dict[str, Any] = field(default_factory=dict)  # knots, means, ...
-    imputing: list[str] = field(
-        default_factory=list
-    )  # the user's functions that fill missing values
+    imputing: list[str] = field(default_factory=list)  # the user's functions that fill NaN
     is_rowwise: bool = True
     needs_complete_inputs: bool = False  # rows were dropped before the terms saw them
     is_trusted: bool = False  # only the user's own program can make it so
@@ -227,7 +224,7 @@ def _read_factor(factor: Factor, value: Values, is_categorical: bool | None = No
     if isinstance(values, pd.Categorical):
         return FactorValues(values, coding or Coding(spans_intercept=True))
     is_boolean = pd.api.types.infer_dtype(value, skipna=True) == "boolean"
-    return FactorValues(values, Coding(is_boolean=is_boolean))
+    return FactorValues(values, Coding(is_boolean=is_boolean), bool(np.isfinite(values).all()))
 
 
 def same_values(now: Column, then: Column) -> bool:
@@ -271,9 +268,7 @@ def freeze(
 
     factors = list(dict.fromkeys([*formula.factors, *outcome]))
     stateful = [factor for factor in factors if learns(formula, factor)]
-    values = _plain_numbers(factors, table)
-    rest = [factor for factor in factors if factor.label not in values and factor not in stateful]
-    values |= evaluate(rest, rows.is_used)
+    values = evaluate([factor for factor in factors if factor not in stateful], rows.is_used)
     candidates = _complete(values, rows.is_used)
     values |= evaluate(stateful, candidates)
     fitted = _complete(values, candidates)
@@ -297,19 +292,6 @@ def freeze(
     if fitted.any() and formula.unvetted():
         formula = _probed(formula, evaluator, values, np.flatnonzero(fitted))
     return Evaluated(formula, values, evaluator)
-
-
-def _plain_numbers(factors: list[Factor], table: Table) -> dict[str, FactorValues]:
-    """Columns of NumPy's numbers need no evaluation, and are checked all at once."""
-    plain = {factor.label: factor.column for factor in factors if factor.column is not None}
-    numbers = table.numbers(plain.values())
-    columns = {label: numbers[name] for label, name in plain.items() if name in numbers}
-    return {
-        label: FactorValues(values, is_finite=is_finite)
-        for (label, values), is_finite in zip(
-            columns.items(), finite_columns([*columns.values()]), strict=True
-        )
-    }
 
 
 def learns(formula: FrozenFormula, factor: Factor) -> bool:
