@@ -1,7 +1,7 @@
 """From terms to the columns of the design, leaving out those that earlier terms already span."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.linalg import Array
-from ...support.threads import ROWS_FOR_THREADS, map_in_order
 from ..column_types import Column, Label, side_by_side
 from ..limits import MOST_COEFFICIENTS, check_design
 from .library import Coding, coded_levels
@@ -64,13 +63,6 @@ def lay_out(
     layout, width, letters = {}, 0, 0
     for term in terms:
         columns = layout[term.label] = list[DesignColumn]()
-        if _is_plain_number(term, codings, levels):  # the commonest, and far quicker so
-            label = term.factors[0].label
-            if (alone := frozenset([_Use(label, False)])) not in spanned:
-                spanned.add(alone)
-                check_design(n_rows, width := width + 1)
-                columns.append(DesignColumn(label, {label: None}, term.scale))
-            continue
         cells = math.prod(len(levels[f.label]) for f in term.factors if f.label in levels)
         check_design(n_rows, cells - 1)  # the design spans every cell
         letters += _letters(term, codings, levels)
@@ -90,14 +82,6 @@ def lay_out(
                 by_label = dict(zip((use.label for use in piece), parts, strict=True))
                 columns.append(DesignColumn(":".join(names), by_label, term.scale))
     return layout
-
-
-def _is_plain_number(
-    term: FormulaTerm, codings: Mapping[str, Coding], levels: Mapping[str, list[Label]]
-) -> bool:
-    if len(term.factors) != 1 or (label := term.factors[0].label) in levels:
-        return False
-    return codings[label].fields is None and not codings[label].spans_intercept
 
 
 def _letters(
@@ -173,15 +157,10 @@ def build(
     if (view := side_by_side(plain)) is not None:
         return view
     X = np.empty((length, len(columns)), order="F")
-
-    def fill(k: int) -> None:
-        column = columns[k]
-        first, *others = (values_of(label, part) for label, part in column.parts.items())
-        with np.errstate(all="ignore"):  # an overflow is reported by row
-            X[:, k] = first if column.scale == 1 else column.scale * first
+    with np.errstate(all="ignore"):  # an overflow is reported by row
+        for column, target in zip(columns, X.T, strict=True):
+            first, *others = (values_of(label, part) for label, part in column.parts.items())
+            np.multiply(first, column.scale, out=target)
             for other in others:
-                X[:, k] *= other
-
-    each: Callable[..., Iterable[None]] = map_in_order if length > ROWS_FOR_THREADS else map
-    list(each(fill, range(len(columns))))
+                target *= other
     return X
