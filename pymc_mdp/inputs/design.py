@@ -327,9 +327,7 @@ def as_block(
     levels: Array | None = None,
 ) -> Block:
     """`levels` are the absorbed effects' codes, if they are known already."""
-    vectors = variables.vectors
-    levels = group_codes(groupings.effects, vectors) if levels is None else levels
-    rows = membership(variables, groupings, levels)
+    vectors, rows = variables.vectors, membership(variables, groupings)
     return Block(
         np.asarray(encoder.varying(X)),
         vectors["y"],
@@ -337,7 +335,7 @@ def as_block(
         rows.counts,
         clusters=rows.clusters,
         offset=vectors.get("offset"),
-        levels=levels,
+        levels=group_codes(groupings.effects, vectors) if levels is None else levels,
         trials=vectors.get("trials"),
         periods=rows.periods,
         strata=rows.strata,

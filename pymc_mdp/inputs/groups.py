@@ -39,7 +39,8 @@ class Grouping:
     @classmethod
     def from_columns(cls, columns: Sequence[pd.Categorical]) -> "Grouping":
         """From complete rows."""
-        labels = tuple(_cleaned(used_categories(column)) for column in columns)
+        used = map(used_categories, columns)
+        labels = tuple(x if x.dtype.kind in "biufM" else x.map(clean_label).unique() for x in used)
         if len(labels) == 1:
             return cls(labels)
         if math.prod(map(len, labels)) >= 2**63:
@@ -58,29 +59,15 @@ class Grouping:
         return pd.Index(map("^".join, zip(*parts, strict=True)))
 
     def codes(self, columns: Sequence[pd.Categorical]) -> Array:
-        """Each complete row's group; -1 for one that is not among them."""
-        return self.combined(
-            [
-                _recoded(column.codes, label_positions(labels, column.categories))
-                for labels, column in zip(self.labels, columns, strict=True)
-            ]
-        )
-
-    def combined(self, positions: Sequence[Array]) -> Array:
-        """The same, from each row's position among each column's labels."""
+        """Each row's group; -1 if it lacks a label, or is in none of them."""
+        positions = [
+            np.append(label_positions(labels, column.categories), -1).take(column.codes)
+            for labels, column in zip(self.labels, columns, strict=True)
+        ]
         keys = positions[0]
         for labels, places in zip(self.labels[1:], positions[1:], strict=True):
             keys = np.where((keys < 0) | (places < 0), -1, keys * np.int64(len(labels)) + places)
         return keys if self.cells is None else pd.Index(self.cells).get_indexer(keys)
-
-
-def _recoded(codes: Array, positions: Array) -> Array:
-    is_same = (positions == np.arange(len(positions))).all()
-    return codes if is_same else positions.take(codes)
-
-
-def _cleaned(labels: pd.Index) -> pd.Index:
-    return labels if labels.dtype.kind in "biufM" else labels.map(clean_label).unique()
 
 
 class Groupings(NamedTuple):
@@ -139,32 +126,6 @@ def group_codes(
         for columns, grouping in groupings.items()
     ]
     return np.array(codes, np.intp).T if codes else None
-
-
-def _cluster_codes(
-    groupings: Groupings, vectors: dict[str, Column], levels: Array | None
-) -> Array | None:
-    """A column for each clustering. A single one that is absorbed too shares the effect's codes."""
-    clusterings, effects = (
-        [[id(vectors[role]) for role in columns.roles] for columns in kind]
-        for kind in groupings[:2]
-    )
-    if levels is not None and len(clusterings) == 1 and clusterings[0] in effects:
-        return levels[:, effects.index(clusterings[0]), None]
-    return group_codes(groupings.clusterings, vectors)
-
-
-def period_codes(values: Array, times: Array) -> Array:
-    """(n,): each value's rank among the distinct times (periods,)."""
-    if len(values) == len(times) and np.array_equal(values, times):
-        return np.arange(len(times))
-    if np.iscomplexobj(times):
-        return np.searchsorted(times, values)
-    if len(times) > 1 and np.ptp(steps := np.diff(times)) == 0:  # a hash table is far slower
-        codes = np.rint((values - times[0]) / steps[0]).astype(np.intp)
-        if np.array_equal(times.take(codes, mode="clip"), values):
-            return codes
-    return pd.Index(times).get_indexer(values)
 
 
 def check_family_with_effects(family: Family) -> None:
@@ -270,10 +231,8 @@ def stratum_sizes(
     if units is None:
         return None
     vectors, (strata,) = units.vectors(), groupings.strata.values()
-    codes, counts = (
-        strata.codes([vectors[r] for r in roles_of(arguments.strata)]),
-        vectors["counts"],
-    )
+    codes = strata.codes([vectors[role] for role in roles_of(arguments.strata)])
+    counts = vectors["counts"]
     if arguments.clusterings:
         columns = [vectors[role] for role in arguments.clusterings[0].roles]
         clusters = Grouping.from_columns(columns).codes(columns)
@@ -299,16 +258,15 @@ def read_units(arguments: DataArguments, read: Variables, kept: Variables) -> Un
     return UnitColumns(groupings, membership(kept, groupings), sizes)
 
 
-def membership(rows: Variables, groupings: Groupings, levels: Array | None = None) -> Membership:
-    """`levels` are the absorbed effects' codes, which a clustering may share."""
+def membership(rows: Variables, groupings: Groupings) -> Membership:
     vectors, times = rows.vectors, groupings.times
     strata = group_codes(groupings.strata, vectors)
     return Membership(
         rows.length,
         vectors.get("weights"),
         vectors.get("counts"),
-        _cluster_codes(groupings, vectors, levels),
-        None if times is None else period_codes(np.asarray(vectors["time"]), times),
+        group_codes(groupings.clusterings, vectors),
+        None if times is None else times.searchsorted(np.asarray(vectors["time"])),
         None if strata is None else strata[:, 0],
     )
 

@@ -306,14 +306,8 @@ def level_codes_of_new_rows(
 
 
 def _codes(label: str, grouping: Grouping, columns: list[pd.Categorical]) -> tuple[Array, Causes]:
-    positions = [
-        np.append(label_positions(labels, column.categories), -1)[column.codes]
-        for labels, column in zip(grouping.labels, columns, strict=True)
-    ]
-    codes, is_missing = (
-        grouping.combined(positions),
-        np.any([column.isna() for column in columns], axis=0),
-    )
+    codes = grouping.codes(columns)
+    is_missing = np.any([column.isna() for column in columns], axis=0)
     if (unseen := (codes < 0) & ~is_missing).any():
         cells = zip(*(column[unseen].tolist() for column in columns), strict=True)
         shown = dict.fromkeys(cell[0] if len(cell) == 1 else cell for cell in cells)

@@ -140,18 +140,8 @@ def read_variables(
     Nothing is learned from the rows in the positions `dropped`.
     """
     index, vectors, labels = table.index, {}, {}
-    grouped: dict[str, str] = {}  # by column; one is often both absorbed and clustered by
     for role in sorted(arguments.vectors, key=lambda role: VECTORS.index(argument_of(role))):
-        given = arguments.vectors[role]
-        first = (
-            grouped.setdefault(given, role)
-            if _is_grouping(role) and isinstance(given, str)
-            else role
-        )
-        if first == role:
-            labels[role], vectors[role], index = read_vector(role, arguments, table, index)
-        else:
-            labels[role], vectors[role] = labels[first], vectors[first]
+        labels[role], vectors[role], index = read_vector(role, arguments, table, index)
     variables = Variables(roles.inputs, None, {}, vectors, labels, index, table.length)
     if roles.formula is None:
         matrix = table.matrix(roles.inputs)
@@ -274,10 +264,6 @@ def _origins(evaluated: Evaluated, factors: list[Factor]) -> dict[str, str]:
     return origins
 
 
-def _is_grouping(role: str) -> bool:
-    return argument_of(role) in ("cluster", "absorb", "by", "strata")
-
-
 def read_vector(
     role: str, arguments: DataArguments, table: Table, index: pd.Index | None
 ) -> tuple[str, Column, pd.Index | None]:
@@ -305,7 +291,7 @@ def read_vector(
             f"{source} has {table.length:,} rows but {role} has {holder.length:,}. Their lengths "
             "must match."
         )
-    if _is_grouping(role):
+    if argument_of(role) in ("cluster", "absorb", "by", "strata"):
         read = read_labels(label, values)
     elif role == "time":
         read = read_time(label, values)
