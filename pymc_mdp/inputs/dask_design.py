@@ -31,12 +31,10 @@ from .column_types import common_order
 from .complete_rows import MissingRows, Variables
 from .design import (
     Design,
-    Extremes,
     as_block,
     categorical,
     check_size,
     choose_all_levels,
-    constant_columns,
     encoded,
     freeze_encoder,
     with_weights_over,
@@ -128,9 +126,8 @@ def design_on_dask(arguments: DataArguments) -> Design:
     survey_part = partial(_survey, groupings=grouped, encoder=encoder, epsilons=epsilons)
     survey = _total_of(_each(survey_part, encoded_parts))
     low, high = np.min(survey.lows, axis=0), np.max(survey.highs, axis=0)
-    encoder = encoder.without_constants(
-        constant_columns(encoder.columns, Extremes(low[:-1], high[:-1]))
-    )
+    constants = {name: float(low[k]) for k, name in enumerate(encoder.columns) if low[k] == high[k]}
+    encoder = encoder.without_constants(constants)
     centre = (survey.sums / survey.total_weight).clip(low, high)
     centre = np.append(encoder.varying(centre[None, :-1]), centre[-1])
     vectors = {

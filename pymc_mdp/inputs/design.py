@@ -7,7 +7,7 @@ import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from .column_types import (
     used_categories,
     warn_of_twins,
 )
-from .complete_rows import Variables
+from .complete_rows import Variables, blockwise
 from .encoder import INTERCEPT, Encoder, plain_terms
 from .formula.frozen import FrozenFormula
 from .formula.library import Coding
@@ -135,7 +135,7 @@ def design_in_memory(arguments: DataArguments) -> Design:
     check_fit(variables.length, len(encoder.columns), is_built=variables.matrix is None)
     X = encoded(variables, encoder, reading.codings)
     refuse_merged_integers(encoder, X, table)
-    encoder = encoder.without_constants(constant_columns(encoder.columns, _extremes_of_suspects(X)))
+    encoder = encoder.without_constants(_constant_columns(encoder.columns, X))
 
     groupings = find_groupings(arguments, variables.vectors)
     block = as_block(X, variables, encoder, groupings, effect_levels)
@@ -296,27 +296,10 @@ def encoded(variables: Variables, encoder: Encoder, codings: Mapping[str, Coding
     return X
 
 
-class Extremes(NamedTuple):
-    """For each column, two of its values that differ unless it is constant."""
-
-    low: Array
-    high: Array
-
-
-def constant_columns(names: list[str], extremes: Extremes) -> dict[str, float]:
-    return {names[k]: float(extremes.low[k]) for k in np.flatnonzero(extremes.low == extremes.high)}
-
-
-def _extremes_of_suspects(X: Array) -> Extremes:
-    """Each column is followed until it varies, which nearly all do in the first rows."""
-    low, high = X[:64].min(axis=0), X[:64].max(axis=0)
-    for first in range(0, len(X), 4096):
-        if not len(suspects := np.flatnonzero(low == high)):
-            break
-        part = X[first : first + 4096, suspects]
-        low[suspects] = np.minimum(low[suspects], part.min(axis=0))
-        high[suspects] = np.maximum(high[suspects], part.max(axis=0))
-    return Extremes(low, high)
+def _constant_columns(names: list[str], X: Array) -> dict[str, float]:
+    suspects = np.flatnonzero((X[:64] == X[0]).all(axis=0))  # nearly all vary in the first rows
+    changes = blockwise(X, lambda part: (part[:, suspects] != X[0, suspects]).sum(axis=0))
+    return {names[k]: float(X[0, k]) for k in suspects[changes == 0]}
 
 
 def as_block(
