@@ -113,11 +113,8 @@ class ClosedForm:
         """
         draws = normals @ self.centring.uncentre(self.root).T
         if low_rank := self.uncentred_low_rank():
-            for first in range(0, len(draws), 256):
-                more = rng.standard_normal(draws[first : first + 256].shape)
-                draws[first : first + 256] += (
-                    more * low_rank.diagonal + (more @ low_rank.right.T) @ low_rank.left.T
-                )
+            more = rng.standard_normal(draws.shape)
+            draws += more * low_rank.diagonal + (more @ low_rank.right.T) @ low_rank.left.T
         return draws
 
 

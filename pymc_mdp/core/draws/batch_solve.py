@@ -105,35 +105,26 @@ class _Derivatives(NamedTuple):
     curvature: Array  # flat
 
 
-class Minima(NamedTuple):
-    changes: Array
-    rank_deficient: Array
-    converged: Array
-
-
 @dataclass(frozen=True)
 class FamilyDraws:
     regression: Regression
     imaginary: Imaginary  # with the family's own outcomes
     fit: Sandwich
 
-    def __call__(self, batch: DrawBatch) -> Minima:
-        size, width = batch.real.size, self.fit.solution.bread_root.shape[1]
-        prior_root = self.fit.imaginary.root_times(self.fit.solution.basis())
+    def __call__(self, batch: DrawBatch) -> tuple[Array, Array, Array]:
+        """The whitened changes (draws, r), which draws are rank deficient, and which converged."""
+        basis = self.fit.solution.basis()
+        size, width = batch.real.size, basis.shape[1] - 1
+        prior_root = self.fit.imaginary.root_times(basis)
         ridge_grams = np.zeros((size, width + 1, width + 1))
         if not isinstance(self.imaginary, DataRows):
-            ridge_grams = batch.imaginary.grams(
-                batch.rng, self.imaginary, self.fit.solution.basis()
-            )
+            ridge_grams = batch.imaginary.grams(batch.rng, self.imaginary, basis)
         noise = min(1.0, max(self.fit.meat.rss / self.regression.rows.n, 1e-12))
 
         changes, steps = np.zeros((2, size, width))
         ceiling, n_steps = np.full(size, np.inf), np.zeros(size, int)
-        is_open, deficient, converged = (
-            np.ones(size, bool),
-            np.zeros(size, bool),
-            np.zeros(size, bool),
-        )
+        deficient, converged = np.zeros((2, size), bool)
+        is_open = np.ones(size, bool)
         for _ in range(_MOST_PASSES):
             if not is_open.any():
                 break
@@ -144,15 +135,13 @@ class FamilyDraws:
             steps[draws[~falls]] /= 2
             draws, trial = draws[falls], trial[falls]
             changes[draws], ceiling[draws] = trial, (loss + 1e-12 * found.size)[falls]
-            grams = (
-                _newton_grams(found.curvature[falls], found.score[falls], trial)
-                + ridge_grams[draws]
-            )
+            grams = _newton_grams(found.curvature[falls], found.score[falls], trial)
+            grams += ridge_grams[draws]
             target, deficient[draws] = solve_grams(grams, prior_root.T @ prior_root)
             steps[draws], n_steps[draws] = target - trial, n_steps[draws] + 1
             converged[draws] = squares(steps[draws]) < _TOLERANCE**2 * noise
             is_open &= ~converged & (n_steps < _MOST_STEPS)
-        return Minima(changes + steps * converged[:, None], deficient, converged)
+        return changes + steps * converged[:, None], deficient, converged
 
     def _derivatives(self, batch: DrawBatch, changes: Array, is_open: Array) -> _Derivatives:
         """One pass. The random weights are made again from their streams, so are never stored."""
@@ -169,14 +158,11 @@ class FamilyDraws:
 
         total = self.regression.rows.total(statistic, CHUNK_ROWS)
         if isinstance(rows := self.imaginary, DataRows):
-            for chunk, weights in batch.imaginary.finite_weights(
-                copy.deepcopy(batch.rng), len(rows)
-            ):
+            rng = copy.deepcopy(batch.rng)
+            for chunk, weights in batch.imaginary.finite_weights(rng, len(rows)):
                 offset = None if rows.offset is None else rows.offset[chunk]
-                total = add(
-                    total,
-                    derivatives(rows.rows[chunk], offset, weights.__getitem__, changes, is_open),
-                )
+                more = derivatives(rows.rows[chunk], offset, weights.__getitem__, changes, is_open)
+                total = add(total, more)
         return total
 
     def _row_derivatives(
@@ -191,15 +177,12 @@ class FamilyDraws:
         whitened, y = rows[:, :-1] @ solution.bread_root, np.ascontiguousarray(rows[:, -1])
         eta = rows[:, :-1] @ solution.centred_beta + (0.0 if offset is None else offset)
         family, grams, parts = self.regression.family, WeightedGrams(whitened), []
-        # In the first pass all draws are at the closed form, and share its terms.
-        shared = None if changes.any() else family.terms(eta, y)
         for first in range(0, len(changes), _CACHED_DRAWS):
             draws = slice(first, first + _CACHED_DRAWS)
-            weights, chosen = draw_weights(draws), is_open[draws]
-            if not chosen.any():
+            weights = draw_weights(draws)[is_open[draws]]
+            if not len(weights):
                 continue
-            weights = weights if chosen.all() else weights[chosen]
-            terms = shared or family.terms(changes[draws][chosen] @ whitened.T + eta, y)
+            terms = family.terms(changes[draws][is_open[draws]] @ whitened.T + eta, y)
             loss, size = np.vecdot(weights, terms.loss), np.vecdot(weights, np.abs(terms.loss))
             score = (weights * terms.residual) @ whitened
             parts.append((loss, size, score, grams(weights * terms.weight)))

@@ -40,7 +40,7 @@ class Resampled(NamedTuple):
 
     beta: Array
     rank_deficient: Array
-    converged: Array | bool = True
+    converged: Array
 
 
 class Resampler:
@@ -110,17 +110,17 @@ def resample(
         )
     seed = int(rng.integers(2**63))
     resampler = Resampler(fit.dependence, regression.rows, urn, seed, fit.imaginary.mass)
-    if not regression.family.is_linear:
-        minimise = FamilyDraws(regression, imaginary, fit)
-        batches = _iterated(fit, minimise, resampler, alpha, advance)
+    if fit.solution.diagonal is None:
+        batches = _primal(fit, regression, imaginary, resampler, alpha, advance)
+    elif regression.family.is_linear:
+        batches = _dual(fit, resampler, alpha, advance)
     else:
-        solve = _primal if fit.solution.diagonal is None else _dual
-        batches = solve(fit, resampler, alpha, advance)
-    beta, flags = np.empty((len(alpha), len(fit.beta))), np.empty((2, len(alpha)), bool)
+        raise ValueError(
+            f"With more columns than rows, a resampled {regression.family.name} fit has no finite "
+            "minimum in most draws. Use method='sandwich'."
+        )
     with single_threaded_blas(), closing(batches):
-        for where, batch in batches:
-            beta[where], flags[0, where], flags[1, where] = batch
-    return Resampled(beta, *flags)
+        return Resampled(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 def _chunk_counts(rows: Rows) -> Array:
@@ -130,23 +130,34 @@ def _chunk_counts(rows: Rows) -> Array:
 
 
 def _primal(
-    fit: Sandwich, resampler: Resampler, alpha: Array, advance: Advance
-) -> Generator[tuple[slice, Resampled], None, None]:
+    fit: Sandwich,
+    regression: Regression,
+    imaginary: Imaginary,
+    resampler: Resampler,
+    alpha: Array,
+    advance: Advance,
+) -> Generator[Resampled, None, None]:
     """Solve for each draw's change from the closed form, whitened so that Gram matrices suffice."""
-    basis = fit.solution.basis()
     to_beta = fit.problem.centring.uncentre(fit.solution.bread_root).T
-    size = _primal_batch_size(fit, resampler, basis.shape[1], alpha.max())
+    if is_linear := regression.family.is_linear:
+        size = _primal_batch_size(fit, resampler, alpha.max())
+    else:
+        size = min(_primal_batch_size(fit, resampler, 0.0), _ITERATED_DRAWS)
     for number, first in enumerate(range(0, len(alpha), size)):
-        where = slice(first, first + size)
-        batch = resampler.batch(number, alpha[where])
-        changes, flags = _changes(fit, basis, batch, part_of(advance, batch.real.size / len(alpha)))
-        yield where, Resampled(fit.beta + changes @ to_beta, flags)
+        batch = resampler.batch(number, alpha[first : first + size])
+        share = batch.real.size / len(alpha)
+        if is_linear:
+            changes, deficient = _changes(fit, batch, part_of(advance, share))
+            converged = np.ones(len(changes), bool)
+        else:
+            changes, deficient, converged = FamilyDraws(regression, imaginary, fit)(batch)
+            advance(share)
+        yield Resampled(fit.beta + changes @ to_beta, deficient, converged)
 
 
-def _changes(
-    fit: Sandwich, basis: Array, batch: DrawBatch, advance: Advance
-) -> tuple[Array, Array]:
+def _changes(fit: Sandwich, batch: DrawBatch, advance: Advance) -> tuple[Array, Array]:
     """The whitened changes (draws, r), and which draws are rank deficient."""
+    basis = fit.solution.basis()
     real = _real_grams(fit.problem, basis, batch.real, advance)
     prior_root = fit.imaginary.root_times(basis)
     penalty = prior_root.T @ prior_root
@@ -162,10 +173,8 @@ def _changes(
     return np.concatenate(changes), np.concatenate(flags)
 
 
-def _primal_batch_size(
-    fit: Sandwich, resampler: Resampler, width: int, largest_alpha: float
-) -> int:
-    is_ridge = isinstance(fit.imaginary, RidgeRows)
+def _primal_batch_size(fit: Sandwich, resampler: Resampler, largest_alpha: float) -> int:
+    width, is_ridge = fit.solution.bread_root.shape[1] + 1, isinstance(fit.imaginary, RidgeRows)
     atoms = 0 if is_ridge else int(min(ATOMS_PER_ALPHA * largest_alpha, 1e6))
     by_memory = min(resampler.most_draws, _BATCH_VALUES // width**2)
     by_time = _BATCH_OPERATIONS // (width**2 * max(CHUNK_ROWS, 4 * width, 4 * atoms))
@@ -188,7 +197,7 @@ def _real_grams(
 
 def _dual(
     fit: Sandwich, resampler: Resampler, alpha: Array, advance: Advance
-) -> Generator[tuple[slice, Resampled], None, None]:
+) -> Generator[Resampled, None, None]:
     """For K > n under the ridge: each draw is an n x n system."""
     problem, rows, ridge = fit.problem, resampler.rows, fit.imaginary
     if not rows.in_memory:
@@ -202,35 +211,16 @@ def _dual(
     chunks = [whole.part(first, first + CHUNK_ROWS) for first in range(0, rows.size, CHUNK_ROWS)]
     size = max(1, _BATCH_VALUES // (rows.size * len(ridge)))
 
-    def work(first: int) -> tuple[slice, Resampled]:
-        where = slice(first, first + size)
-        batch = resampler.batch(first // size, alpha[where])
+    def work(first: int) -> Resampled:
+        batch = resampler.batch(first // size, alpha[first : first + size])
         real = np.hstack(
             [batch.real.in_block(c, batch.real.stream(c), slice(None)) for c in chunks]
         )
         real = scaled(real.T, batch.real.fixed(whole)).T
         imaginary = [part for _, part in batch.imaginary.finite_weights(batch.rng, len(ridge))]
         centred_beta, deficient = solver(real, np.hstack(imaginary))
-        return where, Resampled(centring.beta(centred_beta.T).T, deficient)
+        return Resampled(centring.beta(centred_beta.T).T, deficient, np.ones_like(deficient))
 
-    for where, draws in map_in_order(work, range(0, len(alpha), size)):
+    for draws in map_in_order(work, range(0, len(alpha), size)):
         advance(len(draws.beta) / len(alpha))
-        yield where, draws
-
-
-def _iterated(
-    fit: Sandwich, minimise: FamilyDraws, resampler: Resampler, alpha: Array, advance: Advance
-) -> Generator[tuple[slice, Resampled], None, None]:
-    """Under a family's loss."""
-    if fit.solution.diagonal is not None:
-        raise ValueError(
-            f"With more columns than rows, a resampled {minimise.regression.family.name} fit has "
-            "no finite minimum in most draws. Use method='sandwich'."
-        )
-    to_beta = fit.problem.centring.uncentre(fit.solution.bread_root).T
-    size = min(_primal_batch_size(fit, resampler, len(to_beta) + 1, 0.0), _ITERATED_DRAWS)
-    for number, first in enumerate(range(0, len(alpha), size)):
-        where = slice(first, first + size)
-        changes, deficient, converged = minimise(resampler.batch(number, alpha[where]))
-        advance(len(changes) / len(alpha))
-        yield where, Resampled(fit.beta + changes @ to_beta, deficient, converged)
+        yield draws
