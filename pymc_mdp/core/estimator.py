@@ -18,7 +18,7 @@ from .data.problem import LeastSquaresProblem
 from .default_correction import default_correction
 from .linalg import Array, squares
 from .prior.imaginary import Imaginary, RidgeRows
-from .prior.precision import AlphaMoments, Precision, alpha_posterior
+from .prior.precision import AlphaMoments, AlphaPosterior, alpha_posterior
 from .prior.priors import PAPERS_BOUND, AlphaChoice, PowerPrior, Prior
 from .refits.loo import leave_one_out_alpha
 from .sandwich import Sandwich, sandwich
@@ -84,9 +84,8 @@ def _standardised_least_squares(
     """A root of the standardised slopes' (pseudo-)inverse Gram matrix, and those slopes."""
     first = int(problem.centring.intercept)
     if plain.rank == len(problem.names):
-        return plain.solution.bread_root[first:] * sds[:, None], plain.solution.centred_beta[
-            first:
-        ] * sds
+        solution = plain.solution
+        return solution.bread_root[first:] * sds[:, None], solution.centred_beta[first:] * sds
     centred, rank = problem.root[first:, first:], plain.rank - first
     left, values, right = np.linalg.svd(centred[:, :-1] / sds, full_matrices=False)
     bread_root = right[:rank].T / values[:rank]
@@ -97,7 +96,7 @@ def _standardised_least_squares(
 class Estimate:
     regression: Regression
     imaginary: Imaginary
-    precision: Precision
+    precision: AlphaPosterior | None  # None if alpha is fixed
     model: WorkingModel  # at the estimate; the sandwich is that of its problem
     unpenalised_model: WorkingModel
     sandwich: Sandwich
@@ -119,10 +118,10 @@ def estimate(
 
     def with_alpha(prior: Prior | float, bound: Bound | None = None) -> Estimate:
         if isinstance(prior, int | float):
-            precision, moments = Precision(None, None), AlphaMoments.fixed(prior, n)
+            precision, moments = None, AlphaMoments.fixed(prior, n)
         else:
-            posterior = alpha_posterior(prior, n, distinct)
-            precision, moments = Precision(prior, posterior), posterior.alpha_moments
+            precision = alpha_posterior(prior, n, distinct)
+            moments = precision.alpha_moments
         model = _at_the_minimum(regression, imaginary, moments.prior_strength, free, plain)
         working = regression.working_imaginary(imaginary, model.at)
         fit = sandwich(model.problem, dependence, working, moments, correction)

@@ -27,7 +27,7 @@ from ..core.draws.posterior import Draws
 from ..core.estimator import Estimate
 from ..core.linalg import Array
 from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
-from ..core.prior.precision import Precision
+from ..core.prior.precision import AlphaPosterior
 from ..core.prior.priors import PowerPrior
 from ..core.refits.ols import Ols, ordinary_least_squares
 from ..core.robust_errors import applied_correction
@@ -234,15 +234,15 @@ class TabulatedPrior:
 SavedPrior = PowerPrior | TabulatedPrior
 
 
-def _prior_state(precision: Precision) -> tuple[Arrays, dict[str, Any]]:
+def _prior_state(posterior: AlphaPosterior | None) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and the attributes to save; none for a fixed alpha."""
-    prior = precision.prior
-    if prior is None or precision.posterior is None:
+    if posterior is None:
         return {}, {}
+    prior = posterior.prior
     attrs = {"prior_upper": prior.support[1]}
     if isinstance(prior, PowerPrior):
         return {}, attrs | {"prior_power": prior.power}
-    ends = np.append(prior.landmarks(), precision.posterior.grid)
+    ends = np.append(prior.landmarks(), posterior.grid)
     ends = ends[np.isfinite(ends) & (ends > 0)]
     grid = np.unique(np.append(ends, np.geomspace(ends.min(), ends.max(), _TABLE_POINTS)))
     log_density = prior.log_density(grid)
@@ -335,9 +335,7 @@ def whole_state(groups: dict[str, xr.Dataset]) -> tuple[xr.Dataset, list[str]]:
 
 
 def _fit_group(estimate: Estimate, dof: Array, coef: Array, attrs: dict[str, Any]) -> xr.Dataset:
-    fit, reliability, alpha = estimate.sandwich, estimate.reliability, estimate.precision.posterior
-    if prior := estimate.precision.prior:
-        attrs = attrs | {"alpha_bound": prior.support[1]}
+    fit, reliability, alpha = estimate.sandwich, estimate.reliability, estimate.precision
     sd, covariance, unknown = fit.posterior.sd(), fit.posterior.covariance(), reliability.no_spread
     sd[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
     variables: dict[str, Any] = {
@@ -350,9 +348,10 @@ def _fit_group(estimate: Estimate, dof: Array, coef: Array, attrs: dict[str, Any
         "alpha_sd": alpha.sd if alpha else 0.0,
     }
     coords = {"coef": coef, "coef_bis": coef}
-    if alpha:  # copies, as the posterior is cached
-        variables["alpha_density"] = "alpha_grid", alpha.density.copy()
-        coords["alpha_grid"] = alpha.grid.copy()
+    if alpha:
+        variables["alpha_density"] = "alpha_grid", alpha.density
+        coords["alpha_grid"] = alpha.grid
+        attrs = attrs | {"alpha_bound": alpha.prior.support[1]}
     else:
         attrs = attrs | {"alpha": fit.alpha_moments.prior_strength}
     attrs = attrs | library() | {"format_version": FORMAT_VERSION}

@@ -35,11 +35,7 @@ def draw(
     rng: np.random.Generator,
     advance: Advance,
 ) -> Draws:
-    closed, regression, posterior = (
-        estimate.sandwich,
-        estimate.regression,
-        estimate.precision.posterior,
-    )
+    closed, regression, posterior = estimate.sandwich, estimate.regression, estimate.precision
     chains, length = shape
     seed = int(rng.integers(2**63))
     if method == "sandwich" or not len(closed.beta):

@@ -8,7 +8,6 @@ That count is all that the data say of alpha.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -18,7 +17,7 @@ from scipy import special
 from ..codes import sorted_distinct
 from ..data.rows import ArrayRows, Block, Rows, less_offset
 from ..linalg import Array
-from .priors import PowerPrior, Prior
+from .priors import Prior
 
 _LOG1P_SERIES = [(-1) ** (k + 1) / k for k in range(10, 1, -1)]
 _STIRLING_SERIES = [1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
@@ -108,6 +107,7 @@ LogDensity = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class AlphaPosterior:
+    prior: Prior
     mean: float
     sd: float
     alpha_moments: AlphaMoments
@@ -121,60 +121,10 @@ class AlphaPosterior:
 
 
 def alpha_posterior(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
-    return (_cached if isinstance(prior, PowerPrior) else _integrate)(prior, n, distinct)
-
-
-@dataclass(frozen=True)
-class _Peak:
-    """The posterior as a function of the offset log(alpha / mode), and panels that hold it."""
-
-    mode: float
-    log_density: LogDensity  # zero at the mode
-    edges: Array
-
-
-def _integrate(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
     low = max(prior.support[0], np.exp(-_LOG_RANGE))
     high = min(prior.support[1], np.exp(_LOG_RANGE))
     if low >= high:
         raise ValueError("alpha's prior lies outside 1e-69 to 1e69. For no shrinkage use alpha=0.")
-    peak = _find_peak(prior, n, distinct, low, high)
-    offsets, probabilities = _quadrature(peak.log_density, peak.edges[:-1], peak.edges[1:])
-    total = probabilities.sum()
-    probabilities /= total
-    alpha, distances = peak.mode * np.exp(offsets), peak.mode * np.expm1(offsets)
-    mean_distance = np.sum(probabilities * distances)
-    mean = peak.mode + mean_distance
-    sd = np.sqrt(np.sum(probabilities * (distances - mean_distance) ** 2))
-
-    # The range was cut, so what lies beyond it must be negligible.
-    at_low, at_high = np.exp(peak.log_density(np.log(np.array([low, high]) / peak.mode))) / total
-    if prior.support[1] > high:
-        if not at_high * high < 1e-9 * mean:
-            raise _improper(n, distinct)
-        sd = sd if at_high * high**2 < 1e-9 * sd**2 else np.inf
-    if prior.support[0] < low and at_low > 1e-9:
-        raise ValueError("alpha's posterior piles up at zero under this prior. Use alpha=0.")
-
-    inflation = probabilities * divisor(alpha, n)
-    alpha_moments = AlphaMoments(
-        float(np.sum(inflation * alpha) / inflation.sum()), inflation.sum()
-    )
-    cumulative, quantiles = _inverse_cdf(peak.log_density, peak.edges, probabilities.sum(axis=1))
-    quantiles = np.clip(peak.mode * np.exp(quantiles), low, high)
-    grid = _plotting_grid(cumulative, quantiles)
-    density = np.exp(peak.log_density(np.log(grid / peak.mode))) / (total * grid)
-    return AlphaPosterior(
-        float(mean), float(sd), alpha_moments, grid, density, cumulative, quantiles
-    )
-
-
-def _plotting_grid(cumulative: Array, quantiles: Array) -> Array:
-    bulk = np.interp(np.linspace(1e-7, 1 - 1e-7, 200), cumulative, quantiles)
-    return np.unique(np.append(bulk, np.linspace(bulk[0], bulk[-1], 400)))
-
-
-def _find_peak(prior: Prior, n: int, distinct: int, low: float, high: float) -> _Peak:
     inside = np.nextafter(low, np.inf), np.nextafter(high, 0)
 
     def around(anchor: float) -> LogDensity:
@@ -187,16 +137,42 @@ def _find_peak(prior: Prior, n: int, distinct: int, low: float, high: float) -> 
     landmarks = np.clip(np.append(np.geomspace(low, high, 161), prior.landmarks()), low, high)
     landmarks = np.unique(landmarks[np.isfinite(landmarks)])
     mode = _find_mode(around, landmarks)
-    unscaled = around(mode)
-    height = unscaled(np.zeros(1))[0]
+    height = around(mode)(np.zeros(1))[0]
 
     def log_density(offset: Array) -> Array:
-        return unscaled(offset) - height
+        """Of the offset log(alpha / mode); zero at the mode."""
+        return around(mode)(offset) - height
 
-    return _Peak(mode, log_density, _panels(log_density, np.log(landmarks / mode)))
+    edges = _panels(log_density, np.log(landmarks / mode))
+    offsets, probabilities = _quadrature(log_density, edges[:-1], edges[1:])
+    total = probabilities.sum()
+    probabilities /= total
+    alpha, distances = mode * np.exp(offsets), mode * np.expm1(offsets)
+    mean_distance = np.sum(probabilities * distances)
+    mean = mode + mean_distance
+    sd = np.sqrt(np.sum(probabilities * (distances - mean_distance) ** 2))
 
+    # The range was cut, so what lies beyond it must be negligible.
+    at_low, at_high = np.exp(log_density(np.log(np.array([low, high]) / mode))) / total
+    if prior.support[1] > high:
+        if not at_high * high < 1e-9 * mean:
+            raise _improper(n, distinct)
+        sd = sd if at_high * high**2 < 1e-9 * sd**2 else np.inf
+    if prior.support[0] < low and at_low > 1e-9:
+        raise ValueError("alpha's posterior piles up at zero under this prior. Use alpha=0.")
 
-_cached = lru_cache(maxsize=128)(_integrate)
+    inflation = probabilities * divisor(alpha, n)
+    alpha_moments = AlphaMoments(
+        float(np.sum(inflation * alpha) / inflation.sum()), inflation.sum()
+    )
+    cumulative, quantiles = _inverse_cdf(log_density, edges, probabilities.sum(axis=1))
+    quantiles = np.clip(mode * np.exp(quantiles), low, high)
+    bulk = np.interp(np.linspace(1e-7, 1 - 1e-7, 200), cumulative, quantiles)
+    grid = np.unique(np.append(bulk, np.linspace(bulk[0], bulk[-1], 400)))  # for plots
+    density = np.exp(log_density(np.log(grid / mode))) / (total * grid)
+    return AlphaPosterior(
+        prior, float(mean), float(sd), alpha_moments, grid, density, cumulative, quantiles
+    )
 
 
 def _find_mode(around: Callable[[float], LogDensity], points: Array) -> float:
@@ -259,14 +235,6 @@ def _improper(n: int, distinct: int) -> ValueError:
         "under this prior its posterior is improper or has no mean. Give the prior an upper "
         "bound, as in UniformPrior(3), or a lighter tail."
     )
-
-
-@dataclass(frozen=True)
-class Precision:
-    """Alpha: its prior and posterior, or neither if it is fixed."""
-
-    prior: Prior | None
-    posterior: AlphaPosterior | None
 
 
 def count_distinct(rows: Rows) -> int:
