@@ -9,10 +9,9 @@ That matrix is positive semi-definite, and dense or large and sparse. Each solve
 """
 
 import math
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 from itertools import combinations, combinations_with_replacement
 from typing import TypeAlias
 
@@ -79,8 +78,6 @@ class CrossTab:
 
     def part(self, rows: Sequence[int], columns: Sequence[int]) -> sparse.csr_array:
         """The products of some effects' dummies with those of others."""
-        if not (rows and columns):
-            return sparse.csr_array((self.size(rows), self.size(columns)))
         return _joined([[self.pair(i, j) for j in columns] for i in rows])
 
     def pair(self, i: int, j: int) -> Table:
@@ -247,11 +244,7 @@ class LevelSystem:
         self._crosses = {j: table.pair(self._largest, j) for j in self._others}
         self.is_direct = table.size(self._others) <= MOST_DENSE_LEVELS
 
-    def solve(
-        self,
-        sums: dict[int, Array],
-        lengths: Array,
-    ) -> dict[int, Array]:
+    def solve(self, sums: dict[int, Array], lengths: Array) -> dict[int, Array]:
         """Each effect's coefficients (levels, m), from its sums of columns of these lengths."""
         means = sums[self._largest] * self._inverse
         if not self._others:
@@ -278,19 +271,15 @@ class LevelSystem:
 
     def _averaged(self, values: dict[int, Array], effects: Sequence[int]) -> Array:
         """The means of these other effects' values within the largest one's levels."""
-        return reduce(operator.iadd, (self._averaging[j] @ values[j] for j in effects))
-
-    @cached_property
-    def _averaging(self) -> dict[int, Table]:
-        return {j: _rows_scaled(cross, self._inverse) for j, cross in self._crosses.items()}
+        return self._inverse * sum(self._crosses[j] @ values[j] for j in effects)
 
     def _blocks(self, skipped: Sequence[int] = ()) -> list[list[Table]]:
         """Of the matrix in the equation. Among `skipped` effects, its second term is left out."""
-        upper = {}
+        upper, inverse = {}, sparse.diags_array(self._inverse[:, 0])
         for i, j in combinations_with_replacement(self._others, 2):
             upper[i, j] = self._table.pair(i, j)
             if not (i in skipped and j in skipped):
-                upper[i, j] = upper[i, j] - self._crosses[i].T @ self._averaging[j]
+                upper[i, j] = upper[i, j] - self._crosses[i].T @ (inverse @ self._crosses[j])
         return [
             [upper[i, j] if (i, j) in upper else upper[j, i].T for j in self._others]
             for i in self._others
@@ -329,7 +318,7 @@ class LevelSystem:
 
         diagonal = [
             blocks[place][place].diagonal()
-            - (_squared(crosses[j]).T @ inverse[:, 0] if j in unformed else 0)
+            - ((crosses[j] ** 2).T @ inverse[:, 0] if j in unformed else 0)
             for place, j in enumerate(others)
         ]
         sizes = self._table.sizes_of_levels(others)
@@ -338,17 +327,6 @@ class LevelSystem:
 
 def _joined(blocks: list[list[Table]]) -> sparse.csr_array:
     return sparse.block_array([list(map(sparse.csr_array, row)) for row in blocks], format="csr")
-
-
-def _squared(table: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array((table.data**2, table.indices, table.indptr), table.shape)
-
-
-def _rows_scaled(table: Table, column: Array) -> Table:
-    if isinstance(table, np.ndarray):
-        return table * column
-    entries = table.data * np.repeat(column[:, 0], np.diff(table.indptr))
-    return sparse.csr_array((entries, table.indices, table.indptr), table.shape)
 
 
 def _dense(table: Table) -> Array:

@@ -1,8 +1,7 @@
 """The rows that absorbed effects fit exactly, whatever the slopes, and which so tell nothing."""
 
-from collections.abc import Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -38,31 +37,17 @@ def find_uninformative(
     found = Uninformative(*np.zeros((2, len(levels)), bool))
     if is_positive is None or is_positive.all():
         return found._replace(is_singleton=_singletons(levels, counts))
-    left = np.arange(len(levels))
-    while len(left):
-        is_separated = _separated_by_pairs(levels, is_positive)
+    while len(left := np.flatnonzero(~found.is_dropped)):
+        is_separated = _separated_by_pairs(levels[left], is_positive[left])
         if levels.shape[1] > 2 and not is_separated.any():
-            is_separated = _separated_by_all(levels, is_positive)
+            is_separated = _separated_by_all(levels[left], is_positive[left])
         found.is_separated[left[is_separated]] = True
-        left, levels, is_positive, counts = _without(
-            is_separated, left, levels, is_positive, counts
-        )
-        is_singleton = _singletons(levels, counts)
+        left = left[~is_separated]
+        is_singleton = _singletons(levels[left], None if counts is None else counts[left])
         found.is_singleton[left[is_singleton]] = True
         if levels.shape[1] < 3 or not (is_singleton.any() or is_separated.any()):
             break
-        left, levels, is_positive, counts = _without(
-            is_singleton, left, levels, is_positive, counts
-        )
     return found
-
-
-def _without(is_dropped: Array, *arrays: Any) -> Sequence[Any]:
-    """Each array (n, ...) that is not None, with its columns kept contiguous."""
-    if not is_dropped.any():
-        return arrays
-    kept = np.flatnonzero(~is_dropped)
-    return [None if array is None else array.T.take(kept, axis=-1).T for array in arrays]
 
 
 def _singletons(levels: Array, counts: Array | None) -> Array:
@@ -92,7 +77,7 @@ def _separated_by_pairs(levels: Array, is_positive: Array) -> Array:
     effects can lower a zero's mean at no cost elsewhere unless its row lies on a cycle.
     """
     zeros, sizes = np.flatnonzero(~is_positive), (levels.max(axis=0) + 1).tolist()
-    (positive,), is_separated = _without(~is_positive, levels), np.zeros(len(levels), bool)
+    positive, is_separated = levels[is_positive], np.zeros(len(levels), bool)
     is_separated[zeros] = ~occurring(positive[:, 0], sizes[0])[levels[zeros, 0]]
     for i, j in combinations(range(len(sizes)), 2):
         # What positive rows link lies on cycles, so becomes one node.
@@ -115,7 +100,7 @@ def _separated_by_all(levels: Array, is_positive: Array) -> Array:
     is_separated, zeros = np.zeros(len(levels), bool), np.flatnonzero(~is_positive)
     if not len(zeros):
         return is_separated
-    (positive,) = _without(~is_positive, levels)
+    positive = levels[is_positive]
     block = Block(np.empty((len(positive), 0)), np.empty(len(positive)), levels=positive)
     table = CrossTab.from_block(block, (levels.max(axis=0) + 1).tolist())
     system, count = LevelSystem(table, range(levels.shape[1])), 2
