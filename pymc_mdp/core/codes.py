@@ -32,10 +32,8 @@ def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | No
 
 def sorted_distinct(keys: Array) -> Array:
     """As np.unique, whose hash table is several times slower on many distinct integers."""
-    if (keys[1:] > keys[:-1]).all():
-        return keys.copy()
     ordered = np.sort(keys)
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
 @dataclass(frozen=True)
@@ -177,10 +175,7 @@ def compacted(codes: Array, rows: Array) -> tuple[Array, Array]:
     for batch in batches if len(codes) else ():
         stacked = batch.take(rows)
         if stacked.shape[1] > width:
-            gram = stacked.mT @ stacked
-            scale = np.sqrt(np.einsum("bkk->bk", gram).clip(1e-300))[:, None]
-            values, vectors = np.linalg.eigh(gram / scale / scale.mT)
-            stacked = np.sqrt(values.clip(0))[..., None] * vectors.mT * scale
+            stacked = np.linalg.qr(stacked, mode="r")
         parts.append((batch.groups.repeat(stacked.shape[1]), stacked.reshape(-1, width)))
     return joined(parts)
 
@@ -241,7 +236,7 @@ def sum_by_pieces(
     """Add up arrays (b, ...) within the groups `codes` (n,), for about `size` rows at a time."""
     totals: dict[str, Array] = {}
     n_groups = int(codes.max()) + 1
-    batches = _pieces(codes, weights, size) if n_groups > 1 else _slices(weights, size)
+    batches = _pieces(codes, weights, size)
     each = map_in_order if may_use_threads and len(codes) > ROWS_FOR_THREADS else map
     for pieces, sums in each(lambda pieces: (pieces, statistic(pieces)), batches):
         for key, values in sums.items():
@@ -250,13 +245,6 @@ def sum_by_pieces(
             np.add.at(totals[key], pieces.groups, values)
         advance(np.count_nonzero(pieces.weights) / len(codes))
     return totals
-
-
-def _slices(weights: Array, size: int) -> Iterator[Pieces]:
-    """Of one group, which needs no sorting."""
-    for first in range(0, len(weights), size):
-        part = weights[first : first + size]
-        yield Pieces(np.zeros(1, np.intp), slice(first, first + len(part)), part[None])
 
 
 def _pieces(codes: Array, weights: Array, size: int) -> Iterator[Pieces]:
