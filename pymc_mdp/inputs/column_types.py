@@ -123,7 +123,7 @@ def _categorical(
         order = order if keep_order else order[np.argsort(distinct[order])]
     else:
         labels = distinct.tolist()
-        filled = [i for i, label in enumerate(labels) if not _is_blank(label)]
+        filled = [i for i, x in enumerate(labels) if not isinstance(x, str) or clean_label(x)]
         order = np.array(filled if keep_order else sort_labels(filled, labels), dtype=int)
     recoded = np.full(len(distinct) + 1, -1)
     recoded[order] = np.arange(len(order))
@@ -193,10 +193,6 @@ def sort_labels(positions: Iterable[int], labels: Sequence[Hashable]) -> list[in
     return sorted(positions, key=key)
 
 
-def _is_blank(value: object) -> bool:
-    return isinstance(value, str) and not clean_label(value)
-
-
 def as_number(value: object) -> float | None:
     if isinstance(value, str):
         text = value.strip()
@@ -243,7 +239,8 @@ def _complex(name: str, values: list[complex]) -> TypeError:
 
 def side_by_side(columns: Sequence[Any]) -> Array | None:
     """A read-only (n, k) view, if they are floats at even distances in one array's memory."""
-    if not columns or not all(map(_is_float_vector, columns)):
+    are_floats = (type(x) is np.ndarray and x.ndim == 1 and x.dtype == float for x in columns)
+    if not (columns and all(are_floats)):
         return None
     first = columns[0]
     layout, owner = (first.shape, first.strides), _owner(first)
@@ -257,10 +254,6 @@ def side_by_side(columns: Sequence[Any]) -> Array | None:
     if gap <= 0 or (gaps != gap).any():
         return None
     return as_strided(first, (len(first), len(columns)), (first.strides[0], gap), writeable=False)
-
-
-def _is_float_vector(values: object) -> bool:
-    return type(values) is np.ndarray and values.ndim == 1 and values.dtype == np.float64
 
 
 def _owner(array: Array) -> Array:

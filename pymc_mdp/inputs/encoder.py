@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -59,10 +58,6 @@ class Encoder:
     def columns(self) -> list[str]:
         return [column for columns in self.terms.values() for column in columns]
 
-    @cached_property
-    def _column_set(self) -> frozenset[str]:
-        return frozenset(self.columns)
-
     @property
     def covariates(self) -> list[str]:
         left_out = {*self.constants, *self.absorbed}
@@ -89,40 +84,35 @@ class Encoder:
         if variables.matrix is not None:
             return variables.matrix
         if self.formula:
-            # A reference level's column may have been left out of its term.
+            fitted = set(self.columns)  # a reference level's may have been left out of its term
             layout = [
                 column
                 for term in self.lay_out(codings, variables.length).values()
                 for column in term
-                if column.name in self._column_set or not self.references_in(column, codings)
+                if column.name in fitted or not self.references_in(column, codings)
             ]
             if [column.name for column in layout] != self.columns:
                 raise ValueError(
                     f"The formula {self.formula.text!r} no longer gives the columns that were "
                     "fitted. Fit again."
                 )
-            return build(
-                layout, variables.columns, self._codes(self.formula, variables), variables.length
-            )
+            codes = {
+                f.label: level_codes(f.source or f.label, variables.columns[f.label], levels)
+                for f in self.formula.factors
+                if (levels := self.levels.get(f.label)) is not None
+            }
+            return build(layout, variables.columns, codes, variables.length)
         check_design(variables.length, len(self.columns))
         X, first = np.empty((variables.length, len(self.columns)), order="F"), 0
         for name, columns in self.terms.items():
             values = variables.columns[name]
             if name in self.levels:
                 count = len(self.levels[name])
-                codes = level_codes(name, values, self.levels[name])
-                values = codes[:, None] == np.arange(count - len(columns), count)
+                coded = level_codes(name, values, self.levels[name])
+                values = coded[:, None] == np.arange(count - len(columns), count)
             X[:, first : first + len(columns)] = values.reshape(variables.length, len(columns))
             first += len(columns)
         return X
-
-    def _codes(self, formula: FrozenFormula, variables: Variables) -> dict[str, Array]:
-        codes = {}
-        for factor in formula.factors:
-            if (levels := self.levels.get(factor.label)) is not None:
-                values = variables.columns[factor.label]
-                codes[factor.label] = level_codes(factor.source or factor.label, values, levels)
-        return codes
 
     def lay_out(self, codings: Mapping[str, Coding], n_rows: int) -> dict[str, list[DesignColumn]]:
         assert self.formula is not None

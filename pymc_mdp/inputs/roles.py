@@ -233,10 +233,7 @@ def _inputs(evaluated: Evaluated, roles: ColumnRoles) -> dict[str, Column]:
     """The right side's columns that a result can keep, as numbers or as categories."""
     inputs: dict[str, Column] = {}
     for factor in evaluated.formula.factors:
-        name, values = (
-            factor.source,
-            evaluated.factors[factor.label].values,
-        )
+        name, values = factor.source, evaluated.factors[factor.label].values
         if name is not None and not isinstance(inputs.get(name), pd.Categorical):
             inputs[name] = values
     for name, kind in evaluated.formula.types.items():

@@ -83,8 +83,7 @@ def plot_alpha(
     """
     result = Result(idata)
     if kind is None:
-        has_rows = {"observed_data", "constant_data"} <= result.groups.keys()
-        kind = "path" if has_rows or coefs is not None else "density"
+        kind = "path" if result.holds_rows or coefs is not None else "density"
     check_choice("kind", kind, AlphaPlot)
     if kind == "path":
         return _draw_path(result, _chosen(result, coefs), ax)

@@ -89,8 +89,10 @@ def solve(problem: LeastSquaresProblem, imaginary: Imaginary, prior_strength: fl
         gram = problem.gram + prior_strength * imaginary.gram() if prior_strength else problem.gram
         if factored := gram_root(gram):
             return _triangular(*factored)
-    if prior_strength and isinstance(imaginary, RidgeRows) and has_dual_form(problem, imaginary):
-        return _dual(problem, prior_strength * imaginary.penalty)
+    if prior_strength and problem.is_wide and isinstance(imaginary, RidgeRows):
+        penalty = prior_strength * imaginary.penalty
+        if penalty[int(problem.centring.intercept) :].all():
+            return _dual(problem, penalty)
     root = problem.root
     if prior_strength:
         root = qr_root(np.vstack([root, np.sqrt(prior_strength) * imaginary.root()]))
@@ -98,10 +100,6 @@ def solve(problem: LeastSquaresProblem, imaginary: Imaginary, prior_strength: fl
     if result.rank < len(problem.names):
         raise _not_identified(problem, result, prior_strength)
     return result.solution
-
-
-def has_dual_form(problem: LeastSquaresProblem, ridge: RidgeRows) -> bool:
-    return problem.is_wide and bool(ridge.variances[int(problem.centring.intercept) :].all())
 
 
 def unpenalised(problem: LeastSquaresProblem) -> Unpenalised:

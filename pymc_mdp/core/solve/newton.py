@@ -64,10 +64,8 @@ class _Objective:
             total = float(squares(model.problem.root[:, :-1] @ slopes))
         if self.imaginary is not None:
             imaginary = self.regression.working_imaginary(self.imaginary, model.at)
-            total += (
-                self.prior_strength
-                * squares(imaginary.root_times(np.append(slopes, 0)[:, None]).T)[0]
-            )
+            changes = imaginary.root_times(np.append(slopes, 0)[:, None])
+            total += self.prior_strength * np.sum(changes**2)
         return float(total) / model.problem.rows.n
 
 
@@ -209,15 +207,15 @@ def _without_escaping_rows(
         change = regression.linear(block, escape)
         return (np.abs(change) < least) | (family.worsening(change, block.y) > 0)
 
-    def first_to_stay(block: Block) -> list[Block]:
-        return [copy.deepcopy(block.part(row, row + 1)) for row in np.flatnonzero(stays(block))[:1]]
+    def statistic(block: Block) -> tuple[list[Block], list[Array]]:
+        kept = stays(block)
+        first = [copy.deepcopy(block.part(row, row + 1)) for row in np.flatnonzero(kept)[:1]]
+        return first, [block.start + np.flatnonzero(~kept)]
 
-    def escaping(block: Block) -> list[Array]:
-        return [block.start + np.flatnonzero(~stays(block))]
-
-    found, positions = regression.rows.total(lambda block: (first_to_stay(block), escaping(block)))
+    found, positions = regression.rows.total(statistic)
+    escaped = np.concatenate(positions)
     if not found:
-        return None, np.concatenate(positions)
+        return None, escaped
     stand_in = found[0]
 
     def remaining(block: Block) -> Block:
@@ -230,9 +228,7 @@ def _without_escaping_rows(
         }
         return replace(block, **fields)
 
-    return replace(regression, rows=MappedRows(regression.rows, remaining)), np.concatenate(
-        positions
-    )
+    return replace(regression, rows=MappedRows(regression.rows, remaining)), escaped
 
 
 def _without_estimates(

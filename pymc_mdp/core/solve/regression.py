@@ -105,10 +105,8 @@ class Regression:
             loss = scaled(working.loss, block.total_weights)
             if kept is not None:
                 made = working.as_block(block)
-                for vector, values in zip(
-                    kept, (made.y, made.weights, made.variances), strict=True
-                ):
-                    vector[block.span] = values
+                y, weights, variances = kept[:, block.span]
+                y[:], weights[:], variances[:] = made.y, made.weights, made.variances
             elif not (only_y or problem.is_wide):
                 working.rows[...] *= np.sqrt(scaled(working.weights, block.total_weights))[:, None]
                 gram = gram_of(working.rows)
@@ -116,17 +114,13 @@ class Regression:
 
         sweep = self.rows.total(statistic)
         movement, worsening = np.max(sweep.changes or [(0.0, 0.0)], axis=0)
-        if not sweep.loss.value < self.largest_loss:  # a step too far, and only its loss is needed
+        if not sweep.loss.value < 1e12 * self.rows.n:  # a step too far; only its loss is needed
             return WorkingModel(problem, at, Loss(np.inf, 0.0))
         rows, centring = MappedRows(self.rows, working_block), problem.centring
         working = set_up_problem(
             rows, problem.names, centring.intercept, centring.shift, sweep.gram, like=problem
         )
         return WorkingModel(working, at, sweep.loss, movement, worsening)
-
-    @property
-    def largest_loss(self) -> float:
-        return 1e12 * self.rows.n
 
     def working_imaginary(self, imaginary: Imaginary, at: Array | None) -> Imaginary:
         """The user's imaginary rows take the family's loss; ridge rows keep their squared one."""
