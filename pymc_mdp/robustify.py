@@ -122,7 +122,15 @@ def robustify(
         var_names=var_names,
         observed=observed,
     )
-    checked, doubts = findings.what_was_checked(reading), [*findings.of_approximation(reading)]
+    return reweighted_result(reading, counts, progressbar)
+
+
+def reweighted_result(
+    reading: Reading, counts: Any, progressbar: bool, route: str = ""
+) -> InferenceData:
+    """`route` says how `sample` made the draws."""
+    checked = route + findings.what_was_checked(reading)
+    doubts = [*findings.of_approximation(reading)]
     with progress("Reweighting", progressbar) as advance:
         return widened_result(
             reading,

@@ -1,54 +1,51 @@
-"""`sample`: the posterior of a smooth model's mode, as a functional of the data's distribution."""
+"""`sample`: any model's robust posterior, by the fastest route that is right for it."""
 
+import inspect
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
-from typing import TYPE_CHECKING, Any, Literal
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
+import xarray as xr
 
 from .core.linalg import Array
-from .core.solve.mode import (
-    STEP,
-    Density,
-    Mode,
-    NoMode,
-    ascend,
-    curvature,
-    differences,
-    find_mode,
-    other_modes,
-    shape_around,
-    standard_normals,
-)
+from .core.solve.mode import curvature
 from .diagnostics import model_findings as findings
 from .inputs.limits import check_draws
 from .results.bootstrapped import entries_of
-from .results.container import InferenceData, groups_of
+from .results.container import InferenceData, draw_coords, groups_of
 from .results.robustified import SAMPLE_DIMS, as_sampled
-from .robustify import widened_result
-from .sampled.latents import FEWEST_POOLED
-from .sampled.sampled_result import Halved, Reading, from_derivatives, read_sampled
+from .robustify import reweighted_result, widened_result
+from .sampled.sampled_result import Reading, by_reweighting, from_derivatives, read_sampled
 from .sampled.units import Units
 from .sampled.widening import widen_variables
+from .support.messages import Finding, listing, unknown_name
 from .support.options import Seed, chain_count, check_choice, check_count, check_flag, generator
-from .support.progress import Advance, progress
+from .support.progress import ignore_progress, part_of, progress
 
 if TYPE_CHECKING:
+    from .sampled.approximation import Approximation
     from .sampled.log_posterior import LogPosterior
 
 SampleMethod = Literal["sandwich", "dirichlet"]
 
-_RANDOM_STARTS = 4
 _CHAINS_AT_ONCE = 4  # that are widened together; the first such set gives the calibration
-_SLIGHT_LEVERAGE = 0.01  # of every unit, at which its curvature changes no interval by 2%
-_MOST_CURVATURES = 2**25  # terms times second differences
-_CURVATURE_STEP = 0.01  # in sds
-_NO_INFORMATION = 1e-9  # the squared whitened scores along a direction, which are about 1 in all
-_DRAW_TOLERANCE = 1e-3  # in sds
-_FAR_FROM_NORMAL = 1.0  # a shift of a mean, in sds, after which no verdict can be given
+_STEP_OPTIONS = "target_accept", "max_treedepth", "nuts"  # which `pm.sample` passes on
+_LOG = logging.getLogger("pymc.mdp")  # so that it shows wherever PyMC's messages do
+
+
+class _Request(NamedTuple):
+    """The arguments that every route needs."""
+
+    chains: int
+    draws: int
+    rng: np.random.Generator
+    progressbar: bool
+    reading: dict[str, Any]  # those of `read_sampled`
+    log_likelihood: bool
 
 
 def sample(
@@ -65,39 +62,49 @@ def sample(
     random_seed: Seed = None,
     progressbar: bool = True,
     initvals: Mapping[Any, Any] | None = None,
+    mcmc: bool | Literal["auto"] = "auto",
+    **options: Any,
 ) -> InferenceData:
-    """Give a smooth PyMC or Bambi model a robust posterior, without MCMC.
+    """Give any PyMC or Bambi model a robust posterior, without MCMC where that is right.
 
-    Call it in place of `pm.sample`. The estimate is the posterior's mode on the unconstrained
-    scale, and its spread is what the rows or clusters support, whether or not the likelihood is
-    right. It suits models with a fixed set of continuous parameters and many rows for each.
+    Call it in place of `pm.sample`. One grouping's effects are integrated out, and the normal at
+    the mode is checked and mended by importance weights. Where that fails, NUTS runs. The draws are
+    then widened to what the rows or groups support, whether or not the likelihood is right.
 
     Parameters
     ----------
     model : pymc.Model or bambi.Model, optional
         The default is the model in context.
     method : {"sandwich", "dirichlet"}, default "sandwich"
-        "sandwich" widens the normal at the mode as `robustify` does, so is never narrower than the
+        "sandwich" widens the model's posterior as `robustify` does, so is never narrower than the
         model. With "dirichlet" each draw is the mode under Dirichlet weights on the units (Lyddon,
         Holmes and Walker 2019). Those draws may be skewed, or narrower than the model's.
     cluster, time, strata : vector, str or dict, optional
         As in `robustify`. Only the sandwich takes `time`, or several clusterings.
     weights : vector, str or dict, optional
-        Survey weights, given as `cluster` is. Only their ratios matter.
+        Survey weights, given as `cluster` is. Only their ratios matter. A group with effects has
+        one weight for all its rows.
     counts : vector or str, optional
         For a table of frequencies, given like `cluster`: each term of the likelihood already stands
         for this many identical, independent rows, as with Bambi's ``weighted(y, n)``.
     draws : int, default 1000
-        The number of draws in each chain. All are independent; chains exist for ArviZ's sake.
+        The number of draws in each chain. As in `pm.sample`, it may be the first argument.
     chains : int, optional
         By default as many as `pm.sample` runs on this machine, so that ArviZ can draw both results
-        together. A seed gives the same first chains however many there are.
+        together. Without NUTS, a seed gives the same first chains however many there are.
     random_seed : int or numpy.random.Generator, optional
         Makes the draws reproducible.
     progressbar : bool, default True
-        Whether to show a bar when Dirichlet draws take more than a second.
+        Whether to show a bar when the draws take more than a second.
     initvals : dict, optional
         Where the search for the mode starts, by variable, as in `pm.sample`.
+    mcmc : "auto" or bool, default "auto"
+        "auto" runs NUTS where nothing faster is right, and says why. True always runs it, and False
+        refuses such models. NUTS cannot take `weights` or the method "dirichlet".
+    **options
+        Those of `pm.sample` or Bambi's `fit`, such as `tune` and `target_accept`, in case NUTS
+        runs. On every route, `var_names` chooses the variables to report, and
+        ``idata_kwargs={"log_likelihood": True}`` adds that of the model's own draws, for `az.loo`.
 
     Returns
     -------
@@ -108,14 +115,13 @@ def sample(
     Raises
     ------
     ValueError
-        If the model is hierarchical, has discrete parameters, is not smooth, or has no mode. Use
-        `pm.sample` and `robustify` for those.
+        If the model needs NUTS, and `mcmc`, `weights` or `method` rules that out.
 
     Warns
     -----
     MDPWarning
-        If the posterior has other modes, is not near normal, or is held only by the prior in some
-        direction; and as `robustify` does. `diagnose` repeats these.
+        If only the prior holds the posterior in some direction, and as `robustify` does. `diagnose`
+        repeats these.
 
     Examples
     --------
@@ -131,72 +137,125 @@ def sample(
     parameter
     rate           0.07       0.19  overconfident by 2.6x
     """
-    from .sampled.log_posterior import LogPosterior, no_mode  # loads PyMC
+    from .sampled.log_posterior import LogPosterior, NeedsMCMC  # loads PyMC
 
-    _check_options(method, draws, progressbar)
-    chains = chain_count(chains)
-    rng, size, is_refitted = generator(random_seed), int(chains * draws), method == "dirichlet"
-    posterior = LogPosterior(model, initvals, size * is_refitted)
-    check_draws(size, len(posterior.start), "parameters")
-    _check_size(_CHAINS_AT_ONCE * draws, len(posterior.start))
-    fixed = _survey_weights(posterior, weights)
-    density = posterior.density(fixed)
-
-    with np.errstate(all="ignore"):
-        try:
-            mode, others = _largest_mode(posterior, density)
-            uninformed = _uninformed(posterior, mode, fixed)
-            shape = shape_around(density, mode)
-        except NoMode as failure:
-            raise no_mode(failure, posterior.names, posterior.stepped) from None
+    if isinstance(model, Integral):
+        model, draws = None, int(model)
+    check_choice("method", method, SampleMethod)
+    check_count("draws", draws)
+    check_flag("progressbar", progressbar)
+    if not (isinstance(mcmc, bool | np.bool_) or (isinstance(mcmc, str) and mcmc == "auto")):
+        raise ValueError(f"mcmc must be 'auto', True or False, not {mcmc!r}.")
+    joint = LogPosterior(model, initvals)
+    _check_sampler_options(joint, options)
     declared = {"cluster": cluster, "time": time, "strata": strata, "counts": counts}
-    reader = partial(_read_normal_draws, posterior, mode, draws, declared)
-    first_rng, *rngs, refit_rng = map(np.random.default_rng, _seeds(rng, chains))
-    reading, normals = reader(first_rng)
-    with np.errstate(all="ignore"):
-        halved = _halved(posterior, mode, fixed, reading.units)
+    declared["var_names"] = options.pop("var_names", None)
+    saves_terms = bool((options.pop("idata_kwargs", None) or {}).get("log_likelihood"))
+    request = _Request(
+        chain_count(chains), draws, generator(random_seed), progressbar, declared, saves_terms
+    )
+    check_draws(request.chains * draws, len(joint.start), "parameters")
 
-    labels, loads = _loads(reading, normals)
-    influences = partial(from_derivatives, reading.units, normals, halved)
-    spread = influences(normals @ loads, np.arange(0))
-    ratios = np.sqrt(np.maximum(1, reading.units.dependence.variance([x.variance for x in spread])))
-    doubts = list(findings.of_other_modes(mode, others, posterior.names))
-    if uninformed.any():
-        doubts.append(findings.unidentified(posterior.names[uninformed]))
-    found = list(findings.of_weights(reading, counts))
-    is_far = (np.abs(shape.shift @ loads) / ratios).max() > _FAR_FROM_NORMAL
-    (doubts if is_far else found).extend(findings.of_shape(shape, loads, ratios, labels))
+    cause = "mcmc=True asks for NUTS."
+    if mcmc == "auto" or not mcmc:
+        try:
+            return _without_mcmc(joint, request, method, weights)
+        except NeedsMCMC as need:
+            if not mcmc:
+                raise
+            cause = need.cause
+    if weights is not None or method == "dirichlet":
+        obstacle = "weights" if weights is not None else "method='dirichlet'"
+        raise ValueError(f"{cause} But NUTS cannot take {obstacle}. Leave that out.")
+    return _by_mcmc(joint, request, cause, options | {"initvals": initvals})
 
-    refits, units = None, reading.units.partitions[0]
-    if is_refitted:
-        weightings = _dirichlet_weights(reading.units, size, refit_rng)
-        with progress("Drawing (dirichlet)", progressbar) as advance, np.errstate(all="ignore"):
-            thetas, converged = _refit(
-                posterior, mode, (fixed * w for w in weightings), size, advance
-            )
-            prior = curvature(posterior.density(0 * fixed), mode.theta, mode.root)
-        shares = np.einsum("km,km->m", loads, prior @ loads)
-        found += findings.of_refits(converged, shares, labels, units.n_units, units.kind)
-        drawn = posterior.groups(thetas.reshape(chains, draws, -1))["posterior"]
-        refits = (
-            reading.model.unwrapped(drawn) if reading.model else drawn,
-            converged.reshape(chains, draws),
+
+def _check_sampler_options(joint: "LogPosterior", options: dict[str, Any]) -> None:
+    """A misspelt argument must not pass in silence on the routes that run no sampler."""
+    known = [name for f in (sample, *joint.samplers) for name in inspect.signature(f).parameters]
+    for name in options:
+        if name not in (*known, *_STEP_OPTIONS):
+            raise TypeError(str(unknown_name("argument", name, dict.fromkeys(known))))
+    if not options.get("return_inferencedata", True):
+        raise ValueError("sample returns no MultiTrace. Leave return_inferencedata out.")
+
+
+def _by_mcmc(
+    joint: "LogPosterior", request: _Request, cause: str, options: dict[str, Any]
+) -> InferenceData:
+    if any(value is not None for value in request.reading.values()):  # refuse before the long run
+        read_sampled(joint.groups(joint.nearby(1e-9)), joint.given, **request.reading)
+    _LOG.info("%s Sampling by MCMC, and then widening the draws.", cause)
+    options |= {"chains": request.chains, "draws": request.draws}
+    options |= {"progressbar": request.progressbar, "random_seed": int(request.rng.integers(2**31))}
+    groups = groups_of(joint.samplers[0](**options))
+    reading = _read(groups, joint, request)
+    route = f"Drawn by MCMC. {cause} "
+    result = reweighted_result(reading, request.reading["counts"], request.progressbar, route)
+    more = _log_likelihood(reading, request) | {
+        name: groups[name] for name in groups.keys() & {"sample_stats"}
+    }
+    return as_sampled([groups_of(result) | more], request.chains, "mcmc")
+
+
+def _without_mcmc(
+    joint: "LogPosterior", request: _Request, method: str, weights: Any
+) -> InferenceData:
+    from .sampled.approximation import N_STARTS, Approximation
+
+    chains, draws, is_refitted = request.chains, request.draws, method == "dirichlet"
+    joint.prepare(chains * draws if is_refitted else 0)
+    fixed = _survey_weights(joint, weights)
+    *rngs, refit_rng = map(np.random.default_rng, _seeds(request.rng, chains))
+    with progress("Drawing", request.progressbar) as advance, np.errstate(all="ignore"):
+        fitted = Approximation(joint, fixed)
+        _check_size(_CHAINS_AT_ONCE * draws, len(fitted.mode.theta))
+        share = part_of(advance, 1 / len(rngs))
+        first, *others = (fitted.draws(_CHAINS_AT_ONCE, draws, rng, share) for rng in rngs)
+
+    def read(points: Array) -> Reading:
+        reading = _read(joint.groups(points), joint, request)
+        return replace(reading, has_independent_draws=fitted.proposal is None)
+
+    reading = read(first.points)
+    units, target = reading.units, fitted.target
+
+    halved = None  # where the units split the groups, only the draws can weight them
+    if all(target.is_constant_in_groups(np.concatenate(x.codes)) for x in units.partitions):
+        with np.errstate(all="ignore"):
+            halved = fitted.halved(units)
+    elif is_refitted or weights is not None:
+        raise ValueError(
+            f"The units split the groups of {listing(target.effects)}, which weights and "
+            "method='dirichlet' take whole. Give those groups, or coarser ones, as cluster=."
         )
 
+    def influences(reading: Reading, whitened: Array) -> Any:
+        if halved is None:
+            return partial(by_reweighting, reading, ignore_progress)
+        return partial(from_derivatives, reading.units, whitened, halved)
+
+    found, refits = list(findings.of_weights(reading, request.reading["counts"])), None
+    if is_refitted:
+        refits, said = _dirichlet_draws(joint, fitted, reading, first.whitened, request, refit_rng)
+        found += said
     checked = (
-        f"Checked: each sd against the spread of the mode over {units.n_units:,} {units.kind}s "
-        f"({reading.units.dependence.description}); convergence; other modes, from "
-        f"{_RANDOM_STARTS + 2} more starts; and how near to normal the posterior is."
+        f"{fitted.description} Checked: each sd against the spread of its estimate over "
+        f"{units.partitions[0].n_units:,} {units.partitions[0].kind}s "
+        f"({units.dependence.description}); convergence; and other modes, from {N_STARTS} more "
+        "starts."
     )
-    widened = widened_result(reading, influences, checked, doubts, found)
+    doubts = [findings.unidentified(fitted.uninformed)] if fitted.uninformed else []
+    widened = widened_result(reading, influences(reading, first.whitened), checked, doubts, found)
     if weights is not None:
         widened["robustify"].attrs["weights"] = weights if isinstance(weights, str) else "given"
-    sets = [groups_of(widened)]
-    for further, normals in map(reader, rngs):
-        moved = widen_variables(further, partial(from_derivatives, further.units, normals, halved))
-        kept = further.chosen.kept
+    sets = [groups_of(widened) | _log_likelihood(reading, request)]
+    for whitened, points in others:
+        further = read(points)
+        moved, kept = widen_variables(further, influences(further, whitened)), further.chosen.kept
         sets.append({"model_posterior": kept, "posterior": kept.copy(data=moved.draws)})
-    return as_sampled(sets, chains, refits)
+        sets[-1] |= _log_likelihood(further, request)
+    return as_sampled(sets, chains, "importance" if fitted.proposal else "normal", refits)
 
 
 def _seeds(rng: np.random.Generator, chains: int) -> list[list[int]]:
@@ -205,26 +264,20 @@ def _seeds(rng: np.random.Generator, chains: int) -> list[list[int]]:
     return [[seed, number] for number in (*range(1, 1 + -(-chains // _CHAINS_AT_ONCE)), 0)]
 
 
-def _read_normal_draws(
-    posterior: "LogPosterior",
-    mode: Mode,
-    draws: int,
-    units: dict[str, Any],
-    rng: np.random.Generator,
-) -> tuple[Reading, Array]:
-    """A set of chains from the normal at the mode, and their whitened values (S, k)."""
-    normals = standard_normals(rng, _CHAINS_AT_ONCE * draws, len(mode.theta))
-    thetas = (mode.theta + normals @ mode.root.T).reshape(_CHAINS_AT_ONCE, draws, -1)
-    groups = posterior.groups(thetas)
-    reading = read_sampled(groups, posterior.given, **units)
-    kept = groups["posterior"].assign(reading.chosen.kept)  # with the fitted values too
-    return replace(reading, chosen=replace(reading.chosen, kept=kept)), normals
+def _read(groups: dict[str, xr.Dataset], joint: "LogPosterior", request: _Request) -> Reading:
+    """The fitted values are kept too, as a sampler keeps them."""
+    reading = read_sampled(groups, joint.given, **request.reading)
+    kept = groups["posterior"].assign(reading.chosen.kept)
+    return replace(reading, chosen=replace(reading.chosen, kept=kept))
 
 
-def _check_options(method: str, draws: int, progressbar: bool) -> None:
-    check_choice("method", method, SampleMethod)
-    check_count("draws", draws)
-    check_flag("progressbar", progressbar)
+def _log_likelihood(reading: Reading, request: _Request) -> dict[str, xr.Dataset]:
+    """That group, if it was asked for. Only the model's own draws suit cross-validation."""
+    if not (request.log_likelihood and reading.model):
+        return {}
+    blank, model = reading.model.blank_log_likelihood(), reading.model.densities
+    terms = model.function([model.terms[str(name)] for name in blank]).whole(model.draws)
+    return {"log_likelihood": blank.copy(data=dict(zip(blank, terms, strict=True)))}
 
 
 def _check_size(size: int, n_parameters: int) -> None:
@@ -233,13 +286,11 @@ def _check_size(size: int, n_parameters: int) -> None:
         raise ValueError(f"This model needs at least {least} draws in each chain. Raise draws.")
 
 
-def _survey_weights(posterior: "LogPosterior", weights: Any) -> Array:
+def _survey_weights(joint: "LogPosterior", weights: Any) -> Array:
     """(terms,), with mean one over the positive ones, so that the prior keeps its strength."""
     if weights is None:
-        return np.ones(posterior.n_terms)
-    # Any draws will do for learning the rows' labels.
-    nearby = posterior.start + np.linspace(0, 1e-9, 4)[None, :, None]
-    reading = read_sampled(posterior.groups(nearby), posterior.given, cluster=False)
+        return np.ones(joint.n_terms)
+    reading = read_sampled(joint.groups(joint.nearby(1e-9)), joint.given, cluster=False)
     values = reading.terms.numbers("weights", weights)
     if not values.any():
         raise ValueError("weights are all zero. Give some row a weight above zero.")
@@ -247,91 +298,37 @@ def _survey_weights(posterior: "LogPosterior", weights: Any) -> Array:
     return values / values[values > 0].mean()
 
 
-def _largest_mode(posterior: "LogPosterior", density: Density) -> tuple[Mode, list[Mode]]:
-    """And the others that were found.
-
-    The other starts mirror the mode, reverse each of its variables, and lie as far from it as a
-    single row would allow. They do not depend on the seed, so neither does a refusal.
-    """
-    first, names = find_mode(density, posterior.start), posterior.names
-    theta = first.theta
-    reversed_ = np.concatenate([theta[names == name][::-1] for name in dict.fromkeys(names)])
-    normals = np.random.default_rng(0).standard_normal((_RANDOM_STARTS // 2, len(theta)))
-    moves = (np.sqrt(posterior.n_terms) * normals @ first.root.T).clip(
-        -density.reach, density.reach
-    )
-    starts = [2 * posterior.start - theta, reversed_, *(theta + moves), *(theta - moves)]
-    modes = [first]
-    for other in other_modes(density, first, starts):
-        turns = np.where(posterior.is_angle, np.round((other.theta - theta) / (2 * np.pi)), 0)
-        if not turns.any() or first.sds_from(other.theta - 2 * np.pi * turns) > 1:
-            modes.append(other)
-    largest = max(modes, key=lambda mode: mode.log_mass + 1e-3 * (mode is first))
-    return largest, [mode for mode in modes if mode is not largest]
-
-
-def _uninformed(posterior: "LogPosterior", mode: Mode, weights: Array) -> Array:
-    """(k,): the parameters in directions that change no term of the likelihood.
-
-    It is tried beside the mode, where a row that fits itself exactly has a score too. Effects that
-    trade off against a scale are those of a non-centred hierarchical model.
-    """
-    count, names = len(mode.theta), posterior.names
-    beside = mode.theta + mode.root @ np.random.default_rng(0).normal(0, 0.3 / count**0.5, count)
-    scores = weights[:, None] * differences(posterior.terms, beside, mode.root, STEP / 10)
-    values, vectors = np.linalg.eigh(np.nan_to_num(scores.T @ scores, posinf=0, neginf=0))
-    null = mode.root @ vectors[:, values < _NO_INFORMATION]
-    mask = np.linalg.norm(null, axis=1) > 0.1 * np.linalg.norm(mode.root, axis=1)
-    effects, sizes = np.unique(names[mask & ~posterior.is_bounded], return_counts=True)
-    if (mask & posterior.is_bounded).any() and (sizes >= FEWEST_POOLED).any():
-        from .sampled.log_posterior import hierarchical  # loads PyMC
-
-        raise hierarchical(effects[sizes >= FEWEST_POOLED].tolist())
-    return mask
-
-
-def _loads(reading: Reading, normals: Array) -> tuple[pd.Index, Array]:
-    """Each calibrated entry's label, and the unit direction (k, m) in which it varies."""
-    entries = entries_of(reading.chosen.kept[reading.chosen.shown], *SAMPLE_DIMS)
-    slopes = normals.T @ (entries - entries.iloc[0]).to_numpy()
-    lengths = np.linalg.norm(slopes, axis=0)
-    return entries.columns, slopes / np.where(lengths > 0, lengths, 1)
-
-
-def _halved(posterior: "LogPosterior", mode: Mode, weights: Array, units: Units) -> list[Halved]:
-    """For each partition, (H - H_g / 2)^-1 g_g: twice what halving a unit does to the mode.
-
-    That allows for leverage as `robustify` does. H is the identity in whitened coordinates. Where
-    the units' Hessians H_g are slight or too many, their mean eigenvalue stands for each.
-    """
-    size, step = len(mode.theta), _CURVATURE_STEP
-    axes, repeats = step * mode.root.T, 1 if units.counts is None else np.maximum(units.counts, 1)
-    edges = np.cumsum([part.n_units for part in units.partitions])[:-1]
-    partitions = [(np.concatenate(part.codes), part.n_units) for part in units.partitions]
-
-    def losses(move: Array) -> Array:
-        """Of the units of each partition in turn."""
-        terms = -weights * posterior.terms(mode.theta + move)
-        return np.concatenate([np.bincount(codes, terms, count) for codes, count in partitions])
-
-    base, up, down = (
-        losses(0 * mode.theta),
-        *(np.array([losses(x) for x in y]) for y in (axes, -axes)),
-    )
-    scores, bends = (down - up).T / (2 * step), (up + down - 2 * base).T / step**2
-    leverage, n_pairs = bends.sum(axis=1) / repeats, size * (size - 1) // 2
-    if leverage.max() <= _SLIGHT_LEVERAGE or n_pairs * (len(weights) + 1000) > _MOST_CURVATURES:
-        ranks = np.minimum(np.concatenate([part.sizes for part in units.partitions]), size)
-        influence = scores / (1 - (leverage / ranks).clip(0, 1) / 2)[:, None]
-        return [Halved(part, None) for part in np.split(influence, edges)]
-    hessians = bends[:, :, None] * np.eye(size)
-    for i, j in combinations(range(size), 2):
-        mixed = losses(axes[i] + axes[j]) - up[i] - up[j] + base
-        hessians[:, i, j] = hessians[:, j, i] = mixed / step**2
-    values, vectors = np.linalg.eigh(hessians)
-    gains = 1 / (1 - (values.T / repeats).T.clip(None, 1) / 2)
-    influence = np.einsum("gij,gj->gi", vectors, gains * np.einsum("gij,gi->gj", vectors, scores))
-    return list(map(Halved, np.split(influence, edges), np.split(hessians, edges)))
+def _dirichlet_draws(
+    joint: "LogPosterior",
+    fitted: "Approximation",
+    reading: Reading,
+    whitened: Array,
+    request: _Request,
+    rng: np.random.Generator,
+) -> tuple[dict[str, xr.Dataset], list[Finding]]:
+    """The groups `posterior` and `sample_stats`, and what is to be said of them."""
+    shape, size, mode = (request.chains, request.draws), request.chains * request.draws, fitted.mode
+    weights_rng, effects_rng = rng.spawn(2)
+    weightings = _dirichlet_weights(reading.units, size, weights_rng)
+    with progress("Drawing (dirichlet)", request.progressbar) as advance, np.errstate(all="ignore"):
+        thetas, converged = fitted.refits(weightings, size, advance)
+        points = [fitted.target.completed(x, effects_rng) for x in np.split(thetas, shape[0])]
+        prior = curvature(fitted.target.density(0 * fitted.weights), mode.theta, mode.root)
+    drawn = joint.groups(np.array(points))["posterior"]
+    groups = {
+        "posterior": reading.model.unwrapped(drawn) if reading.model else drawn,
+        "sample_stats": xr.Dataset(
+            {"converged": (SAMPLE_DIMS, converged.reshape(shape))}, draw_coords(shape)
+        ),
+    }
+    shared = [name for name in reading.chosen.shown if name not in reading.latents.owned]
+    entries = entries_of(reading.chosen.kept[shared or reading.chosen.shown], *SAMPLE_DIMS)
+    slopes = (whitened - whitened.mean(axis=0)).T @ (entries - entries.iloc[0]).to_numpy()
+    shares = (slopes * (prior @ slopes)).sum(axis=0) / (slopes**2).sum(axis=0).clip(1e-300)
+    units = reading.units.partitions[0]
+    return groups, [
+        *findings.of_refits(converged, shares, entries.columns, units.n_units, units.kind)
+    ]
 
 
 def _dirichlet_weights(units: Units, size: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -340,15 +337,3 @@ def _dirichlet_weights(units: Units, size: int, rng: np.random.Generator) -> Ite
     codes = np.concatenate(units.partitions[0].codes)
     drawn = (units.dependence.random_weights(rng, 1)[0] for _ in range(size))
     return ((weights / weights.mean())[codes] for weights in drawn)
-
-
-def _refit(
-    posterior: "LogPosterior", mode: Mode, weightings: Iterator[Array], size: int, advance: Advance
-) -> tuple[Array, Array]:
-    """The modes (size, k), and which converged. Each climbs from the mode, whitened by its H."""
-    points = []
-    for weights in weightings:
-        points.append(ascend(posterior.density(weights), mode.theta, mode.root, _DRAW_TOLERANCE))
-        advance(1 / size)
-    distances = np.array([point.distance for point in points])
-    return np.array([point.theta for point in points]), distances <= _DRAW_TOLERANCE

@@ -15,8 +15,8 @@ import pymc as pm
 from scipy import stats
 
 import pymc_mdp as mdp
-from pymc_mdp.core.dependence.base import dof_of_squares
 from pymc_mdp.core.solve.mode import STEP, differences, find_mode
+from pymc_mdp.core.units.dependence import dof_of_squares
 from pymc_mdp.sampled.log_posterior import LogPosterior
 
 PEOPLE = mdp.datasets.load("randhie")
@@ -40,14 +40,15 @@ def model_of(family: str) -> pm.Model:
 
 def coverage(family: str, sizes: list[int], datasets: int) -> pd.DataFrame:
     model, rng, shares = model_of(family), np.random.default_rng(0), {}
-    posterior = LogPosterior(model, None, 10 * len(sizes) * datasets)
+    posterior = LogPosterior(model, None)
+    posterior.prepare(0)
     truth = find_mode(posterior.density(np.ones(len(X))), posterior.start).theta
     for n in sizes:
         covered = []
         for _ in range(datasets):
             rows = rng.integers(len(X), size=n)
             pm.set_data({"X": X[rows], "outcome": OUTCOMES[family][rows]}, model)
-            posterior.n_terms = n
+            posterior.prepare(0)
             mode = find_mode(posterior.density(np.ones(n)), truth)
             influence = differences(posterior.terms, mode.theta, mode.root, STEP) @ mode.root.T
             influence -= influence.mean(axis=0)

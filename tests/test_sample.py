@@ -2,6 +2,7 @@
 
 import re
 
+import arviz as az
 import bambi as bmb
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pymc as pm
 import pytensor
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import pymc_mdp as mdp
@@ -23,8 +25,9 @@ Z, Y = sm.add_constant(ROWS[["a", "b"]]).to_numpy(), ROWS["y"].to_numpy()
 
 
 def sampled(model, **options):
+    usual = {"draws": 100, "random_seed": 1, "progressbar": False, "mcmc": False}
     with quiet():
-        return mdp.sample(model, **{"draws": 100, "random_seed": 1, "progressbar": False} | options)
+        return mdp.sample(model, **usual | options)
 
 
 def linear(prior=None):
@@ -268,9 +271,21 @@ def test_a_bambi_model_has_its_own_intercept_and_predicts():
 
 
 GROUP = ROWS["h"].to_numpy()
+
+
+def effects(name, shape):
+    return pm.Normal(name, 0, pm.HalfNormal(f"{name}_sd"), shape=shape)
+
+
 MEANS = {
-    "hierarchical.*'u'": lambda: pm.Normal("u", 0, pm.HalfNormal("tau"), shape=4)[GROUP],
-    "hierarchical.*'z'": lambda: (pm.HalfNormal("tau") * pm.Normal("z", shape=4))[GROUP],
+    "hierarchical in 'u'": lambda: Z @ pm.Normal("u", 0, pm.HalfNormal("tau"), shape=3),
+    "hierarchical in 'z'": lambda: Z @ (pm.HalfNormal("tau") * pm.Normal("z", shape=3)),
+    "hierarchical in 'walk'": lambda: pm.GaussianRandomWalk(
+        "walk", 0, pm.HalfNormal("tau"), init_dist=pm.Normal.dist(), shape=4
+    )[GROUP],
+    "'u', 'v' are crossed": lambda: effects("u", 4)[GROUP] + effects("v", 7)[np.arange(240) % 7],
+    "more than 3 effects": lambda: effects("u", (40, 4))[np.arange(240) // 6, GROUP],
+    "multimodal.*'root'": lambda: pm.Normal("root", 0, 3) ** 2 - 3,
     "'k' are discrete": lambda: pm.Poisson("k", 1),
     "not identified.*'p', 'q'": lambda: pm.Flat("p") + pm.Flat("q") + pm.Flat("r") * Z[:, 1],
     "not smooth in 'lasso'": lambda: pm.Laplace("lasso", 0.3, 0.001),
@@ -301,39 +316,60 @@ def test_separation_and_a_median_are_refused():
             sampled(model)
 
 
-def two_signs():
-    pm.Normal("y", pm.Normal("root", 0, 3) ** 2, 1, observed=Y + 3)
-
-
-def mixture():
-    y = Y + 8 * (GROUP > 0)
-    pm.NormalMixture("y", pm.Dirichlet("w", [1, 1]), pm.Normal("m", 3, 9, shape=2), 1, observed=y)
-
-
-def redundant():
-    pm.Normal("y", pm.Normal("p", 0, 5) + pm.Normal("q", 0, 5), 1, observed=Y)
-
-
-def rare_event():
-    pm.Poisson("y", pm.Exponential("rate", 1), observed=np.arange(40) == 7)
-
-
-@pytest.mark.parametrize(
-    ("build", "cause"),
-    [
-        (two_signs, "multimodal"),
-        (mixture, "multimodal"),
-        (redundant, "do not identify a combination of 'p', 'q'"),
-        (rare_event, "not near normal in 'rate'"),
-    ],
-)
-def test_a_doubtful_mode_is_warned_of_by_cause(build, cause):
+def test_a_direction_that_only_the_prior_holds_is_warned_of():
     with pm.Model():
-        build()
+        pm.Normal("y", pm.Normal("p", 0, 5) + pm.Normal("q", 0, 5), 1, observed=Y)
         idata, found = messages(mdp.sample, draws=100, random_seed=1)
-    (text,) = (text for text in found if cause in text)
-    assert "pm.sample" in text
-    assert mdp.diagnose(idata).findings["finding"].str.contains(cause).any()
+    assert any("do not identify a combination of 'p', 'q'" in text for text in found)
+    assert (mdp.summary(idata)["verdict"] == "cannot check").all()
+
+
+def test_a_skewed_posterior_is_mended():
+    with pm.Model():
+        pm.Poisson("y", pm.Exponential("rate", 1), observed=np.arange(40) == 7)
+        idata = mdp.sample(1000, chains=4, tune=500, target_accept=0.9, random_seed=1)
+    draws, exact = idata["model_posterior"]["rate"].values, stats.gamma(2, scale=1 / 41)
+    ess = mdp.diagnose(idata).coefficients["ess"].item()
+    assert idata["robustify"].attrs["route"] == "importance"
+    assert 1000 < ess < 4000
+    for share in (0.05, 0.5, 0.95):
+        assert (
+            abs(np.mean(draws < exact.ppf(share)) - share) < 4 * (share * (1 - share) / ess) ** 0.5
+        )
+
+
+def test_the_log_likelihood_is_that_of_the_model_s_own_draws():
+    idata = sampled(linear(), chains=5, idata_kwargs={"log_likelihood": True})
+    drawn = idata["model_posterior"]
+    wanted = stats.norm.logpdf(Y, drawn["mu"].values, drawn["sigma"].values[..., None])
+    np.testing.assert_allclose(idata["log_likelihood"]["y"], wanted)
+    assert len(az.loo(idata, pointwise=True).pareto_k) == len(Y)
+
+
+@pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")  # PyMC's
+def test_nuts_runs_where_nothing_faster_is_right_and_says_why(caplog, tmp_path):
+    with pm.Model() as model:
+        shift = pm.Bernoulli("on", 0.5) * 0.01
+        mu = pm.Deterministic("mu", pm.Normal("level", 0, 10) + shift * Z[:, 1])
+        pm.Normal("y", mu, Y.std() / 2, observed=Y)
+    with pytest.raises(ValueError, match="cluster has 3 values"):
+        sampled(model, mcmc="auto", cluster=np.arange(3))
+    with pytest.raises(ValueError, match=r"discrete.*NUTS cannot take weights"):
+        sampled(model, mcmc="auto", weights=ROWS["w"])
+    with caplog.at_level("INFO", "pymc"):
+        idata = sampled(model, mcmc="auto", draws=600, tune=200, chains=2, cores=1)
+    idata = reloaded(idata, tmp_path)
+    assert "'on' are discrete" in caplog.messages[0]
+    assert idata["robustify"].attrs["route"] == "mcmc"
+    assert "Drawn by MCMC" in str(mdp.report(idata))
+    assert {*idata["posterior"].data_vars} == {"on", "level", "mu"}
+    assert mdp.summary(idata).loc["level", "ratio"] == pytest.approx(2, rel=0.25)
+
+
+def test_a_misspelt_argument_is_refused():
+    with pytest.raises(TypeError, match="Did you mean 'cluster'"):
+        sampled(linear(), clustr=ROWS["c"])
 
 
 @pytest.mark.parametrize(
@@ -343,6 +379,8 @@ def test_a_doubtful_mode_is_warned_of_by_cause(build, cause):
         ({"method": "dirichlet", "time": ROWS.index}, "does not work with time"),
         ({"initvals": {"sigm": 1}}, "Did you mean 'sigma'"),
         ({"weights": -ROWS["w"]}, "must not be negative"),
+        ({"mcmc": "yes"}, "mcmc must be"),
+        ({"return_inferencedata": False}, "no MultiTrace"),
         ({"draws": 1}, "at least 2 draws"),
         ({"method": "dirichlet", "cluster": ROWS[["c", "g"]]}, "several clusterings"),
     ],

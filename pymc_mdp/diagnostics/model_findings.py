@@ -27,7 +27,6 @@ from ..core.jackknife.mean_field import (
 )
 from ..core.jackknife.reweighting import LARGEST_RELIABLE_K
 from ..core.linalg import Array, squares
-from ..core.solve.mode import Mode, Shape
 from ..core.units.warning_signs import (
     LEAST_OF_SCORES,
     SerialSigns,
@@ -39,7 +38,6 @@ from ..core.units.warning_signs import (
     within_groups,
 )
 from ..results.robustified import Robustified, UnitFacts, pooled
-from ..sampled.likelihood import USE_MCMC
 from ..sampled.posterior_variables import (
     Variable,
     has_unnamed_dims,
@@ -58,9 +56,6 @@ _DIVERGENT_SHARE = 0.01
 _MOSTLY_NOISE = 0.5  # a ratio below which a parameter's influences may be
 _MISSED_RATIO = 1.2
 _SKEWED = 0.4
-_LARGEST_SHIFT = 0.15  # of a mean, in sds
-_LARGEST_STRETCH = 1.1  # of an sd
-_NEGLIGIBLE_MASS = 0.01
 _LARGEST_PRIOR_SHARE = 0.2  # of a variance, whose loss narrows an interval by a tenth
 _FEW_REFITTED_UNITS = 30
 _OF_A_SAMPLER = {"diverging", "accept", "accepted", "nstep_in"}
@@ -439,43 +434,13 @@ def _leaves_support(name: str, saved: Array, widened: Array, is_constrained: boo
     return bool((low | (high & (is_share | (third < -limit)))).any())
 
 
-def of_other_modes(mode: Mode, others: list[Mode], names: Array) -> Iterator[Finding]:
-    rivals = [x for x in others if x.log_mass > mode.log_mass + np.log(_NEGLIGIBLE_MASS)]
-    if rivals:
-        sds = np.abs(rivals[0].theta - mode.theta) / np.linalg.norm(mode.root, axis=1)
-        yield Finding(
-            "multimodal",
-            f"The posterior is multimodal: other starts found {len(rivals)} more large modes, "
-            f"which differ in {listing(dict.fromkeys(names[sds >= sds.max() / 2]))}. The draws "
-            "describe only the largest.",
-            f"If they only swap a mixture's labels, order its components. Otherwise {USE_MCMC}",
-        )
-
-
-def unidentified(names: Array) -> Finding:
+def unidentified(names: list[str]) -> Finding:
     return Finding(
         "not identified",
-        f"The data do not identify a combination of {listing(dict.fromkeys(names))}: the "
+        f"The data do not identify a combination of {listing(names)}: the "
         "likelihood is flat along it, so only the prior holds it, and its width cannot be checked.",
-        f"Remove what is redundant, or read only what the data determine. Otherwise {USE_MCMC}",
+        "Remove what is redundant, or read only what the data determine.",
     )
-
-
-def of_shape(shape: Shape, loads: Array, ratios: Array, labels: pd.Index) -> Iterator[Finding]:
-    """`loads` (k, m) has each entry's direction, and `ratios` (m,) its sd over the model's."""
-    shifts = np.abs(shape.shift @ loads) / ratios
-    stretches = np.sqrt(np.einsum("km,km->m", loads, shape.covariance @ loads))
-    stretches = np.where(loads.any(axis=0), stretches, 1)
-    is_off = (shifts > _LARGEST_SHIFT) | (np.abs(np.log(stretches)) > np.log(_LARGEST_STRETCH))
-    if is_off.any():
-        order = np.argsort(-shifts)
-        yield Finding(
-            "not normal",
-            f"The posterior is not near normal in {listing(labels[order[is_off[order]]])}. Their "
-            f"means may be up to {shifts[is_off].max():.2f} sds from the mode, and sds off by "
-            f"{np.abs(stretches[is_off] - 1).max():.0%}.",
-            f"If these matter, {USE_MCMC}",
-        )
 
 
 def of_refits(

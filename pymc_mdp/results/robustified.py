@@ -9,9 +9,9 @@ robustify         `UNIT_ARRAYS` and `WEIGHT_ARRAYS` by unit, and what was found
 
 Every group keeps the model's dimensions, so a selection by label acts on all of them alike.
 
-In a result of `sample`, `robustify` has the attribute `sample`, the method. Under "dirichlet" the
-posterior holds the refitted modes, `sample_stats` marks those that converged, and the rest is the
-sandwich's.
+In a result of `sample`, `robustify` has the attributes `sample`, the method, and `route`: "normal",
+"importance" or "mcmc". Under "dirichlet" the posterior holds the refitted modes, `sample_stats`
+marks those that converged, and the rest is the sandwich's.
 """
 
 import json
@@ -32,7 +32,6 @@ from ..support.messages import Finding, listing
 from .container import (
     InferenceData,
     SavedDraws,
-    draw_coords,
     groups_of,
     library,
     made_by,
@@ -328,20 +327,21 @@ class Robustified(SavedDraws):
 
 
 def as_sampled(
-    sets: list[dict[str, xr.Dataset]], chains: int, refits: tuple[xr.Dataset, Array] | None
+    sets: list[dict[str, xr.Dataset]],
+    chains: int,
+    route: str,
+    refits: dict[str, xr.Dataset] | None = None,
 ) -> InferenceData:
     """The first set of chains has every group, and any others have draws. Some chains are kept.
 
-    `refits` has the Dirichlet draws, and which (chains, draws) converged.
+    `refits` has the groups of the Dirichlet draws.
     """
     groups, method = dict(sets[0]), "dirichlet" if refits else "sandwich"
-    for name in ("posterior", "model_posterior"):
-        joined = xr.concat([each[name] for each in sets], "chain").isel(chain=slice(chains))
-        groups[name] = joined.assign_coords(chain=np.arange(chains))
-    groups["robustify"] = groups["robustify"].assign_attrs(sample=method)
+    for name in groups.keys() & {"posterior", "model_posterior", "log_likelihood"}:
+        joined = xr.concat([each[name] for each in sets], "chain") if sets[1:] else groups[name]
+        groups[name] = joined.isel(chain=slice(chains)).assign_coords(chain=np.arange(chains))
+    groups["robustify"] = groups["robustify"].assign_attrs(sample=method, route=route)
     if refits:
-        draws, converged = refits
-        groups["posterior"] = draws.drop_attrs().assign_attrs(groups["posterior"].attrs)
-        flags = {"converged": (SAMPLE_DIMS, converged)}
-        groups["sample_stats"] = xr.Dataset(flags, draw_coords(converged.shape))
+        draws = refits["posterior"].drop_attrs().assign_attrs(groups["posterior"].attrs)
+        groups |= refits | {"posterior": draws}
     return make_container(groups)

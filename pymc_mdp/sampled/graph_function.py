@@ -117,6 +117,20 @@ def compiled(inputs: list[Node], outputs: list[Node], is_large: bool) -> Callabl
         return pm.compile(inputs, outputs, mode=_AS_NUMPY, **options)
 
 
+def over_stacks(outputs: Sequence[Node], stacks: Mapping[Node, Node]) -> list[Node]:
+    """With inputs that have more leading axes. A parameter outside its support gives -inf."""
+    rewrites = ["ShapeOpt", "canonicalize", "local_check_parameter_to_ninf_switch"]
+    if any(hasattr(x.type, "dims") for x in ancestors(outputs)):
+        rewrites.append("lower_xtensor")  # to ask for it before pymc.dims is loaded breaks that
+    graph = _stabilised(rewrite_graph(clone_replace(list(outputs)), rewrites))
+    return vectorize_graph(graph, dict(stacks))
+
+
+def as_numpy(inputs: list[Node], outputs: list[Node]) -> Callable[..., list[Array]]:
+    """The graph as it stands, which takes no time to compile."""
+    return _function(inputs, outputs, Mode("py", in2out(_with_ufuncs)))
+
+
 @node_rewriter([Elemwise])
 def _with_ufuncs(_: object, node: Apply) -> list[Node] | None:
     """Uncompiled, PyTensor runs these one number at a time, which is a hundred times slower."""
@@ -223,7 +237,7 @@ class GraphFunction:
             return None
         if any(x.owner and _is_looped(x.owner.op) for x in ancestors(graph)):
             return None
-        return _function(list(stacks.values()), graph, Mode("py", in2out(_with_ufuncs)))
+        return as_numpy(list(stacks.values()), graph)
 
 
 def _stabilised(outputs: list[Node]) -> list[Node]:

@@ -103,7 +103,7 @@ def find_groupings(model: "Densities", observed: Sequence[str]) -> list[ModelGro
 def _followed(model: "Densities", names: Sequence[str], name: str, axis: int) -> Array:
     """For each term of `names`, the position along a variable's axis that it follows, or -1."""
     terms, moved = partial(model.joined, names), _another_value(model.draws[name])
-    codes = _entry_of_each_row(terms, model.point(), name, moved, axis)
+    codes = entry_of_each_row(terms, model.point(), name, moved, axis)
     return np.full(len(terms(model.point())), -1) if codes is None else codes
 
 
@@ -117,7 +117,7 @@ def _through(model: "Densities", child: ModelGroups, name: str, axis: int) -> Ar
     return np.where(child.codes < 0, -1, codes.reshape(len(codes), -1).max(axis=1)[child.codes])
 
 
-def _entry_of_each_row(
+def entry_of_each_row(
     pointwise: RowReader, point: Mapping[str, Array], name: str, moved: Array, axis: int
 ) -> Array | None:
     """The position along `axis` that each row follows, or -1; None if some row follows several.
@@ -345,7 +345,7 @@ def _links(
     """By binary digits along the axes where that works; otherwise entry by entry, or as a whole."""
     shape = moved.shape
     found = {
-        axis: _entry_of_each_row(terms, point, name, moved, axis)
+        axis: entry_of_each_row(terms, point, name, moved, axis)
         for axis, length in enumerate(shape)
         if length > 1
     }

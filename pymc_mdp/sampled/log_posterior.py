@@ -2,13 +2,11 @@
 
     f(theta; w) = log prior(theta) + log Jacobian(theta) + sum_i w_i log p(y_i | theta)
 
-Only f, its gradient and the terms are compiled: second derivatives take far longer to compile than
-to difference.
+Second derivatives take far longer to compile than to difference, so are never compiled.
 """
 
-from collections.abc import Mapping
-from functools import cached_property
-from itertools import compress
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,19 +19,28 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 
 from ..core.linalg import Array
-from ..core.solve.mode import Density, NoMode, is_finite
+from ..core.solve.mode import Density, Mode, NoMode, find_mode
 from ..results.container import draw_coords, groups_of, make_container
 from ..results.robustified import BAMBI_ROWS, SAMPLE_DIMS
 from ..support.messages import listing, unknown_name
 from .graph import built, is_angle, is_bounded, labelled, sources
-from .graph_function import GRAPH_ERRORS, GraphFunction, compiled, is_step, quietly, upstream
-from .latents import FEWEST_POOLED
+from .graph_function import (
+    GRAPH_ERRORS,
+    GraphFunction,
+    Node,
+    as_numpy,
+    compiled,
+    is_step,
+    over_stacks,
+    quietly,
+    upstream,
+)
 from .likelihood import USE_MCMC
 
-_MOST_PARAMETERS = 1000
 _LONGEST_TRANSFORMED_STEP = 2.0
 _VALUES_WORTH_COMPILING = 2**25  # the terms, over all the evaluations
 _OVERHEAD_OF_A_CALL = 1000  # in terms
+_STACKED_VALUES = 2**17  # the terms in one call
 
 _CAUSES = {
     "flat": "The model is not identified: its posterior is flat along a combination of {}. Remove "
@@ -46,73 +53,100 @@ _CAUSES = {
 }
 
 
-def no_mode(failure: NoMode, names: Array, stepped: list[str]) -> ValueError:
+class NeedsMCMC(ValueError):
+    """With the reason that nothing faster is right."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} For the model as it is, {USE_MCMC}")
+        self.cause = cause
+
+
+def no_mode(failure: NoMode, names: Array, stepped: list[str]) -> NeedsMCMC:
     """`names` (k,) has each parameter's variable; the `stepped` ones pass through a step."""
     if at_fault := [name for name in stepped if name in names[failure.mask]]:
         return switch_point(at_fault)
-    return refusal(_CAUSES[failure.cause].format(listing(dict.fromkeys(names[failure.mask]))))
+    return NeedsMCMC(_CAUSES[failure.cause].format(listing(dict.fromkeys(names[failure.mask]))))
 
 
-def refusal(cause: str) -> ValueError:
-    return ValueError(f"{cause} For the model as it is, {USE_MCMC}")
-
-
-def switch_point(names: list[str]) -> ValueError:
-    return refusal(
+def switch_point(names: list[str]) -> NeedsMCMC:
+    return NeedsMCMC(
         f"The model is not smooth in {listing(names)}: the likelihood depends on a comparison or a "
         "rounding of it, as at a switch point, so has jumps or kinks. Write a gradual change with "
         "pm.math.sigmoid."
     )
 
 
-def hierarchical(names: list[str]) -> ValueError:
-    return refusal(
-        f"The model is hierarchical: the spread or the centre of {listing(names)} is itself a "
-        "parameter. The mode of such a posterior is far from its mass, so sample does not apply."
-    )
+def in_runs(count: int, cost: int) -> list[slice]:
+    """Of points that each need `cost` values, and are evaluated together."""
+    step = max(1, _STACKED_VALUES // cost)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def side_by_side(terms: list[Array], shape: tuple[int, ...]) -> Array:
+    """(*shape, N), from each variable's terms, which lack the axes that they do not depend on."""
+    return np.concatenate([np.broadcast_to(x, (*shape, x.shape[-1])) for x in terms], axis=-1)
 
 
 class LogPosterior:
-    def __init__(self, model: Any, initvals: Mapping[Any, Any] | None, n_refits: int) -> None:
-        """`n_refits` is how many more modes will be asked for, which may make compiling pay."""
+    """Any model's parameters can be laid out and saved; `prepare` makes it a smooth function."""
+
+    effects: tuple[str, ...] = ()  # none are integrated out
+
+    def __init__(self, model: Any, initvals: Mapping[Any, Any] | None) -> None:
         self.given = _in_context() if model is None else model
         self.model, self.bambi = built(self.given)
-        self._check_variables()
-        self.stepped = self._check_steps()
-        self._point = self._initial_point(initvals)
-        self._check_pooling()
-        sizes, free = [own.size for own in self._point.values()], self.model.free_RVs
-        self.start = np.concatenate([np.ravel(own) for own in self._point.values()], dtype=float)
-        self.names = np.repeat([rv.name for rv in free], sizes)  # (k,): each entry's variable
-        self.is_bounded = np.repeat([is_bounded(self.model, rv) for rv in free], sizes)
-        self.is_angle = np.repeat([is_angle(self.model, rv) for rv in free], sizes)
-        with quietly():
-            self._compile(n_refits)
-            self._check_start()
-
-    def _check_variables(self) -> None:
-        model = self.model
-        if not (model.free_RVs and model.observed_RVs):
+        free = self.model.free_RVs
+        if not (free and self.model.observed_RVs):
             raise ValueError(
                 "sample needs a model with parameters and an observed variable, which has a term "
                 "for each row. A pm.Potential does not count: write it with pm.CustomDist."
             )
-        if imputed := [rv.name for rv in model.free_RVs if rv.name.endswith("_unobserved")]:
-            raise refusal(
-                f"The model imputes missing values, {listing(imputed)}, which a mode would take as "
-                "known. Drop those rows."
-            )
-        if discrete := [model.values_to_rvs[own].name for own in model.discrete_value_vars]:
-            raise refusal(
-                f"The parameters {listing(discrete)} are discrete, and sample needs a gradient."
-            )
-        if any(rv.dtype == "float32" for rv in model.free_RVs):
+        if any(rv.dtype == "float32" for rv in free):
             raise ValueError(
                 "The model is in float32, which has too few digits to find a mode's curvature. "
                 'Build it with pytensor.config.floatX = "float64", the default.'
             )
-        if self.bambi and self.bambi.group_terms:
-            raise hierarchical([term.name for term in self.bambi.group_terms])
+        self._point = self._initial_point(initvals)
+        self._sizes = sizes = [values.size for values in self._point.values()]
+        self.start = np.concatenate([*self._point.values()], axis=None, dtype=float)
+        self.names = np.repeat([rv.name for rv in free], sizes)  # (k,): each entry's variable
+        self.is_bounded = np.repeat([is_bounded(self.model, rv) for rv in free], sizes)
+        self.is_angle = np.repeat([is_angle(self.model, rv) for rv in free], sizes)
+        self.reach = np.where(self.is_bounded, _LONGEST_TRANSFORMED_STEP, np.inf)
+
+    @property
+    def samplers(self) -> list[Callable[..., Any]]:
+        """The first runs MCMC on this model, and may pass arguments on to the second."""
+        sample = partial(pm.sample, model=self.model)
+        return [self.bambi.model.fit, sample] if self.bambi else [sample]
+
+    def prepare(self, n_refits: int) -> None:
+        """`n_refits` is how many more modes will be asked for, which may make compiling pay."""
+        model = self.model
+        if imputed := [rv.name for rv in model.free_RVs if rv.name.endswith("_unobserved")]:
+            raise NeedsMCMC(f"The model imputes missing values, {listing(imputed)}.")
+        if discrete := [model.values_to_rvs[value].name for value in model.discrete_value_vars]:
+            raise NeedsMCMC(f"The parameters {listing(discrete)} are discrete.")
+        self.stepped = self._check_steps()
+        with quietly():
+            every = model.logp([*model.observed_RVs, *model.free_RVs, *model.potentials], sum=False)
+            self._every = [
+                getattr(x, "values", x).ravel() for x in every
+            ]  # without named dimensions
+            self._stacked = self.stacked([])
+            first, second = (self._stacked(self.start[None]) for _ in range(2))
+        self.n_terms = self.n_units = sum(x.size for x in first[: len(model.observed_RVs)])
+        self._edges = np.cumsum([0, *(x.size for x in first)]).tolist()
+        self.n_all_terms, self._n_refits = self._edges[-1], n_refits
+        if not all(np.isfinite(x).all() for x in first):
+            raise ValueError(
+                "The model's log posterior is NaN or infinite at its initial point. Look for "
+                "missing or impossible values in the data with model.debug(), or give initvals."
+            )
+        if not all(map(np.array_equal, first, second)):
+            raise ValueError(
+                f"The log posterior is random, as with pm.Simulator. Instead, {USE_MCMC}"
+            )
 
     def _check_steps(self) -> list[str]:
         """Those that the likelihood compares or rounds. With no other use, they lack a gradient."""
@@ -137,59 +171,111 @@ class LogPosterior:
             point = make_initial_point_fn(model=model, overrides=dict(initvals or {}))(0)
         return {own.name: point[own.name] for own in model.value_vars}
 
-    def _check_pooling(self) -> None:
-        large = compress(
-            self.model.free_RVs, [x.size >= FEWEST_POOLED for x in self._point.values()]
-        )
-        if pooled := [rv.name for rv in large if sources(self.model, rv.owner.inputs)]:
-            raise hierarchical(pooled)
-        if (count := sum(own.size for own in self._point.values())) > _MOST_PARAMETERS:
-            raise refusal(f"The model has {count:,} parameters; the limit is {_MOST_PARAMETERS:,}.")
+    def _graph(self, effects: Sequence[str]) -> tuple[list[Node], list[Node]]:
+        """Each variable's terms, from a vector of the other parameters and one of any effects."""
+        model, terms, vectors = self.model, self._every, []
+        others = [rv.name for rv in model.free_RVs if rv.name not in effects]
+        for names in filter(None, (others, effects)):
+            values = [model.rvs_to_values[model[name]] for name in names]
+            terms, vector = join_nonshared_inputs(self._point, terms, values)
+            vectors.append(vector)
+        return vectors, terms
 
-    def _compile(self, n_refits: int) -> None:
-        model = self.model
-        every = model.logp([*model.observed_RVs, *model.free_RVs, *model.potentials], sum=False)
-        every = [getattr(own, "values", own).ravel() for own in every]  # without named dimensions
-        every, theta = join_nonshared_inputs(self._point, every, model.value_vars)
-        count, weights = len(model.observed_RVs), pt.dvector("weights")
-        terms = pt.concatenate(every[:count])
-        total = rewrite_pregrad((weights * terms).sum() + sum(own.sum() for own in every[count:]))
+    def stacked(self, effects: Sequence[str]) -> Callable[..., list[Array]]:
+        """Each variable's terms at parameters (S, k); or (S, 1, k), with effects (S, P, e)."""
+        vectors, terms = self._graph(effects)
+        shapes = [(None, 1), (None, None)] if effects else [(None,)]
+        stacks = [
+            pt.tensor(shape=(*x, *y.type.shape)) for x, y in zip(shapes, vectors, strict=True)
+        ]
+        try:
+            function = as_numpy(stacks, over_stacks(terms, dict(zip(vectors, stacks, strict=True))))
+            is_effect = np.isin(self.names, effects)
+            starts = [self.start[~is_effect], self.start[is_effect]][: len(stacks)]
+            function(
+                *(np.tile(x, (2, *[1] * len(shapes[0]))) for x in starts)
+            )  # it may fail only now
+        except GRAPH_ERRORS as error:
+            raise NeedsMCMC("PyTensor cannot evaluate the model at many points at once.") from error
+        return function
+
+    def differentiated(self, effects: Sequence[str]) -> Callable[..., list[Array]]:
+        """From parameters (k,) and all terms' weights (N,): the weighted sum, and its gradient.
+
+        Any effects (P, e) are the second argument, and then the weights are (P, N).
+        """
+        (theta, *nodes), terms = self._graph(effects)
+        weights = pt.dmatrix() if nodes else pt.dvector()
+        if nodes:
+            stack = pt.tensor(shape=(None, *nodes[0].type.shape))
+            terms, nodes = over_stacks(terms, {nodes[0]: stack}), [stack]
+        parts = zip(terms, self._edges, self._edges[1:], strict=False)
+        total = rewrite_pregrad(sum((weights[..., a:b] * x).sum() for x, a, b in parts))
         try:
             gradient = pt.grad(total, theta, disconnected_inputs="ignore")
         except GRAPH_ERRORS as error:
-            raise refusal("The model is not smooth: PyTensor has no gradient for it.") from error
-        self.n_terms = len(GraphFunction({"theta": theta}, [terms]).at({"theta": self.start})[0])
-        calls = 100 + 15 * len(self.start) + 8 * n_refits
+            raise NeedsMCMC("The model is not smooth: PyTensor has no gradient for it.") from error
+        calls = 100 + 15 * len(self.start) + 8 * self._n_refits
         is_large = (self.n_terms + _OVERHEAD_OF_A_CALL) * calls > _VALUES_WORTH_COMPILING
-        self._function = compiled([theta, weights], [total, gradient, terms], is_large)
+        return compiled([theta, *nodes, weights], [total, gradient], is_large and not effects)
 
-    def _check_start(self) -> None:
-        evaluate = self.density(np.ones(self.n_terms)).evaluate
-        if not np.isfinite(value := evaluate(self.start)[0]):
-            raise ValueError(
-                "The model's log posterior is NaN or infinite at its initial point. Look for "
-                "missing or impossible values in the data with model.debug(), or give initvals."
-            )
-        if evaluate(self.start)[0] != value:
-            raise refusal("The model's log posterior is random, as with pm.Simulator.")
-        if not is_finite(*evaluate(self.start)):
-            raise refusal("The model has no gradient at its initial point. Give initvals.")
+    @cached_property
+    def _function(self) -> Callable[..., list[Array]]:
+        with quietly():
+            return self.differentiated([])
+
+    def every_term(self, thetas: Array) -> Array:
+        """(S, N): the log likelihood's, and then the priors' and the potentials'."""
+        return side_by_side(self._stacked(thetas), thetas.shape[:1])
 
     def terms(self, theta: Array) -> Array:
         """(terms,): the log likelihood of each observed variable in turn, in C order."""
-        return np.array(self._function(theta, np.ones(self.n_terms))[2])
+        return self.every_term(theta[None])[0, : self.n_terms]
+
+    def padded(self, weights: Array) -> Array:
+        """The weights of all terms, from the likelihood's."""
+        return np.concatenate([weights, np.ones(self.n_all_terms - self.n_terms)])
 
     def density(self, weights: Array) -> Density:
         """With these weights (terms,)."""
+        every = self.padded(weights)
 
         def evaluate(theta: Array) -> tuple[float, Array]:
-            try:
-                value, gradient, _ = self._function(theta, weights)
-            except (ArithmeticError, np.linalg.LinAlgError):  # far from the mode
-                return -np.inf, np.full(len(theta), np.nan)
+            value, gradient = self._function(theta, every)
             return float(value), np.array(gradient, float)
 
-        return Density(evaluate, np.where(self.is_bounded, _LONGEST_TRANSFORMED_STEP, np.inf))
+        return Density(evaluate, self.reach)
+
+    def mode(self, weights: Array) -> Mode:
+        return find_mode(self.density(weights), self.start)
+
+    def weighed(self, thetas: Array, weights: Array, rng: object) -> tuple[Array, Array]:
+        """The log densities (S,), and the draws. This and the next two are as in `Marginal`."""
+        runs = in_runs(len(thetas), self.n_all_terms)
+        values = np.concatenate(
+            [self.every_term(thetas[run]) @ self.padded(weights) for run in runs]
+        )
+        return np.where(np.isfinite(values), values, -np.inf), thetas
+
+    def completed(self, thetas: Array, rng: object) -> Array:
+        return thetas
+
+    def is_constant_in_groups(self, values: Array) -> bool:
+        return True
+
+    def split(self, thetas: Array) -> dict[str, Array]:
+        """From (..., k), each free variable's unconstrained values."""
+        parts = np.split(thetas, np.cumsum(self._sizes)[:-1], axis=-1)
+        return {
+            rv.name: part.reshape((*thetas.shape[:-1], *start.shape))
+            for rv, start, part in zip(
+                self.model.free_RVs, self._point.values(), parts, strict=True
+            )
+        }
+
+    def nearby(self, distance: float) -> Array:
+        """(1, 8, k): points that stand in for draws, where only the model's layout matters."""
+        return self.start + distance * np.random.default_rng(0).random((1, 8, len(self.start)))
 
     @cached_property
     def _saved(self) -> tuple[list[str], GraphFunction]:
@@ -203,13 +289,8 @@ class LogPosterior:
 
     def groups(self, thetas: Array) -> dict[str, xr.Dataset]:
         """The posterior of draws (chains, draws, k), and the data, as a sampler gives them."""
-        edges = np.cumsum([own.size for own in self._point.values()])[:-1]
-        values = {
-            name: part.reshape(*thetas.shape[:2], *own.shape).astype(own.dtype)
-            for (name, own), part in zip(
-                self._point.items(), np.split(thetas, edges, 2), strict=True
-            )
-        }
+        parts = zip(self._point.items(), self.split(thetas).values(), strict=True)
+        values = {name: part.astype(start.dtype) for (name, start), part in parts}
         names, function = self._saved
         drawn = dict(zip(names, function.whole(values), strict=True))
         posterior = labelled(self.model, drawn, *SAMPLE_DIMS)

@@ -47,6 +47,7 @@ class Reading:
     units: Units
     latents: Latents
     chosen: Chosen
+    has_independent_draws: bool = False  # as they were made, so that convergence needs no check
 
     @property
     def unreadable(self) -> str:

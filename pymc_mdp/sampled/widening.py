@@ -142,7 +142,8 @@ def widen_variables(reading: Reading, influences: Influences) -> Widened:
     )
     is_stretched = np.repeat([part.is_stretched for part in parts], sizes)
     columns = _columns(part.values for part in parts)
-    r_hat, ess = _convergence(columns.reshape(*parts[0].values.shape[:2], -1))
+    by_chain = columns.reshape(*parts[0].values.shape[:2], -1)
+    r_hat, ess = _convergence(by_chain, reading.has_independent_draws)
     names, is_apart = np.repeat([part.name for part in parts], sizes), r_hat > LARGEST_R_HAT
     is_of_mixture = np.isin(names, names[is_apart])  # or of any array that has not mixed
     shared = np.flatnonzero(is_stretched & ~(is_owned | is_loose | is_of_mixture))
@@ -155,7 +156,7 @@ def widen_variables(reading: Reading, influences: Influences) -> Widened:
     is_margin = ~calibration.is_constant & (~is_of_mixture | (LEAST_WIDTH * calibration.scale > 1))
     is_margin &= ~is_owned & ~is_apart & (~is_loose | calibration.is_overconfident)
     stretches = _stretches(found, joint, np.flatnonzero(is_margin), is_stretched, units)
-    del found, columns  # the standardised draws are large
+    del found, columns, by_chain  # the standardised draws are large
 
     calibration = calibration.take(slice(sum(sizes[: len(variables.shown)])))
     moved = {name: stretches.apply(values) for name, values in variables.unconstrained.items()}
@@ -184,10 +185,13 @@ def _columns(arrays: Iterable[Array]) -> Array:
     return np.hstack([x.reshape(x.shape[0] * x.shape[1], -1) for x in arrays], dtype=float)
 
 
-def _convergence(draws: Array) -> Array:
+def _convergence(draws: Array, are_independent: bool) -> Array:
     """(2, m): R-hat and the ESS of draws (chains, draws, m); NaN for a constant."""
     found, varies = np.full((2, draws.shape[2]), np.nan), is_varying(np.concatenate(draws))
-    found[:, varies] = convergence(draws if varies.all() else draws[:, :, varies])
+    if are_independent:
+        found[:, varies] = [[1], [draws.shape[0] * draws.shape[1]]]
+    else:
+        found[:, varies] = convergence(draws if varies.all() else draws[:, :, varies])
     return found
 
 

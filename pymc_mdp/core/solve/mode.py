@@ -19,13 +19,19 @@ _SETTLED = 0.02  # how far the whitened H may be from the identity
 _ROUNDS = 40
 _IDLE_ROUNDS, _IDLE_STEPS = 4, 6  # with next to no gain, as at a kink
 _SINGULAR = 1e6  # the condition number of L, with its rows scaled to length one
-_PROBE = np.sqrt(3)  # in sds: the nodes of three-point Gauss-Hermite quadrature
 _SAME_MODE = 1.0  # in sds
 
 
 class Density(NamedTuple):
-    evaluate: Callable[[Array], tuple[float, Array]]  # f and its gradient (k,), at theta (k,)
+    function: Callable[[Array], tuple[float, Array]]  # f and its gradient (k,), at theta (k,)
     reach: Array  # (k,): the longest step in each parameter, as one on a log scale can overflow
+    error: float = 0.0  # by which f may fall on a step that shortens the gradient
+
+    def evaluate(self, theta: Array) -> tuple[float, Array]:
+        try:
+            return self.function(theta)
+        except (ArithmeticError, np.linalg.LinAlgError):  # far from the mode
+            return -np.inf, np.full(len(theta), np.nan)
 
 
 class Point(NamedTuple):
@@ -86,6 +92,8 @@ def ascend(
         for _ in range(40):
             new_value, new_gradient = density.evaluate(theta + length * move)
             least = value + 1e-4 * length * gain - 1e-13 * abs(value)  # less what is rounding
+            if np.linalg.norm(new_gradient @ root) < np.linalg.norm(gradient):
+                least -= density.error
             if is_finite(new_value, new_gradient) and new_value >= least:
                 break
             length /= 4
@@ -205,41 +213,6 @@ def other_modes(density: Density, mode: Mode, starts: Iterable[Array]) -> list[M
         if not is_known(other.theta):
             found.append(other)
     return found[1:]
-
-
-class Shape(NamedTuple):
-    """How the density differs from its normal, in whitened coordinates."""
-
-    shift: Array  # (k,): of the mean from the mode
-    covariance: Array  # (k, k): the identity, for a normal
-
-
-def shape_around(density: Density, mode: Mode) -> Shape:
-    """From the gradients g at +-c along each axis; or `NoMode`, if no normal is near.
-
-    The mean's shift is sum_j (g(+c e_j) + g(-c e_j)) / (2 c^2), half the trace of the third
-    derivative, to first order. The precision is the secant (g(-c e_j) - g(+c e_j)) / (2 c).
-    """
-    sides = [
-        [density.evaluate(mode.theta + sign * _PROBE * axis) for axis in mode.root.T]
-        for sign in (1, -1)
-    ]
-    drops = mode.value - np.array([[value for value, _ in side] for side in sides])
-    up, down = (np.array([gradient for _, gradient in side]) @ mode.root for side in sides)
-    precision = (down - up) / (2 * _PROBE)
-    precision = (precision + precision.T) / 2
-    shift = (up + down).sum(axis=0) / (2 * _PROBE**2)
-
-    # A normal drops by c^2 / 2, and a smooth density by about what its gradients say.
-    drops /= _PROBE**2 / 2
-    is_flat = drops.min(axis=0) < 0.1
-    agreement = drops.mean(axis=0) / precision.diagonal()
-    is_rough = ~((agreement > 0.4) & (agreement < 2.5) & np.isfinite(shift).all())
-    if is_flat.any():
-        raise _failure(density, mode)
-    if is_rough.any() or np.linalg.eigvalsh(precision)[0] <= 0:
-        raise NoMode("rough", mode, mode.involved(is_rough * 1.0))
-    return Shape(shift, np.linalg.inv(precision))
 
 
 def standard_normals(rng: np.random.Generator, size: int, k: int) -> Array:
