@@ -372,7 +372,7 @@ class Product(NamedTuple):
 
     node: Node  # in the model's graph
     factors: set[str]
-    entries: Array | None  # which determine the rest; None if they are too costly to find
+    spanning: Node | None  # of the draws: entries that determine the rest, if they could be found
 
 
 class Densities:
@@ -525,27 +525,29 @@ class Densities:
             is_curved = sum(bool(self._sources([x])) for x in node.owner.inputs) > 1
             if is_curved and not all(is_bounded(model, self.free[name]) for name in factors):
                 size = sum(self.draws[name][0, 0].size for name in factors)
-                entries = self._spanning_entries(node, size)
-                if entries is None or len(entries) < size:
-                    found.append(Product(node, factors, entries))
+                spanning, rank = self._spanning_entries(self._from_draws([node])[0], size)
+                if rank < size:
+                    found.append(Product(node, factors, spanning))
         inner = {*upstream([x for y in found for x in y.node.owner.inputs], model.basic_RVs)}
         return {f"product/{k}": x for k, x in enumerate(found) if x.node not in inner}
 
-    def _spanning_entries(self, node: Node, n_factors: int) -> Array | None:
-        """Of the flattened node. Its rank is found at points that mix the entries of the draws."""
-        function = self.function(self._from_draws([node]))
+    def _spanning_entries(self, graph: Node, n_factors: int) -> tuple[Node | None, int]:
+        """And their number, the rank, which is found at points that mix the draws' entries."""
+        function = self.function([graph])
         size, count = function.at(self.point())[0].size, n_factors + 5
+        is_plain = isinstance(graph.type, pt.TensorType)
         if size < n_factors:
-            return np.arange(size)
+            return graph if is_plain else None, size
         if size * count * max(count, 128) > _LARGEST_RANK_TEST:
-            return None
+            return None, 0
         rng, points = np.random.default_rng(0), {}
         for name, draws in self.draws.items():
             picks = rng.integers(draws.shape[1], size=(1, count, *draws.shape[2:]))
             points[name] = np.take_along_axis(draws[:1], picks, axis=1)
         values = np.nan_to_num(function.whole(points)[0].reshape(count, -1))
         root, order = linalg.qr(standardised(values)[0], mode="r", pivoting=True)
-        return np.sort(order[: np.sum(np.abs(root.diagonal()) > 1e-6)])
+        rank = int(np.sum(np.abs(root.diagonal()) > 1e-6))
+        return graph.ravel()[order[:rank]] if is_plain and rank else None, rank
 
     @cached_property
     def scales(self) -> dict[str, set[str]]:
@@ -563,9 +565,7 @@ class Densities:
         usable = {
             name: product
             for name, product in self.products.items()
-            if product.entries is not None
-            and len(product.entries)
-            and isinstance(product.node.type, pt.TensorType)
+            if product.spanning is not None
             and all(
                 self.draws[x].dtype.kind == "f" and self.free[x].name == x for x in product.factors
             )
@@ -574,27 +574,29 @@ class Densities:
         arguments = [x for rv in model.observed_RVs for x in rv.owner.inputs]
         seen = {node.name for node in upstream(arguments, [*model.basic_RVs, *nodes])}
         graphs = {
-            name: self._from_draws([product.node])[0].ravel()[product.entries]
-            for name, product in usable.items()
-            if product.factors - seen
+            name: product.spanning for name, product in usable.items() if product.factors - seen
         }
         return graphs, {x for name in graphs for x in usable[name].factors} - seen
 
     def differentiated(
         self, outputs: Sequence[Node], transforms: Mapping[str, Transform], names: Sequence[str]
     ) -> tuple[GraphFunction, GraphFunction]:
-        """Of the unconstrained variables: the flat outputs f, and the gradients of f'`/weights`."""
+        """Of the unconstrained variables: the outputs f, and the gradients of sum(w f).
+
+        The weights w of each output are the input named "/" and its position.
+        """
         inputs, values = dict(self.inputs), dict(self.inputs)
         for name, transform in transforms.items():  # parents first
             inputs[name], values[name] = transform.free, transform.backward_graph(values)
         constrained = {self.inputs[name]: values[name] for name in transforms}
-        flat = pt.concatenate([graph.ravel() for graph in replaced(outputs, constrained)])
-        weights = inputs["/weights"] = flat.type()
+        graphs, total = replaced(outputs, constrained), 0
+        for position, graph in enumerate(graphs):
+            inputs[f"/{position}"] = graph.type()
+            total += (inputs[f"/{position}"] * graph).sum()
         with quietly():
-            total, moved = (weights * flat).sum(), [inputs[name] for name in names]
-            gradients = pt.grad(total, moved, disconnected_inputs="ignore")
+            gradients = pt.grad(total, [inputs[x] for x in names], disconnected_inputs="ignore")
         passes = _PASSES_OF_A_SOLVER
-        return GraphFunction(inputs, [flat], passes), GraphFunction(inputs, gradients, passes)
+        return GraphFunction(inputs, graphs, passes), GraphFunction(inputs, gradients, passes)
 
     def mean_function(self, names: Sequence[str]) -> GraphFunction | None:
         """E y of these observed variables, if PyMC knows it."""

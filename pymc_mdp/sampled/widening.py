@@ -185,6 +185,12 @@ def _columns(arrays: Iterable[Array]) -> Array:
     return np.hstack([x.reshape(x.shape[0] * x.shape[1], -1) for x in arrays], dtype=float)
 
 
+def _arrays(columns: Array, like: list[Array]) -> list[Array]:
+    """The reverse, as one chain, with the entries of these arrays."""
+    parts = np.split(columns, np.cumsum([x[0, 0].size for x in like])[:-1], axis=1)
+    return [part.reshape(1, -1, *x.shape[2:]) for part, x in zip(parts, like, strict=True)]
+
+
 def _convergence(draws: Array, are_independent: bool) -> Array:
     """(2, m): R-hat and the ESS of draws (chains, draws, m); NaN for a constant."""
     found, varies = np.full((2, draws.shape[2]), np.nan), is_varying(np.concatenate(draws))
@@ -255,21 +261,20 @@ def _moved_to(
         return moved
     assert variables.model
     names = [name for name in moved if name in movable]
-    flat = {k: x.reshape(len(target), *x.shape[2:]) for k, x in (variables.saved | moved).items()}
+    flat = {k: np.concatenate((variables.saved | moved)[k]) for k in variables.model.free}
     sds = _columns(variables.unconstrained[name] for name in names).std(axis=0)
-    edges = np.cumsum([flat[name][0].size for name in names])[:-1]
 
     def at(positions: Array, moves: Array) -> dict[str, Array]:
-        point = {name: flat[name][None, positions] for name in variables.model.free}  # type: ignore[union-attr]
-        for name, move in zip(names, np.split(moves * sds, edges, axis=1), strict=True):
-            point[name] = point[name] + move.reshape(point[name].shape).astype(point[name].dtype)
-        return point
+        point = {name: draws[None, positions] for name, draws in flat.items()}
+        steps = _arrays(moves * sds, [moved[name] for name in names])
+        return point | {k: point[k] + step for k, step in zip(names, steps, strict=True)}
 
     def gaps(positions: Array, moves: Array) -> Array:
         return (_columns(values.whole(at(positions, moves))) - target[positions]) / unit
 
     def pulled_back(positions: Array, moves: Array, weights: Array) -> Array:
-        point = at(positions, moves) | {"/weights": (weights / unit)[None]}
+        arrays = _arrays(weights / unit, [targets[name] for name in graphs])
+        point = at(positions, moves) | {f"/{k}": array for k, array in enumerate(arrays)}
         return _columns(gradients.whole(point)) * sds
 
     try:
