@@ -160,7 +160,8 @@ def widened_result(
     clusterings, tables = {}, []
     for own, term in zip(units.partitions, widened.terms, strict=True):
         if own.labels is not None:
-            clusterings[own.name] = UnitFacts(own.kind, own.labels, own.sizes, term.weights)
+            sizes = own.sizes if units.counts is None else own.sizes * units.counts.astype(int)
+            clusterings[own.name] = UnitFacts(own.kind, own.labels, sizes, term.weights)
             tables.append(term.influence[:, : len(labels)])
     influence = np.concatenate(tables)
     influence *= calibration.model_sd
@@ -199,6 +200,8 @@ def _about(reading: Reading) -> dict[str, str]:
     names, rows = [own.name for own in reading.terms.likelihoods], reading.terms.rows
     families = reading.model.families(names) if reading.model else []
     about = {"outcome": ", ".join(names), "family": "; ".join(families)}
+    if reading.units.counts is not None:
+        about["counts"] = "counts"
     return about | ({"dropped": f"{rows.n_dropped:,}"} if rows else {})
 
 

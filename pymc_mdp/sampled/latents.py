@@ -104,7 +104,13 @@ def _followed(model: "Densities", names: Sequence[str], name: str, axis: int) ->
     """For each term of `names`, the position along a variable's axis that it follows, or -1."""
     terms, moved = partial(model.joined, names), _another_value(model.draws[name])
     codes = entry_of_each_row(terms, model.point(), name, moved, axis)
-    return np.full(len(terms(model.point())), -1) if codes is None else codes
+    if codes is not None and (codes >= 0).any():  # a mixture's members change with the draw
+        again = entry_of_each_row(
+            terms, model.point(-1, -1) | {name: model.point()[name]}, name, moved, axis
+        )
+        if again is not None and (codes == again)[(codes >= 0) & (again >= 0)].all():
+            return codes
+    return np.full(len(terms(model.point())), -1)
 
 
 def _through(model: "Densities", child: ModelGroups, name: str, axis: int) -> Array:

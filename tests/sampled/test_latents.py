@@ -222,6 +222,10 @@ DEFAULT_UNITS = {
         lambda: pm.Normal("u", shape=6)[ITEM] * pm.math.exp(-tau() * X),
         [("row", 72)],
     ),
+    "a mixture's members": (
+        lambda: pm.Normal("u", 0, tau(), shape=4)[pm.Bernoulli("k", 0.5, shape=72) + 2 * (X > 0)],
+        [("row", 72)],
+    ),
     "shrinkage": (lambda: np.vander(X, 6) @ (pm.Normal("u", shape=6) * tau()), [("row", 72)]),
 }
 

@@ -172,6 +172,7 @@ def test_counts_give_what_the_repeated_rows_do():
     )
     np.testing.assert_allclose(found["robust_sd"], expected["robust_sd"], rtol=1e-9)
     np.testing.assert_allclose(found["dof"], expected["dof"], rtol=0.05)
+    assert mdp.diagnose(quiet_robustify(table, counts=counts)).rows["observations"].sum() == 120
     with pytest.raises(ValueError, match="counts does not work with strata"):
         mdp.robustify(table, counts=counts, strata=counts)
 
