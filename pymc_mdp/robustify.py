@@ -130,14 +130,14 @@ def reweighted_result(
 ) -> InferenceData:
     """`route` says how `sample` made the draws."""
     checked = route + findings.what_was_checked(reading)
-    doubts = [*findings.of_approximation(reading)]
+    doubts = [*findings.mean_field_draws(reading)]
     with progress("Reweighting", progressbar) as advance:
         return widened_result(
             reading,
             partial(by_reweighting, reading, advance),
             checked,
             doubts,
-            findings.of_weights(reading, counts),
+            findings.possible_frequencies(reading, counts),
         )
 
 
@@ -158,27 +158,27 @@ def widened_result(
     labels = pd.Index([label for name in chosen.shown for label in entry_labels(chosen.kept[name])])
 
     clusterings, tables = {}, []
-    for own, term in zip(units.partitions, widened.terms, strict=True):
-        if own.labels is not None:
-            sizes = own.sizes if units.counts is None else own.sizes * units.counts.astype(int)
-            clusterings[own.name] = UnitFacts(own.kind, own.labels, sizes, term.weights)
+    for part, term in zip(units.partitions, widened.terms, strict=True):
+        if part.labels is not None:
+            sizes = part.sizes if units.counts is None else part.sizes * units.counts.astype(int)
+            clusterings[part.name] = UnitFacts(part.kind, part.labels, sizes, term.weights)
             tables.append(term.influence[:, : len(labels)])
     influence = np.concatenate(tables)
     influence *= calibration.model_sd
 
-    doubts = [*doubts, *findings.of_row_order(reading, calibration, influence, labels)]
+    doubts = [*doubts, *findings.serial_rows(reading, calibration, influence, labels)]
     doubts += [
-        *findings.of_repeats(reading, calibration, influence, labels),
-        *findings.of_potentials(reading),
+        *findings.repeated_measures(reading, calibration, influence, labels),
+        *findings.data_in_potentials(reading),
     ]
-    found = [*doubts, *findings.of_rows(reading), *units.findings]
-    found += findings.of_blind_spots(reading, calibration, labels)
-    found += findings.of_draws(reading, calibration, labels)
+    found = [*doubts, *findings.undeclared_groups(reading), *units.findings]
+    found += findings.blind_spots(reading, calibration, labels)
+    found += findings.poor_sampling(reading, calibration, labels)
     for name, facts in clusterings.items():
-        found += findings.of_units(facts, name if len(clusterings) > 1 else "")
+        found += findings.weak_units(facts, name if len(clusterings) > 1 else "")
     found += [
-        *findings.of_model(reading, widened),
-        *findings.of_mismatches(calibration, labels),
+        *findings.model_caveats(reading, widened),
+        *findings.narrow_draws(calibration, labels),
         *notes,
     ]
     if doubts or NO_MEAN in found or (reading.latents.left_out and not units.is_stated):
@@ -197,7 +197,7 @@ def widened_result(
 
 
 def _about(reading: Reading) -> dict[str, str]:
-    names, rows = [own.name for own in reading.terms.likelihoods], reading.terms.rows
+    names, rows = [x.name for x in reading.terms.likelihoods], reading.terms.rows
     families = reading.model.families(names) if reading.model else []
     about = {"outcome": ", ".join(names), "family": "; ".join(families)}
     if reading.units.counts is not None:

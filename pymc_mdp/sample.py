@@ -235,7 +235,7 @@ def _without_mcmc(
             return partial(by_reweighting, reading, ignore_progress)
         return partial(from_derivatives, reading.units, whitened, halved)
 
-    found, refits = list(findings.of_weights(reading, request.reading["counts"])), None
+    found, refits = list(findings.possible_frequencies(reading, request.reading["counts"])), None
     if is_refitted:
         refits, said = _dirichlet_draws(joint, fitted, reading, first.whitened, request, refit_rng)
         found += said
@@ -327,7 +327,7 @@ def _dirichlet_draws(
     shares = (slopes * (prior @ slopes)).sum(axis=0) / (slopes**2).sum(axis=0).clip(1e-300)
     units = reading.units.partitions[0]
     return groups, [
-        *findings.of_refits(converged, shares, entries.columns, units.n_units, units.kind)
+        *findings.refit_caveats(converged, shares, entries.columns, units.n_units, units.kind)
     ]
 
 

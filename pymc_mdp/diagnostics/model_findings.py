@@ -66,7 +66,7 @@ _POSITIVE = re.compile(
 _PROBABILITY = re.compile(r"(.*_)?(p|pi|psi|probs?|w|weights?|rho|corr)\d*(_.*)?", re.IGNORECASE)
 
 
-def of_rows(reading: Reading) -> Iterator[Finding]:
+def undeclared_groups(reading: Reading) -> Iterator[Finding]:
     """Signs that the units are not independent."""
     dependence, latents = reading.units.dependence, reading.latents
     n_rows = max(x.size for x in reading.terms.likelihoods)
@@ -102,7 +102,7 @@ def of_rows(reading: Reading) -> Iterator[Finding]:
             )
 
 
-def of_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
+def weak_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
     """`name` is the clustering's, if there are several."""
     count, kind, which = len(units.labels), units.kind, f" of {name!r}" if name else ""
     if count <= _FEW_UNITS and kind != "period":  # whose own dependence says when they are few
@@ -125,7 +125,9 @@ def of_units(units: UnitFacts, name: str = "") -> Iterator[Finding]:
         )
 
 
-def of_draws(reading: Reading, calibration: Calibration, labels: pd.Index) -> Iterator[Finding]:
+def poor_sampling(
+    reading: Reading, calibration: Calibration, labels: pd.Index
+) -> Iterator[Finding]:
     is_apart = calibration.r_hat > LARGEST_R_HAT
     if is_apart.any():
         yield Finding(
@@ -153,9 +155,7 @@ def of_draws(reading: Reading, calibration: Calibration, labels: pd.Index) -> It
         )
 
 
-def of_blind_spots(
-    reading: Reading, calibration: Calibration, labels: pd.Index
-) -> Iterator[Finding]:
+def blind_spots(reading: Reading, calibration: Calibration, labels: pd.Index) -> Iterator[Finding]:
     """A unit's own latent is expected to go unchecked, so is not warned of."""
     latents = reading.latents
     unseen = labels[calibration.cannot_check & (calibration.blind == UNSEEN)]
@@ -186,7 +186,7 @@ def of_blind_spots(
     )
 
 
-def of_row_order(
+def serial_rows(
     reading: Reading, calibration: Calibration, influence: Array, labels: pd.Index
 ) -> Iterator[Finding]:
     """From the rows' influences (n, parameters). Those on a scale follow the noise's size."""
@@ -205,7 +205,7 @@ def _bears_on_the_mean(reading: Reading, calibration: Calibration) -> Array:
     return is_open & (calibration.blind != UNIT_LATENT) & (calibration.raw_ratio > _MOSTLY_NOISE)
 
 
-def of_repeats(
+def repeated_measures(
     reading: Reading, calibration: Calibration, influence: Array, labels: pd.Index
 ) -> Iterator[Finding]:
     """Rows that belong together though the units part them, in a matrix or in a panel."""
@@ -281,7 +281,7 @@ def _can_check_order(reading: Reading) -> bool:
     return not (reading.units.dependence.is_declared or reading.latents.left_out)
 
 
-def of_approximation(reading: Reading) -> Iterator[Finding]:
+def mean_field_draws(reading: Reading) -> Iterator[Finding]:
     if _is_mean_field(reading):
         yield Finding(
             "not a posterior",
@@ -359,7 +359,7 @@ def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list
     return lines
 
 
-def of_potentials(reading: Reading) -> Iterator[Finding]:
+def data_in_potentials(reading: Reading) -> Iterator[Finding]:
     if names := reading.model and reading.model.potentials_with_data:
         yield Finding(
             "potentials",
@@ -369,7 +369,7 @@ def of_potentials(reading: Reading) -> Iterator[Finding]:
         )
 
 
-def of_weights(reading: Reading, counts: object) -> Iterator[Finding]:
+def possible_frequencies(reading: Reading, counts: object) -> Iterator[Finding]:
     """Only whole numbers can be frequencies."""
     weights = reading.model.bambi.weights if reading.model and reading.model.bambi else None
     is_open = counts is None and not reading.units.dependence.is_declared
@@ -381,7 +381,7 @@ def of_weights(reading: Reading, counts: object) -> Iterator[Finding]:
         )
 
 
-def of_mismatches(calibration: Calibration, labels: pd.Index) -> Iterator[Finding]:
+def narrow_draws(calibration: Calibration, labels: pd.Index) -> Iterator[Finding]:
     """An interval that is only too wide is safe, so its verdict is enough."""
     if (is_short := calibration.mismatch == TOO_NARROW).any():
         yield Finding(
@@ -391,7 +391,7 @@ def of_mismatches(calibration: Calibration, labels: pd.Index) -> Iterator[Findin
         )
 
 
-def of_model(reading: Reading, widened: Widened) -> Iterator[Finding]:
+def model_caveats(reading: Reading, widened: Widened) -> Iterator[Finding]:
     model, draws = reading.model and reading.model.pymc, reading.chosen.kept
     if reading.model and reading.unreadable and not reading.model.changed_data():
         yield Finding(
@@ -443,7 +443,7 @@ def unidentified(names: list[str]) -> Finding:
     )
 
 
-def of_refits(
+def refit_caveats(
     converged: Array, prior_shares: Array, labels: pd.Index, n_units: int, kind: str
 ) -> Iterator[Finding]:
     """`prior_shares` (m,) is the part of each entry's variance that is owed to the prior."""

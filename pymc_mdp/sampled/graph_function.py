@@ -167,7 +167,7 @@ class GraphFunction:
         """`n_passes` is how often it will go over all the draws, which may make compiling pay."""
         self._n_passes = n_passes
         needed = set(ancestors(outputs, blockers=list(inputs.values())))
-        self.inputs = {name: own for name, own in inputs.items() if own in needed}
+        self.inputs = {name: node for name, node in inputs.items() if node in needed}
         self.outputs = list(outputs)
 
     def at(self, point: Mapping[str, Array]) -> list[Array]:

@@ -42,7 +42,7 @@ _HYPERPARAMETER_WORDS = {"bar", "mean", "hyper", "pop", "global", "corr", "cov",
 SHARED, IDLE = -1, -2  # in place of a unit: it bears on several, or on no data at all
 _MOST_MOVED_SINGLY = 300
 _PROBED_ENTRIES = 50
-_OWN_VARIANCE = 0.05  # the least share of a latent's variance that the other variables leave
+_FREE_VARIANCE = 0.05  # the least share of a latent's variance that the other variables leave
 
 
 @dataclass(frozen=True)
@@ -132,13 +132,13 @@ def entry_of_each_row(
     `moved`, and then those where it is 0. A row that follows one entry answers to just one of the
     two, and so spells out its position, in 2 log2(entries) evaluations.
     """
-    base, own = pointwise(point), point[name]
-    positions = np.indices(own.shape)[axis]
+    base, value = pointwise(point), point[name]
+    positions = np.indices(value.shape)[axis]
     entries, is_moved = np.zeros(len(base), int), np.zeros(len(base), bool)
-    for digit in range((own.shape[axis] - 1).bit_length()):
+    for digit in range((value.shape[axis] - 1).bit_length()):
         is_one = (positions >> digit) & 1 == 1
         one, zero = (
-            ~np.isclose(pointwise({**point, name: np.where(which, moved, own)}), base, 1e-12, 0)
+            ~np.isclose(pointwise({**point, name: np.where(which, moved, value)}), base, 1e-12, 0)
             for which in (is_one, ~is_one)
         )
         if (one & zero).any():
@@ -159,18 +159,18 @@ def guess_group_effects(
     An array needs a scale named after it, an index in the data, or rows whose likelihood follows
     its entries. If none of `variables` can be a coefficient, any scale but the errors' will do.
     """
-    arrays = [own for own in variables if own.sizes and own.size and own.array.dtype.kind == "f"]
+    arrays = [x for x in variables if x.sizes and x.size and x.array.dtype.kind == "f"]
     effects = [array for array in arrays if _has_bambi_name(array)]
-    related = [own for own in variables if "|" in own.name]
+    related = [x for x in variables if "|" in x.name]
     if not is_bambi(groups["posterior"]):
-        scales = [own for own in variables if _is_group_scale(own, variables)]
+        scales = [x for x in variables if _is_group_scale(x, variables)]
         indexed = _index_lengths(groups.get("constant_data", xr.Dataset()), likelihoods)
         probes = [_probe(likelihood) for likelihood in likelihoods] if arrays else []
 
         def is_effect(array: Variable) -> bool:
             if _possible_groupings(array, FEWEST_POOLED):
                 is_location = not (array.is_scale or array.is_noise or array.is_shape)
-                if _has_own_scale(array, variables) or (
+                if _has_named_scale(array, variables) or (
                     are_no_coefficients and scales and is_location
                 ):
                     return True
@@ -183,8 +183,8 @@ def guess_group_effects(
         if effects:
             related += scales + [v for v in variables if words_in(v.name) & _HYPERPARAMETER_WORDS]
     names = [effect.name for effect in effects]
-    groupings = dict(_grouping(own) for own in effects if not own.name.endswith("_offset"))
-    return GroupEffects(names, {own.name for own in related} - {*names}, groupings)
+    groupings = dict(_grouping(x) for x in effects if not x.name.endswith("_offset"))
+    return GroupEffects(names, {x.name for x in related} - {*names}, groupings)
 
 
 def _possible_groupings(array: Variable, fewest: int) -> list[str]:
@@ -207,7 +207,7 @@ def _has_bambi_name(array: Variable) -> bool:
     )
 
 
-def _has_own_scale(array: Variable, variables: Sequence[Variable]) -> bool:
+def _has_named_scale(array: Variable, variables: Sequence[Variable]) -> bool:
     """As `a` on `county` has in `sigma_a`, `a_sd` or `tau_county`."""
     stem = re.sub(r"^z_|_(raw|offset|z)$", "", array.name)
     owners = "|".join(map(re.escape, [stem, *_possible_groupings(array, FEWEST_POOLED)]))
@@ -272,7 +272,7 @@ class Latents:
     def counts(self, partition: int, n_units: int) -> Array | None:
         """(units, variables): how many terms of each variable's prior a unit owns."""
         units = [owners[partition].ravel() for owners in self.owners.values()]
-        counts = [np.bincount(own[own >= 0], minlength=n_units) for own in units]
+        counts = [np.bincount(codes[codes >= 0], minlength=n_units) for codes in units]
         return np.column_stack(counts) if counts else None
 
 
@@ -288,12 +288,12 @@ def find_latents(model: "Densities", likelihoods: list[Likelihood], units: Units
     """Children come before parents, so that a school owns its classes' effects, and its own."""
     point = model.point()
     shapes = {name: values.shape for name, values in model.terms_at(point).items()}
-    n_partitions, n_rows = len(units.partitions), sum(own.size for own in likelihoods)
-    fewest_units = min(own.n_units for own in units.partitions)
+    n_partitions, n_rows = len(units.partitions), sum(x.size for x in likelihoods)
+    fewest_units = min(x.n_units for x in units.partitions)
     owners = {name: np.full((n_partitions, *shape), SHARED) for name, shape in shapes.items()}
     for k, likelihood in enumerate(likelihoods):
-        owners[likelihood.name] = np.array([own.codes[k] for own in units.partitions])
-    weighted = [own.name for own in likelihoods]
+        owners[likelihood.name] = np.array([part.codes[k] for part in units.partitions])
+    weighted = [x.name for x in likelihoods]
     found, moves = Latents(is_exact=True), {}
 
     for name in reversed(model.free):
@@ -431,11 +431,11 @@ def guess_latents(
 ) -> Latents:
     """From the draws alone. An array with an entry for each unit is taken for the units' own."""
     variables = variables_of(groups["posterior"])
-    by_row = [own for own in variables if is_per_observation(own.array, log_likelihood)]
-    names = {own.name for own in by_row}
-    shared = [own for own in variables if own.name not in names]
+    by_row = [x for x in variables if is_per_observation(x.array, log_likelihood)]
+    names = {x.name for x in by_row}
+    shared = [x for x in variables if x.name not in names]
     guessed = guess_group_effects(groups, shared, likelihoods)
-    counts = {own.n_units for own in units.partitions}
+    counts = {part.n_units for part in units.partitions}
     # With nothing that could be its scale, an index has a fixed prior, and is a treatment.
     has_scale = any(
         x.is_positive and not x.is_noise and x.name not in guessed.effects for x in shared
@@ -445,22 +445,20 @@ def guess_latents(
     for variable in variables:
         name, is_each_unit_s = variable.name, bool(counts & {*variable.sizes.values()})
         if name in names:
-            is_own = _varies_by_itself(variable, shared)
+            is_owned = _varies_by_itself(variable, shared)
         else:
             is_long = max(variable.sizes.values(), default=0) >= FEWEST_UNPOOLED
             is_named = name in guessed.effects or (guessed.hyperparameters and is_long)
-            is_own = bool(is_each_unit_s and is_named)
+            is_owned = bool(is_each_unit_s and is_named)
         is_pooled = name in guessed.effects and bool(guessed.hyperparameters)
-        if is_own or is_pooled:
-            (found.owned if is_own else found.loose)[name] = np.ones(
+        if is_owned or is_pooled:
+            (found.owned if is_owned else found.loose)[name] = np.ones(
                 [*variable.sizes.values()], bool
             )
             found.unweighted.append(name)
-            if not is_own:
+            if not is_owned:
                 found.left_out.append(name)
-    found.hyperparameters.update(
-        guessed.hyperparameters - {own.name for own in shared if own.is_noise}
-    )
+    found.hyperparameters.update(guessed.hyperparameters - {x.name for x in shared if x.is_noise})
     return found
 
 
@@ -478,7 +476,7 @@ def _varies_by_itself(variable: Variable, shared: list[Variable]) -> bool:
     entries = columns(variable.array.isel({longest: slice(_PROBED_ENTRIES)}))[:, :_PROBED_ENTRIES]
     # If these are all the entries, it is enough that they are free of each other.
     rest, room = [], (count // 2 - _PROBED_ENTRIES) * (variable.size > _PROBED_ENTRIES)
-    for other in sorted(shared, key=lambda own: own.size):
+    for other in sorted(shared, key=lambda x: x.size):
         if (room := room - other.size) >= 0:
             rest.append(columns(other.array.astype(float)))
     table = np.hstack([entries, *rest])
@@ -488,4 +486,4 @@ def _varies_by_itself(variable: Variable, shared: list[Variable]) -> bool:
     if 2 * n_entries <= entries.shape[1]:
         return False
     precision = np.linalg.inv(table.T @ table + 1e-8 * np.eye(table.shape[1]))
-    return bool(np.median(1 / precision.diagonal()[:n_entries]) > _OWN_VARIANCE)
+    return bool(np.median(1 / precision.diagonal()[:n_entries]) > _FREE_VARIANCE)
