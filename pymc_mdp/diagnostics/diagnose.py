@@ -287,7 +287,7 @@ def _variance_tests(result: Result, rows: RowInfluence) -> pd.DataFrame:
     fitted = (fitted - fitted.mean()) * bool(block.X.shape[1])
     fitted /= np.abs(fitted).max() or 1.0
     tests = {
-        "covariates": variance_test(block.X, residual, block, result.problem),
+        "covariates": variance_test(block.X, residual, block),
         "fitted values": variance_test(np.array([fitted, fitted**2]).T, residual, block),
     }
     index = pd.Index(tests, name="on")

@@ -12,49 +12,12 @@ from scipy import special
 
 from ..corrections import LEVERAGE_ONE, leverage_factor
 from ..data.effect_leverage import OutOfReach, reachable_basis
-from ..data.problem import Centring, LeastSquaresProblem, set_up_problem
+from ..data.problem import set_up_problem
 from ..data.rows import ArrayRows, Block
-from ..influence import Influence
-from ..linalg import Array, root_scaled, scaled, squares
+from ..linalg import Array, scaled, squares
 from ..robust_errors import unit_scores
 from ..sandwich import Sandwich
-from ..solve.scores import Scores
 from ..units.partitions import Partition
-
-
-class SquaredLoads:
-    """Each row's leverage q'q, and its squared load (l'q)^2 on each coefficient's unit contrast l.
-
-    One product with the bread gives both, to 11 digits in a well-conditioned design.
-
-    That is too few for 1 - h near a leverage of one, so `is_careful` whitens the rows first.
-    """
-
-    def __init__(self, influence: Influence, is_careful: bool = False) -> None:
-        problem, solution, whitened = influence.problem, influence.solution, influence.whitened()
-        self.variances = squares(whitened)  # (K,): the contrasts' squared lengths before scaling
-        self._per_variance = 1 / np.where(self.variances > 0, self.variances, np.inf)
-        self._root, self._centring = solution.bread_root, problem.centring
-        self._contrasts = root_scaled(whitened, self._per_variance)
-        is_enough = problem.gram is not None and solution.condition < np.inf and not is_careful
-        self._bread = self._root @ self._root.T if is_enough else None
-
-    def __call__(self, scores: Scores) -> tuple[Array, Array]:
-        """The squared loads (n, K) and the leverages (n,)."""
-        rows, weights = scores.rows[:, :-1], scores.working_weights
-        if self._bread is None:
-            whitened = root_scaled(rows @ self._root, weights)
-            return (whitened @ self._contrasts.T) ** 2, squares(whitened)
-        is_by_column = rows.strides[0] < rows.strides[1]
-        loads = (self._bread @ rows.T).T if is_by_column else rows @ self._bread
-        leverage = np.einsum("ik,ik->i", loads, rows)
-        if self._centring.intercept:
-            loads[:, 0] -= loads[:, 1:] @ self._centring.shift[:-1]
-        np.square(loads, out=loads)
-        loads *= self._per_variance
-        if weights is not None:
-            loads *= weights[:, None]
-        return loads, scaled(leverage, weights)
 
 
 @dataclass(frozen=True)
@@ -83,32 +46,21 @@ def _per_sd(fit: Sandwich) -> Array:
     return fit.influence.whitened().T / np.where(sd > 0, sd, np.inf)
 
 
-def _largest_in_rows(values: Array) -> tuple[Array, Array]:
-    """With its first place. In columns' order this is many times faster than argmax."""
-    most, width = values.max(axis=1), values.shape[1]
-    countdown = np.arange(width, 0, -1, dtype=np.min_scalar_type(width))
-    return most, width - ((values == most[:, None]) * countdown).max(axis=1)
-
-
 def row_influence(fit: Sandwich) -> RowInfluence:
-    absorbed, sd = fit.problem.absorbed, fit.posterior.sd()
+    absorbed, per_sd = fit.problem.absorbed, _per_sd(fit)
     basis, is_exact = reachable_basis(absorbed) if absorbed else (None, True)
-    squared_loads = SquaredLoads(fit.influence, fit.meat.has_leverage or bool(absorbed))
-    per_variance = (np.sqrt(squared_loads.variances) / np.where(sd > 0, sd, np.inf)) ** 2
-    unit = per_variance.max(initial=0.0) or 1.0  # keeps fourth powers within range
     residual, leverage, influence, by_effects = np.zeros((4, fit.problem.rows.size))
     coefficient = np.empty(len(residual), np.intp)
 
     def statistic(block: Block) -> None:
         scores, span = fit.influence.scores(block), block.span
-        loads, direct = squared_loads(scores)
-        loads *= per_variance / unit
+        rows = fit.influence.whiten(scores)
+        loads, direct = np.abs(rows.loads @ per_sd), rows.leverage
         if basis:
             by_effects[span] = basis.leverage(block)
         residual[span], leverage[span] = scores.residual, direct + by_effects[span]
-        errors = np.abs(root_scaled(scores.residual, scores.working_weights))
-        most, coefficient[span] = _largest_in_rows(loads)
-        largest = np.sqrt(most * unit) * errors * leverage_factor(leverage[span], 1.0)
+        coefficient[span] = loads.argmax(axis=1)
+        largest = loads.max(axis=1) * np.abs(rows.errors) * leverage_factor(leverage[span], 1.0)
         # A coefficient needs the row, and not only an absorbed effect.
         is_needed = (leverage[span] >= LEVERAGE_ONE) & (direct > 1 - LEVERAGE_ONE)
         influence[span] = np.where(is_needed, np.inf, largest)
@@ -147,26 +99,12 @@ def classical_sd(fit: Sandwich, rows: RowInfluence, variance: float | None = Non
     return np.sqrt(variance * squares(response))
 
 
-def variance_test(
-    regressors: Array, residual: Array, block: Block, known: LeastSquaresProblem | None = None
-) -> tuple[float, int, float]:
-    """Koenker's studentised Breusch-Pagan test: the statistic, its dof and its p-value.
-
-    `known` is a problem with these regressors, whose Gram matrix may serve again.
-    """
+def variance_test(regressors: Array, residual: Array, block: Block) -> tuple[float, int, float]:
+    """Koenker's studentised Breusch-Pagan test: the statistic, its dof and its p-value."""
     squared = scaled((residual / (np.abs(residual).max() or 1.0)) ** 2, block.weights)
-    rows, shift, gram = ArrayRows(Block(regressors, squared, counts=block.counts)), None, None
-    if known and known.gram is not None and known.centring.intercept and block.weights is None:
-        centring = Centring(True, np.append(known.centring.shift[:-1], squared.mean()))
-
-        def with_the_squares(part: Block) -> Array:
-            working = centring.rows(part)
-            return scaled(working[:, -1], part.counts) @ working
-
-        shift, gram = centring.shift, known.gram.copy()
-        gram[-1] = gram[:, -1] = rows.total(with_the_squares)
+    rows = ArrayRows(Block(regressors, squared, counts=block.counts))
     # The root without the intercept stands for the centred columns.
-    columns = set_up_problem(rows, [""] * (rows.width + 1), True, shift, gram).root[1:, 1:]
+    columns = set_up_problem(rows, [""] * (rows.width + 1), True).root[1:, 1:]
     lengths = np.sqrt(squares(columns.T))
     if not (lengths[-1] and lengths[:-1].any()):
         return np.nan, 0, np.nan

@@ -17,11 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import optimize, sparse
+from scipy import optimize
 
 from ...support.threads import map_in_order
 from ..closed_form import satterthwaite
-from ..codes import GroupSums, as_slice
 from ..linalg import Array, gram_of, squares
 
 LARGEST_RHO = 0.98
@@ -102,74 +101,21 @@ def cosines(times: Array, length: int, count: int | None = None) -> Array:
     return np.sqrt(2) * powers.real
 
 
-@dataclass(frozen=True)
-class CosineSums:
-    """C' times a series, as a block statistic and its total.
+def cosine_sums(series: Array) -> Array:
+    """(nu, m): C' times series (T, m).
 
     Within a short piece of periods each cosine is a polynomial, so a long series needs only its
     sums against the Lagrange polynomials of a few nodes in each piece.
     """
-
-    length: int
-
-    @cached_property
-    def _interpolation(self) -> tuple[Array, Array]:
-        """The polynomials at the periods of a piece (piece, nodes), and the nodes' times."""
-        piece, nodes = -(-self.length // _PIECES), chebyshev.chebpts1(_NODES)
-        at_nodes, at_periods = (
-            chebyshev.chebvander(points, _NODES - 1)
-            for points in (nodes, np.linspace(-1, 1, piece))
-        )
-        times = np.arange(0, self.length, piece)[:, None] + (nodes + 1) * (piece - 1) / 2
-        return at_periods @ np.linalg.inv(at_nodes), times.ravel()
-
-    def by_node(self, periods: Array, values: Array) -> GroupSums:
-        """From values (n, m) in these periods (n,)."""
-        if self.length <= _PIECES * _NODES:
-            sums = cosines(periods, self.length).T @ values
-            return GroupSums([(slice(None), sums)], len(sums), False)
-        n_nodes = len(self._interpolation[1])
-        if isinstance(span := as_slice(periods), slice):
-            return GroupSums([self._consecutive_sums(span.start, values)], n_nodes, False)
-        return GroupSums([(slice(None), self._scattered_sums(periods, values))], n_nodes, False)
-
-    def _consecutive_sums(self, start: int, values: Array) -> tuple[slice, Array]:
-        """The nodes that they meet, and their sums. Whole pieces are one matrix product."""
-        polynomials = self._interpolation[0]
-        first, place = divmod(start, piece := len(polynomials))
-        n_begun = min(-place % piece, len(values))  # the rows that end a piece already begun
-        begun, whole, rest = np.split(
-            values, [n_begun, len(values) - (len(values) - n_begun) % piece]
-        )
-        parts = [polynomials[place : place + n_begun].T @ begun] if n_begun else []
-        parts += [*polynomials.T @ whole.reshape(-1, piece, values.shape[1])]
-        parts += [polynomials[: len(rest)].T @ rest] if len(rest) else []
-        return slice(_NODES * first, _NODES * (first + len(parts))), np.vstack(parts)
-
-    def _scattered_sums(self, periods: Array, values: Array) -> Array:
-        """(all nodes, m)."""
-        polynomials, times = self._interpolation
-        pieces, places = np.divmod(periods, len(polynomials))
-        nodes = (_NODES * pieces[:, None] + np.arange(_NODES)).ravel()
-        columns = (
-            polynomials.take(places, axis=0).ravel(),
-            nodes,
-            np.arange(len(pieces) + 1) * _NODES,
-        )
-        return sparse.csc_array(columns, (len(times), len(pieces))) @ values
-
-    def total(self, by_node: GroupSums) -> Array:
-        """(nu, m)."""
-        sums = by_node.dense()
-        if self.length <= _PIECES * _NODES:
-            return sums
-        return cosines(self._interpolation[1], self.length).T @ sums
-
-
-def cosine_sums(series: Array) -> Array:
-    """(nu, m): C' times series (T, m)."""
-    sums = CosineSums(len(series))
-    return sums.total(sums.by_node(np.arange(len(series)), series))
+    length = len(series)
+    if length <= _PIECES * _NODES:
+        return cosines(np.arange(length), length).T @ series
+    piece, nodes = -(-length // _PIECES), chebyshev.chebpts1(_NODES)
+    at_nodes = chebyshev.chebvander(nodes, _NODES - 1)
+    at_periods = chebyshev.chebvander(np.linspace(-1, 1, piece), _NODES - 1)
+    by_node = (at_periods @ np.linalg.inv(at_nodes)).T @ _in_runs(series, piece)
+    times = np.arange(0, length, piece)[:, None] + (nodes + 1) * (piece - 1) / 2
+    return cosines(times.ravel(), length).T @ by_node.reshape(times.size, series.shape[1])
 
 
 def decayed_sums(series: Array, rho: float) -> Array:

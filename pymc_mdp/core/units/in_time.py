@@ -13,18 +13,15 @@ instead, with normal margins. For a panel the periods' sums are Driscoll and Kra
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ...support.messages import Finding
-from ..codes import GroupSums
-from ..data.rows import Block
-from ..linalg import Array, scaled
-from .autoregression import LARGEST_RHO, CosineSums, Margins, cosine_count, cosine_sums
+from ..linalg import Array
+from .autoregression import LARGEST_RHO, Margins, cosine_count, cosine_sums
 from .dependence import Clustered, Dependence, Spread
-from .partitions import Cells, CodedBlock, CodedRows, Partition, Term, UnitTotals
+from .partitions import Cells, CodedBlock, CodedRows, Partition, Term
 from .warning_signs import few_units
 
 _FEWEST_PERIODS, FEW_PERIODS = 3, 20
@@ -49,22 +46,6 @@ class _Periods(Partition):
 class _Cosines(_Periods):
     def mapped(self, sums: Array) -> Array:
         return cosine_sums(_dense(sums)) / np.sqrt(cosine_count(self.n_units))
-
-
-class _CosinesOfASeries(_Cosines):
-    """There may be millions of periods, so their sums are mapped as they come."""
-
-    @cached_property
-    def _sums(self) -> CosineSums:
-        return CosineSums(self.n_units)
-
-    def outer_sums(self, block: Block, influence: Array, leverage: Array) -> tuple[GroupSums, list]:
-        sums = self._sums.by_node(self.codes(block), scaled(influence, block.counts))
-        return sums, [float(leverage.max())]
-
-    def outer_total(self, sums: tuple[GroupSums, list]) -> UnitTotals:
-        scores = self._sums.total(sums[0])
-        return UnitTotals(scores.T @ scores / len(scores), np.array(sums[1]))
 
 
 @dataclass(frozen=True)
@@ -135,7 +116,7 @@ class Serial(InTime):
         super().__init__(rows)
         self.n_cosines = cosine_count(self.n_units)
         self.clustered = Clustered(clusters) if clusters else None
-        self.terms = (Term(1, (_Cosines if self.is_panel else _CosinesOfASeries)(self.n_units)),)
+        self.terms = (Term(1, _Cosines(self.n_units)),)
         if clusters:
             self.n_clusters = clusters.n_units
             self.description += ", and clustered"

@@ -1,12 +1,9 @@
 """The shortcuts that the checks take with many columns, against the whole hat matrix."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import pymc_mdp as mdp
-from pymc_mdp.core.checks.residuals import SquaredLoads
 from pymc_mdp.results.result import Result
 from tests.helpers import messages, quiet_fit, regression, with_ones
 
@@ -24,18 +21,6 @@ def test_the_bound_misses_no_row_of_high_leverage(scale, stretch):
     X[7] *= stretch
     meat = Result(quiet_fit(X * scale, y, alpha=0, draws=1)).sandwich.meat
     assert meat.has_leverage == (hat_matrix(X).diagonal().max() > 0.1) == (stretch > 1)
-
-
-@pytest.mark.parametrize(("order", "is_careful"), [("C", False), ("F", False), ("C", True)])
-def test_one_product_gives_the_loads_and_the_leverage(order, is_careful):
-    X, y = regression(100, 6)
-    fit = Result(quiet_fit(np.array(X, order=order), y, alpha=0, draws=1)).sandwich
-    scores = fit.influence.scores(fit.problem.rows.whole())
-    scores = replace(scores, rows=np.array(scores.rows, order=order))
-    loads, leverage = SquaredLoads(fit.influence, is_careful)(scores)
-    expected = np.linalg.pinv(with_ones(X)).T ** 2
-    np.testing.assert_allclose(loads, expected / expected.sum(axis=0), 1e-8)
-    np.testing.assert_allclose(leverage, hat_matrix(X).diagonal(), 1e-10)
 
 
 @pytest.mark.parametrize("is_isolated", [False, True])

@@ -214,14 +214,11 @@ def test_a_very_long_series_needs_no_allowance_for_its_columns(monkeypatch, rho)
     assert_same_fit(without, quiet_fit(X, y, time=t, draws=1), 1e-3)
 
 
-@pytest.mark.parametrize("first", [0, 3, 10, 20_005])
-def test_cosine_sums_of_any_stretch_of_a_long_series(first):
-    sums = autoregression.CosineSums(20_011)
-    for size in (1, 4, 7, 25):
-        t = np.arange(first, min(first + size, 20_011))
-        values = np.random.default_rng(0).normal(size=(len(t), 2))
-        direct = autoregression.cosines(t, 20_011).T @ values
-        assert_allclose(sums.total(sums.by_node(t, values)), direct, 0, 1e-11)
+@pytest.mark.parametrize("length", [4609, 5120, 20_011])
+def test_cosine_sums_of_a_long_series(length):
+    values = np.random.default_rng(0).normal(size=(length, 2))
+    direct = autoregression.cosines(np.arange(length), length).T @ values
+    assert_allclose(autoregression.cosine_sums(values), direct, 0, 1e-11 * length**0.5)
 
 
 @pytest.mark.parametrize(
