@@ -60,17 +60,12 @@ class FusedRoute:
         self._bound = np.append(scale * (np.abs(bread) @ (1 / scale)), 0.0)
 
     def rows(self, scores: Scores) -> tuple[Array, Array]:
-        """The scores with a column of ones (n, K + 1), in place, and bounds on the leverages (n,).
-
-        So the last row of their Gram matrix is the scores' sum.
-        """
+        """The scores and an idle column (n, K + 1), in place, and bounds on the leverages (n,)."""
         bounds = scaled(np.dot(np.square(scores.rows), self._bound), scores.working_weights)
         self._tighten(bounds, scores)
         is_spent = bounds.max() <= NEAR_LEVERAGE_ONE  # else the rows are read once more
         out = scores.rows if is_spent else None
-        out = np.multiply(scores.rows, scores.weighted_residual[:, None], out=out)
-        out[:, -1] = 1.0
-        return out, bounds
+        return np.multiply(scores.rows, scores.weighted_residual[:, None], out=out), bounds
 
     def whitened(self, outer: Array) -> Array:
         return self._root.T @ outer[:-1, :-1] @ self._root
@@ -84,7 +79,7 @@ class FusedRoute:
 
 class _BlockSums(NamedTuple):
     outers: tuple[Any, ...]  # as each partition sums them
-    score: Any  # (K,); None where the outer products hold it
+    score: Array  # (K,)
     rss: float
     lagged: float
     first_errors: list[Array]
@@ -111,20 +106,14 @@ def real_meat(influence: Influence, dependence: Dependence) -> Meat:
 
 
 def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: Dependence) -> Meat:
-    partitions, bread_root = (
-        [partition for _, partition in dependence.terms],
-        influence.solution.bread_root,
-    )
+    partitions = [partition for _, partition in dependence.terms]
+    bread_root = influence.solution.bread_root
     has_ways = bool(dependence.ways)  # whose own leverage then shows what is isolated
-    is_grouped = has_ways or influence.problem.absorbed is not None
-    # Over single rows, the fused route's column of ones sums the scores at no cost.
-    is_score_free = isinstance(route, FusedRoute) and not (is_grouped or dependence.is_declared)
     head = _head_size(influence.problem.rows)
 
     def statistic(block: Block) -> _BlockSums:
-        scores, score, isolated = influence.scores(block), None, []
-        if not is_score_free:
-            score = np.dot(scaled(scores.weighted_residual, block.counts), scores.rows)[:-1]
+        scores, isolated = influence.scores(block), []
+        score = np.dot(scaled(scores.weighted_residual, block.counts), scores.rows)[:-1]
         influences, leverage = route.rows(scores)
         if not has_ways and (near_one := leverage > NEAR_LEVERAGE_ONE).any():
             rows = root_scaled(scores.rows[:, :-1], scores.working_weights)
@@ -147,7 +136,7 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
     ]
     return Meat(
         outers=[route.whitened(total.outer) for total in totals],
-        score=totals[0].outer[-1, :-1] if is_score_free else sums.score,
+        score=sums.score,
         rss=sums.rss,
         autocorrelation=sums.lagged / (sums.rss or 1.0),
         first_errors=np.concatenate([np.empty(0), *sums.first_errors]),
