@@ -204,11 +204,7 @@ class Pieces:
 
     def crossed(self, left: Array, right: Array) -> Array:
         """(b, ..., k): the weighted sums of left (..., rows) times right (rows, k)."""
-        stacked, columns = self._by_piece(left), self._by_piece(right.T)
-        if stacked.shape[1] < columns.shape[1]:
-            stacked = stacked * self.weights[:, None]
-        else:
-            columns = columns * self.weights[:, None]
+        stacked, columns = self._by_piece(left), self._by_piece(right.T) * self.weights[:, None]
         return (stacked @ columns.mT).reshape(len(self.groups), *left.shape[:-1], right.shape[1])
 
     def spanning(self, values: Array) -> Array:

@@ -268,7 +268,7 @@ def lar_order(grams: Array) -> tuple[Array, Array]:
     waiting = np.ones(solved.shape, bool)
     order, levels = np.empty(solved.shape, int), np.empty(solved.shape)
     for step in range(size):
-        travel = _travel_to_tie(level[:, None], correlation, rate if step else None)
+        travel = _travel_to_tie(level[:, None], correlation, rate)
         travel = np.where(unexplained > _DEPENDENT, travel, level[:, None] + 1)
         travel[~waiting] = np.inf
         entering = np.argmax(travel <= travel.min(axis=1, keepdims=True) + _TIE, axis=1)
@@ -289,10 +289,8 @@ def lar_order(grams: Array) -> tuple[Array, Array]:
     return order, levels
 
 
-def _travel_to_tie(level: Array, correlation: Array, rate: Array | None) -> Array:
+def _travel_to_tie(level: Array, correlation: Array, rate: Array) -> Array:
     """How far the active correlation falls before each column's, of either sign, equals it."""
-    if rate is None:
-        return level - np.abs(correlation)
     margins = np.stack([level - correlation, level + correlation])
     closing = np.stack([1 - rate, 1 + rate])
     travel = np.where(closing > _TIE, margins.clip(0) / closing.clip(_TIE), np.inf)
