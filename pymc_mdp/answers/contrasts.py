@@ -219,10 +219,12 @@ def _tokens(text: str, names: list[str]) -> Iterator[Any]:
         if kind == "comma":
             raise ValueError(f"{text!r} has several contrasts. Pass them as a list, one a string.")
         if kind == "name" and re.fullmatch(_NUMBER, word) and word != text.strip():
-            raise ValueError(
-                f"In {text!r}, {word} could be a number or a coefficient. Put names in backticks "
-                f"and write the number as {float(word)}, or pass a dict."
-            )
+            if f"`{word}`" not in text:
+                raise ValueError(
+                    f"In {text!r}, {word} could be a number or a coefficient. Put names in "
+                    f"backticks and write the number as {float(word)}, or pass a dict."
+                )
+            kind = "number"  # as in `1` / `0` - 1
         if kind == "symbol":
             yield word
         else:

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from ..core.checks.reliability import ISOLATED_SHARE
-from ..core.closed_form import ClosedForm
+from ..core.closed_form import ClosedForm, allowance
 from ..core.data.rows import blas_limit_for
 from ..core.linalg import Array, squares
 from ..core.refits.ols import Ols
@@ -25,7 +25,7 @@ from ..support.options import is_number
 from .contrasts import read_contrasts, require_tangents, tangents
 from .estimability import SEPARATED, undetermined
 from .intervals import all_coefficients
-from .views import DrawsView, FitView, view_of
+from .views import DrawsView, FitView, ModelView, view_of
 
 _DEPENDENT = 1e-10
 _LONGEST_LABEL = 80
@@ -308,13 +308,13 @@ def _from_draws(label: str, draws: Array) -> Answer:
 
 def _test_of_draws(items: list[Any], view: DrawsView) -> tuple[str, Answer]:
     """For a result that has nothing but its draws, which then show the restrictions' rank."""
-    labels, columns, terms = list[str](), [], view.terms
+    labels, contrasts, terms = list[str](), [], view.terms
     for item in items:
         is_term = isinstance(item, str) and item in terms
-        contrasts, names = view.read(terms[item] if is_term else item)
+        found, names = view.read(terms[item] if is_term else item)
         labels += [item] if is_term else names
-        columns += [contrast.values[1:] for contrast in contrasts]
-    label, draws = _joined(labels), np.column_stack(columns)
+        contrasts += found
+    label, draws = _joined(labels), np.column_stack([x.values[1:] for x in contrasts])
     try:
         if not (np.isfinite(draws).all() and np.ptp(draws, axis=0).all()):
             raise Untestable(f"Some draws of {label!r} are not finite, or none vary. See summary.")
@@ -325,7 +325,19 @@ def _test_of_draws(items: list[Any], view: DrawsView) -> tuple[str, Answer]:
                 f"{label!r} has {df:,} restrictions, and {view.n_clusters:,} clusters can carry at "
                 f"most {view.n_clusters - 1:,}. Test fewer at once."
             )
-        return label, _from_draws(label, draws[:, order[:df]])
+        answer = _from_draws(label, draws[:, order[:df]])
+        if not isinstance(view, ModelView) or view.method == "dirichlet":
+            return label, answer
+        # Widened draws allow for the dof of one restriction, and several need Hotelling's test.
+        is_used = np.any([contrast.gradient for contrast in contrasts], axis=0)
+        dof = float(np.nanmean(view.result.calibration.dof[is_used]))
+        if not dof > df - 1:
+            raise Untestable(
+                f"{label!r} has more restrictions than degrees of freedom. Test fewer."
+            )
+        return label, hotelling(
+            df * answer.statistic * allowance(np.array(dof)).item() ** 2, df, dof
+        )
     except Untestable as reason:
         warn(f"A test is NaN. {reason}")
         return label, Answer(np.nan, draws.shape[1], np.nan, np.nan)
@@ -371,15 +383,15 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
         follows from the others is not counted. The default tests each term in turn. A term that
         is also in an interaction is tested where the interaction's other columns are zero.
 
-        A sampled model's terms are its variables, without the scales. Those of a `bootstrap` with
-        `by` are its statistics, and the hypothesis is that all the groups have the same.
+        A sampled model's terms are its variables, without the scales and Bambi's group effects.
+        Those of a `bootstrap` with `by` are its statistics, each tested for equal groups.
 
     Returns
     -------
     pandas.DataFrame
         By hypothesis: the F `statistic`, on `df` restrictions and `dof` degrees of freedom, and
         its `p_value`. With an infinite `dof`, `statistic` times `df` is chi-squared. For a
-        result of draws `dof` is NaN, and `p_value` is the share of draws at least as far from their
+        resampled result `dof` is NaN, and `p_value` is the share of draws at least as far from their
         mean as zero is, which is never below 1 / (draws + 1).
 
     Raises
@@ -411,7 +423,7 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     view = view_of(idata)
     if isinstance(view, DrawsView):
         unasked = {"Intercept", *(label.partition("[")[0] for label in view.auxiliary)}
-        terms = [[term] for term in view.terms if term not in unasked]
+        terms = [[term] for term in view.terms if term not in unasked and "|" not in term]
         tests = dict(_test_of_draws(x, view) for x in (terms if spec is None else [_items(spec)]))
         index = pd.Index([*tests], name="hypothesis")
         return pd.DataFrame([*tests.values()], index, Answer._fields)

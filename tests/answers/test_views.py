@@ -87,8 +87,24 @@ def test_a_joint_test_of_draws_is_near_walds(kind):
     spec = [f"{first} = {null[0]}", f"{second} = {null[1]}"]
     found = mdp.joint_test(idata, [*spec, f"2 * {first} = {2 * null[0]}"]).iloc[0]
     distance = (offset := draws.std(axis=0) / 2) @ np.linalg.solve(np.cov(draws.T), offset)
-    assert found[["df", "statistic"]].tolist() == pytest.approx([2, distance / 2])
+    assert found["df"] == 2
+    if kind == "bootstrap":
+        assert found["statistic"] == pytest.approx(distance / 2)
     assert found["p_value"] == pytest.approx(np.exp(-distance / 2), abs=2 / np.sqrt(len(draws)))
+
+
+def test_a_models_test_of_one_parameter_rejects_at_the_end_of_its_interval():
+    idata = example("robustify")
+    draws = idata["posterior"]["beta"].sel(coef="x").values
+    end = draws.mean() + 1.959964 * draws.std(ddof=1)
+    assert mdp.joint_test(idata, f"beta[x] = {end}")["p_value"].item() == pytest.approx(0.05)
+    assert mdp.joint_test(idata).index.tolist() == ["beta"]
+
+
+def test_a_number_that_names_a_group_is_a_number_beside_its_quoted_self():
+    idata = mdp.bootstrap(ROWS["y"] + 9, by=np.arange(200) % 2, draws=50)
+    table = mdp.contrast(idata, ["`1` / `0` - 1", "`1` / `0` - 1.0"])
+    np.testing.assert_array_equal(*table.to_numpy())
 
 
 @pytest.mark.parametrize("kind", ["robustify", "bootstrap"])
