@@ -78,18 +78,17 @@ class Reweighted(Removal):
     is_refitted = False
 
     def __init__(self, view: ModelView, name: str, prob: float) -> None:
-        if name not in view.labels:
-            raise unknown_name("parameter", name, view.labels)
+        if name not in (table := view.summary(prob)).index:
+            raise unknown_name("parameter", name, table.index)
         result, position = view.result, view.labels.index(name)
-        self.row = view.summary(prob).iloc[position]
+        self.row = table.loc[name]
         if self.row["verdict"] in ("cannot check", "constant"):
             raise ValueError(f"The influences on {name!r} are not known. diagnose says why.")
-        units = result.units
-        influence = result.influence()[result.all_units.labels.isin(units.labels), position]
-        # A row with a count is saved as the influence of one repeat, times the count's root.
-        repeats = units.sizes if "counts" in result.attrs and units.kind == "row" else 1
-        self.influence = np.repeat(influence / np.sqrt(np.maximum(repeats, 1)), repeats)
-        self.labels, self.size = units.labels.repeat(repeats), len(self.influence)
+        if "repeats" in result.attrs:
+            raise ValueError("fragility does not work with a model's counts. Give it each row.")
+        self.labels, self.size = result.units.labels, len(result.units.labels)
+        is_unit = result.all_units.labels.isin(self.labels)
+        self.influence = result.influence()[is_unit, position].astype(float)
         self.jackknife_sd = result.calibration.jackknife_sd[position]
 
     def without(self, is_dropped: Array) -> Remaining:

@@ -115,6 +115,7 @@ def test_what_has_no_ratio_is_refused_or_nan():
 
 
 @pytest.mark.slow
+@pytest.mark.scheduled
 def test_a_marginal_risk_ratio_covers_in_a_trial_of_200():
     rng, runs, grid = (
         np.random.default_rng(helpers.SEED),

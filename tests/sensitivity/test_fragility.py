@@ -86,13 +86,13 @@ def test_outliers_that_mask_each_other_are_found():
     x = np.append(rng.normal(size=200), 30 + rng.normal(0, 0.1, 5))
     y = np.append(-x[:200] + rng.normal(size=200), 30 + rng.normal(0, 0.1, 5))
     Z = with_ones(x[:, None])
-    order = np.argsort(-np.linalg.pinv(Z)[1] * (y - Z @ np.linalg.lstsq(Z, y)[0]))
-    predicted = np.cumsum((np.linalg.pinv(Z)[1] * (y - Z @ np.linalg.lstsq(Z, y)[0]))[order])
-    assert predicted[:100].max() < slope(x, y)  # one sort sees no set at all
+    influence = np.linalg.pinv(Z)[1] * (y - Z @ np.linalg.lstsq(Z, y)[0])
+    assert influence.clip(0).sum() < slope(x, y)  # one sort sees no set at all
     found = mdp.fragility(quiet_fit("y ~ x", pd.DataFrame({"x": x, "y": y})), "x")
     assert sorted(found.loc["sign", "dropped"]) == [*range(200, 205)]
 
 
+@pytest.mark.slow
 def test_normal_influences_need_the_expected_share_and_batches_lose_nothing():
     y = np.random.default_rng(0).normal(0.05, size=200_000)
     found = mdp.fragility(quiet_fit("y ~ 1", pd.DataFrame({"y": y}), draws=1), "Intercept")
