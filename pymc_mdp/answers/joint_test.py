@@ -390,9 +390,9 @@ def joint_test(idata: InferenceData, spec: Any = None) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By hypothesis: the F `statistic`, on `df` restrictions and `dof` degrees of freedom, and
-        its `p_value`. With an infinite `dof`, `statistic` times `df` is chi-squared. For a
-        resampled result `dof` is NaN, and `p_value` is the share of draws at least as far from their
-        mean as zero is, which is never below 1 / (draws + 1).
+        its `p_value`. With an infinite `dof`, `statistic` times `df` is chi-squared. Where `dof` is
+        NaN, as after resampling, `p_value` is the share of draws at least as far from their mean
+        as zero is, which is never below 1 / (draws + 1).
 
     Raises
     ------

@@ -69,7 +69,7 @@ def summary(
     view = view_of(idata)
     table = view.summary(prob)
     if exponentiate:
-        table = table.drop(view.auxiliary)
+        table = table.drop(view.auxiliary, errors="ignore")
     # As plain lists, which any file can hold. pandas copies them at each step, so none is long.
     table.attrs["factors"] = {
         term: [*factor]

@@ -114,7 +114,7 @@ def _columns(views: dict[str, View], prob: float, exponentiate: bool) -> dict[st
     for model, view in views.items():
         estimates = view.estimates(prob)
         if exponentiate:
-            estimates = exponentiated(estimates.drop(view.auxiliary))
+            estimates = exponentiated(estimates.drop(view.auxiliary, errors="ignore"))
         estimates = estimates.rename(index=view.respelled([*dict.fromkeys(known)]))
         columns[model] = _ModelColumn(
             estimates, view.warn_of_prior_only(estimates.index, str(model))

@@ -44,6 +44,7 @@ _LARGEST_BATCH = 0.95  # of the units that still seem to be needed
 _COSTLY_REFIT = 3e6  # values in the data, at which batches are that large
 _SINGLE_STEPS = 50  # after that many, a batch may grow with the units already dropped
 _MOST_FAILURES = 20
+_TIE = 1e-9  # sds: an estimate that is zero but for rounding has not turned
 
 
 class Remaining(NamedTuple):
@@ -84,11 +85,14 @@ class Reweighted(Removal):
         self.row = table.loc[name]
         if self.row["verdict"] in ("cannot check", "constant"):
             raise ValueError(f"The influences on {name!r} are not known. diagnose says why.")
-        if "repeats" in result.attrs:
-            raise ValueError("fragility does not work with a model's counts. Give it each row.")
-        self.labels, self.size = result.units.labels, len(result.units.labels)
-        is_unit = result.all_units.labels.isin(self.labels)
-        self.influence = result.influence()[is_unit, position].astype(float)
+        if "counts" in result.attrs and ", " in view.facts.outcome:
+            raise ValueError("fragility does not work with counts and several outcomes at once.")
+        units = result.units
+        influence = result.influence()[result.all_units.labels.isin(units.labels), position]
+        # A row with a count is saved as the influence of one repeat, times the count's root.
+        repeats = units.sizes.astype(int) if "counts" in result.attrs else 1
+        self.influence = np.repeat(influence / np.sqrt(np.maximum(repeats, 1)), repeats)
+        self.labels, self.size = units.labels.repeat(repeats), len(self.influence)
         self.jackknife_sd = result.calibration.jackknife_sd[position]
 
     def without(self, is_dropped: Array) -> Remaining:
@@ -226,7 +230,7 @@ def _shortfall(goal: str, whole: Remaining, now: Remaining) -> tuple[float, Arra
     """How far the conclusion is from changing, and how much nearer each unit would bring it."""
     side = np.copysign(1, whole.estimate)
     if goal == "sign":
-        return side * now.estimate, side * now.moves
+        return side * now.estimate + _TIE * whole.sd, side * now.moves
     end = now.lower if side > 0 else now.upper
     # A unit takes its part of the variance with it, which draws the end towards the estimate.
     narrowing = 1 - np.sqrt(1 - np.minimum((now.moves / now.sd) ** 2, 1))
