@@ -72,15 +72,16 @@ def test_a_tie_has_not_turned_the_sign():
 
 @pytest.mark.slow
 def test_a_models_row_with_a_count_is_its_repeats():
-    def found(rows, **options):
+    def found(rows, counts=None):
         with pm.Model(), quiet():
-            pm.Normal("y", pm.Flat("mu"), 1, observed=rows["e"].to_numpy() + 0.3)
-            return mdp.fragility(mdp.sample(random_seed=1, **options), "mu").loc["sign"]
+            sd = 1 if counts is None else counts**-0.5  # each term stands for its repeats
+            pm.Normal("y", pm.Flat("mu"), sd, observed=rows["e"].to_numpy() + 0.3)
+            return mdp.fragility(mdp.sample(random_seed=1, counts=counts), "mu").loc["sign"]
 
     expanded = ROWS.loc[ROWS.index.repeat(ROWS["w"])].sample(frac=1, random_state=0)
     fewest = (np.sort(expanded["e"] + 0.3).cumsum() > 0).sum()
     for answer in (found(ROWS, counts=ROWS["w"].to_numpy()), found(expanded)):
-        assert answer["n_dropped"] == pytest.approx(fewest, abs=1)
+        assert answer["n_dropped"] == fewest
 
 
 @pytest.mark.slow
