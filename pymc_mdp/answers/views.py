@@ -63,7 +63,7 @@ _FLAWS = {
 }
 _MODELS = {
     "": "A sampled model, checked for overconfidence",
-    "sandwich": "A model fitted at its mode, with robust intervals",
+    "sandwich": "A PyMC or Bambi model, with robust intervals",
     "dirichlet": "A model refitted under Dirichlet weights",
 }
 

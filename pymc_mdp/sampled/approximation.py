@@ -69,7 +69,9 @@ class Approximation:
         self.spread = importance.log_weight_spread(self._log_densities, count)
         self.proposal = None
         if self.spread > importance.LARGEST_SPREAD:
-            self.proposal = importance.fitted_proposal(self._log_densities, count)
+            self.proposal = importance.fitted_proposal(
+                self._log_densities, self.mode.root, target.is_bounded
+            )
             if self.proposal is None:
                 raise _far_from_normal()
 

@@ -17,19 +17,26 @@ LogDensities = Callable[[Array], Array]  # whitened points (S, k) -> (S,), -inf 
 LARGEST_SPREAD = 0.2  # of the log weights, at which the normal stands
 LEAST_EFFECTIVE = 0.2  # the share of the proposals
 _CHECKED_DRAWS, _PILOT_DRAWS, _PILOTS = 50, 400, 3
-_LEAST_DOF = 6
+_LEAST_DOF, _LEAST_DOF_APART = 6, 3
 
 
 class StudentT(NamedTuple):
+    """The log of a scale can have a long tail while the rest stay put, which a joint t misses."""
+
     centre: Array  # (k,)
     root: Array  # (k, k)
+    n_apart: int  # the first axes, which each have a t of their own
 
     def drawn(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
         """Points (size, k), and their log densities up to a constant."""
-        k = len(self.centre)
-        dof = max(_LEAST_DOF, k)  # in many dimensions, heavy tails waste most of the proposals
-        points = rng.standard_normal((size, k)) / np.sqrt(rng.chisquare(dof, (size, 1)) / dof)
-        return self.centre + points @ self.root.T, -(dof + k) / 2 * np.log1p(squares(points) / dof)
+        n_joint = len(self.centre) - self.n_apart
+        # In many dimensions, heavy tails would waste most of the proposals.
+        dof, dof_apart = max(_LEAST_DOF, n_joint), max(_LEAST_DOF_APART, self.n_apart)
+        apart = rng.standard_t(dof_apart, (size, self.n_apart))
+        joint = rng.standard_normal((size, n_joint)) / np.sqrt(rng.chisquare(dof, (size, 1)) / dof)
+        logs = -(dof + n_joint) / 2 * np.log1p(squares(joint) / dof)
+        logs -= (dof_apart + 1) / 2 * np.log1p(apart**2 / dof_apart).sum(axis=1)
+        return self.centre + np.hstack([apart, joint]) @ self.root.T, logs
 
 
 def log_weight_spread(log_densities: LogDensities, k: int) -> float:
@@ -44,10 +51,15 @@ def normalised(logs: Array) -> Array:
     return weights / weights.sum()
 
 
-def fitted_proposal(log_densities: LogDensities, k: int) -> StudentT | None:
-    """With the centre and scale of weighted draws; None if too few of those ever count."""
+def fitted_proposal(log_densities: LogDensities, root: Array, is_bounded: Array) -> StudentT | None:
+    """With the centre and scale of weighted draws; None if too few of those ever count.
+
+    `root` (k, k) takes whitened points to the parameters. The bounded ones get the first axes.
+    """
+    k, n_apart = len(root), int(is_bounded.sum())
+    axes = np.linalg.qr(root[np.argsort(~is_bounded, kind="stable")].T)[0]
     rng, size = np.random.default_rng(0), max(_PILOT_DRAWS, 20 * k)
-    proposal = StudentT(np.zeros(k), np.eye(k))
+    proposal = StudentT(np.zeros(k), axes, n_apart)
     for pilot in range(1, _PILOTS + 1):
         points, logs = proposal.drawn(rng, size)
         weights = normalised(log_densities(points) - logs)
@@ -57,7 +69,7 @@ def fitted_proposal(log_densities: LogDensities, k: int) -> StudentT | None:
         covariance = (points - centre).T * weights @ (points - centre)
         trust = effective / (effective + k**2)  # as its k^2 entries are noisy
         covariance = trust * covariance + (1 - trust) * proposal.root @ proposal.root.T
-        proposal = StudentT(centre, np.linalg.cholesky(covariance))
+        proposal = StudentT(centre, axes @ np.linalg.cholesky(axes.T @ covariance @ axes), n_apart)
         if effective > (LEAST_EFFECTIVE if pilot == _PILOTS else 0.5) * size:
             return proposal
     return None

@@ -128,8 +128,8 @@ def curvature(density: Density, theta: Array, root: Array, step: float = STEP) -
 
 def find_mode(density: Density, start: Array, root: Array | None = None) -> Mode:
     """Or `NoMode`. A point counts once its gradient vanishes, and H is steady and positive."""
-    root = np.diag(_first_scales(density, start)) if root is None else root
-    point, idle = Point(start, -np.inf, np.inf), 0
+    point = Point(start, -np.inf, np.inf) if root is None else ascend(density, start, root)
+    root, idle = np.diag(_first_scales(density, start)) if root is None else root, 0
     for _ in range(_ROUNDS):
         matrix = curvature(density, point.theta, root)
         if not np.isfinite(matrix).all():
