@@ -19,7 +19,7 @@ from scipy import stats
 
 import pymc_mdp as mdp
 from pymc_mdp.results.container import groups_of, make_container
-from pymc_mdp.results.robustified import pooled
+from pymc_mdp.results.robustified import entry_labels, pooled
 
 NEW = "at_new_rows"
 Builder = Callable[..., pm.Model]
@@ -139,10 +139,11 @@ def with_predictions(build: Builder, idata: Any) -> Any:
 def agreement(robust: Any, draws: Any, names: list[str]) -> pd.DataFrame:
     """Each interval's shift in robust sds, and its width over what is due."""
     table = mdp.summary(robust).filter(regex=rf"^({'|'.join(names)})(\[|$)", axis=0)
-    ends = [
-        np.quantile(np.hstack([pooled(group[name]) for name in names]), [0.025, 0.975], axis=0)
-        for group in (draws, robust["model_posterior"])
-    ]
+    ends = []
+    for group in (draws, robust["model_posterior"]):
+        labels = [label for name in names for label in entry_labels(robust["posterior"][name])]
+        entries = pd.DataFrame(np.hstack([pooled(group[name]) for name in names]), columns=labels)
+        ends.append(entries[table.index].quantile([0.025, 0.975]).to_numpy())
     jackknife = mdp.diagnose(robust).coefficients["jackknife_sd"][table.index]
     allowance = stats.t.ppf(0.975, table["dof"]) / stats.norm.ppf(0.975)
     scale = np.maximum(1, allowance * jackknife / table["model_sd"])

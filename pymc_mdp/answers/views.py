@@ -318,7 +318,8 @@ class ModelView(DrawsView):
         return self.summary(prob).rename(columns={"robust_sd": "sd"})
 
     def summary(self, prob: float) -> pd.DataFrame:
-        calibration, draws = self.result.calibration, self.draws()
+        shown = self.result.reported
+        calibration, draws = self.result.calibration.take(shown), self.draws()[:, shown]
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         columns = {
             "mean": calibration.mean,
@@ -330,7 +331,7 @@ class ModelView(DrawsView):
             "upper": upper,
             "verdict": verdicts(calibration),
         }
-        table = pd.DataFrame(columns, self.result.labels)
+        table = pd.DataFrame(columns, self.result.labels[shown])
         if self.method != "dirichlet":
             return table
         refits = pd.DataFrame(draws, columns=table.index)  # which speak for themselves

@@ -474,12 +474,16 @@ def diagnose_robustified(result: Robustified) -> InfluenceDiagnosis:
     calibration = result.calibration
     in_sds = result.influence() / np.where(calibration.is_constant, np.inf, calibration.model_sd)
     influence = pd.DataFrame(in_sds, result.all_units.labels, result.labels, copy=False)
-    coefficients = _coefficients(result, influence)
+    coefficients = _coefficients(result, influence).iloc[result.reported]
     findings = result.findings
     findings += _advisories(result, influence)
     table = pd.DataFrame(map(asdict, findings), columns=[field.name for field in fields(Finding)])
     return InfluenceDiagnosis(
-        table, coefficients, _rows(result, influence), influence, result.checked
+        table,
+        coefficients,
+        _rows(result, influence),
+        influence.iloc[:, result.reported],
+        result.checked,
     )
 
 

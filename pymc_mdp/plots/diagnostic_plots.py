@@ -34,6 +34,8 @@ _VERDICTS: dict[str, dict[str, Any]] = {
     "overconfident": {"marker": "D", "color": ACCENT},
     "no sign": {"marker": "o", "color": INK},
     "too few draws": {"marker": "x", "color": MUTED},
+    "draws too narrow": {"marker": "+", "color": ACCENT},
+    "draws off centre": {"marker": "1", "color": ACCENT},
     "cannot check": {"marker": "o", "color": MUTED, "markerfacecolor": "white"},
 }
 
@@ -186,14 +188,14 @@ def _plot_model(view: ModelView) -> Figure:
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=(2, 3))
     _influences(right, influence.iloc[units], result.all_units.weights.have_failed[units])
     _ratios(left, report.coefficients.iloc[shown])
-    if len(shown) < len(result.labels):
-        left.set_ylabel(f"The worst {len(shown)} of {len(result.labels):,} parameters")
+    if len(shown) < len(result.reported):
+        left.set_ylabel(f"The worst {len(shown)} of {len(result.reported):,} parameters")
     return figure
 
 
 def _worst_parameters(result: Robustified) -> Array:
-    """Positions: the overconfident first, then the largest ratios; no unit's own latents."""
-    calibration = result.calibration
+    """Among those reported: the overconfident, then the largest ratios; no unit's latents."""
+    calibration = result.calibration.take(result.reported)
     is_latent = calibration.blind == UNIT_LATENT
     order = np.lexsort((-calibration.raw_ratio, ~calibration.is_overconfident, is_latent))
     return order[: min(_MOST_PARAMETERS, np.count_nonzero(~is_latent) or len(order))]

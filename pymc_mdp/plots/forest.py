@@ -1,7 +1,7 @@
 """Several models' intervals, with one axis for each term."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..answers.factor_levels import FactorTerm, plain_term
 from ..answers.intervals import exponentiated
 from ..answers.predict import with_covariates
 from ..answers.summary import summary
-from ..answers.views import View, find_view, require_ratio
+from ..answers.views import ModelView, View, find_view, require_ratio
 from ..comparison.compare import IN_DOUBT, PRIOR_ONLY, Verdicts, verdicts_of
 from ..comparison.matching import Matched, Names, match_quietly, warn_of_unmatched
 from ..results.result import Result
@@ -144,7 +144,7 @@ def _models_forest(
     fits = [view.regression for view in views.values() if view.regression]
     is_chosen = coefs is not None
     if coefs is None and any(view.is_widened for view in views.values()):
-        coefs = _smallest_variables(matched.labels)
+        coefs = _smallest_variables(_worth_drawing(matched.labels, views.values()))
     terms = _known_terms(fits)
     chosen = _chosen(coefs, matched.labels, terms)
     ratio = ""
@@ -217,6 +217,13 @@ def _by_name(models: Any) -> dict[str, Any]:
     if isinstance(models, tuple | pd.DataFrame):
         return {"model": models}
     return view.with_origin() if (view := find_view(models)) else {"MDP": models}
+
+
+def _worth_drawing(labels: list[str], views: Iterable[View]) -> list[str]:
+    """Without those that a robustified model's table leaves out."""
+    results = [view.result for view in views if isinstance(view, ModelView)]
+    left_out = {label for result in results for label in result.labels.delete(result.reported)}
+    return [label for label in labels if label not in left_out]
 
 
 def _smallest_variables(labels: list[str]) -> list[str]:

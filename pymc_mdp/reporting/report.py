@@ -218,13 +218,15 @@ def _within_a_page(terms: list[list[Line]]) -> list[Line]:
 
 def _variables(view: ModelView, table: pd.DataFrame, is_ratio: bool) -> Iterator[list[Line]]:
     table, left_out = (exponentiated(table), {*view.auxiliary}) if is_ratio else (table, set())
-    rows, references = (row for _, row in table.iterrows()), view.result.references
-    for name, array in view.result.posterior.items():
-        is_array = (labels := entry_labels(array)) != [name]
+    result, references = view.result, view.result.references
+    sizes = [len(entry_labels(array)) for array in result.posterior.values()]
+    variables = np.repeat(list(result.posterior), sizes)[result.reported]
+    for name, rows in table.groupby(variables, sort=False):
+        is_array = (labels := list(rows.index)) != [name]
         lines = [Line(str(name))] if is_array else []
         if name in references:
             lines.append(Line(f"{references[str(name)]} (reference)", (f"{is_ratio:d}",), True))
-        for label, row in zip(labels, rows, strict=False):
+        for label, (_, row) in zip(labels, rows.iterrows(), strict=True):
             cells = *_figures(row, "mean", "model_sd", "robust_sd", sd="model_sd"), row["verdict"]
             lines.append(Line(label[len(f"{name}[") : -1] if is_array else label, cells, is_array))
         if left_out.isdisjoint(labels):

@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.jackknife.calibration import BLIND_CODES, MISMATCH_CODES, Calibration
+from ..core.jackknife.calibration import BLIND_CODES, MISMATCH_CODES, UNIT_LATENT, Calibration
 from ..core.jackknife.reweighting import WeightChecks
 from ..core.linalg import Array
 from ..support.messages import Finding, listing
@@ -145,9 +145,10 @@ def write_robustified(
     by_unit = {key: (UNIT, getattr(units, field)) for key, field in UNIT_ARRAYS.items()}
     by_unit |= {key: (UNIT, getattr(units.weights, field)) for key, field in WEIGHT_ARRAYS.items()}
     by_unit["clustering"] = UNIT, np.repeat(np.arange(len(counts)), counts)
+    order = _unchecked_last(model, shown, calibration)
     groups = {
-        "posterior": model.copy(data=widened).assign_attrs(attrs, robustified=1),
-        "model_posterior": model.assign_attrs(attrs),
+        "posterior": model.copy(data=widened)[order].assign_attrs(attrs, robustified=1),
+        "model_posterior": model[order].assign_attrs(attrs),
         "calibration": _by_variable(
             shown, statistics, {STATISTIC: np.array([*STATISTICS], object)}
         ),
@@ -159,6 +160,17 @@ def write_robustified(
     return make_container(
         groups | {key: source[key].copy() for key in DATA_GROUPS if key in source}
     )
+
+
+def _unchecked_last(model: xr.Dataset, shown: xr.Dataset, calibration: Calibration) -> list[Any]:
+    """The names. Unchecked arrays follow what is flagged, and units' latents all else."""
+    last, start, has_flags = set(), 0, calibration.is_overconfident.any()
+    is_last = calibration.cannot_check & (has_flags | (calibration.blind == UNIT_LATENT))
+    for name, array in shown.items():
+        entries = slice(start, start := start + array[0, 0].size)
+        if array.ndim > 2 and is_last[entries].all():
+            last.add(name)
+    return sorted(model, key=last.__contains__)
 
 
 def joined_units(clusterings: dict[str, UnitFacts]) -> UnitFacts:
@@ -211,6 +223,17 @@ class Robustified(SavedDraws):
         if not labels:
             raise ValueError("Every parameter of this result was selected away. Pass all of it.")
         return pd.Index(labels, name="parameter")
+
+    @cached_property
+    def reported(self) -> Array:
+        """The positions that tables and plots show: no constant, and half a symmetric matrix."""
+        is_shown, start = ~self.calibration.is_constant, 0
+        for draws in map(by_draw, self.posterior.values()):
+            entries = slice(start, start := start + draws[0, 0].size)
+            is_square = draws.ndim > 3 and draws.shape[-1] == draws.shape[-2]
+            if is_square and np.allclose(draws, draws.swapaxes(-1, -2), 1e-6, 0):
+                is_shown[entries] &= np.triu(np.ones(draws.shape[2:], bool)).ravel()
+        return np.flatnonzero(is_shown if is_shown.any() else ~is_shown)
 
     def draws(self) -> Array:
         """Draws x parameters."""

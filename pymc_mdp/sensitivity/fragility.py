@@ -83,7 +83,7 @@ class Reweighted(Removal):
             raise unknown_name("parameter", name, table.index)
         result, position = view.result, view.labels.index(name)
         self.row = table.loc[name]
-        if self.row["verdict"] in ("cannot check", "constant"):
+        if self.row["verdict"] == "cannot check":
             raise ValueError(f"The influences on {name!r} are not known. diagnose says why.")
         if "counts" in result.attrs and ", " in view.facts.outcome:
             raise ValueError("fragility does not work with counts and several outcomes at once.")

@@ -98,10 +98,10 @@ def test_which_variables_are_taken():
     assert robust["posterior"]["grid"].dtype == "float32"
     ratios = table.loc[["grid[a, x]", "grid[b, x]", "grid[c, x]"], "ratio"]
     np.testing.assert_allclose(ratios, table.loc["beta[x]", "ratio"], rtol=1e-5)
-    assert table.loc["fixed", ["robust_sd", "ratio", "verdict"]].tolist() == [0, 1, "constant"]
+    assert "fixed" not in table.index
     assert (robust["posterior"]["fixed"] == 0.1).all()
     assert len(mdp.summary(mdp.robustify(idata, var_names="mu"))) == 200
-    assert len(mdp.summary(mdp.robustify(idata, var_names=["~grid", "~beta"]))) == 2
+    assert len(mdp.summary(mdp.robustify(idata, var_names=["~grid", "~beta"]))) == 1
     for names, message in [
         ("count", "discrete"),
         ("bet", "Did you mean 'beta'"),
@@ -109,6 +109,22 @@ def test_which_variables_are_taken():
     ]:
         with pytest.raises(ValueError, match=message):
             mdp.robustify(idata, var_names=names)
+
+
+def test_tables_and_plots_skip_duplicates_and_put_group_effects_last():
+    rho = np.tanh(IDATA["posterior"]["beta"].values[..., 1])
+    corr = np.where(np.eye(2), 1, rho[..., None, None])
+    effects = np.random.default_rng(0).normal(size=(2, 400, 20))
+    first = {"1|site": ((*SAMPLE, "site"), effects), "corr": ((*SAMPLE, "i", "j"), corr)}
+    idata = edited(IDATA, posterior=lambda x: xr.Dataset(first).assign(x))
+    robust = quiet_robustify(idata, np.arange(200) % 20)
+    expected = ["corr[0, 1]", "beta[Intercept]", "beta[x]", "sigma", "1|site[0]"]
+    for table in (mdp.summary(robust), mdp.diagnose(robust).coefficients, mdp.table({"m": robust})):
+        assert list(table.index[:5]) == expected
+    text = str(mdp.report(robust))
+    assert text.index("sigma") < text.index("1|site")
+    titles = [ax.get_title() for ax in mdp.plot_forest(robust).axes]
+    assert titles[-1] == "1|site"
 
 
 def test_draws_that_are_not_finite():
