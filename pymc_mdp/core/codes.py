@@ -97,15 +97,6 @@ def occurring(codes: Array, size: int) -> Array:
     return occurs[:-1]
 
 
-def number_cells(first: Array, second: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
-    """Number the pairs of two codes (n,) that occur, in the order of the first.
-
-    Gives each row's cell, how many cells each first code has, and each cell's second code.
-    """
-    keys, cells = np.unique(first.astype(np.int64) * shape[1] + second, return_inverse=True)
-    return cells, np.bincount(keys // shape[1], minlength=shape[0]), keys % shape[1]
-
-
 def components(first: Array, second: Array, shape: tuple[int, int]) -> Array:
     """A label for each first code, then each second: the same where pairs (n,) link them."""
     size = sum(shape)

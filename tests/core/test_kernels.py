@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_mdp.core import kernels
-from pymc_mdp.core.codes import GroupSums, number_cells, occurring
+from pymc_mdp.core.codes import GroupSums, occurring
 from pymc_mdp.core.data import crosstab, rows
 from tests.helpers import closed, quiet_fit
 
@@ -66,16 +66,6 @@ def test_a_covariate_that_separates_is_still_found(monkeypatch):
     assert_allclose(closed(fast), closed(plain), 1e-6)
     with pytest.raises(ValueError, match="rare"):
         quiet_fit("y ~ x + rare | worker + year", data, family="poisson", alpha=0)
-
-
-@pytest.mark.parametrize("n", [1, 30, 400])
-def test_each_pair_of_codes_has_one_cell(n):
-    rng, shape = np.random.default_rng(n), (60, 40)
-    first, second = (rng.integers(size, size=n) for size in shape)
-    cells, counts, seconds = number_cells(first, second, shape)
-    assert_array_equal(np.repeat(np.arange(60), counts)[cells], first)
-    assert_array_equal(seconds[cells], second)
-    assert len(seconds) == len(set(zip(first, second, strict=True)))
 
 
 @pytest.mark.parametrize("is_large", [False, True])

@@ -158,10 +158,8 @@ class Crossed(Dependence):
         terms, sign_of_rows = [Term(1, way) for way in ways], 0
         for count in range(2, len(ways) + 1):
             for columns in combinations(range(len(ways)), count):
-                cells, sign = (
-                    meeting_cells(rows, {k: sizes[k] for k in columns}),
-                    (-1) ** (count + 1),
-                )
+                cells = meeting_cells(rows, {k: sizes[k] for k in columns})
+                sign = (-1) ** (count + 1)
                 if cells.n_units == rows.n:
                     sign_of_rows += sign
                 else:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..codes import GroupSums, number_cells, sorted_distinct
+from ..codes import GroupSums, sorted_distinct
 from ..data.rows import Block, Groups, Rows, Total
 from ..linalg import Array, gram_of, root_scaled, scaled, squares
 
@@ -160,22 +160,15 @@ def _cell_keys(block: CodedBlock, sizes: dict[int, int]) -> Array:
     first, *others = sizes
     keys = block.clusters[:, first]
     for column in others:
-        keys = keys * sizes[column] + block.clusters[:, column]
+        keys = keys.astype(np.int64) * sizes[column] + block.clusters[:, column]
     return keys
 
 
 def meeting_cells(rows: CodedRows, sizes: dict[int, int]) -> Cells:
     """Those of these clusterings that occur."""
     if rows.in_memory:
-        block = rows.whole()
-        assert block.clusters is not None
-        first, *others = sorted(sizes, key=lambda column: -sizes[column])
-        codes, count = block.clusters[:, first], sizes[first]
-        for column in others:
-            shape = count, sizes[column]
-            codes, counts, _ = number_cells(codes, block.clusters[:, column], shape)
-            count = int(counts.sum())
-        return Cells(count, sizes, row_cells=codes)
+        keys, codes = np.unique(_cell_keys(rows.whole(), sizes), return_inverse=True)
+        return Cells(len(keys), sizes, row_cells=codes)
 
     def statistic(block: CodedBlock) -> list[Array]:
         return [sorted_distinct(_cell_keys(block, sizes))]
