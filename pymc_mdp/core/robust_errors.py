@@ -21,7 +21,7 @@ from .codes import GroupSums
 from .corrections import COSINES, HC0, SMALL_SAMPLE, SURVEY, Correction
 from .cr2.cluster_adjustment import adjust_clusters
 from .cr2.dof import CommonDof, Dof, DofBound, UnitRows
-from .cr2.error_models import ErrorModel, PanelErrors, SeriesErrors
+from .cr2.error_models import PanelErrors, SeriesErrors
 from .cr2.row_dof import row_dof, row_meat
 from .data.absorbed import Owners
 from .data.problem import LeastSquaresProblem
@@ -288,7 +288,7 @@ class _CosineErrors(RobustErrors):
         key = self.dependence, (whitened.round(12) + 0.0).tobytes()  # the sd and dof ask in turn
         return self.influence.kept(key, lambda: self._error_model().margins(whitened))
 
-    def _error_model(self) -> ErrorModel:
+    def _error_model(self) -> SeriesErrors | PanelErrors:
         influence, dependence = self.influence, self.dependence
         kind = PanelErrors if dependence.is_panel else SeriesErrors
         return influence.kept(dependence, lambda: kind(influence, dependence.n_units))

@@ -1,13 +1,15 @@
-"""A fit's errors as an AR(1), in a series or in a panel: each contrast's factor and dof."""
+"""A fit's errors as an AR(1), in a series or in a panel: each contrast's factor and dof.
+
+Both kinds give `largest_rho` and `margins`, of whitened contrasts (m, r).
+"""
 
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from ..closed_form import unit_rows
-from ..codes import Grouped, as_slice, sum_by_group
+from ..codes import Grouped, sum_by_group
 from ..data.crosstab import LevelSystem
 from ..data.effect_leverage import OutOfReach, whole_basis
 from ..data.rows import Block
@@ -30,39 +32,16 @@ _GRAM_VALUES = 2**19
 _PERIODS_PER_COLUMN = 25_000  # from which allowing for the columns moves an sd by about 0.02%
 
 
-class ErrorModel(Protocol):
-    """The errors as an AR(1). Both methods take whitened contrasts (m, r)."""
-
-    def largest_rho(self, whitened: Array) -> float: ...
-
-    def margins(self, whitened: Array) -> Margins: ...
-
-
 class SeriesErrors:
     """Rows in periods t and s have the correlation rho^|t - s|; rho is from the periods' means."""
 
     def __init__(self, influence: Influence, length: int, has_dummies: bool = True) -> None:
-        dummies, rows = _Dummies(influence, length, has_dummies), influence.problem.rows
-
-        def loads(part: WhitenedRows) -> Array:
-            return np.hstack([part.loads, *more]) if (more := dummies(part)) else part.loads
-
-        if rows.in_memory and rows.n == length:
-            first = influence.in_block(rows.head(1))
-            design, errors = np.empty((length, loads(first).shape[1])), np.empty((length, 1))
-
-            def place(part: WhitenedRows) -> None:
-                assert part.block.periods is not None
-                places = as_slice(part.block.periods)
-                design[places], errors[places, 0] = loads(part), part.errors
-
-            influence.total(place)
-            self._series = Series(design, _rho(design, errors))
-            return
+        dummies = _Dummies(influence, length, has_dummies)
 
         def statistic(part: WhitenedRows) -> list[tuple[Array | None, Array, Array]]:
             counts = scaled(np.ones(len(part.block)), part.block.counts)
-            return [(part.block.periods, counts, np.column_stack([loads(part), part.errors]))]
+            columns = np.column_stack([part.loads, *dummies(part), part.errors])
+            return [(part.block.periods, counts, columns)]
 
         periods, counts, each = map(np.concatenate, zip(*influence.total(statistic), strict=True))
         sums, sizes = sum_by_group(periods, each, length, counts), np.bincount(periods, counts)

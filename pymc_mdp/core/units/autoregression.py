@@ -10,9 +10,9 @@ The factor makes the estimate unbiased. Sigma times a vector is two recursive fi
 matrix is ever formed.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +65,7 @@ def margins_from(
         return np.array([variances, G[:, :: count + 1].sum(axis=1), squares(G)])
 
     if len(contrasts) <= len(left) or len(left) * count**2 > _MOST_TABLE_VALUES:
-        each = (
-            map_in_order if count == _MOST_COSINES else map
-        )  # only a long series pays for threads
+        each = map_in_order if count == _MOST_COSINES else map  # threads pay in a long series
         variances, trace, square = np.hstack([*each(lambda c: traces(flat(c)[None]), contrasts)])
         return Margins.from_traces(variances, trace, square, count)
     units = np.eye(contrasts.shape[1])[used]
@@ -145,13 +143,7 @@ def restricted_rho(rows: Array) -> float:
 
         log det X'QX + (T - k) log(the least e'Qe) - log(1 - rho^2)        (Harville 1977).
     """
-
-    def products(first: int) -> Array:
-        part, later = rows[first : first + step], rows[first + 1 : first + step + 1]
-        return np.array([gram_of(part), np.dot(later.T, part[: len(later)])])
-
-    step = 512 * max(1, _CACHED_VALUES // 512 // rows.shape[1])
-    gram, lagged = reduce(np.add, _each(products, range(0, len(rows), step)))
+    gram, lagged = gram_of(rows), np.dot(rows[1:].T, rows[:-1])
     values, vectors = np.linalg.eigh(gram[:-1, :-1])
     kept = values > _NEGLIGIBLE * values.max(initial=0.0)
     basis = np.zeros((len(gram), kept.sum() + 1))  # X made orthonormal, and y's residual
@@ -189,10 +181,6 @@ def factor_of_a_mean(length: int, rho: float) -> float:
     return float(
         (length + decay @ (length - lags[:, 0])) / (length + decay @ products.mean(axis=1))
     )
-
-
-def _each(work: Callable[[int], Array], starts: range) -> Iterator[Array]:
-    return map_in_order(work, starts) if len(starts) > 4 else map(work, starts)
 
 
 @dataclass(frozen=True)
@@ -258,7 +246,7 @@ class Runs:
             inside = (1 - rho**2) * (decayed.mT @ decayed) + rho**2 * end.mT * end
             return np.hstack([rows.mT @ rows, inside, start, end])
 
-        tables = np.concatenate(list(_each(sums, range(0, length, step))))
+        tables = np.concatenate(list(map_in_order(sums, range(0, length, step))))
         self._fading, self._within_periods = rho**run, series.within_periods
         self._waves = cosines(np.arange(0, length, run) + (run - 1) / 2, length)
         # The runs' Z'Z and their Z'Sigma Z, summed under each cosine: (2, nu, k, k).
