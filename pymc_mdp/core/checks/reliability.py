@@ -84,11 +84,7 @@ def _in_clusters(influence: Influence, way: Partition, heavy: Array) -> Array:
         scores, codes = influence.scores(block), way.codes(block)
         chosen = np.flatnonzero(np.isin(codes, heavy))
         rows = root_scaled(scores.rows[:, :-1], block.total_weights)
-        if 2 * len(chosen) > len(block):  # picking rows out of columns is the slower part
-            rows = (rows @ solution.bread_root)[chosen]
-        else:
-            rows = rows[chosen] @ solution.bread_root
-        return codes[chosen], rows
+        return codes[chosen], rows[chosen] @ solution.bread_root
 
     codes, compact = compacted_total(problem.rows, statistic, len(heavy))
     order = np.argsort(codes, kind="stable")

@@ -44,7 +44,6 @@ _LEAST_RATIO = 1.125  # of the sd that is due, at which a 95% interval covers 92
 _LEAST_RATIO_BY_ITSELF = 1.5  # with few levels, chance alone gives less
 FEWEST_LEVELS = 20
 _BLOCK_ROWS = 2**16
-_CACHED_COEFFICIENTS = 32
 
 
 class LastingSigns(NamedTuple):
@@ -170,9 +169,8 @@ def _between_neighbours(fit: Sandwich) -> SerialSigns | None:
     most = residuals + problem.rows.size / _freedom(problem) - 1
     if residuals <= 0 or most * np.sqrt(problem.rows.size) <= -special.ndtri(LEVEL):
         return None
-    if not fit.influence.total(_lagged_sums(fit, 1, with_scores=False)).is_significant(problem):
-        return None
-    return _if_it_matters(fit.influence.total(_lagged_sums(fit, 1)), problem, 1)
+    sums = fit.influence.total(_lagged_sums(fit, 1))
+    return _if_it_matters(sums, problem, 1) if sums.is_significant(problem) else None
 
 
 def _at_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
@@ -199,11 +197,9 @@ def _freedom(problem: LeastSquaresProblem) -> int:
     return max(problem.rows.size - problem.absorbed_rank - len(problem.names), 1)
 
 
-def _lagged_sums(
-    fit: Sandwich, lag: int, with_scores: bool = True
-) -> Callable[[WhitenedRows], _Lagged]:
+def _lagged_sums(fit: Sandwich, lag: int) -> Callable[[WhitenedRows], _Lagged]:
     """Of absorbed effects, H counts only the largest."""
-    problem, whitened = fit.problem, fit.influence.whitened()[: None if with_scores else 0]
+    problem, whitened = fit.problem, fit.influence.whitened()
     largest = int(np.argmax(problem.rows.groups.levels or [0]))
     totals = problem.absorbed.crosstab.totals[largest] if problem.absorbed else None
 
@@ -216,12 +212,9 @@ def _lagged_sums(
         products = errors[lag:] * errors[:-lag]
         # The residuals come first, with loads of one.
         by_pair, by_row = np.stack([products, hat]), np.stack([errors**2, np.ones(len(block))])
-        sums = [np.append(by_pair.sum(axis=1), by_row.sum(axis=1))]
-        for first in range(0, len(whitened), _CACHED_COEFFICIENTS):
-            loads = whitened[first : first + _CACHED_COEFFICIENTS] @ rows.loads.T
-            paired = (loads[:, lag:] * loads[:, :-lag]) @ by_pair.T
-            sums.append(np.hstack([paired, np.square(loads, out=loads) @ by_row.T]))
-        lagged, shared, squared, squared_loads = np.vstack(sums).T
+        loads = whitened @ rows.loads.T
+        lagged, shared = np.vstack([by_pair.sum(1), loads[:, lag:] * loads[:, :-lag] @ by_pair.T]).T
+        squared, squared_loads = np.vstack([by_row.sum(1), loads**2 @ by_row.T]).T
         return _Lagged(lagged, squared, shared, squared_loads, products @ products, len(block))
 
     return statistic
@@ -252,9 +245,9 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
     bound = np.vecdot(whitened @ fit.meat.outers[0], whitened)
     if (clustered <= _LEAST_RATIO**2 * bound).all():
         return None
-    least, residual_sums = _LEAST_RATIO_BY_ITSELF, _lagged_sums(fit, 1, with_scores=False)
+    least = _LEAST_RATIO_BY_ITSELF
     is_in_order = len(fit.meat.first_errors) and not fit.dependence.is_declared
-    if is_in_order and residual_sums(_head(fit)).is_significant(fit.problem):
+    if is_in_order and _lagged_sums(fit, 1)(_head(fit)).is_significant(fit.problem):
         least = _LEAST_RATIO
     if (clustered <= least**2 * bound).all():
         return None
