@@ -61,7 +61,7 @@ class Influence:
         return Scores.from_block(block, self.problem.centring, self.solution.centred_beta)
 
     def whiten(self, scores: Scores) -> WhitenedRows:
-        loads, weights = scores.projected(self.solution.bread_root), scores.working_weights
+        loads, weights = scores.projected(self.solution.bread_root), scores.block.weights
         errors = root_scaled(scores.residual, weights)
         return WhitenedRows(scores.block, root_scaled(loads, weights), errors)
 

@@ -61,7 +61,7 @@ class FusedRoute:
 
     def rows(self, scores: Scores) -> tuple[Array, Array]:
         """The scores and an idle column (n, K + 1), in place, and bounds on the leverages (n,)."""
-        bounds = scaled(np.dot(np.square(scores.rows), self._bound), scores.working_weights)
+        bounds = scaled(np.dot(np.square(scores.rows), self._bound), scores.block.weights)
         self._tighten(bounds, scores)
         is_spent = bounds.max() <= NEAR_LEVERAGE_ONE  # else the rows are read once more
         out = scores.rows if is_spent else None
@@ -73,7 +73,7 @@ class FusedRoute:
     def _tighten(self, bounds: Array, scores: Scores) -> None:
         doubtful = np.flatnonzero(bounds > self._exact_from)
         leverage = squares(scores.rows[doubtful, :-1] @ self._root)
-        weights = scores.working_weights
+        weights = scores.block.weights
         bounds[doubtful] = leverage if weights is None else leverage * weights[doubtful]
 
 
@@ -116,7 +116,7 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         score = np.dot(scaled(scores.weighted_residual, block.counts), scores.rows)[:-1]
         influences, leverage = route.rows(scores)
         if not has_ways and (near_one := leverage > NEAR_LEVERAGE_ONE).any():
-            rows = root_scaled(scores.rows[:, :-1], scores.working_weights)
+            rows = root_scaled(scores.rows[:, :-1], scores.block.weights)
             isolated = [rows[near_one] @ bread_root]
         outers = tuple(
             partition.outer_sums(block, influences, leverage) for partition in partitions

@@ -107,10 +107,8 @@ class ClusterHat:
 
 
 def cluster_hat(influence: Influence, clusters: Partition, power: float) -> ClusterHat:
-    rows, absorbed = (
-        influence.problem.rows,
-        None if influence.is_plain else influence.problem.absorbed,
-    )
+    rows = influence.problem.rows
+    absorbed = None if influence.is_plain else influence.problem.absorbed
     size, basis = influence.solution.bread_root.shape[1], None
     is_cr2 = power == 0.5 and not influence.is_plain
     if not rows.in_memory:
@@ -137,10 +135,8 @@ def cluster_hat(influence: Influence, clusters: Partition, power: float) -> Clus
     outer, errors = (root_scaled(part, block.counts) for part in (whitened.loads, whitened.errors))
     if is_weighted_cr2 and block.weights is not None and block.variances is None:
         unweighted, residual = (root_scaled(part, 1 / block.weights) for part in (outer, errors))
-        levels, weighted = (
-            _level_columns(basis, block, block.counts),
-            root_scaled(outer, block.weights),
-        )
+        levels = _level_columns(basis, block, block.counts)
+        weighted = root_scaled(outer, block.weights)
         return _homoscedastic_hat(
             codes, unweighted, weighted, size, residual, levels, block.weights
         )

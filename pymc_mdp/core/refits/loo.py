@@ -91,7 +91,7 @@ def _by_squared_error(problem: LeastSquaresProblem, imaginary: Imaginary) -> flo
 
         def statistic(block: Block) -> Array:
             scores = Scores.from_block(block, problem.centring, betas)
-            leverage = scaled(scores.projected(bread_root) ** 2 @ inverse, scores.working_weights)
+            leverage = scaled(scores.projected(bread_root) ** 2 @ inverse, block.weights)
             # A row that no alpha can predict (leverage one, unpenalised) drops out.
             error = scores.residual * leverage_factor((leverage.T + of_effects(block)).T, 1.0)
             return scaled(error**2, block.total_weights).sum(axis=0)

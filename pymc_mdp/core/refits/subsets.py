@@ -156,7 +156,7 @@ class SubsetFits:
             if power:
                 chosen = scores.rows.T[solved.columns]
                 leverage = np.einsum("bki,bki->ib", solved.bread @ chosen, chosen)
-                leverage = scaled(leverage, scores.working_weights).T + of_effects(block)
+                leverage = scaled(leverage, block.weights).T + of_effects(block)
                 influence *= leverage_factor(leverage.T, power)
             return tuple(partition.square_sums(block, influence) for partition in partitions)
 

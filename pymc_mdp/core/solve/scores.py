@@ -51,11 +51,6 @@ class Scores:
         return cls(block, rows, rows @ residual_map(centred_beta))
 
     @property
-    def working_weights(self) -> Array | None:
-        """Each observation's weight in the bread and in its leverage; None if all are one."""
-        return self.block.weights
-
-    @property
     def weighted_residual(self) -> Array:
         return scaled(self.residual, self.block.weights)
 
@@ -68,7 +63,7 @@ class Scores:
         return self.projected(rows_of_bread) * self.weighted_residual
 
     def leverage(self, whitened: Array) -> Array:
-        return scaled(squares(whitened), self.working_weights)
+        return scaled(squares(whitened), self.block.weights)
 
 
 @dataclass(frozen=True)
