@@ -29,10 +29,6 @@ class _LoadedUnits(NamedTuple):
     within: Array  # (b, m, m): P'(I - V D V')P; or (b, m), its diagonal
     dense: Array  # (b, m, k): L
 
-    @classmethod
-    def joined(cls, parts: "list[_LoadedUnits]") -> "_LoadedUnits":
-        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
-
 
 class _Gram:
     """Of rows that come in parts. They are kept as they are while that takes less memory."""
@@ -112,10 +108,8 @@ class DenselyLinked:
         trace, square = np.zeros(n_pairs), np.zeros((n_pairs, n_pairs))
         light, parts = np.zeros((rank * width, rank * width)), []
         for units, whole, dense in self._loaded(np.eye(rank), _products):
-            with_itself, is_heavy = (
-                as_pairs(dense @ self._times_inner(dense).mT),
-                self.is_heavy[units],
-            )
+            with_itself = as_pairs(dense @ self._times_inner(dense).mT)
+            is_heavy = self.is_heavy[units]
             diagonal = as_pairs(whole) - with_itself
             trace += diagonal.sum(axis=0)
             square += gram_of(diagonal) - gram_of(with_itself[~is_heavy])
@@ -171,7 +165,6 @@ class DenselyLinked:
     def _loaded(
         self, whitened: Array, products: Callable[[Array, Array], Array]
     ) -> Iterator[_LoadedUnits]:
-        """Enough units at a time that their Gram matrices are worth making."""
         count, width = len(whitened), self.outer.shape[1]
 
         def loads_of(rows: Array) -> Array:
@@ -183,14 +176,7 @@ class DenselyLinked:
             dense = loads.mT * outer if outer.shape[1] == 1 else loads.mT @ outer
             return _LoadedUnits(batch.groups, products(loads, damped), dense)
 
-        waiting, n_waiting = [], 0
-        for part in self.units.map(load, lambda size: max(size, count) * width):
-            waiting.append(part)
-            if (n_waiting := n_waiting + len(part.units)) >= 4 * width:
-                yield _LoadedUnits.joined(waiting)
-                waiting, n_waiting = [], 0
-        if waiting:
-            yield _LoadedUnits.joined(waiting)
+        return self.units.map(load, lambda size: max(size, count) * width)
 
     def _times_inner(self, values: Array) -> Array:
         return values if self.inner is None else values @ self.inner
