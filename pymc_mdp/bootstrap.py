@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .core.codes import as_slice, sum_by_group
-from .core.draws.resampling import LARGEST_ATOMIC_ALPHA
+from .core.draws.posterior import LARGEST_ATOMIC_ALPHA
 from .core.draws.statistics import merged, quantiles_by_rank, with_jeffreys
 from .core.jackknife.calibration import is_varying
 from .core.linalg import Array

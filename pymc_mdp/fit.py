@@ -9,8 +9,7 @@ import numpy as np
 from .core.checks.family_likelihood import dispersion_of_trials
 from .core.corrections import SHRINKAGE, Correction, correction_named
 from .core.data.rows import blas_limit_for
-from .core.draws.posterior import draw
-from .core.draws.resampling import check_resampling
+from .core.draws.posterior import check_resampling, draw
 from .core.estimator import Estimate, Separated, estimate
 from .core.prior.precision import count_distinct
 from .core.prior.priors import PAPERS_BOUND, AlphaChoice, UniformPrior, as_prior, describe
