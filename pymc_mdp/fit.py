@@ -30,8 +30,14 @@ from .diagnostics.findings import (
 )
 from .inputs.arguments import DataArguments, sort_arguments
 from .inputs.baselines import Baseline, RidgeBaseline, check_baseline, imaginary_rows, is_default
-from .inputs.default_units import clustered_by_an_effect, clustered_by_row
-from .inputs.design import Design, design_in_memory, without_absorbed, without_spanned_references
+from .inputs.design import (
+    Design,
+    clustered_by_an_effect,
+    clustered_by_row,
+    design_in_memory,
+    without_absorbed,
+    without_spanned_references,
+)
 from .inputs.frames import is_dask
 from .inputs.groups import unit_facts
 from .inputs.limits import check_draws, check_unit_sums

@@ -1,10 +1,11 @@
 """Build the validated design: read, evaluate, drop rows, freeze, leave out spanned columns.
 
-Dask partitions go through the same public steps.
+Dask partitions go through the same public steps. Where the user names no units but the data show
+them, `fit` then clusters the design by default.
 """
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
@@ -12,13 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.data.absorbed import Owners
 from ..core.data.problem import LeastSquaresProblem
-from ..core.data.rows import ArrayRows, Block, Rows, with_columns
+from ..core.data.rows import ArrayRows, Block, MappedRows, Rows, with_columns
 from ..core.linalg import EPSILON, Array
 from ..core.solve.families import BERNOULLI, Family
 from ..core.solve.identification import Spanned
 from ..support.messages import listing, warn
-from .arguments import DataArguments, is_name
+from .arguments import DataArguments, GroupColumns, is_name
 from .column_types import (
     check_is_not_an_id,
     choose_levels,
@@ -34,6 +36,7 @@ from .formula.parsing import Factor
 from .frames import Table, as_table
 from .groups import (
     DroppedRows,
+    Grouping,
     Groupings,
     effect_codes,
     find_groupings,
@@ -58,6 +61,8 @@ from .rounding import find_epsilons, refuse_merged_integers, squared_errors, sto
 _MANY_DUMMIES = 199
 
 _LEAST_ENTRY = 1e-6  # of a unit null vector, below which it is rounding
+
+_FEWEST_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -418,3 +423,58 @@ def _null_space(problem: LeastSquaresProblem) -> Array:
     _, singular, directions = np.linalg.svd(root / lengths)
     error = np.linalg.norm(problem.rounding()[:-1] / lengths) + problem.rows.size * EPSILON
     return directions[(singular > error * max(singular[0], 1)).sum() :].T
+
+
+def clustered_by_an_effect(design: Design) -> Design:
+    """By the first absorbed effect that is not one of time, if it has enough levels."""
+    for place, (columns, levels) in enumerate(design.groupings.effects.items()):
+        if _is_of_time(design.rows, place):
+            continue
+        if len(levels) < _FEWEST_LEVELS:
+            break
+
+        def codes(block: Block, place: int = place) -> Array:
+            assert block.levels is not None
+            return block.levels[:, place]
+
+        return _clustered(design, columns, levels, codes, "absorbed")
+    return design
+
+
+def _is_of_time(rows: Rows, effect: int) -> bool:
+    """Whether each period has one level, as with an effect of the period itself or of a season."""
+
+    def statistic(block: Block) -> Owners:
+        assert block.periods is not None
+        assert block.levels is not None
+        return Owners.from_codes(block.periods, block.levels[:, effect], rows.groups.periods)
+
+    return bool(rows.groups.periods) and rows.total(statistic, 2**20).is_nested
+
+
+def clustered_by_row(design: Design) -> Design:
+    """A row of successes in trials is held as its successes, and then its failures."""
+    is_second = design.rows.total(lambda block: [(block.y == 0) & (block.counts != block.trials)])
+    is_first = ~np.concatenate(is_second)
+    codes = np.cumsum(is_first) - 1
+    labels = pd.RangeIndex(codes[-1] + 1) if design.labels is None else design.labels[is_first]
+    columns, rows = GroupColumns(("row",), ("row",)), Grouping((labels.to_flat_index(),))
+    return _clustered(design, columns, rows, lambda block: codes[block.span], "overdispersed")
+
+
+def _clustered(
+    design: Design,
+    columns: GroupColumns,
+    clusters: Grouping,
+    codes: Callable[[Block], Array],
+    reason: str,
+) -> Design:
+    rows = MappedRows(design.rows, lambda block: replace(block, clusters=codes(block)[:, None]))
+    rows.groups = rows.groups._replace(clusters=(len(clusters),))
+    rows.n_clusters, rows.has_offset = len(clusters), design.rows.has_offset
+    return replace(
+        design,
+        rows=ArrayRows(rows.whole()) if rows.in_memory else rows,
+        groupings=design.groupings._replace(clusterings={columns: clusters}),
+        cluster_reason=reason,
+    )
