@@ -24,7 +24,7 @@ from ..core.checks.residuals import (
 from ..core.closed_form import unit_rows
 from ..core.corrections import leverage_factor
 from ..core.data.rows import blas_limit_for, less_offset
-from ..core.default_correction import effective_dof
+from ..core.estimator import effective_dof
 from ..core.prior.priors import PAPERS_BOUND
 from ..core.solve.families import POISSON
 from ..inputs.times import gap_findings

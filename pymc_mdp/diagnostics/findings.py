@@ -13,7 +13,7 @@ from ..core.checks.serial import group_signs, lasting_signs, serial_signs, witho
 from ..core.closed_form import critical_value
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import Rows
-from ..core.default_correction import default_correction
+from ..core.estimator import default_correction
 from ..core.linalg import Array, squares
 from ..core.prior.imaginary import RidgeRows
 from ..core.sandwich import Sandwich

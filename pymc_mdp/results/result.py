@@ -18,8 +18,7 @@ from ..core.cr2.dof import CommonDof, Dof
 from ..core.data.absorbed import Projection
 from ..core.data.problem import LeastSquaresProblem
 from ..core.data.rows import ArrayRows, Block
-from ..core.default_correction import effective_dof
-from ..core.estimator import Bound
+from ..core.estimator import Bound, effective_dof
 from ..core.linalg import Array
 from ..core.prior.imaginary import Imaginary
 from ..core.prior.precision import AlphaMoments
