@@ -338,7 +338,7 @@ def _trial_findings(design: Design, fitted: Estimate) -> Iterator[Finding]:
 
 def _check_memory(design: Design, dependence: Dependence) -> None:
     rows = design.rows
-    held = [own.n_units for _, own in dependence.terms if own.n_units < rows.n]  # rows are not
+    held = [way.n_units for _, way in dependence.terms if way.n_units < rows.n]  # rows are not
     if held:
         check_unit_sums(rows.size * rows.in_memory, sum(held), rows.width)
 

@@ -232,7 +232,7 @@ def _of_absorbed_effects(result: Result, rows: RowInfluence) -> Iterator[Finding
             "counts of zero.",
             "Nothing needs doing: they say nothing of the slopes.",
         )
-    references = {own.reference for own in factor_terms(result).values()}
+    references = {term.reference for term in factor_terms(result).values()}
     if absorbed := [name for name in result.encoder.absorbed if name not in references]:
         yield Finding(
             "absorbed covariates",
@@ -259,7 +259,7 @@ def _rows(result: Result, rows: RowInfluence) -> pd.DataFrame:
         "coefficient": pd.Categorical.from_codes(rows.coefficient, result.names),
     }
     order = np.argsort(-rows.influence, kind="stable")
-    columns = {name: own.take(order) for name, own in columns.items()}
+    columns = {name: values.take(order) for name, values in columns.items()}
     return pd.DataFrame(columns, result.row_labels.take(order), copy=False)
 
 
