@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_mdp as mdp
-from pymc_mdp.core import default_correction
+from pymc_mdp.core import estimator
 from studies.time_coverage import ar1
 from tests.comparison.posteriors import compared, container
 from tests.helpers import assert_same_fit, closed, messages, quiet, quiet_fit, reloaded, with_ones
@@ -212,8 +212,8 @@ def test_the_default_is_close_to_a_costly_exact_interval(monkeypatch, formula, o
     rows = panel(40, 20)
     exact = quiet_fit(formula, rows, draws=2, **options)
     for name in ("_CHEAP_LEVERAGE", "_CHEAP_DOF", "_DOF_WORK_PER_VALUE", "_DOF_WORK_PER_PAIR"):
-        monkeypatch.setattr(default_correction, name, 0)
-    monkeypatch.setattr(default_correction, "_MOST_COLUMNS_UNDER_A_FAMILY", 0)
+        monkeypatch.setattr(estimator, name, 0)
+    monkeypatch.setattr(estimator, "_MOST_COLUMNS_UNDER_A_FAMILY", 0)
     for data in (dd.from_pandas(rows, 3), rows):
         quick = quiet_fit(formula, data, draws=2, **options)
         assert_allclose(half_widths(quick), half_widths(exact), 0.02)

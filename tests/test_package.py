@@ -20,7 +20,7 @@ ORDER = {
     "sensitivity curves models plots fit robustify sample bootstrap",
     "core": "linalg kernels codes data prior solve corrections closed_form "
     "random_weights units influence cr2 robust_errors "
-    "meat sandwich default_correction checks refits "
+    "meat sandwich checks refits "
     "jackknife estimator draws",
 }
 LIBRARY_HOMES = {
