@@ -353,7 +353,7 @@ def limits(reading: Reading, calibration: Calibration, labels: pd.Index) -> list
         )
     if chosen.left_out:
         lines.append(
-            "Not checked, as discrete or per observation: "
+            "Not checked, as too many, discrete or per observation: "
             f"{listing(chosen.left_out, 12)}. To check a continuous one, name it in var_names."
         )
     return lines

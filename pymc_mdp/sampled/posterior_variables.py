@@ -5,6 +5,7 @@ By default those are calibrated that are continuous, and not per observation.
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -148,14 +149,20 @@ def choose_variables(
     log_likelihood: xr.Dataset,
     needed: list[str],
     n_units: int,
+    owned: Collection[str] = (),
 ) -> Chosen:
-    """The `needed` ones are always kept, as a prediction would draw them from their priors."""
+    """The `needed` ones are always kept, as a prediction would draw them from their priors.
+
+    The `owned` ones are the units' effects, whose influences grow as the square of their number.
+    """
     sampled = [str(name) for name, x in posterior.items() if {*SAMPLE_DIMS} <= {*x.dims} and x.size]
 
     def is_shown(name: str) -> bool:
         array = posterior[name]
+        size = prod(array.sizes[dim] for dim in entry_dims(array))
+        if name in owned and size * n_units > _MOST_INFLUENCES:
+            return False
         if is_per_observation(array, log_likelihood):
-            size = prod(array.sizes[dim] for dim in entry_dims(array))
             is_wanted = name in needed or size <= _FEW_ENTRIES
             if not is_wanted or size * n_units > _MOST_INFLUENCES or _is_imputed(name, sampled):
                 return False

@@ -98,7 +98,7 @@ def read_sampled(
         needed = [str(k) for k, x in posterior.items() if not is_per_observation(x, log_likelihood)]
         needed += latents.owned
     n_units = sum(partition.n_units for partition in units.partitions)
-    chosen = choose_variables(posterior, names, log_likelihood, needed, n_units)
+    chosen = choose_variables(posterior, names, log_likelihood, needed, n_units, latents.owned)
     return Reading(sampled, densities, terms, is_computed, units, latents, chosen)
 
 

@@ -136,6 +136,19 @@ def test_bambi_predicts_with_the_group_effects():
     assert mdp.summary(idata).loc["Days", "verdict"].startswith("overconfident")
 
 
+@pytest.mark.slow
+def test_thousands_of_groups_are_drawn_but_not_set_against_each_other():
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(size=5000), size=(2, 5000))
+    with pm.Model() as model:
+        effect = pm.Normal("u", pm.Flat("level"), pm.HalfNormal("tau"), shape=5000)
+        pm.Normal("y", effect, 1, observed=y)
+    idata = sampled(model, draws=50, chains=4)
+    assert [*mdp.summary(idata).index] == ["level", "tau"]
+    errors = idata["posterior"]["u"].values - 2 / 3 * y.mean(axis=0)
+    assert errors.var() == pytest.approx(1 / 3, rel=0.03)
+
+
 QUICK = "radon", "sleepstudy", "eight schools", "Poisson", "survival"
 
 
