@@ -2,24 +2,22 @@
 
 import numpy as np
 
-from ..core.checks.family_likelihood import FamilyLikelihood, family_likelihood
+from ..core.checks.family_likelihood import FamilyLikelihood, family_likelihood, trials_per_weight
 from ..core.data.absorbed import Projection, looked_up
 from ..core.linalg import Array
 from ..results.result import Result
 
 
-def linear_predictor(result: Result, beta: Array | None = None) -> Array:
-    """With the offset; at the estimate, or at each row of `beta`."""
+def linear_predictor(result: Result) -> Array:
+    """At the estimate, with the offset."""
     block, closed_form = result.block, result.closed_form
     if projection := result.projection:
         assert block.levels is not None
         X, effects = within_levels(projection, block.X, block.levels)
-        eta = (closed_form.centred_beta if beta is None else beta) @ X.T + effects
-    elif beta is None:
+        eta = closed_form.centred_beta @ X.T + effects
+    else:
         centring = closed_form.centring
         eta = centring.rows(block)[:, :-1] @ closed_form.centred_beta + centring.shift[-1]
-    else:
-        eta = beta @ result.with_intercept(np.asarray(block.X, float)).T
     return eta if block.offset is None else eta + block.offset
 
 
@@ -35,10 +33,8 @@ def nominal_likelihood(result: Result) -> FamilyLikelihood | None:
 
 def model_variance(result: Result) -> float | None:
     """That of a working row of weight one, if the family's own likelihood is true."""
-    likelihood = nominal_likelihood(result)
-    if likelihood is None or likelihood.trials_per_weight is None:
-        return None
-    return 1 / (result.regression.unit_weight * likelihood.trials_per_weight)
+    trials = trials_per_weight(result.regression, result.mean_weight)
+    return None if trials is None else 1 / (result.regression.unit_weight * trials)
 
 
 def pearson_residuals(result: Result) -> Array:

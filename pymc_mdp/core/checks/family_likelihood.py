@@ -47,7 +47,6 @@ class FamilyLikelihood:
     family: Family
     events: Array
     trials: Array
-    trials_per_weight: float | None  # None where the weights are not the trials
 
     @property
     def can_be_overdispersed(self) -> bool:
@@ -96,18 +95,18 @@ def family_likelihood(family: Family, block: Block, mean_weight: float) -> Famil
         return None
     y = np.asarray(block.y, float)
     if _is_whole(y):
-        return FamilyLikelihood(family, y, np.ones(len(y)), 1.0 if block.weights is None else None)
+        return FamilyLikelihood(family, y, np.ones(len(y)))
     if block.weights is None:
         return None
     trials = block.weights * mean_weight
     if not _is_whole(y * trials) or (family is BERNOULLI and not _is_whole(trials)):
         return None
     trials = trials.round() if family is BERNOULLI else trials
-    return FamilyLikelihood(family, (y * trials).round(), trials, mean_weight)
+    return FamilyLikelihood(family, (y * trials).round(), trials)
 
 
 def trials_per_weight(regression: Regression, mean_weight: float) -> float | None:
-    """That of `family_likelihood`, in one pass over rows that need not be in memory."""
+    """None where the weights are not the trials. One pass, over rows in memory or elsewhere."""
     family = regression.family
 
     def statistic(block: Block) -> tuple[int, int, int]:
@@ -134,7 +133,7 @@ def dispersion_of_trials(regression: Regression, at: Array) -> tuple[float, floa
         eta = regression.linear(block, at)
         eta += 0.0 if block.offset is None else block.offset
         events = np.where(block.y == 1, block.counts, block.trials - block.counts)
-        likelihood = FamilyLikelihood(BERNOULLI, events, block.trials, None)
+        likelihood = FamilyLikelihood(BERNOULLI, events, block.trials)
         return likelihood.pearson_sums(eta, (block.trials > 1) * block.counts / block.trials)
 
     sums = regression.rows.total(statistic)
