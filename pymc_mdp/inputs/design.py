@@ -453,9 +453,7 @@ def _is_of_time(rows: Rows, effect: int) -> bool:
 
 
 def clustered_by_row(design: Design) -> Design:
-    """A row of successes in trials is held as its successes, and then its failures."""
-    is_second = design.rows.total(lambda block: [(block.y == 0) & (block.counts != block.trials)])
-    is_first = ~np.concatenate(is_second)
+    is_first = np.concatenate(design.rows.total(lambda block: [block.starts_a_given_row]))
     codes = np.cumsum(is_first) - 1
     labels = pd.RangeIndex(codes[-1] + 1) if design.labels is None else design.labels[is_first]
     columns, rows = GroupColumns(("row",), ("row",)), Grouping((labels.to_flat_index(),))

@@ -490,9 +490,6 @@ class Densities:
             for node, graph in zip(chosen, graphs, strict=True)
         }
 
-    def derived_function(self, names: Sequence[str]) -> GraphFunction:
-        return self.function([self.derived[name] for name in names])
-
     def _sources(self, variables: Sequence[Node]) -> set[str]:
         found = sources(self.model, variables)
         return {name for name, rv in self.free.items() if rv in found}

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.codes import as_slice
 from ..core.linalg import Array
 from ..results.robustified import SAMPLE_DIMS, entry_dims
 from ..support.messages import listing, unknown_name
@@ -177,11 +178,11 @@ def summed_by_unit(
                     continue
                 wanted = wanted[np.argsort(columns[wanted], kind="stable")]
                 targets, starts = np.unique(columns[wanted], return_index=True)
-                values = likelihood.read(indexer)[:, _as_run(wanted)]
+                values = likelihood.read(indexer)[:, as_slice(wanted)]
                 _check_finite(values, likelihood, terms.start + wanted)
                 if len(targets) < len(wanted):
                     values = np.add.reduceat(values, starts, axis=1, dtype=float)
-                total[:, _as_run(targets)] += values
+                total[:, as_slice(targets)] += values
                 advance(len(wanted) / n_terms / 2)
         yield total
         advance(total.shape[1] / n_units / 2)
@@ -232,11 +233,6 @@ def summed_over_runs(
             file.readinto(block.data)
             yield block
             advance(block.shape[1] / n_units / 2)
-
-
-def _as_run(positions: Array) -> Array | slice:
-    """Consecutive ones as a slice, which copies nothing."""
-    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
 
 
 def _check_finite(values: Array, likelihood: Likelihood, positions: Array) -> None:

@@ -292,7 +292,7 @@ def _moved_to(
 def _reproduced(model: "Densities", kept: xr.Dataset) -> list[str]:
     """The Deterministics that the model gives as they were saved; the others were edited since."""
     names = [name for name in model.derived if name in kept]
-    values = model.derived_function(names).at(model.point()) if names else []
+    values = model.function([model.derived[k] for k in names]).at(model.point()) if names else []
     saved = [kept[name].values[0, 0] for name in names]
     return [
         name

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.data.rows import Block
 from ...core.linalg import Array
 from ...inputs.column_types import label_positions, read_labels
 from ...inputs.formula.frozen import probe_rows
@@ -25,7 +24,7 @@ def split_by(by: Any, variables: VariableDesign, row_labels: pd.Index) -> tuple[
     """The chosen values in a dict, and what is left of `by` to group the rows."""
     if not (isinstance(by, Mapping) and by):
         return {}, by
-    rows = row_labels[_starts_a_given_row(variables.block)]
+    rows = row_labels[variables.block.starts_a_given_row]
     labels = {name: given for name, given in by.items() if _labels_the_rows(given, rows)}
     others = ((str(name), given) for name, given in by.items() if name not in labels)
     chosen = {name: _chosen_values(name, given, variables) for name, given in others}
@@ -129,7 +128,7 @@ def _columns(by: Any, variables: VariableDesign, rows: pd.Index) -> dict[str, pd
         by = [by]
     if not (hasattr(by, "__len__") and len(by)):
         raise TypeError(f"by must be a name, a list of names, or a label for each row, not {by!r}.")
-    is_first = _starts_a_given_row(variables.block)
+    is_first = variables.block.starts_a_given_row
     rows = rows[is_first]
     is_list = isinstance(by, list | tuple) and len(by) != len(rows)
     if is_list and all(isinstance(name, str) for name in by) and len(set(by)) == len(by):
@@ -140,14 +139,6 @@ def _columns(by: Any, variables: VariableDesign, rows: pd.Index) -> dict[str, pd
     if len(columns) == 1 and not table.named:
         return {str(getattr(by, "name", None) or "by"): columns[table.names[0]]}
     return columns
-
-
-def _starts_a_given_row(block: Block) -> Array:
-    """(n,). With trials, a row of successes may be followed by that of the same row's failures."""
-    is_first = np.ones(len(block), bool)
-    if block.trials is not None and block.counts is not None:
-        is_first[1:] = ((block.y == 0) | (block.counts == block.trials))[:-1]
-    return is_first
 
 
 def _variable(name: str, variables: VariableDesign) -> pd.Categorical:

@@ -64,8 +64,14 @@ class Block:
         """Its place among all the rows."""
         return slice(self.start, self.start + len(self))
 
-    def part(self, first: int, stop: int) -> "Block":
+    @property
+    def starts_a_given_row(self) -> Array:
+        """(n,). A row of successes in trials is held as its successes, and then its failures."""
+        if self.trials is None:
+            return np.ones(len(self), bool)
+        return (self.y != 0) | (self.counts == self.trials)
 
+    def part(self, first: int, stop: int) -> "Block":
         parts = [None if array is None else array[first:stop] for array in self.arrays]
         fields: list[Any] = [*parts, self.start + first, self.is_large]
         return Block(*fields)
