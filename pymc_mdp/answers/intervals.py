@@ -135,8 +135,6 @@ def combination_estimates(
 
 def means_alone(result: Result, contrasts: Array, labels: pd.Index, causes: Causes) -> Estimates:
     """Of contrasts (m, K) whose spread is not known."""
-    mean, unknown = (
-        result.closed_form.unwidened().moments(contrasts)[0],
-        np.full(len(labels), np.nan),
-    )
+    mean = result.closed_form.unwidened().moments(contrasts)[0]
+    unknown = np.full(len(labels), np.nan)
     return Estimates(mean, unknown, unknown).without(withheld(result, causes, labels))

@@ -169,10 +169,8 @@ class Approximation:
         """
         mode, weights = self.mode, self.weights
         size, step = len(mode.theta), _CURVATURE_STEP
-        axes, repeats = (
-            step * mode.root.T,
-            1 if units.counts is None else np.maximum(units.counts, 1),
-        )
+        axes = step * mode.root.T
+        repeats = 1 if units.counts is None else np.maximum(units.counts, 1)
         edges = np.cumsum([part.n_units for part in units.partitions])[:-1]
         partitions = [(np.concatenate(part.codes), part.n_units) for part in units.partitions]
 

@@ -163,13 +163,13 @@ class LogPosterior:
         model = self.model
         if not isinstance(initvals, Mapping | None):
             raise TypeError("initvals must be a dict of starting values by the variable's name.")
-        known = [own.name for own in (*model.free_RVs, *model.value_vars)]
+        known = [node.name for node in (*model.free_RVs, *model.value_vars)]
         for name in initvals or ():
             if getattr(name, "name", name) not in known:
                 raise unknown_name("free variable", name, known[: len(model.free_RVs)])
         with quietly(), pytensor.config.change_flags(mode="FAST_COMPILE"):
             point = make_initial_point_fn(model=model, overrides=dict(initvals or {}))(0)
-        return {own.name: point[own.name] for own in model.value_vars}
+        return {value.name: point[value.name] for value in model.value_vars}
 
     def _graph(self, effects: Sequence[str]) -> tuple[list[Node], list[Node]]:
         """Each variable's terms, from a vector of the other parameters and one of any effects."""
@@ -283,9 +283,9 @@ class LogPosterior:
         model, dims = self.model, self.model.named_vars_to_dims
         kept = [x for x in model.deterministics if BAMBI_ROWS not in dims.get(x.name, ())]
         variables = [*model.free_RVs, *(kept if self.bambi else model.deterministics)]
-        inputs = {own.name: own for own in model.value_vars}
+        inputs = {value.name: value for value in model.value_vars}
         outputs = model.replace_rvs_by_values(variables)
-        return [own.name for own in variables], GraphFunction(inputs, outputs)
+        return [node.name for node in variables], GraphFunction(inputs, outputs)
 
     def groups(self, thetas: Array) -> dict[str, xr.Dataset]:
         """The posterior of draws (chains, draws, k), and the data, as a sampler gives them."""
@@ -299,7 +299,7 @@ class LogPosterior:
             "observed_data": labelled(self.model, find_observations(self.model)),
             "constant_data": labelled(self.model, find_constants(self.model)),
         }
-        groups = {name: own for name, own in groups.items() if own}
+        groups = {name: group for name, group in groups.items() if group}
         if not self.bambi:
             return groups
         with quietly():

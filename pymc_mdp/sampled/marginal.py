@@ -224,10 +224,8 @@ class Marginal:
         """With draws of the effects. Their laws are interpolated if they are linear in theta."""
         count, design = 2 * thetas.shape[1] + 10, np.c_[np.ones(len(thetas)), thetas - thetas[0]]
         if len(thetas) > count:
-            known, scaled = (
-                self._conditionals(thetas[:count])[1],
-                design / np.abs(design).max(axis=0),
-            )
+            known = self._conditionals(thetas[:count])[1]
+            scaled = design / np.abs(design).max(axis=0)
             slopes = [np.tensordot(np.linalg.pinv(scaled[:count]), x, 1) for x in known]
             errors = np.tensordot(scaled[:count], slopes[0], 1) - known.centre
             errors = np.linalg.solve(known.root, errors[..., None])

@@ -82,10 +82,8 @@ def read_sampled(
     densities = sampled.densities_for(likelihoods, is_computed) if sampled else None
     groupings = find_groupings(densities, [x.name for x in likelihoods]) if densities else []
     rows = sampled.bambi.rows if sampled and sampled.bambi else None
-    terms, mean = (
-        Terms(likelihoods, groups, rows, groupings),
-        partial(fitted_mean, densities, likelihoods),
-    )
+    terms = Terms(likelihoods, groups, rows, groupings)
+    mean = partial(fitted_mean, densities, likelihoods)
     units = find_units(terms, cluster, time, strata, counts, mean)
     if densities:
         latents = find_latents(densities, likelihoods, units)

@@ -276,10 +276,8 @@ def _rows(terms: Terms) -> tuple[pd.Index, Array]:
         if owner.name not in starts:
             starts[owner.name] = sum(map(len, labels))
             labels.append(terms.labels(owner))
-        rows, is_observed = (
-            starts[owner.name] + _positions_in(owner.dims, whole),
-            likelihood.is_observed,
-        )
+        rows = starts[owner.name] + _positions_in(owner.dims, whole)
+        is_observed = likelihood.is_observed
         codes.append(rows if is_observed is None else rows[is_observed.values.ravel()])
     if len(labels) > 1:
         pairs = zip(starts, labels, strict=True)
@@ -411,10 +409,8 @@ class _RowValues:
         return None
 
     def _unknown(self, name: str) -> ValueError:
-        rows, known = (
-            self.rows,
-            [*self.likelihood.dims, *self.likelihood.array.coords, *self.model_dims],
-        )
+        rows = self.rows
+        known = [*self.likelihood.dims, *self.likelihood.array.coords, *self.model_dims]
         known += [stored for source in self._data_groups for stored in source.data_vars]
         known += [*rows.table.names, *rows.table.index_levels] if rows else []
         names = dict.fromkeys(str(n) for n in known if n not in SAMPLE_DIMS)

@@ -203,10 +203,8 @@ class UnknownEffects:
     def _is_unseen(self, change: Array, designs: list[Array]) -> Array:
         """A column that never varied, such as an empty cell's, has no coefficient to go by."""
         left_out = self._constant_columns
-        is_unseen, constants = (
-            change[..., left_out].any(axis=-1),
-            self.variables.constant_row[left_out],
-        )
+        is_unseen = change[..., left_out].any(axis=-1)
+        constants = self.variables.constant_row[left_out]
         for design in designs:
             is_unseen |= ~np.isclose(design[..., left_out], constants, 1e-9, 0).all(axis=-1)
         return is_unseen

@@ -55,11 +55,9 @@ class CovariateSpread:
 
     def direct_part(self, averages: Averages) -> DirectPart:
         """It takes each row's own effect to its deviation from the mean, in place."""
-        means, gradient, deviations = (
-            averages.means[:, 0],
-            averages.gradients[:, 0],
-            averages.by_row,
-        )
+        means = averages.means[:, 0]
+        gradient = averages.gradients[:, 0]
+        deviations = averages.by_row
         if deviations is None:
             return DirectPart(np.zeros(means.shape), np.zeros(means.shape), np.ones(means.shape))
         for line, mean in zip(deviations, means.T, strict=True):

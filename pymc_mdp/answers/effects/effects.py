@@ -257,10 +257,8 @@ def _table(
     def stacked(field: str) -> Array:
         return np.concatenate([getattr(line, field) for line in lines])
 
-    (mean, ols_mean), (gradient, ols_gradient) = (
-        stacked("means").T,
-        stacked("gradients").swapaxes(0, 1),
-    )
+    mean, ols_mean = stacked("means").T
+    gradient, ols_gradient = stacked("gradients").swapaxes(0, 1)
     causes: Causes = defaultdict(lambda: np.zeros(len(index), bool))
     for k, line in enumerate(lines):
         for cause, chosen in line.undetermined.items():
