@@ -15,6 +15,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import pymc_mdp as mdp
 from pymc_mdp.results.container import groups_of, make_container
+from studies import sample_models
 from tests.helpers import DATA, closed, damaged, frame, load, messages, quiet, quiet_fit, reloaded
 from tests.test_chains import assert_same_first_chains
 
@@ -336,6 +337,22 @@ def test_a_skewed_posterior_is_mended():
         assert (
             abs(np.mean(draws < exact.ppf(share)) - share) < 4 * (share * (1 - share) / ess) ** 0.5
         )
+
+
+@pytest.mark.slow
+def test_a_saturating_curve_has_the_sds_of_a_grid():
+    idata = sampled(sample_models.saturating_curve(), draws=1000, chains=4)
+    income, spent = (sample_models.ENGEL[name].to_numpy() for name in ("income", "foodexp"))
+    half, ratio, sigma = np.ix_(
+        np.linspace(7, 11, 150), np.linspace(-0.6, 0, 150), np.linspace(0.1, 0.19, 40)
+    )  # the logs of half and of top / half
+    gaps = np.log(spent * (np.exp(half[..., None]) + income) / income) - half[..., None]
+    squares = len(spent) * (gaps.var(axis=-1) + (gaps.mean(axis=-1) - ratio) ** 2)
+    logs = -len(spent) * np.log(sigma) - squares / (2 * sigma**2)
+    logs -= ((half - 8) ** 2 + (half + ratio - 8) ** 2 + sigma**2) / 2
+    masses = np.exp(logs - logs.max()).sum(axis=(1, 2))
+    exact = np.cov(np.exp(half.ravel()), aweights=masses, ddof=0) ** 0.5
+    assert mdp.summary(idata).loc["half", "model_sd"] == pytest.approx(exact, rel=0.06)
 
 
 def test_the_log_likelihood_is_that_of_the_model_s_own_draws():
