@@ -110,7 +110,11 @@ def test_a_likelihood_without_a_mean_cannot_be_checked_in_time():
         beta = pm.Flat("beta", shape=2)
         normal = pm.Normal.dist(beta[0] + beta[1] * ROWS["x"].values, pm.HalfFlat("sigma"))
         pm.Censored("y", normal, -100, None, observed=ROWS["y"])
-    robust, (said, *_) = messages(mdp.robustify, IDATA, time="obs", model=model)
+    sampled = edited(
+        IDATA,
+        sample_stats=lambda _: IDATA["posterior"]["sigma"].isnull().to_dataset(name="diverging"),
+    )
+    robust, (said, *_) = messages(mdp.robustify, sampled, time="obs", model=model)
     assert "Without the model's mean" in said
     assert "no sign of overconfidence" not in set(mdp.summary(robust)["verdict"])
 
