@@ -55,16 +55,17 @@ def test_trials_from_arrays_and_on_dask():
     assert_same_fit(mdp.fit("k ~ a + b", source, family="binomial", trials="n"), expected)
 
 
-def test_spread_between_the_rows_is_warned_of(tmp_path):
+def test_spread_between_the_rows_is_warned_of_off_the_default(tmp_path):
     rng = np.random.default_rng(1)
     rows = ROWS.assign(n=50, k=rng.binomial(50, rng.beta(2, 2, 60)))
-    idata, (text,) = messages(mdp.fit, "k ~ a", rows, family="binomial", trials="n", alpha=0)
+    options = {"family": "binomial", "trials": "n", "alpha": 0, "correction": None}
+    idata, (text,) = messages(mdp.fit, "k ~ a", rows, **options)
     theirs = sm.GLM(
         np.c_[rows.k, 50 - rows.k], sm.add_constant(rows.a), sm.families.Binomial()
     ).fit()
     dispersion = theirs.pearson_chi2 / theirs.df_resid
     assert f"vary {dispersion:.3g} times" in text
-    assert "weights=" in text
+    assert "Leave correction out" in text
     assert_allclose(mdp.diagnose(reloaded(idata, tmp_path)).dispersion["dispersion"], dispersion)
 
 

@@ -15,6 +15,7 @@ from pymc_mdp.results.migrate import FORMAT_VERSION
 from tests.helpers import DATA, OLD_ARVIZ, frame, quiet, quiet_fit
 
 ROWS = frame(40).assign(w=np.linspace(1, 2, 40), n=[1, 2] * 20, firm=np.arange(40) % 8)
+ROWS["pair"] = np.arange(40) % 10
 EVENTS = ROWS.assign(
     k=np.arange(40) % 5 * (ROWS["g"] != "w"), answer=["no", "yes", "yes", "no"] * 10
 )
@@ -73,8 +74,21 @@ SINCE_FORMAT_3 = {
         strata="n", cluster="firm", weights="w", **SMALL,
     ),
 }  # fmt: skip
+SINCE_FORMAT_4 = {
+    "default": lambda: quiet_fit("y ~ a + b + I(b > 2.9)", ROWS, **SMALL),
+    "assumed_clusters": lambda: quiet_fit("y ~ a + b | pair", ROWS, **SMALL),
+    "overdispersed": lambda: quiet_fit(
+        "I(9 * k) ~ a", EVENTS.assign(tries=36), family="binomial", trials="tries", **SMALL
+    ),
+    "dask_clusters": lambda: quiet_fit(
+        "y ~ a + b", dd.from_pandas(ROWS, npartitions=2), weights="w", cluster="firm", **SMALL
+    ),
+}  # fmt: skip
 CASES_BY_FORMAT = {1: CASES, 2: CASES | SINCE_FORMAT_2, 3: SINCE_FORMAT_3}
 CASES_BY_FORMAT[3] |= {case: CASES_BY_FORMAT[2][case] for case in ("wide", "separated", "dask")}
+CASES_BY_FORMAT[4] = SINCE_FORMAT_4 | {
+    case: CASES_BY_FORMAT[3][case] for case in ("panel_in_time", "survey", "wide")
+}
 
 
 def figures(idata):

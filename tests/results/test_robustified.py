@@ -74,7 +74,7 @@ def test_every_public_function_reads_it_or_refuses_it_by_name(robust):
     assert figures(robust) == figures(ROBUST)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 @pytest.mark.parametrize("writer", ["arviz0", "arviz1"])
 def test_each_released_format_still_opens(writer, version, tmp_path):
     path = DATA / f"format_{version}" / f"robustified_{writer}.nc"
