@@ -20,12 +20,12 @@ from .core.solve.regression import Regression, set_up_regression
 from .core.units.declaration import declared_dependence
 from .core.units.dependence import Dependence
 from .diagnostics.findings import (
+    dependence_findings,
     infinite_estimate,
     misleading,
-    of_dependence,
-    of_the_outcome,
-    of_the_trials,
+    outcome_findings,
     rank_deficient_draws,
+    trial_findings,
     unconverged_draws,
 )
 from .inputs.arguments import DataArguments, sort_arguments
@@ -225,7 +225,7 @@ def fit(
 
     with blas_limit_for(design.rows.width):
         design, fitted = _estimate(design, method, prior, baseline, correction, lags)
-        if correction == "auto" and any(_trial_findings(design, fitted)):
+        if correction == "auto" and any(_overdispersion(design, fitted)):
             design = clustered_by_row(design)
             design, fitted = _estimate(design, method, prior, baseline, correction, lags)
         dof = fitted.sandwich.degrees_of_freedom()
@@ -315,10 +315,10 @@ def _set_up(design: Design) -> tuple[Design, Regression]:
 
 def _findings(design: Design, fitted: Estimate, method: Method) -> Iterator[Finding]:
     closed, facts, regression = fitted.sandwich, fitted.reliability, fitted.regression
-    yield from of_the_outcome(regression)
+    yield from outcome_findings(regression)
     yield from misleading(closed, facts, method != "sandwich", bool(fitted.bound), design.labels)
-    yield from _trial_findings(design, fitted)
-    yield from of_dependence(
+    yield from _overdispersion(design, fitted)
+    yield from dependence_findings(
         closed,
         facts,
         fitted.unpenalised_model.problem,
@@ -330,10 +330,10 @@ def _findings(design: Design, fitted: Estimate, method: Method) -> Iterator[Find
         yield from gap_findings(design.groupings.times)
 
 
-def _trial_findings(design: Design, fitted: Estimate) -> Iterator[Finding]:
+def _overdispersion(design: Design, fitted: Estimate) -> Iterator[Finding]:
     if "trials" in design.given and fitted.model.at is not None:
         dispersion = dispersion_of_trials(fitted.regression, fitted.model.at)
-        yield from of_the_trials(dispersion, fitted.sandwich.dependence)
+        yield from trial_findings(dispersion, fitted.sandwich.dependence)
 
 
 def _check_memory(design: Design, dependence: Dependence) -> None:

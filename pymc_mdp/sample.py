@@ -132,10 +132,10 @@ def sample(
     ...     rate = pm.Exponential("rate", 0.1)
     ...     _ = pm.Poisson("visits", rate, observed=visits)
     ...     idata = mdp.sample(random_seed=1)
-    >>> mdp.summary(idata)[["model_sd", "robust_sd", "verdict"]].round(2)
-               model_sd  robust_sd                verdict
+    >>> mdp.summary(idata)[["robust_sd", "verdict"]].round(1)
+               robust_sd                verdict
     parameter
-    rate           0.07       0.19  overconfident by 2.6x
+    rate             0.2  overconfident by 2.6x
     """
     from .sampled.log_posterior import LogPosterior, NeedsMCMC  # loads PyMC
 

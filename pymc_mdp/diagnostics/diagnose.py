@@ -37,12 +37,12 @@ from .findings import (
     SIGNIFICANT,
     Finding,
     can_check_dependence,
+    dependence_findings,
     misleading,
-    of_dependence,
-    of_the_outcome,
-    of_the_trials,
+    outcome_findings,
     rank_deficient_draws,
     stated,
+    trial_findings,
     unconverged_draws,
 )
 from .model_findings import diagnose_robustified
@@ -167,10 +167,10 @@ def _diagnose_fit(result: Result) -> Diagnosis:
         _dispersion(result, rows),
         _clusters(result),
     )
-    findings = list(of_the_outcome(result.regression))
+    findings = list(outcome_findings(result.regression))
     is_automatic = result.bound is not None
     findings += misleading(fit, facts, result.is_resampled, is_automatic, result.row_labels)
-    findings += of_dependence(
+    findings += dependence_findings(
         fit,
         facts,
         result.unpenalised_model.problem,
@@ -179,7 +179,7 @@ def _diagnose_fit(result: Result) -> Diagnosis:
         result.attrs.get("cluster_reason") == "absorbed",
     )
     findings += () if result.times is None else gap_findings(result.times)
-    findings += _of_absorbed_effects(result, rows)
+    findings += _absorbed_effect_findings(result, rows)
     findings += advisories(result, report)
     columns = [field.name for field in fields(Finding)]
     table = pd.DataFrame(map(asdict, findings), columns=columns)
@@ -189,13 +189,16 @@ def _diagnose_fit(result: Result) -> Diagnosis:
 def _checked(result: Result, facts: Reliability, report: Diagnosis) -> list[str]:
     fit = result.sandwich
     done = ["collinearity", "leverage", "influential rows", "the effect of the prior"]
-    done += ["influential clusters"] * bool(len(report.clusters))
-    done += ["unequal variance"] * bool(len(report.heteroscedasticity))
-    done += ["separation"] * (not result.family.is_linear)
-    done += ["dispersion"] * bool(len(report.dispersion))
+    applies = {
+        "influential clusters": len(report.clusters),
+        "unequal variance": len(report.heteroscedasticity),
+        "separation": not result.family.is_linear,
+        "dispersion": len(report.dispersion),
+    }
+    done += [check for check, was_made in applies.items() if was_made]
     unseen = "dependence between the rows"
     if fit.dependence.is_declared:
-        unseen = f"dependence beyond the kind that you declared ({fit.dependence.description})"
+        unseen = f"dependence beyond the kind that was allowed for ({fit.dependence.description})"
     elif can_check_dependence(fit, facts) and result.block.counts is None:
         done += [f"autocorrelation in the rows' order (r = {fit.meat.autocorrelation:.2f})"]
         unseen = "dependence in any other order, or in groups that you have not named"
@@ -222,7 +225,7 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
     return pd.DataFrame(columns, pd.Index(result.names, name="coef"))
 
 
-def _of_absorbed_effects(result: Result, rows: RowInfluence) -> Iterator[Finding]:
+def _absorbed_effect_findings(result: Result, rows: RowInfluence) -> Iterator[Finding]:
     attrs = result.attrs
     if dropped := attrs.get("n_singletons", 0) + attrs.get("n_separated", 0):
         yield Finding(
@@ -361,7 +364,7 @@ def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
         )
     for dispersion, p_value in report.dispersion.itertuples(index=False):
         if result.block.trials is not None:
-            yield from of_the_trials((dispersion, p_value), result.dependence)
+            yield from trial_findings((dispersion, p_value), result.dependence)
         elif p_value < SIGNIFICANT and dispersion > OVERDISPERSED:
             model = "Poisson" if result.family is POISSON else "binomial"
             yield Finding(
@@ -370,17 +373,19 @@ def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
                 f"{model} model ({stated(p_value)}).",
                 f"These intervals allow for that; distrust those of a {model} model.",
             )
-    yield from _of_alpha(result, report)
+    yield from _alpha_findings(result, report)
     if result.is_resampled and "sample_stats" in result.groups:
-        yield from _of_the_draws(result, report)
+        yield from _draw_findings(result, report)
 
 
 def _likewise(others: str, count: int) -> str:
+    if not count:
+        return ""
     which = f"each of {others}" if count > 1 else others
-    return f" A coefficient also moves by over half a standard error without {which}." * bool(count)
+    return f" A coefficient also moves by over half a standard error without {which}."
 
 
-def _of_alpha(result: Result, report: Diagnosis) -> Iterator[Finding]:
+def _alpha_findings(result: Result, report: Diagnosis) -> Iterator[Finding]:
     bound, table = result.bound, report.coefficients
     is_felt = (table["prior_shift"].abs() > 0.25) | (table["prior_share"] > 0.1)
     if bound and bound.xi < PAPERS_BOUND:
@@ -413,7 +418,7 @@ def _of_alpha(result: Result, report: Diagnosis) -> Iterator[Finding]:
         )
 
 
-def _of_the_draws(result: Result, report: Diagnosis) -> Iterator[Finding]:
+def _draw_findings(result: Result, report: Diagnosis) -> Iterator[Finding]:
     flags = result.groups["sample_stats"]["rank_deficient"].values
     if flags.any():
         yield rank_deficient_draws(flags, result.attrs["method"])

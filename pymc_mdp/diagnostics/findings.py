@@ -46,17 +46,20 @@ def misleading(
     labels: pd.Index | None,
 ) -> list[Finding]:
     """`is_automatic` says that alpha="auto" set the prior's bound. `labels` are the rows'."""
-    found = [*_of_the_data(fit, facts, is_resampled), *_of_identification(fit, facts, labels)]
+    found = [
+        *_data_findings(fit, facts, is_resampled),
+        *_identification_findings(fit, facts, labels),
+    ]
     if is_automatic and facts.least_squares.separated is not None:
-        return [*found, *_of_the_prior_under_separation(fit, facts)]
+        return [*found, *_separated_prior_findings(fit, facts)]
     if is_automatic and facts.least_squares.identified.all():
-        return [*found, *_of_silent_rows(fit, facts)]
+        return [*found, *_silent_row_findings(fit, facts)]
     if fit.correction.allows_for_bias:
-        return [*found, *_of_intended_shrinkage(fit, facts)]
-    return [*found, *_of_the_prior(fit, facts, is_automatic)]
+        return [*found, *_intended_shrinkage_findings(fit, facts)]
+    return [*found, *_prior_findings(fit, facts, is_automatic)]
 
 
-def of_the_outcome(regression: Regression) -> Iterator[Finding]:
+def outcome_findings(regression: Regression) -> Iterator[Finding]:
     if regression.family.is_linear:
         return
     facts, rows = outcome_facts(regression), regression.rows
@@ -89,7 +92,7 @@ def _named(fit: Sandwich, chosen: Array) -> str:
     return listing(compress(fit.problem.names, chosen))
 
 
-def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Iterator[Finding]:
+def _data_findings(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Iterator[Finding]:
     clusters, units = fit.dependence.n_clusters, fit.dependence.unit_name
     remedy = "Use the default method and correction."
     if facts.is_perfect:
@@ -111,7 +114,7 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
             "That is a sign of few clusters, or of dummies for the clusters among the covariates.",
             "Absorb such dummies, or cluster only in the way that has the fewest clusters.",
         )
-    yield from _of_uncounted_levels(fit)
+    yield from _uncounted_level_findings(fit)
     if facts.no_spread.any():
         yield Finding(
             "leverage one",
@@ -150,7 +153,7 @@ def _of_the_data(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Itera
             )
 
 
-def _of_uncounted_levels(fit: Sandwich) -> Iterator[Finding]:
+def _uncounted_level_findings(fit: Sandwich) -> Iterator[Finding]:
     absorbed, n = fit.problem.absorbed, fit.problem.rows.n
     is_uncounted = absorbed and fit.correction.ignores_levels
     if absorbed and is_uncounted and n > _SMALL_SAMPLE_RATIO**2 * (n - absorbed.ranks.unnested):
@@ -163,7 +166,7 @@ def _of_uncounted_levels(fit: Sandwich) -> Iterator[Finding]:
         )
 
 
-def of_dependence(
+def dependence_findings(
     fit: Sandwich,
     facts: Reliability,
     unpenalised: LeastSquaresProblem,
@@ -213,7 +216,7 @@ def can_check_dependence(fit: Sandwich, facts: Reliability) -> bool:
     return has_residuals and bool(fit.problem.names)
 
 
-def of_the_trials(
+def trial_findings(
     dispersion_test: tuple[float, float], dependence: Dependence
 ) -> Iterator[Finding]:
     dispersion, p_value = dispersion_test
@@ -255,7 +258,7 @@ def _drop_the_rows(separation: Separation, labels: pd.Index | None) -> str:
     )
 
 
-def _of_identification(
+def _identification_findings(
     fit: Sandwich, facts: Reliability, labels: pd.Index | None
 ) -> Iterator[Finding]:
     identified = facts.least_squares.identified
@@ -287,7 +290,7 @@ def _of_identification(
     )
 
 
-def _of_the_prior_under_separation(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
+def _separated_prior_findings(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
     """The automatic bound is not lowered then, so it no longer spares the other coefficients."""
     pulled = facts.moved | (facts.has_noise & (facts.shrunk_share > _SHRUNK_SHARE))
     if pulled.any():
@@ -299,7 +302,7 @@ def _of_the_prior_under_separation(fit: Sandwich, facts: Reliability) -> Iterato
         )
 
 
-def _of_silent_rows(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
+def _silent_row_findings(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
     """Where even a vanishing prior outweighs the residuals, there are none."""
     if facts.prior_distorts:
         yield Finding(
@@ -310,7 +313,7 @@ def _of_silent_rows(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
         )
 
 
-def _of_intended_shrinkage(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
+def _intended_shrinkage_findings(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
     if facts.moved.any():
         yield Finding(
             "prior moves",
@@ -320,7 +323,7 @@ def _of_intended_shrinkage(fit: Sandwich, facts: Reliability) -> Iterator[Findin
         )
 
 
-def _of_the_prior(fit: Sandwich, facts: Reliability, is_automatic: bool) -> Iterator[Finding]:
+def _prior_findings(fit: Sandwich, facts: Reliability, is_automatic: bool) -> Iterator[Finding]:
     def explained(topic: str, chosen: Array, effect: str) -> Finding:
         cause, remedy = _why_the_prior_matters(fit, facts, chosen)
         if is_automatic:

@@ -23,7 +23,7 @@ from ..core.cr2.dof import DofBound, DofTable
 from ..core.data.absorbed import Projection
 from ..core.data.problem import Centring
 from ..core.data.rows import ArrayRows, Block
-from ..core.draws.posterior import Draws
+from ..core.draws.posterior import CoefficientDraws
 from ..core.estimator import Estimate
 from ..core.linalg import Array
 from ..core.prior.imaginary import DataRows, Imaginary, NormalRows, RidgeRows
@@ -263,7 +263,7 @@ def write_result(
     design: Design,
     estimate: Estimate,
     dof: Array,
-    draws: Draws,
+    draws: CoefficientDraws,
     attrs: dict[str, Any],
     findings: list[Finding],
 ) -> InferenceData:
@@ -374,7 +374,7 @@ def _gaussian_covariance(estimate: Estimate, covariance: Array) -> Array:
 def _state_group(
     design: Design,
     estimate: Estimate,
-    draws: Draws,
+    draws: CoefficientDraws,
     data: dict[str, Array],
     findings: list[Finding],
 ) -> tuple[xr.Dataset, xr.Dataset]:

@@ -243,7 +243,8 @@ class GraphFunction:
 def _stabilised(outputs: list[Node]) -> list[Node]:
     """So that log(sigmoid(x)) and the like keep their digits."""
     copies = clone_replace(outputs)  # rewriting works in place
-    return rewrite_graph(copies, ("canonicalize", "stabilize", _NO_CHECKS))
+    # Without ShapeOpt, PyMC 5 rewrites the shapes in the gradient of a Censored for minutes.
+    return rewrite_graph(copies, ("ShapeOpt", "canonicalize", "stabilize", _NO_CHECKS))
 
 
 def _is_looped(op: object) -> bool:

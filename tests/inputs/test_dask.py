@@ -140,7 +140,7 @@ def test_the_distinct_count_is_marked_as_an_estimate_past_a_million():
         (lambda d: mdp.fit("scale(y) ~ a", d), r"'scale\(y\)' may depend"),
         (lambda d: mdp.fit("y ~ I(a - a.mean())", d), "may depend on all rows"),
         (lambda d: mdp.fit("y ~ lag(a)", d), "may depend on all rows"),
-        (lambda d: quiet_fit("y ~ a", d, cluster="firm", correction="hc2"), "cluster's rows"),
+        (lambda d: quiet_fit("y ~ a | g", d, cluster="firm", correction="hc2"), "cluster's rows"),
         (lambda d: mdp.fit(d[["a"]], np.zeros(N)), "y must be a column's name"),
         (lambda d: mdp.fit(np.zeros(N), d["y"]), "y is held by Dask"),
         (lambda d: mdp.fit(xr.DataArray(da.ones((N, 2))), np.zeros(N)), "X is held by Dask"),
@@ -173,10 +173,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_answer():
     pd.testing.assert_frame_equal(calm, disturbed, rtol=1e-10, atol=0)
 
 
-def test_leave_one_out_with_clusters_says_which_correction_it_lacks():
-    with pytest.warns(mdp.MDPWarning, match="ignore the bias of shrinkage"):
-        idata = mdp.fit("y ~ a", cut(messy().dropna(), [900]), alpha="loo", cluster="firm")
-    assert idata["fit"].attrs["correction"] == "none"
+def test_leave_one_out_with_clusters_allows_for_the_shrinkage():
+    rows = messy().dropna()
+    lazy, eager = (
+        quiet_fit("y ~ a", data, alpha="loo", cluster="firm") for data in (cut(rows, [900]), rows)
+    )
+    assert_same_fit(lazy, eager, 1e-6)
+    assert lazy["fit"].attrs["correction"] == "shrinkage"
 
 
 @pytest.mark.parametrize("partitions", [1, 4])

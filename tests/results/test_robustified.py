@@ -11,7 +11,7 @@ import xarray as xr
 import pymc_mdp as mdp
 from tests.exact_draws import SAMPLE, edited, linear, quiet_robustify
 from tests.helpers import DATA, OLD_ARVIZ, load, messages, quiet, reloaded
-from tests.results.released_robustified import example, figures
+from tests.results.released_robustified import example, figures, table_and_findings
 
 IDATA = linear(n=200)
 ROBUST = mdp.robustify(IDATA)
@@ -83,6 +83,13 @@ def test_each_released_format_still_opens(writer, version, tmp_path):
     assert figures(saved) == path.with_suffix(".txt").read_text()
     assert figures(reloaded(saved, tmp_path)) == figures(saved)
     assert "few clusters" in set(mdp.diagnose(saved).findings["topic"])
+
+
+@pytest.mark.parametrize("writer", ["arviz0", "arviz1"])
+@pytest.mark.parametrize("function", ["sample", "bootstrap"])
+def test_the_other_ways_in_of_format_4_still_open(function, writer):
+    path = DATA / "format_4" / "ways_in" / f"{function}_{writer}.nc"
+    assert table_and_findings(load(path)) == path.with_suffix(".txt").read_text()
 
 
 def test_a_later_format_or_a_lost_group_is_refused():

@@ -14,7 +14,7 @@ from pymc_mdp.results.container import groups_of, make_container
 from studies import robustify_models as cases
 from studies import robustify_refits as refits
 from tests.exact_draws import SAMPLE, assert_same_sds, edited, jackknife_sd, linear, quiet_robustify
-from tests.helpers import messages
+from tests.helpers import messages, quiet
 from tests.models.sampling import sample, sampler_noise
 
 IDATA = linear(n=200)
@@ -235,3 +235,17 @@ def test_the_reference_models_go_through(name):
     table = mdp.summary(quiet_robustify(idata, model=model))
     assert table.loc["beta[income]", "verdict"] == "no sign of overconfidence"
     assert (table["robust_sd"] >= table["model_sd"]).all()
+
+
+@pytest.mark.slow
+def test_uncorrelated_draws_of_a_censored_model_are_checked_by_its_gradient():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    y = np.clip(1 + x + rng.normal(size=200), -3, 2.5)
+    with pm.Model() as model:
+        mean = pm.Normal("a") + pm.Normal("b") * x
+        pm.Censored("y", pm.Normal.dist(mean, pm.HalfNormal("s")), -3, 2.5, observed=y)
+    draws = {name: (("chain", "draw"), rng.normal(1, 0.06, (2, 500))) for name in "abs"}
+    with quiet():
+        robust = mdp.robustify(xr.DataTree.from_dict({"posterior": xr.Dataset(draws)}), model=model)
+    assert np.isfinite(mdp.summary(robust)["robust_sd"]).all()

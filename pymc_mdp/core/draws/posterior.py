@@ -44,7 +44,7 @@ LARGEST_ATOMIC_ALPHA = 10_000  # for a baseline whose rows are drawn afresh each
 
 
 @dataclass(frozen=True)
-class Draws:
+class CoefficientDraws:
     """Arrays whose first two axes are chain and draw."""
 
     beta: Array
@@ -61,7 +61,7 @@ def draw(
     shape: tuple[int, int],
     rng: np.random.Generator,
     advance: Advance,
-) -> Draws:
+) -> CoefficientDraws:
     closed, regression, posterior = estimate.sandwich, estimate.regression, estimate.precision
     chains, length = shape
     seed = int(rng.integers(2**63))
@@ -69,7 +69,7 @@ def draw(
         alpha = posterior.draw(rng, chains * length).reshape(shape) if posterior else None
         beta = closed_form_deviations(closed.posterior, seed, shape, dof)
         beta += closed.beta
-        return Draws(beta.reshape(*shape, len(closed.beta)), alpha, seed)
+        return CoefficientDraws(beta.reshape(*shape, len(closed.beta)), alpha, seed)
     alphas, drawn = np.full(shape, float(closed.alpha_moments.prior_strength)), []
     is_urn, share = method == "polya", part_of(advance, 1 / chains)
     for chain in range(chains):
@@ -79,7 +79,7 @@ def draw(
             resample(closed, regression, estimate.imaginary, alphas[chain], is_urn, rng, share)
         )
     beta, rank_deficient, converged = (np.stack(parts) for parts in zip(*drawn, strict=True))
-    return Draws(
+    return CoefficientDraws(
         beta,
         alphas if posterior else None,
         seed,

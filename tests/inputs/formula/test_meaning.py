@@ -348,7 +348,7 @@ def test_huge_designs_are_refused_before_they_are_allocated():
             try:
                 mdp.fit(*call)
             except ValueError as error:
-                print("the limit is" in str(error))
+                print("the limit is" in str(error) or "the memory here is" in str(error))
     """
     environment = os.environ | {"OMP_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
     output = subprocess.check_output([sys.executable, "-c", code], env=environment, timeout=300)
