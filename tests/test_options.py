@@ -157,7 +157,8 @@ def test_an_option_works_or_is_refused_by_name(case, function):
     ids=str,
 )
 def test_no_function_ignores_an_option(function, option):
-    plain = {"cluster": "small", "alpha": 1}
+    # By default a second clustering may rightly leave an sd at that of the first.
+    plain = {"cluster": "small", "alpha": 1, "correction": None if "cluster" in option else "auto"}
     fits = (quiet_fit("mdvis ~ disea + idp", ROWS, draws=10, **plain | o) for o in ({}, option))
     with quiet():
         without, with_it = (answer(function, idata) for idata in fits)
