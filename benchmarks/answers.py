@@ -77,7 +77,9 @@ def _answers(model: Model, frame: pd.DataFrame, rounds: int) -> dict[str, float]
 def _corrected(model: Model, frame: pd.DataFrame, rounds: int) -> dict[str, float]:
     fit = _fit(model, frame)
     fit()
-    return in_turns({"fit": fit, "small": partial(fit, correction="small_sample")}, rounds)
+    return in_turns(
+        {str(name): partial(fit, correction=name) for name in (None, "small_sample")}, rounds
+    )
 
 
 def timed(rows: int, rounds: int) -> list[dict[tuple[str, int], dict[str, float]]]:

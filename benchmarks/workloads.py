@@ -63,7 +63,7 @@ def vibration_study() -> tuple[float, float, int]:
     """Seconds here and as statsmodels fits, and the number of regressions, at n = 565."""
     X, y = Problem(565, 8).make()
     X = (X - X.mean(axis=0)) / X.std(axis=0)
-    idata = mdp.fit(X, y)
+    idata = mdp.fit(X, y, correction=None)  # which statsmodels can match
     # The third to enter is in six subsets for each alpha, as in the paper's larger study.
     names = [f"x{k}" for k in range(8)]
     treatment = min(names, key=lambda name: abs(len(mdp.vibration(idata, name)) - 3600))
