@@ -28,6 +28,7 @@ _FEWEST_COSINES, _MOST_COSINES = 2, 100
 _LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in about this many runs
 _PIECES, _NODES = 512, 9  # of a series, and in each piece: they keep twelve digits of the cosines
 _CACHED_VALUES, _MOST_TABLE_VALUES = 2**18, 2**25
+_SLOPE_STEP = 1e-5
 _NEGLIGIBLE = 1e-12
 
 
@@ -165,7 +166,12 @@ def restricted_rho(rows: Array) -> float:
         return 0.0
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8})
-    return float(found.x if found.fun < deviance(grid[best]) else grid[best])
+    if found.fun >= deviance(grid[best]):
+        return float(grid[best])
+    # A minimum's place is sure to only half the digits; its slope's zero is sure to ten.
+    below, above = deviance(found.x - _SLOPE_STEP), deviance(found.x + _SLOPE_STEP)
+    step = (above - below) / max(2 * (above + below - 2 * found.fun), abs(above - below), 1e-300)
+    return float(np.clip(found.x - _SLOPE_STEP * step, *bounds))
 
 
 def rho_about_a_mean(series: Array) -> float:
