@@ -119,8 +119,8 @@ def ddp(has_new_rows: bool = False) -> pm.Model:
 MODELS = horseshoe, unnamed_horseshoe, r2d2, hsgp, lkj_effects, lkj_outcomes, ddp
 
 
-def sample(build: Builder, draws: int = 1000) -> Any:
-    options = {"nuts_sampler": "nutpie", "target_accept": 0.95, "progressbar": False}
+def sample(build: Builder, draws: int = 1000, sampler: str = "nutpie") -> Any:
+    options = {"nuts_sampler": sampler, "target_accept": 0.95, "progressbar": False}
     return pm.sample(draws, tune=500, chains=2, cores=1, model=build(), random_seed=1, **options)
 
 

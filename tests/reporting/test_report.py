@@ -214,6 +214,9 @@ def test_every_saved_result_is_reported_with_its_own_numbers(path):
         texts = texts[: len(means)]
     for text, mean in zip(texts, means, strict=True):
         assert text == f"{mean:z.{len(text.partition('.')[2])}f}"
+    if "format_4" in path.parts:
+        return
+    # The earlier examples record neither their dropped rows, nor a Dask fit's findings.
     assert "none dropped" not in page.facts["Rows"]
     if "dask" in path.name:
         assert page.findings is None
