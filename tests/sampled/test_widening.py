@@ -113,7 +113,9 @@ def test_nothing_is_stretched_along_what_has_not_mixed():
 @pytest.mark.sampling
 def test_a_horseshoe_and_its_predictions_by_nuts():
     with sampler_noise():
-        table, new_rows = study.study(study.horseshoe, study.sample(study.horseshoe, sampler="pymc"))
+        table, new_rows = study.study(
+            study.horseshoe, study.sample(study.horseshoe, sampler="pymc")
+        )
     for rows in (table.filter(like="beta", axis=0), new_rows):
         assert rows["verdict"].str.startswith("overconfident").all()
         assert (rows["shift"] < 0.25).all()
