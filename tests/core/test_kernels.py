@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymc_mdp.core import kernels
 from pymc_mdp.core.codes import GroupSums, occurring
 from pymc_mdp.core.data import crosstab, rows
+from pymc_mdp.core.solve import newton
 from tests.helpers import closed, quiet_fit
 
 
@@ -30,6 +31,7 @@ def both_ways(monkeypatch, *arguments, **options):
     monkeypatch.setattr(rows, "cached_rows", lambda *_: 100)
     plain = quiet_fit(*arguments, **options)
     monkeypatch.setattr(kernels, "ROWS_TO_COMPILE", 0)
+    monkeypatch.setattr(newton, "_ROWS_FOR_SWEEPS", 0)
     return plain, quiet_fit(*arguments, **options)
 
 
@@ -58,6 +60,13 @@ def test_a_fit_is_the_same(monkeypatch, is_sorted, most_dense, effects, options)
 def test_the_codes_that_occur(size):
     codes = np.append(np.random.default_rng(0).integers(-1, size - 2, size=3000), size - 1)
     assert_array_equal(occurring(codes, size), np.isin(np.arange(size), codes))
+
+
+def test_the_cheap_start_is_near_the_estimate(monkeypatch):
+    starts, find = [], newton.proportional_start
+    monkeypatch.setattr(newton, "proportional_start", lambda *a: starts.append(find(*a)))
+    plain, _ = both_ways(monkeypatch, "y ~ x + z | worker + year", panel(), family="poisson")
+    assert (abs(starts[0].at[:2] - closed(plain)) < closed(plain, "beta_sd")).all()
 
 
 def test_a_covariate_that_separates_is_still_found(monkeypatch):

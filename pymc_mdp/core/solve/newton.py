@@ -19,6 +19,7 @@ from ..linalg import Array, scaled, squares
 from ..prior.imaginary import Imaginary
 from .identification import Estimability, Separation, Span
 from .least_squares import Unpenalised, solve, unpenalised
+from .proportional import proportional_start
 from .regression import Regression, WorkingModel
 from .scores import residual_squares
 
@@ -28,6 +29,7 @@ _TOLERANCE = 1e-17  # on the mean square change in eta that a further step would
 _ROUNDING_TOLERANCE = 1e-11  # the same, once rounding keeps the steps from shrinking
 _SETTLED_MOVEMENT = 0.1
 _SEPARATING = 1e-9  # a step that worsens no row by more than this share of its largest change
+_ROWS_FOR_SWEEPS, _WIDEST_COPIED = 20_000, 30
 
 
 class NotConverged(ValueError):
@@ -85,7 +87,7 @@ def fit_unpenalised(regression: Regression) -> tuple[WorkingModel, Unpenalised]:
     problem = regression.problem
     if regression.family.is_linear or problem.is_wide:
         return WorkingModel(problem), unpenalised(problem)
-    outcome = _iterate(_Objective(regression), None)
+    outcome = _iterate(_Objective(regression), _proportional_model(regression))
     return outcome.model, unpenalised_at(outcome.model, _estimability(regression, outcome))
 
 
@@ -112,6 +114,19 @@ def fit_penalised(
             "leaves free. Use the default baseline, or add imaginary rows of both kinds there."
         )
     return outcome.model
+
+
+def _proportional_model(regression: Regression) -> WorkingModel | None:
+    """A start for a large panel, from cheap steps on a copy of its covariates."""
+    rows, problem = regression.rows, regression.problem
+    if not (rows.in_memory and problem.absorbed) or problem.gram is None:
+        return None
+    if rows.size < _ROWS_FOR_SWEEPS or rows.width > _WIDEST_COPIED:
+        return None
+    if (start := proportional_start(regression, _origin(regression))) is None:
+        return None
+    model = regression.working_model(start.at)
+    return replace(model, movement=start.movement) if model.loss.value < np.inf else None
 
 
 def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
