@@ -21,7 +21,7 @@ from ..results.robustified import entry_labels
 from ..sampled.term_labels import split_term
 from ..support.messages import listing
 from ..support.options import check_flag, check_probability
-from .table import decimals_for, figure
+from .table import PRIOR_MARK, decimals_for, figure
 
 _DIGITS = 2  # of an sd
 _MOST_LINES = 60
@@ -29,7 +29,6 @@ _KEPT_OF_A_LONG_TERM = 5
 _LINK_SCALES = {"bernoulli": "log odds", "poisson": "log rates"}
 _LIKELIHOODS = {"bernoulli": "binomial", "poisson": "Poisson"}
 _WIDTH = "Width vs\nclassical"
-_PRIOR_ONLY = "[prior]"
 _NOT_RECORDED = "This result does not record what was checked."
 
 
@@ -267,7 +266,7 @@ def _terms(
     result: Result, cells: pd.DataFrame, factors: dict[str, FactorTerm], zero: str
 ) -> Iterator[list[Line]]:
     texts = dict(zip(cells.index, cells.itertuples(index=False, name=None), strict=True))
-    marks = dict.fromkeys(prior_only(result), f" {_PRIOR_ONLY}")
+    marks = dict.fromkeys(prior_only(result), f" {PRIOR_MARK}")
 
     def line(name: str, label: str, is_level: bool = False) -> Line:
         return Line(label + marks.get(name, ""), texts.pop(name), is_level)
@@ -327,7 +326,7 @@ def _line_notes(result: Result, factors: dict[str, FactorTerm]) -> Iterator[str]
         if names:
             yield f"Left out, as {reason}: {shortened(', '.join(names))}."
     if prior_only(result):
-        yield f"{_PRIOR_ONLY} marks what the data do not determine. Do not interpret it."
+        yield f"{PRIOR_MARK} marks what the data do not determine. Do not interpret it."
 
 
 def _checks(idata: InferenceData, result: Result) -> tuple[list[str] | None, list[str]]:

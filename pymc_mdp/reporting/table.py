@@ -14,7 +14,7 @@ from ..sampled.term_labels import split_term
 from ..support.options import check_count, check_flag, check_probability
 from .text_table import TextTable
 
-_PRIOR_ONLY = "[prior]"
+PRIOR_MARK = "[prior]"
 _MOST_DIGITS = 17  # a double has no more
 _MOST_DECIMALS, _LARGEST_PLAIN = 8, 1e12
 
@@ -95,13 +95,13 @@ def table(
                 re.sub(r"(ratio|estimate)\b", r"\1s", ratio) for ratio in ratios
             ]
     marked = [bool(column.prior_only) for column in columns.values()]
-    facts.loc[_PRIOR_ONLY] = ["not determined by the data" if mark else "" for mark in marked]
+    facts.loc[PRIOR_MARK] = ["not determined by the data" if mark else "" for mark in marked]
     facts = facts[(facts != "").any(axis=1)]
     labels = list(dict.fromkeys(k for column in columns.values() for k in column.estimates.index))
     cells = {}
     for position, (model, (estimates, prior_only)) in enumerate(columns.items()):
         texts = {label: _cell(row, digits, prob is not None) for label, row in estimates.iterrows()}
-        texts |= {label: f"{texts[label]} {_PRIOR_ONLY}" for label in prior_only}
+        texts |= {label: f"{texts[label]} {PRIOR_MARK}" for label in prior_only}
         cells[model] = [*(texts.get(label, "") for label in labels), *facts.iloc[:, position]]
     title = f"{estimate} (sd)" if prob is None else f"{estimate} [{100 * prob:g}% interval]"
     return TextTable(cells, [*labels, *facts.index]).rename_axis(columns=title)

@@ -42,7 +42,7 @@ GRAPH_ERRORS = (
 )
 
 _NO_CHECKS = "local_remove_check_parameter"  # mixed draws may leave a support
-_STACKED_VALUES = 2**17
+STACKED_VALUES = 2**17  # the values in one call
 _MOST_STACKED = 256
 _VALUES_WORTH_COMPILING = 2**28  # over all the draws
 _OVERHEAD_OF_A_DRAW = 2**15  # in values, where draws cannot be stacked
@@ -184,7 +184,7 @@ class GraphFunction:
         pairs = zip(first, self.outputs, strict=True)
         shapes = [stack.shape[stack.ndim - output.ndim :] for stack, output in pairs]
         largest = max(1, *map(prod, shapes))
-        step = min(max(1, _STACKED_VALUES // largest), _MOST_STACKED)
+        step = min(max(1, STACKED_VALUES // largest), _MOST_STACKED)
         work = count * (largest if self._vectorised else largest + _OVERHEAD_OF_A_DRAW)
         is_large = bool(flat) and self._n_passes * work > _VALUES_WORTH_COMPILING
         for start in range(0, count, step):

@@ -26,6 +26,7 @@ from ..support.messages import listing, unknown_name
 from .graph import built, is_angle, is_bounded, labelled, sources
 from .graph_function import (
     GRAPH_ERRORS,
+    STACKED_VALUES,
     GraphFunction,
     Node,
     as_numpy,
@@ -40,7 +41,6 @@ from .likelihood import USE_MCMC
 _LONGEST_TRANSFORMED_STEP = 2.0
 _VALUES_WORTH_COMPILING = 2**25  # the terms, over all the evaluations
 _OVERHEAD_OF_A_CALL = 1000  # in terms
-_STACKED_VALUES = 2**17  # the terms in one call
 
 _CAUSES = {
     "flat": "The model is not identified: its posterior is flat along a combination of {}. Remove "
@@ -78,7 +78,7 @@ def switch_point(names: list[str]) -> NeedsMCMC:
 
 def in_runs(count: int, cost: int) -> list[slice]:
     """Of points that each need `cost` values, and are evaluated together."""
-    step = max(1, _STACKED_VALUES // cost)
+    step = max(1, STACKED_VALUES // cost)
     return [slice(start, start + step) for start in range(0, count, step)]
 
 

@@ -25,6 +25,7 @@ from ..closed_form import satterthwaite
 from ..codes import Grouped, sum_by_group
 from ..linalg import Array, root_scaled, squares
 from .dof import (
+    HEAVY_LEVERAGE,
     MOST_TABULATED_COLUMNS,
     BoundSums,
     Dof,
@@ -37,7 +38,6 @@ from .dof import (
 )
 from .trace_sums import DenselyLinked
 
-_HEAVY_LEVERAGE = 0.9
 _TILE_VALUES = 2**20
 
 
@@ -131,7 +131,7 @@ class AdjustedScores(Dof):
     @cached_property
     def _is_heavy(self) -> Array:
         """(units,): those to pair explicitly, which is also the cheaper way if all are few."""
-        is_heavy = (self.leverage > _HEAVY_LEVERAGE) | (len(self.leverage) <= self.outer.shape[1])
+        is_heavy = (self.leverage > HEAVY_LEVERAGE) | (len(self.leverage) <= self.outer.shape[1])
         return is_heavy if self.copies is None else is_heavy & (self.copies == 1)
 
     def traces(self, whitened: Array) -> tuple[Array, Array]:

@@ -23,9 +23,10 @@ from ..closed_form import satterthwaite
 from ..codes import Grouped
 from ..linalg import Array, gram_of, pair_products, root_scaled, squares, upper_triangle
 
+HEAVY_LEVERAGE = 0.9  # above which the exact sums cancel, so a unit is paired explicitly
 MOST_TABULATED_COLUMNS = 30
 _CHEAP_TABLE_COLUMNS, _CHEAP_TABLE_WORK = 20, 5e7
-_WORKING_VALUES = 2**22
+WORKING_VALUES = 2**22
 _MOST_HEAVY_UNITS, _LIGHT_LEVERAGE = 4096, 0.01
 
 
@@ -57,8 +58,8 @@ def is_tabulated_for(whitened: Array) -> bool:
     return count > rank * (rank + 1) and rank <= MOST_TABULATED_COLUMNS
 
 
-def _in_parts(whitened: Array, values_each: int) -> Iterator[Array]:
-    step = max(1, _WORKING_VALUES // max(values_each, 1))
+def in_parts(whitened: Array, values_each: int) -> Iterator[Array]:
+    step = max(1, WORKING_VALUES // max(values_each, 1))
     return (whitened[first : first + step] for first in range(0, len(whitened), step))
 
 
@@ -93,7 +94,7 @@ class DofTable(Dof):
     square: Array  # (p, p)
 
     def each(self, whitened: Array) -> Array:
-        parts = map(pair_products, _in_parts(whitened, len(self.trace)))
+        parts = map(pair_products, in_parts(whitened, len(self.trace)))
         return np.concatenate([satterthwaite(p @ self.trace, self._square(p)) for p in parts])
 
     def joint(self, whitened: Array) -> float:
@@ -127,7 +128,7 @@ class UnitRows(NamedTuple):
     def grams(self, basis: Array) -> Iterator[tuple[Array, Array]]:
         """A and D for a batch of units at a time, each (b, q, q), along contrasts (q, r)."""
         left, right, count = self.left @ basis.T, self.right @ basis.T, len(basis)
-        most = _WORKING_VALUES // count
+        most = WORKING_VALUES // count
         for batch in Grouped(self.codes).batches(lambda size: most // max(size, count)):
             first, second = batch.take(left), batch.take(right)
             yield first.mT @ first, second.mT @ second
@@ -143,7 +144,7 @@ class UnitRows(NamedTuple):
     def leverage_weighted(self) -> Array:
         """(r, r): the sum of D times A's largest eigenvalue."""
         total, rank = np.zeros((self.left.shape[1],) * 2), self.left.shape[1]
-        for batch in Grouped(self.codes).batches(lambda size: _WORKING_VALUES // (size * rank)):
+        for batch in Grouped(self.codes).batches(lambda size: WORKING_VALUES // (size * rank)):
             left = batch.take(self.left)
             gram = left @ left.mT if left.shape[1] < rank else left.mT @ left
             largest = np.linalg.eigvalsh(gram)[:, -1].clip(0)
@@ -173,7 +174,7 @@ class DofBound(Dof):
     def each(self, whitened: Array) -> Array:
         square = squares(whitened) * np.vecdot(whitened @ self.light, whitened)
         if self.heavy:
-            parts = _in_parts(whitened, len(self.heavy.codes))
+            parts = in_parts(whitened, len(self.heavy.codes))
             square += np.concatenate([self.heavy.products(part) for part in parts])
         return satterthwaite(np.vecdot(whitened @ self.trace, whitened), square)
 

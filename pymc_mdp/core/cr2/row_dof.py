@@ -21,18 +21,19 @@ from ..influence import Influence, WhitenedRows
 from ..linalg import Array, gram_of, pair_products, root_scaled, scaled, squares
 from .cluster_adjustment import adjust_rows
 from .dof import (
+    HEAVY_LEVERAGE,
     MOST_TABULATED_COLUMNS,
+    WORKING_VALUES,
     BoundSums,
     Dof,
     DofBound,
     DofTable,
     UnitRows,
+    in_parts,
     is_cheap_to_tabulate,
     is_tabulated_for,
 )
 
-_HEAVY_LEVERAGE = 0.9
-_WORKING_VALUES = 2**22
 _TILE = 1024
 
 
@@ -77,8 +78,7 @@ class _RowDof(Dof):
         size, (count, rank) = self.influence.problem.rows.size, whitened.shape
         n_pairs = rank * (rank + 1) // 2
         explicit = size * (rank + count) < count * n_pairs
-        step = max(1, _WORKING_VALUES // (size if explicit else max(n_pairs, _TILE)))
-        parts = (whitened[first : first + step] for first in range(0, count, step))
+        parts = in_parts(whitened, size if explicit else max(n_pairs, _TILE))
         return np.concatenate([_direct(self.influence, part, explicit) for part in parts])
 
     def joint(self, whitened: Array) -> float:
@@ -112,7 +112,7 @@ def _tabulate(influence: Influence) -> DofTable:
     """One pass, after which no contrast needs the rows."""
 
     def statistic(block: WhitenedRows) -> _Traces:
-        rows = _split(block, _HEAVY_LEVERAGE)
+        rows = _split(block, HEAVY_LEVERAGE)
         pairs, once = pair_products(rows.light), rows.counts / (1 - rows.leverage)
         twice = once * (1 - 2 * rows.leverage) / (1 - rows.leverage)
         diagonal, spread = (pairs.T * twice) @ pairs, (pairs.T * once) @ pairs
@@ -137,7 +137,7 @@ def _direct(influence: Influence, whitened: Array, explicit: bool) -> Array:
     """`explicit` pairs all rows as if they were heavy, which is cheaper when they are few."""
 
     def statistic(block: WhitenedRows) -> _Traces:
-        rows = _split(block, -1.0 if explicit else _HEAVY_LEVERAGE)
+        rows = _split(block, -1.0 if explicit else HEAVY_LEVERAGE)
         loads = (whitened @ rows.light.T) ** 2
         trace = loads @ rows.counts
         loads /= 1 - rows.leverage
@@ -183,7 +183,7 @@ def _from_traces(whitened: Array, light: _Traces) -> Array:
 def _pairs_with_heavy_rows(rows: Array, loads: Array, light_spread: Array | None) -> Array:
     """The part of tr G^2 from a heavy row and any other row."""
     values_per_row = max(len(rows), 1 if light_spread is None else rows.shape[1] ** 2)
-    step, total = max(1, min(_TILE, _WORKING_VALUES // values_per_row)), np.zeros(len(loads))
+    step, total = max(1, min(_TILE, WORKING_VALUES // values_per_row)), np.zeros(len(loads))
     for first in range(0, len(rows), step):
         tile = slice(first, first + step)
         hat = (rows[tile] @ rows.T) ** 2
