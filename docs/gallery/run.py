@@ -1,13 +1,16 @@
 """Run the gallery's notebooks, and fail if their figures are not the stored ones.
 
     python docs/gallery/run.py [NAME ...]           check
-    python docs/gallery/run.py --write [NAME ...]   store the new outputs
+    python docs/gallery/run.py --write [NAME ...]   store the new outputs and thumbnails
 
 After --write, reread each notebook's words, which quote its figures. Cells tagged "mcmc" are run
-but not compared, since a sampler's draws differ between machines.
+but not compared, since a sampler's draws differ between machines. The picture of the cell tagged
+"thumbnail" stands for the notebook in README.md.
 """
 
 import argparse
+import base64
+import io
 import os
 import re
 import sys
@@ -18,6 +21,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 from nbformat import NotebookNode
+from PIL import Image, ImageOps
 from traitlets.config import Config
 
 GALLERY = Path(__file__).resolve().parent
@@ -82,6 +86,14 @@ def differences(stored: NotebookNode, fresh: NotebookNode) -> list[str]:
     ]
 
 
+def thumbnail(notebook: NotebookNode) -> Image.Image:
+    """The tagged cell's picture, on a white card of the same size for every notebook."""
+    (cell,) = (cell for cell in notebook.cells if "thumbnail" in cell.metadata.get("tags", []))
+    picture = Image.open(io.BytesIO(base64.b64decode(cell.outputs[-1].data["image/png"])))
+    card = ImageOps.pad(picture.convert("RGB"), (460, 290), Image.Resampling.LANCZOS, "white")
+    return ImageOps.expand(card, 10, "white").quantize(method=Image.Quantize.MAXCOVERAGE)
+
+
 def main() -> int:
     """Run the notebooks that the command line names, or all."""
     parser = argparse.ArgumentParser(
@@ -98,6 +110,7 @@ def main() -> int:
         print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)
         if options.write:
             nbformat.write(fresh, path)
+            thumbnail(fresh).save(GALLERY / "thumbnails" / f"{path.stem}.png", optimize=True)
         elif changed := differences(nbformat.read(path, as_version=4), fresh):
             print(*changed, f"If that is right, run this with --write {path.stem}", sep="\n")
             status = 1
