@@ -11,7 +11,7 @@ import pandas as pd
 
 from .core.codes import as_slice, sum_by_group
 from .core.draws.posterior import LARGEST_ATOMIC_ALPHA
-from .core.draws.statistics import merged, quantiles_by_rank, with_jeffreys
+from .core.draws.statistics import RowShares, merged, quantiles_by_rank, with_jeffreys
 from .core.jackknife.calibration import is_varying
 from .core.linalg import Array
 from .core.random_weights import ImaginaryShare, deal, stream
@@ -337,11 +337,11 @@ def _draw(plan: _Plan, pool: _Pool, shape: float, seed: int, out: Array, advance
         pool = _Pool(Independent(group.rows.n, counts), [fewer], [np.arange(len(means))])
 
     row_shape = 1.0 if isinstance(pool.dependence, Stratified) else shape  # a row's mean weight
-    members = list(zip(pool.groups, pool.units, strict=True))
-    if statistic.name == "mean" and pool.dependence.n_clusters:
-        members = [_unit_means(*member) for member in members]
-    functions = [_weighted(plan, row_shape, *member, out.shape[-1]) for member in members]
-    n_weights = max(pool.dependence.n_clusters, *(units.max() + 1 for _, units in members))
+    members = [(plan, *member) for member in zip(pool.groups, pool.units, strict=True)]
+    if pool.dependence.n_clusters and isinstance(statistic, BuiltIn):
+        members = [_by_cluster(*member) for member in members]
+    functions = [_weighted(*member, row_shape, out.shape[-1]) for member in members]
+    n_weights = max(pool.dependence.n_clusters, *(units.max() + 1 for *_, units in members))
     step = _batch_size(plan, n_weights)  # so a seed gives every statistic the same weights
     by_draw = part_of(advance, 1 / (chains * draws * len(functions)))
     in_batch = ignore_progress if is_plain else by_draw
@@ -352,7 +352,7 @@ def _draw(plan: _Plan, pool: _Pool, shape: float, seed: int, out: Array, advance
         share, picks = deal(rng, pool.dependence.n_units, alpha, plan.is_urn)
         weights = pool.dependence.random_weights(rng, len(part), picks, shape)
         for k, function in enumerate(functions):
-            size = _batch_size(plan, len(members[k][1]))
+            size = _batch_size(plan, len(members[k][-1]))
             for some in (slice(first, first + size) for first in range(0, len(part), size)):
                 imaginary = replace(share, amount=share.amount[some])
                 part[some, k] = function(weights[some], imaginary, rng, in_batch)
@@ -368,16 +368,21 @@ def _batch_size(plan: _Plan, n_weights: int) -> int:
     return size if plan.baseline is None else min(size, _DRAWS_WITH_A_BASELINE)
 
 
-def _unit_means(group: Group, units: Array) -> tuple[Group, Array]:
-    """For a mean, the rows of a unit act as one."""
+def _by_cluster(plan: _Plan, group: Group, units: Array) -> tuple[_Plan, Group, Array]:
+    """With one weight for each cluster, whose rows act as one in a mean."""
+    assert isinstance(plan.statistic, BuiltIn)
     units, codes = np.unique(units, return_inverse=True)
     totals = np.bincount(codes, weights := group.rows.total_weights)
-    means = sum_by_group(codes, np.asarray(group.values), len(units), weights / totals[codes])
-    return group._replace(values=means, rows=Membership(len(units), totals)), units
+    group, shares = group._replace(rows=Membership(len(units), totals)), weights / totals[codes]
+    if plan.statistic.probabilities is None:
+        means = sum_by_group(codes, np.asarray(group.values), len(units), shares)
+        return plan, group._replace(values=means), units
+    statistic = replace(plan.statistic, units=RowShares(codes, shares))
+    return replace(plan, statistic=statistic), group, units
 
 
 def _weighted(
-    plan: _Plan, shape: float, group: Group, units: Array, n_entries: int
+    plan: _Plan, group: Group, units: Array, shape: float, n_entries: int
 ) -> Callable[[Array, ImaginaryShare, np.random.Generator, Advance], Array]:
     """From the pool's weights (draws, units) to the group's statistic (draws, entries).
 

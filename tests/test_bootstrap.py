@@ -85,6 +85,22 @@ def test_quantiles_by_rank_have_the_joint_law_of_those_by_weight():
     assert_same_law(np.diff(by_rank), np.diff(by_weight))
 
 
+@pytest.mark.parametrize("method", ["dirichlet", "polya"])
+@pytest.mark.parametrize("n", [5, 64, 333])
+@pytest.mark.parametrize(
+    "options", [{"weights": "w"}, {"cluster": "c"}, {"cluster": "c", "strata": "h", "weights": "w"}]
+)
+def test_each_draw_of_a_quantile_is_numpys(method, n, options):
+    def by_numpy(x, w):
+        return np.quantile(x, np.array([0.1, 0.5, 0.99]) - 1e-12, weights=w, method="inverted_cdf")
+
+    y, given = ROWS["y"].to_numpy()[:n], {role: ROWS[name][:n] for role, name in options.items()}
+    given |= {"method": method, "draws": 20, "random_seed": 1, **RUBIN}
+    with quiet():
+        ours, theirs = (pooled(mdp.bootstrap(y, x, **given)) for x in ([0.1, 0.5, 0.99], by_numpy))
+    np.testing.assert_array_equal(ours, theirs)
+
+
 @pytest.mark.parametrize("statistic", ["mean", [0.3, 0.6]])
 def test_counts_are_repeated_rows(statistic):
     counts = 1 + np.arange(6) % 2

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.codes import sum_by_group
-from ..core.draws.statistics import UnderWeights, weighted_means, weighted_quantiles
+from ..core.draws.statistics import RowShares, UnderWeights, weighted_means, weighted_quantiles
 from ..core.linalg import Array
 from ..support.messages import listing
 from ..support.options import is_number
@@ -28,11 +28,12 @@ USAGE = (
 class BuiltIn:
     name: str
     probabilities: Array | None = None  # None for the mean
+    units: RowShares | None = None  # if the weights are those of clusters
 
     def under_weights(self, values: Values, where: str = "") -> UnderWeights:
         if self.probabilities is None:
             return weighted_means(np.asarray(values))
-        return weighted_quantiles(np.asarray(values), self.probabilities)
+        return weighted_quantiles(np.asarray(values), self.probabilities, self.units)
 
     def influences(
         self, values: Values, weights: Array, units: Array, estimate: Array, most: int

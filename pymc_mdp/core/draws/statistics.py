@@ -5,16 +5,26 @@ at which the cumulative weight reaches tau.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..linalg import Array
 
-# From weights (draws, n), of any positive total, to a statistic's entries (draws, m).
+# From weights (draws, units), of any positive total, to a statistic's entries (draws, m).
 UnderWeights = Callable[[Array], Array]
 
 _ROUNDING = 1e-12  # of a cumulative weight that reaches tau exactly, as the urn's can
 _MERGED_SDS = 1e-3
+_RUNS = 32
+
+
+class RowShares(NamedTuple):
+    """Where a unit's weight is spread over several rows."""
+
+    codes: Array  # (n,): each row's unit
+    shares: Array  # (n,): of that unit's weight
 
 
 def weighted_means(values: Array) -> UnderWeights:
@@ -28,17 +38,44 @@ def with_jeffreys(means: Array, totals: Array, shape: float, rng: np.random.Gene
     return (means * totals + ones) / (totals + zeros + ones)
 
 
-def weighted_quantiles(values: Array, probabilities: Array) -> UnderWeights:
-    """The entries are by column of `values` (n, k), then by probability (q,)."""
-    orders = np.argsort(values, axis=0, kind="stable").T
+def weighted_quantiles(
+    values: Array, probabilities: Array, units: RowShares | None
+) -> UnderWeights:
+    """The entries are by column of `values` (n, k), then by probability (q,).
+
+    The rows beyond those of `units` have a weight each.
+    """
+    codes, shares = units or (np.empty(0, np.intp), np.empty(0))
+    single = codes.max(initial=-1) + 1 + np.arange(len(values) - len(codes))
+    units = RowShares(np.append(codes, single), np.append(shares, np.ones(len(single))))
+    columns = [_column_quantiles(column, probabilities, units) for column in values.T]
+    return lambda weights: np.hstack([quantiles(weights) for quantiles in columns])
+
+
+def _column_quantiles(values: Array, probabilities: Array, units: RowShares) -> UnderWeights:
+    """The sorted rows are cut into runs, of which only the one with the quantile is read.
+
+    Each unit's share in each run is summed once, so a run's weight is a sum over the units.
+    """
+    order, length = np.argsort(values), -(-len(values) // _RUNS)
+    codes, shares = np.zeros((_RUNS, length), np.intp), np.zeros((_RUNS, length))
+    codes.flat[: len(order)], shares.flat[: len(order)] = units.codes[order], units.shares[order]
+    by_run = sparse.csr_array(
+        (shares.ravel(), codes.ravel(), length * np.arange(_RUNS + 1)), copy=True
+    )
+    by_run.sum_duplicates()
 
     def quantiles(weights: Array) -> Array:
-        entries = []
-        for column, order in zip(values.T, orders, strict=True):
-            below = np.cumsum(weights.take(order, axis=1), axis=1)
-            for tau in probabilities * (1 - _ROUNDING):
-                entries.append(column[order[(below >= tau * below[:, -1:]).argmax(axis=1)]])
-        return np.column_stack(entries)
+        draws, below = np.arange(len(weights)), np.zeros((len(weights), _RUNS + 1))
+        below[:, 1:] = np.cumsum(by_run @ weights.T, axis=0).T
+        ranks = []
+        for tau in probabilities * (1 - _ROUNDING):
+            wanted = tau * below[:, -1:]
+            run = (below[:, 1:] >= wanted).argmax(axis=1)
+            within = weights.take(codes[run] + weights.shape[1] * draws[:, None]) * shares[run]
+            is_short = within.cumsum(axis=1) < wanted - below[draws, run, None]
+            ranks.append(run * length + is_short.sum(axis=1))
+        return values[order.take(np.column_stack(ranks), mode="clip")]
 
     return quantiles
 
