@@ -11,9 +11,9 @@ along the direction that lowers the active columns' correlations c with the resi
 j, whose own falls at the rate a_j, enters after min (c -+ c_j) / (1 -+ a_j).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ _BATCH_VALUES = 2**21
 _BLOCK_ROWS = 256
 _LARGEST_INFLATION = 1e6  # a variance inflation factor beyond which a Gram matrix loses digits
 _NODES, _DEGREE, _AGREEMENT = 16, 9, 1e-11
+_NODE_PLACES = (chebyshev.chebpts2(_NODES) + 1) / 2
 
 _DEPENDENT = 1e-13
 _TIE = 1e-12
@@ -75,25 +76,53 @@ class SubsetFits:
     target: int  # the column whose coefficient is wanted
 
     def __call__(self, masks: Array, alphas: Array, advance: Advance) -> SubsetEstimates:
-        """Fit each regression; a mask picks its columns."""
+        """Fit each regression; a mask picks its columns. A subset's alphas must rise.
+
+        Its figures are smooth in alpha. Where a polynomial meets many more fits than it has
+        coefficients, it gives those between them; elsewhere the range of alpha is halved.
+        """
+        results, is_done = np.empty((len(masks), 4)), np.zeros(len(masks), bool)
+
+        def record(members: Array, figures: Array) -> None:
+            results[members], is_done[members] = figures, True
+            advance(len(members) / len(masks))
+
+        def fit(chosen: Array) -> None:
+            for members, figures in self._fits(np.flatnonzero(chosen & ~is_done), masks, alphas):
+                record(members, figures)
+
+        subsets = Grouped(subset_codes(masks))
+        ranges = np.split(subsets.order, np.cumsum(subsets.sizes)) if np.ptp(alphas) else []
+        while ranges := [members for members in ranges if len(members) > 2 * _NODES]:
+            is_node, halves = np.zeros(len(masks), bool), []
+            for members in ranges:
+                is_node[members[np.rint(_NODE_PLACES * (len(members) - 1)).astype(int)]] = True
+            fit(is_node)
+            for members in ranges:
+                between = _interpolated(alphas[members], results[members], is_done[members])
+                if between is None:
+                    halves += np.array_split(members, 2)
+                else:
+                    record(members[~is_done[members]], between)
+            ranges = halves
+        fit(~is_done)
+        return SubsetEstimates(*results.T)
+
+    def _fits(self, chosen: Array, masks: Array, alphas: Array) -> Iterator[tuple[Array, Array]]:
+        """Some of the chosen positions at a time, and their figures (regressions, 4)."""
         grams = self.problem.root.T @ self.problem.root, self.imaginary.gram()
 
         def work(batch: Array) -> tuple[Array, SubsetEstimates]:
             solved = self._solve(batch, masks[batch], alphas[batch], *grams)
             return solved.members, self._sandwiches(solved, alphas[solved.members])
 
-        results, is_done = np.empty((4, len(masks))), np.zeros(len(masks), bool)
-        for members, estimates in map_in_order(work, self._batches(masks.sum(axis=1))):
-            results[:, members], is_done[members] = estimates, ~np.isnan(estimates.sd)
-            advance(is_done[members].sum() / len(masks))
-        left = np.flatnonzero(~is_done)
-        subsets, subset_of = np.unique(masks[left], axis=0, return_inverse=True)
-        for subset, mask in enumerate(subsets):
-            members = left[subset_of == subset]
-            fit = cache(partial(self._single, np.flatnonzero(mask)))
-            results[:, members] = _along_alpha(fit, alphas[members]).T
-            advance(len(members) / len(masks))
-        return SubsetEstimates(*results)
+        is_done = np.zeros(len(masks), bool)
+        batches = (chosen[batch] for batch in self._batches(masks[chosen].sum(axis=1)))
+        for members, estimates in map_in_order(work, batches):
+            is_done[members] = has_sd = ~np.isnan(estimates.sd)
+            yield members[has_sd], np.column_stack(estimates)[has_sd]
+        for k in chosen[~is_done[chosen]]:
+            yield k[None], np.array([self._single(np.flatnonzero(masks[k]), alphas[k])])
 
     def _batches(self, sizes: Array) -> Iterator[Array]:
         dependence = self.dependence
@@ -225,20 +254,18 @@ class SubsetFits:
         return fit.beta[position], sd, rss, fit.real.is_repaired
 
 
-def _along_alpha(fit: Callable[[float], tuple[float, ...]], alphas: Array) -> Array:
-    """(alphas, figures) of one subset, for rising alphas. The figures are smooth in alpha.
+def subset_codes(masks: Array) -> Array:
+    """(regressions,): the same number for equal masks."""
+    packed = np.ascontiguousarray(np.packbits(masks, axis=1))
+    return np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_inverse=True)[1]
 
-    Where a polynomial meets many more fits than it has coefficients, it gives those between them.
-    """
-    if len(alphas) <= 2 * _NODES:
-        return np.array([fit(alpha) for alpha in alphas])
-    nodes = np.rint((chebyshev.chebpts2(_NODES) + 1) / 2 * (len(alphas) - 1)).astype(int)
-    exact = np.array([fit(alpha) for alpha in alphas[nodes]])
+
+def _interpolated(alphas: Array, figures: Array, is_known: Array) -> Array | None:
+    """The other rows of figures (alphas, 4), if a polynomial in alpha meets the known ones."""
     basis = chebyshev.chebvander(np.interp(alphas, alphas[[0, -1]], [-1, 1]), _DEGREE)
-    curves = exact[0] + basis @ np.linalg.lstsq(basis[nodes], exact - exact[0])[0]
-    if np.allclose(curves[nodes], exact, _AGREEMENT, 0):
-        return curves
-    return np.vstack([_along_alpha(fit, half) for half in np.array_split(alphas, 2)])
+    exact = figures[is_known]
+    curves = exact[0] + basis @ np.linalg.lstsq(basis[is_known], exact - exact[0])[0]
+    return curves[~is_known] if np.allclose(curves[is_known], exact, _AGREEMENT, 0) else None
 
 
 def _inverses(grams: Array) -> tuple[Array, Array]:
