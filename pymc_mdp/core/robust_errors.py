@@ -233,7 +233,7 @@ class _WindowErrors(RobustErrors):
             dependence.windows.lags + 1
         )
         if dependence.is_panel:
-            return n_windows, np.array([rho_about_a_mean(series) for series in scores.T])
+            return n_windows, rho_about_a_mean(scores)
         errors = SeriesErrors(influence, dependence.n_units, has_dummies=False)
         return n_windows, np.array([errors.largest_rho(whitened)])
 

@@ -25,6 +25,7 @@ from ..units.autoregression import (
     restricted_rho,
     rho_about_a_mean,
 )
+from .dof import WORKING_VALUES
 
 _MOST_DUMMY_VALUES = 6e7
 _PANEL_BLOCK_ROWS = 2**17  # so that a block holds many rows of each period
@@ -124,7 +125,6 @@ class PanelErrors:
             return scores, self._cosine_grams(rows), tuple(by_level)
 
         self._scores, self._grams, by_level = problem.rows.total(statistic, _PANEL_BLOCK_ROWS)
-        self._rhos: dict[bytes, float] = {}  # the margins and the warning ask in turn
         self._explained = None
         if problem.absorbed:  # what they fit of each whitened column times each cosine
             system = LevelSystem(problem.absorbed.crosstab, range(len(sizes)))
@@ -147,22 +147,20 @@ class PanelErrors:
         """The periods' sums of a contrast that the cosines hardly see hold no noise."""
         whitened = unit_rows(whitened)
         factor = margins_from(self._moments, whitened, self._count).factor
-        return max(map(self._contrast_rho, whitened[self._is_seen(factor)]), default=0.0)
+        return float(self._rhos(whitened[self._is_seen(factor)]).max(initial=0))
 
     def _is_seen(self, factor: Array) -> Array:
         """Whether all the cosines together see at least what one would of an even contrast."""
         return (factor > 0) & (factor < self._count)
 
-    def _contrast_rho(self, contrast: Array) -> float:
-        if (key := contrast.round(12).tobytes()) not in self._rhos:
-            self._rhos[key] = rho_about_a_mean(self._scores @ contrast)
-        return self._rhos[key]
+    def _rhos(self, whitened: Array) -> Array:
+        parts = np.array_split(whitened, 1 + len(whitened) * self._length // WORKING_VALUES)
+        return np.concatenate([rho_about_a_mean(self._scores @ part.T) for part in parts])
 
     def margins(self, whitened: Array) -> Margins:
         factor, dof = margins_from(self._moments, whitened, self._count)
         is_seen = self._is_seen(factor) if self._has_clusters else factor > 0
-        in_time = [factor_of_a_mean(self._length, self._contrast_rho(c)) for c in whitened[is_seen]]
-        factor[is_seen] *= in_time
+        factor[is_seen] *= factor_of_a_mean(self._length, self._rhos(whitened[is_seen]))
         return Margins(np.where(is_seen, factor, 0.0), np.where(is_seen, dof, np.nan))
 
     def _moments(self, contrast: Array) -> tuple[float, Array]:

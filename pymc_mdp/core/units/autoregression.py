@@ -16,7 +16,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 from scipy import optimize
 
 from ...support.threads import map_in_order
@@ -28,7 +28,8 @@ _FEWEST_COSINES, _MOST_COSINES = 2, 100
 _LONGEST_EXACT, _RUNS = 8192, 2048  # a longer series is worked on in about this many runs
 _PIECES, _NODES = 512, 9  # of a series, and in each piece: they keep twelve digits of the cosines
 _CACHED_VALUES, _MOST_TABLE_VALUES = 2**18, 2**25
-_SLOPE_STEP = 1e-5
+_GRID = np.linspace(0, LARGEST_RHO, 12)
+_SLOPE_STEP, _BISECTIONS = 1e-5, 36
 _NEGLIGIBLE = 1e-12
 
 
@@ -160,33 +161,58 @@ def restricted_rho(rows: Array) -> float:
         logs = 2 * np.log(np.linalg.cholesky(matrix).diagonal())
         return float(logs[:-1].sum() + freedom * logs[-1] - np.log1p(-(rho**2)))
 
-    grid = np.linspace(0, LARGEST_RHO, 12)
-    best = int(np.argmin([deviance(rho) for rho in grid]))
+    best = int(np.argmin([deviance(rho) for rho in _GRID]))
     if best == 0 and deviance(1e-7) >= deviance(0.0):
         return 0.0
-    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    bounds = _GRID[max(best - 1, 0)], _GRID[min(best + 1, len(_GRID) - 1)]
     found = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8})
-    if found.fun >= deviance(grid[best]):
-        return float(grid[best])
+    if found.fun >= deviance(_GRID[best]):
+        return float(_GRID[best])
     # A minimum's place is sure to only half the digits; its slope's zero is sure to ten.
     below, above = deviance(found.x - _SLOPE_STEP), deviance(found.x + _SLOPE_STEP)
     step = (above - below) / max(2 * (above + below - 2 * found.fun), abs(above - below), 1e-300)
     return float(np.clip(found.x - _SLOPE_STEP * step, *bounds))
 
 
-def rho_about_a_mean(series: Array) -> float:
-    return restricted_rho(np.column_stack([np.ones(len(series)), series]))
+def rho_about_a_mean(series: Array) -> Array:
+    """(m,): `restricted_rho` of each column of (T, m) on a constant, by bisection of the slope.
+
+    With e the centred series and g = T - (T - 2) rho, what is minimised is then
+
+        log g - log(1 + rho) + (T - 1) log[e'Qe - rho^2 (1 - rho) (e_1 + e_T)^2 / g].
+    """
+    length, e = len(series), series - series.mean(axis=0)
+    whole, lagged = squares(e.T), np.einsum("tm,tm->m", e[1:], e[:-1])
+    inner, ends = whole - e[0] ** 2 - e[-1] ** 2, (e[0] + e[-1]) ** 2
+
+    def terms(rho: Array) -> tuple[Array, Array, Array]:
+        """Of each rho: g, what is in brackets, and its slope."""
+        g = length - (length - 2) * rho
+        share = rho**2 * (1 - rho) / g
+        rise = (rho * (2 - 3 * rho) + (length - 2) * share) / g
+        least = whole - 2 * rho * lagged + rho**2 * inner - share * ends
+        return g, least.clip(1e-300), 2 * (rho * inner - lagged) - rise * ends
+
+    g, least, _ = terms(_GRID[:, None])  # there may be two minima
+    best = np.argmin(np.log(g / (1 + _GRID[:, None])) + (length - 1) * np.log(least), axis=0)
+    low, high = _GRID.take([best - 1, best + 1], mode="clip")
+    for _ in range(_BISECTIONS):
+        g, least, slope = terms(rho := (low + high) / 2)
+        is_past = slope * g * (1 + rho) >= 2 * least
+        low, high = np.where(is_past, low, rho), np.where(is_past, rho, high)
+    has_noise = (whole > _NEGLIGIBLE * squares(series.T)) & (length > 2)
+    return np.where(has_noise & (low > 0), high, 0.0)
 
 
-def factor_of_a_mean(length: int, rho: float) -> float:
-    """The ratio nu 1'Sigma 1 / tr(C'Sigma C), by summing over the lags."""
-    lags = np.arange(1, min(length, 2 + int(40 / (1 - rho))))[:, None]  # later ones are rounding
+def factor_of_a_mean(length: int, rho: Array) -> Array:
+    """(m,): the ratio nu 1'Sigma 1 / tr(C'Sigma C) at each rho (m,), by summing over the lags."""
+    last = 2 + int(40 / (1 - rho.max(initial=0)))  # later ones are rounding
+    lags = np.arange(1, min(length, last))[:, None]
     angles = np.pi * np.arange(1, cosine_count(length) + 1) / length
     products = (length - lags) * np.cos(angles * lags) - np.sin(angles * lags) / np.sin(angles)
-    decay = 2 * rho ** lags[:, 0]
-    return float(
-        (length + decay @ (length - lags[:, 0])) / (length + decay @ products.mean(axis=1))
-    )
+    by_lag = np.column_stack([length - lags, products.mean(axis=1)])
+    due, seen = length + 2 * rho * polynomial.polyval(rho, by_lag)
+    return due / seen
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ class MeanErrors:
             factor, dof = self._panel_margins(contrasts)
         factor, dof = np.where(np.isnan(dof), [[1], [count]], [factor, dof])
         if not self._series:
-            factor *= [factor_of_a_mean(length, rho_about_a_mean(psi)) for psi in influence.T]
+            factor *= factor_of_a_mean(length, rho_about_a_mean(influence))
         return Margins(factor, dof)
 
     def _panel_margins(self, contrasts: Array) -> Margins:

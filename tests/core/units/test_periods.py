@@ -204,6 +204,15 @@ def test_a_long_series_in_runs_keeps_its_digits(monkeypatch):
     assert_same_fit(in_runs, quiet_fit(X, y, time=t, draws=1), 1e-3)
 
 
+@pytest.mark.parametrize("length", [2, 3, 5, 12, 200])
+def test_rho_about_a_mean_is_that_of_a_regression_on_a_constant(length):
+    rng = np.random.default_rng(length)
+    series = np.column_stack([3 + ar1(rng, length, rho) for rho in np.linspace(-0.5, 0.999, 40)])
+    series[:, 0] = 0.1
+    expected = [autoregression.restricted_rho(np.c_[np.ones(length), y]) for y in series.T]
+    assert_allclose(autoregression.rho_about_a_mean(series), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("rho", [0.3, 0.97])
 def test_a_very_long_series_needs_no_allowance_for_its_columns(monkeypatch, rho):
     rng, t = np.random.default_rng(0), np.arange(100_001)
