@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.codes import as_slice
 from ..core.draws.posterior import closed_form_deviations
 from ..core.linalg import Array
 from ..core.solve.families import family_named
-from ..inputs.limits import MOST_DRAWN_VALUES, check_draws
+from ..inputs.limits import MOST_DRAWN_VALUES
 from ..inputs.new_rows import (
     encode_what_can_be,
     level_codes_of_new_rows,
@@ -78,8 +79,8 @@ def predict(
         formula calls more than the known, harmless transforms.
     draws : int, optional
         The draws in each chain, at most the fit's, which is the default. 0 gives the closed form
-        alone, whatever the method: it is quick and small, and `summary` needs no more. So does the
-        default, where the draws would be over 500 million values.
+        alone, whatever the method: it is quick and small, and `summary` needs no more. It is also
+        what you get where the draws would be over 500 million values.
 
     Returns
     -------
@@ -152,8 +153,9 @@ def predict(
         moments[:, known] = estimates.mean + offsets[known], estimates.sd, estimates.dof
         if has_draws and not is_withheld:
             for part, values in _draws(result, contrasts, estimates):
-                mu[..., np.flatnonzero(known)[part]] = values.reshape(*beta.shape[:2], -1)
-            mu += offsets
+                columns = as_slice(np.flatnonzero(known)[part])
+                values += offsets[columns]
+                mu[..., columns] = values.reshape(*beta.shape[:2], -1)
 
     obs = {"obs": savable_labels(labels)}
     coords = {"chain": beta["chain"].values, "draw": beta["draw"].values} | obs
@@ -182,14 +184,17 @@ def _kept_draws(result: Result, draws: int | None, n_rows: int) -> xr.DataArray:
     """The first of each chain of `beta`."""
     beta = result.draws()
     chains, held = beta.shape[:2]
-    if draws is None:
-        draws = held if chains * held * n_rows <= MOST_DRAWN_VALUES else 0
-        if not draws and result.is_resampled:
-            warn("So many rows leave no room for draws, so this is the closed form. Ask for fewer.")
+    is_needed, draws = draws is not None or result.is_resampled, held if draws is None else draws
     check_count("draws", draws, 0)
     if draws > held:
         raise ValueError(f"draws is {draws:,}, and the fit has {held:,}. Fit with more draws.")
-    check_draws(chains * draws, n_rows, "new rows")
+    if chains * draws * n_rows > MOST_DRAWN_VALUES:
+        if is_needed:
+            warn(
+                f"{n_rows:,} rows leave room for {MOST_DRAWN_VALUES // (chains * n_rows):,} draws "
+                "in each chain, so this is the closed form alone. For draws, ask for that many."
+            )
+        draws = 0
     return beta.isel(draw=slice(draws))
 
 

@@ -173,6 +173,8 @@ def test_a_prediction_keeps_the_draws_asked_for(options, tmp_path, monkeypatch):
     monkeypatch.setattr(predict, "MOST_DRAWN_VALUES", 10)
     with quiet():
         assert_allclose(mdp.summary(mdp.predict(idata, new)), table)
+    with pytest.warns(mdp.MDPWarning, match="closed form alone"):
+        assert_allclose(mdp.summary(mdp.predict(idata, new, draws=3)), table)
 
 
 def test_a_prediction_is_saved_with_all_its_covariates_as_text():
