@@ -54,6 +54,7 @@ Arrays = dict[str, Array | None]  # one that is None is not saved
 
 # Larger data are referred to, not copied: a copy would cost more than the fit.
 _LARGEST_COPIED_BYTES = 2**25
+_LARGEST_UNCOMPRESSED_BYTES = 2**16  # in a file
 # The arrays whose first axis runs over rows, periods, clusters or absorbed levels.
 _BY_UNIT = re.compile(
     r"(clustering|effect)\d+_\w+|times|spanned_tables|separated_rows|\w+_(directions|at)|dof_heavy"
@@ -286,6 +287,10 @@ def write_result(
         if draws.converged is not None:
             flags["converged"] = ("chain", "draw"), draws.converged
         groups["sample_stats"] = xr.Dataset(flags, sample)
+    for group in (groups["fit"], state, *data.values()):  # random draws would not shrink
+        for array in group.variables.values():
+            if array.nbytes > _LARGEST_UNCOMPRESSED_BYTES and array.dtype.kind in "if":
+                array.encoding |= {"zlib": True, "complevel": 1, "shuffle": True}
     return make_container(groups | data)
 
 

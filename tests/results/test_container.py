@@ -37,6 +37,15 @@ def test_alpha_has_a_finite_rhat_at_a_million_rows():
     assert float(idata["fit"]["alpha_sd"]) == pytest.approx(3e-6, rel=1e-3)
 
 
+def test_a_file_is_far_smaller_than_its_dummies(tmp_path):
+    rows = frame(6000).assign(g=np.arange(6000) % 100)
+    fresh = quiet_fit("y ~ C(g)", rows, draws=10, correction=None)
+    saved = reloaded(reloaded(fresh, tmp_path), tmp_path)
+    X = fresh["constant_data"]["X"].values
+    assert max(path.stat().st_size for path in tmp_path.iterdir()) < X.nbytes / 8
+    np.testing.assert_array_equal(saved["constant_data"]["X"], X)
+
+
 def marks_of(case):
     """`vibration` adjusts the clusters of these anew in each of thousands of regressions."""
     return pytest.mark.slow if case in ("formula", "panel") else ()
