@@ -143,7 +143,10 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis | Bootstrap
 def _diagnosis(view: View) -> Diagnosis | InfluenceDiagnosis | BootstrapDiagnosis:
     result = Result(view.idata)  # which refuses any other kind
     with blas_limit_for(len(result.names)):
-        return _diagnose_fit(result)
+        report, fit = diagnose_fit(result), result.sandwich
+        dof = effective_dof(fit).each(unit_rows(fit.influence.whitened()))
+    report.coefficients.insert(3, "dof", np.where(report.coefficients["sd"].isna(), np.nan, dof))
+    return report
 
 
 @_diagnosis.register
@@ -154,7 +157,8 @@ def _diagnose_model(view: ModelView) -> InfluenceDiagnosis:
 _diagnosis.register(diagnose_bootstrapped)
 
 
-def _diagnose_fit(result: Result) -> Diagnosis:
+def diagnose_fit(result: Result) -> Diagnosis:
+    """Without the column `dof`, which is costly and which no finding needs."""
     fit = result.sandwich
     facts, rows = assess(fit, result.unpenalised), row_influence(fit)
     report = Diagnosis(
@@ -212,12 +216,10 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
     fit = result.sandwich
     sd = np.where(facts.no_spread, np.nan, fit.posterior.sd())
     classical = classical_sd(fit, rows, model_variance(result))
-    dof = effective_dof(fit).each(unit_rows(fit.influence.whitened()))
     columns = {
         "sd": sd,
         "classical_sd": classical,
         "sd_ratio": sd / np.where(classical > 0, classical, np.nan),
-        "dof": np.where(facts.no_spread, np.nan, dof),
         "prior_shift": facts.prior_shift,
         "prior_share": facts.prior_share,
         "prior_only": ~facts.least_squares.is_finite,

@@ -13,7 +13,8 @@ from ..answers.facts import percent, shortened
 from ..answers.intervals import Estimates, exponentiated
 from ..answers.views import BootstrapView, FitView, ModelView, View, require_ratio, view_of
 from ..core.closed_form import critical_value
-from ..diagnostics.diagnose import diagnose
+from ..core.data.rows import blas_limit_for
+from ..diagnostics.diagnose import diagnose, diagnose_fit
 from ..diagnostics.pages import Line, Report, sentences
 from ..results.container import InferenceData
 from ..results.result import DataUnavailable, Result
@@ -107,7 +108,7 @@ def _fit_body(view: FitView, prob: float, ratio: str) -> Report:
     terms = list(_terms(result, cells, factors, "1" if ratio else "0"))
     notes = [*_scale_notes(view, bool(ratio)), *_interaction_notes(result, bool(ratio))]
     notes += [*notes_on_widths, *_line_notes(result, factors)]
-    return _page(cells.columns, terms, notes, *_checks(view.idata, result))
+    return _page(cells.columns, terms, notes, *_checks(result))
 
 
 @_body.register
@@ -329,12 +330,13 @@ def _line_notes(result: Result, factors: dict[str, FactorTerm]) -> Iterator[str]
         yield f"{PRIOR_MARK} marks what the data do not determine. Do not interpret it."
 
 
-def _checks(idata: InferenceData, result: Result) -> tuple[list[str] | None, list[str]]:
+def _checks(result: Result) -> tuple[list[str] | None, list[str]]:
     """The findings, and what was looked at."""
     if not result.names:
         return None, ["Not checked: anything, as this fit has absorbed effects and no coefficient."]
     try:
-        found = diagnose(idata)
+        with blas_limit_for(len(result.names)):
+            found = diagnose_fit(result)
     except DataUnavailable as reason:
         if result.warnings is None:
             return None, [f"Nothing could be checked. {reason}"]
