@@ -92,7 +92,7 @@ def _seconds(times: pd.Series) -> Array:
     is_far = np.abs(micro.astype(np.int64)) > 2**52  # from 1970, so that only whole seconds fit
     micro[is_far] = micro[is_far].astype(f"{ticks.dtype.kind}8[s]")
     rest = (ticks - micro) / np.timedelta64(1, "s")
-    return _with_rest(micro.astype(np.int64) / 1e6, rest, np.isnat(ticks))
+    return _with_rest(micro.astype(np.int64) / 1e6, rest, times.isna().to_numpy())
 
 
 def _object_times(name: str, distinct: pd.Series) -> Array:

@@ -122,7 +122,7 @@ def test_every_reader_exponentiates_all_but_the_scales(kind):
     ax = mdp.plot_forest(idata, exponentiate=True).axes[-1]
     assert ax.get_xscale() == "log"
     np.testing.assert_allclose(
-        ax.lines[-3 + (ax.get_xlim()[0] > 1)].get_xdata(), table.loc[label, columns[1:]]
+        ax.lines[-3 + (ax.get_xlim()[0] > 1)].get_xdata(), table[columns[1:]].loc[label]
     )
 
 

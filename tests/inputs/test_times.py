@@ -17,7 +17,7 @@ SPELLINGS = {
     "date objects": pd.Index(MONTHS.date),
     "arrow dates": pd.array(MONTHS.date, pd.ArrowDtype(pa.date32())),
     "periods": MONTHS.to_period(),
-    "period objects": MONTHS.to_period().astype(object),
+    "period objects": pd.Series(MONTHS.to_period()).astype(object),
     "durations": MONTHS - MONTHS[0],
     "arrow durations": pd.array(MONTHS - MONTHS[0], pd.ArrowDtype(pa.duration("s"))),
     **{f"dates in {unit}": MONTHS.as_unit(unit) for unit in ("s", "ms", "ns")},
