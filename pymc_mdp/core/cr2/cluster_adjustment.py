@@ -18,6 +18,8 @@ Absorbed effects add columns to Q: dense ones, and for the largest effect sparse
 
 But for those, and for T, all this depends on a cluster's rows only through their Gram matrix. So a
 large cluster is first made a few rows, in a pass that also runs on Dask, where T is left out.
+The effects' columns are constant among rows that share all their levels, so those become one row
+for their mean, and their deviations from it are compacted likewise.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +28,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ..codes import Batch, Grouped, sum_by_group
+from ..codes import Batch, Grouped, compacted, sum_by_group
 from ..corrections import leverage_factor
 from ..data.effect_leverage import EffectBasis, OutOfReach, basis_beyond_nested, whole_basis
 from ..data.rows import Block, compacted_total
@@ -125,6 +127,8 @@ def cluster_hat(influence: Influence, clusters: Partition, power: float) -> Clus
             if is_weighted_cr2
             else basis_beyond_nested(absorbed, block, clusters.codes(block))
         )
+        if not is_weighted_cr2 and (hat := _hat_by_cells(influence, clusters, basis)):
+            return hat
     width = (size + (basis.held_width(rows.size) if basis else 0)) * (1 + is_weighted_cr2)
     needs_rows = is_weighted_cr2 and first.variances is not None
     needs_rows |= basis is not None and basis.sparse_effect is not None
@@ -166,6 +170,38 @@ def _compact_hat(
     if weighted.size:
         return _homoscedastic_hat(codes, outer, weighted, size, errors)
     return ClusterHat(codes, outer, None, None, outer[:, :size], errors, None)
+
+
+def _hat_by_cells(
+    influence: Influence, clusters: Partition, basis: EffectBasis
+) -> ClusterHat | None:
+    """A cell is the rows of a cluster that share all their levels. None if cells are many."""
+    rows, size = influence.problem.rows, influence.solution.bread_root.shape[1]
+    if rows.size <= 2 * clusters.n_units * (size + 2):
+        return None
+    assert influence.problem.absorbed is not None
+    block = influence.problem.absorbed.rows.whole()
+    assert block.levels is not None
+    cells = codes = clusters.codes(block)
+    for levels, n_levels in zip(block.levels.T, rows.groups.levels, strict=True):
+        cells = np.unique(cells * n_levels + levels, return_inverse=True)[1]
+    if 2 * (n_cells := int(cells.max()) + 1) > rows.size:
+        return None
+    whitened, weights = _all_rows(influence, None), scaled(np.ones(rows.size), block.total_weights)
+    columns = root_scaled(np.column_stack([whitened.loads, whitened.errors]), block.counts)
+    totals = np.bincount(cells, weights)
+    unit = np.sqrt(weights / totals[cells])  # each cell's dummy, of length one
+    means = sum_by_group(cells, columns, n_cells, unit)
+    owners, deviations = compacted(codes, columns - scaled(means[cells], unit))
+    # A row of each cell gives it its levels. Deviations have no weight, so any of their cluster do.
+    in_cell, in_cluster = np.empty(n_cells, int), np.empty(clusters.n_units, int)
+    in_cell[cells] = in_cluster[codes] = np.arange(rows.size)
+    places, columns = np.append(in_cell, in_cluster[owners]), np.vstack([means, deviations])
+    totals = np.append(totals, np.zeros(len(owners)))
+    few = Block(columns[:, :-1], columns[:, -1], totals, levels=block.levels[places])
+    outer = np.hstack([few.X, root_scaled(basis.dense(few), totals)])
+    levels = _level_columns(basis, few, totals)
+    return ClusterHat(codes[places], outer, None, levels, outer[:, :size], few.y, None)
 
 
 def _all_rows(influence: Influence, basis: EffectBasis | None) -> WhitenedRows:
