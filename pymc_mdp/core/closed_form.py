@@ -9,7 +9,7 @@ With finite dof a margin is a Student t,
     t = z sqrt(dof / x),   x the chi-square's quantile at one uniform that the margins share
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +18,8 @@ from scipy import special
 
 from .data.problem import Centring
 from .linalg import Array, scaled, squares
+
+_GRID_SDS = 4.0
 
 
 @dataclass(frozen=True)
@@ -118,32 +120,36 @@ class ClosedForm:
         return draws
 
 
-def student_scales(rng: np.random.Generator, size: int, dof: Array) -> Array:
-    """(size, m): factors that turn normal margins into Student t on dof (m,)."""
-    uniform = rng.uniform(1e-18, 1.0, size)
-    scales, is_t = np.ones((size, len(dof))), np.isfinite(dof)
-    if not is_t.any():
-        return scales
+def student_scales(rng: np.random.Generator, shape: tuple[int, int], dof: Array) -> Iterator[Array]:
+    """For each chain, (draws, m): factors that turn normal margins into Student t on dof (m,)."""
     # The quantile is slow, and so smooth in log(dof) and in the normal's that a grid will do.
-    normals, to_draws = _interpolation(special.ndtri(uniform))
-    logs, to_margins = _interpolation(np.log(dof[is_t]))
-    halves = np.exp(logs) / 2
-    on_grid = np.log(halves / special.gammaincinv(halves, special.ndtr(normals)[:, None])) / 2
-    scales[:, is_t] = np.exp(to_draws @ on_grid @ to_margins.T)
-    return scales
+    logs = np.log(dof[np.isfinite(dof)])
+    middle, half = (logs.max() + logs.min()) / 2, max(np.ptp(logs) / 2, 1e-6)
+    nodes, from_nodes = _interpolation(half)
+    to_margins = chebyshev.chebvander((logs - middle) / half, len(nodes) - 1) @ from_nodes
+    halves = np.exp(middle + nodes) / 2
+
+    def log_scales(normals: Array) -> Array:
+        return np.log(halves / special.gammaincinv(halves, special.ndtr(normals)[:, None])) / 2
+
+    normals = special.ndtri(rng.uniform(1e-18, 1.0, shape))
+    grid, from_grid = _interpolation(_GRID_SDS)
+    series = from_grid @ log_scales(grid)
+    polynomials = chebyshev.chebvander(normals / _GRID_SDS, len(grid) - 1)
+    for chain, at_draws in zip(normals, polynomials, strict=True):
+        found, is_beyond = at_draws @ series, np.abs(chain) > _GRID_SDS
+        found[is_beyond] = log_scales(chain[is_beyond])
+        scales = np.ones((len(chain), len(dof)))
+        scales[:, np.isfinite(dof)] = np.exp(found @ to_margins.T)
+        yield scales
 
 
-def _interpolation(points: Array) -> tuple[Array, Array]:
-    """Chebyshev nodes enough for nine digits, and the map (points, nodes) from values at them."""
-    middle, half = (points.max() + points.min()) / 2, max(np.ptp(points) / 2, 1e-6)
-    degree = int(np.ceil(23 / np.arcsinh(2 / half)))
-    if len(points) <= degree + 1:
-        return points, np.eye(len(points))
-    nodes = chebyshev.chebpts1(degree + 1)
-    at_nodes, at_points = (
-        chebyshev.chebvander(x, degree) for x in (nodes, (points - middle) / half)
-    )
-    return middle + half * nodes, at_points @ np.linalg.inv(at_nodes)
+def _interpolation(half: float) -> tuple[Array, Array]:
+    """Nodes within +-half, enough for nine digits, and the map to their Chebyshev series."""
+    count = int(np.ceil(23 / np.arcsinh(2 / half))) + 1
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    at_nodes = np.cos(np.arange(count)[:, None] * angles)  # whose rows are orthogonal
+    return half * np.cos(angles), at_nodes / squares(at_nodes)[:, None]
 
 
 def critical_value(dof: Array | float, prob: float) -> Array:

@@ -354,8 +354,8 @@ def _fit_group(estimate: Estimate, dof: Array, coef: Array, attrs: dict[str, Any
     }
     coords = {"coef": coef, "coef_bis": coef}
     if alpha:
-        variables["alpha_density"] = "alpha_grid", alpha.density
-        coords["alpha_grid"] = alpha.grid
+        variables["alpha_density"] = "alpha_grid", alpha.density.copy()  # of a cached one
+        coords["alpha_grid"] = alpha.grid.copy()
         attrs = attrs | {"alpha_bound": alpha.prior.support[1]}
     else:
         attrs = attrs | {"alpha": fit.alpha_moments.prior_strength}

@@ -136,9 +136,11 @@ class UnitRows(NamedTuple):
     def products(self, whitened: Array) -> Array:
         """(m,): the sum over the units of (l'A l)(l'D l)."""
         starts = np.flatnonzero(np.diff(self.codes, prepend=-1))
-        first, second = ((whitened @ side.T) ** 2 for side in (self.left, self.right))
-        if len(starts) < len(self.codes):
-            first, second = (np.add.reduceat(side, starts, axis=1) for side in (first, second))
+        first = (whitened @ self.left.T) ** 2
+        if len(starts) == len(self.codes):  # a single row's right is a multiple of its left
+            return first**2 @ (squares(self.right) / np.maximum(squares(self.left), 1e-300))
+        second = (whitened @ self.right.T) ** 2
+        first, second = (np.add.reduceat(side, starts, axis=1) for side in (first, second))
         return np.vecdot(first, second)
 
     def leverage_weighted(self) -> Array:
@@ -219,7 +221,7 @@ class BoundSums(NamedTuple):
         is_heavy = leverage > min(_LIGHT_LEVERAGE, rank / _MOST_HEAVY_UNITS)
         right = root_scaled(units.right, counts)
         heavy = UnitRows(units.codes[is_heavy], units.left[is_heavy], right[is_heavy])
-        light = gram_of(root_scaled(right, np.where(is_heavy, 0.0, leverage)))
+        light = gram_of(root_scaled(right[~is_heavy], leverage[~is_heavy]))
         return cls(gram_of(root_scaled(units.left, counts)), light, [heavy])
 
     def bound(self, unit_rank: int) -> DofBound:

@@ -111,8 +111,9 @@ def closed_form_deviations(
         chain[:] = beta if contrasts is None else beta @ contrasts.T
         if widening is not None:
             chain *= widening
-        if np.isfinite(dof).any():
-            chain *= student_scales(scale_rng, length, dof)
+    if np.isfinite(dof).any():
+        for chain, scales in zip(deviations, student_scales(scale_rng, shape, dof), strict=True):
+            chain *= scales
     return deviations.reshape(chains * length, len(dof))[kept]
 
 

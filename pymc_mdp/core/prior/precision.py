@@ -8,6 +8,7 @@ That count is all that the data say of alpha.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -120,6 +121,7 @@ class AlphaPosterior:
         return np.interp(rng.random(size), self._cumulative, self._quantiles)
 
 
+@lru_cache(maxsize=32)  # the models of one analysis mostly share all three
 def alpha_posterior(prior: Prior, n: int, distinct: int) -> AlphaPosterior:
     low = max(prior.support[0], np.exp(-_LOG_RANGE))
     high = min(prior.support[1], np.exp(_LOG_RANGE))

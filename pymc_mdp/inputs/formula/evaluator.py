@@ -93,6 +93,8 @@ class Evaluator:
         if self.types.get(name) == ColumnType("empty"):
             return pd.Series(0.0, self.index, name=name)
         values = self.table.column(name)
+        if values.index.is_(self.index) and values.name == name and not values.attrs:
+            return values
         return pd.Series(values.array, self.index, values.dtype, name, copy=False)
 
     def column(self, name: str) -> pd.Series:
