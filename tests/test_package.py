@@ -18,7 +18,7 @@ PACKAGE = Path(mdp.__file__).parent
 ORDER = {
     "": "support datasets core inputs results sampled answers diagnostics reporting comparison "
     "sensitivity curves models plots fit robustify sample bootstrap",
-    "core": "linalg kernels codes data prior solve corrections closed_form "
+    "core": "linalg codes data prior solve corrections closed_form "
     "random_weights units influence cr2 robust_errors "
     "meat sandwich checks refits "
     "jackknife estimator draws",
@@ -28,7 +28,6 @@ LIBRARY_HOMES = {
     "pymc": ("models", "sampled"),
     "pytensor": ("models", "sampled"),
     "arviz": ("results.container",),
-    "numba": ("support.compiled",),
     "dask": ("inputs.dask",),
     "formulaic": ("inputs.formula.library",),
 }

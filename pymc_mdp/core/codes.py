@@ -15,7 +15,6 @@ from scipy.sparse import csgraph
 
 from ..support.progress import Advance, ignore_progress
 from ..support.threads import ROWS_FOR_THREADS, map_in_order
-from . import kernels
 from .linalg import Array
 
 Part = TypeVar("Part")
@@ -23,11 +22,16 @@ _CACHED_VALUES = 2**17
 _SIZES_PER_DOUBLING = 3
 
 
-def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:
-    """(groups, m): the rows of values (n, m), each times its factor (n,), summed by code (n,)."""
+def dummies(codes: Array, n_groups: int, factors: Array | None = None) -> sparse.csc_array:
+    """(groups, n): each row's factor (n,), or else one, under its code (n,)."""
     size = len(codes)
     factors = np.ones(size) if factors is None else factors
-    return sparse.csc_array((factors, codes, np.arange(size + 1)), (n_groups, size)) @ values
+    return sparse.csc_array((factors, codes, np.arange(size + 1)), (n_groups, size))
+
+
+def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:
+    """(groups, m): the rows of values (n, m), each times its factor (n,), summed by code (n,)."""
+    return dummies(codes, n_groups, factors) @ values
 
 
 def sorted_distinct(keys: Array) -> Array:
@@ -42,17 +46,14 @@ class GroupSums:
 
     parts: list[tuple[Array | slice, Array]]  # the groups, which may repeat, and their values
     n_groups: int
-    is_large: bool
 
     @classmethod
-    def from_codes(cls, codes: Array, values: Array, n_groups: int, is_large: bool) -> "GroupSums":
-        """From codes (n,) and values (n, m). `is_large` is the block's."""
+    def from_codes(cls, codes: Array, values: Array, n_groups: int) -> "GroupSums":
+        """From codes (n,) and values (n, m)."""
         low, high = int(codes.min()), int(codes.max()) + 1
         if high - low >= len(codes):
-            return cls([(codes, values)], n_groups, is_large)
-        sums = np.zeros((high - low, values.shape[1]))
-        _add_by_group(codes - low, values, sums, is_large)
-        return cls([(slice(low, high), sums)], n_groups, is_large)
+            return cls([(codes, values)], n_groups)
+        return cls([(slice(low, high), sum_by_group(codes - low, values, high - low))], n_groups)
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
         joined = replace(self, parts=self.parts + other.parts)
@@ -67,18 +68,9 @@ class GroupSums:
             if isinstance(groups, slice):
                 total[groups] += values
             else:
-                _add_by_group(groups, values, total, self.is_large)
+                for sums, column in zip(total.T, values.T, strict=True):
+                    np.add.at(sums, groups, column)
         return total
-
-
-def _add_by_group(codes: Array, values: Array, total: Array, is_large: bool) -> None:
-    if is_large:
-        kernels.add_by_group(kernels.in_range(codes, len(total)), values, total)
-    elif len(total) <= len(codes):
-        total += sum_by_group(codes, values, len(total))
-    else:
-        present, local = np.unique(codes, return_inverse=True)
-        total[present] += sum_by_group(local, values, len(present))
 
 
 def as_slice(positions: Array) -> Array | slice:
@@ -98,10 +90,20 @@ def occurring(codes: Array, size: int) -> Array:
 
 
 def components(first: Array, second: Array, shape: tuple[int, int]) -> Array:
-    """A label for each first code, then each second: the same where pairs (n,) link them."""
+    """A label for each first code, then each second: the same where pairs (n,) link them.
+
+    It is fastest where the second codes are the fewer. Not every label need occur.
+    """
     size = sum(shape)
-    graph = sparse.coo_array((np.ones(len(first)), (first, second + shape[0])), (size, size))
-    return csgraph.connected_components(graph, directed=False)[1]
+    labels = np.arange(size)
+    labels[first] = second + shape[0]  # each joins one of its partners
+    # The first pairs often link nearly all, and then few of the rest are left for the search.
+    for part in np.s_[: 16 * shape[1], 16 * shape[1] :]:
+        tails, heads = labels.take(first[part]), labels[shape[0] :].take(second[part])
+        apart = np.flatnonzero(tails != heads)
+        graph = sparse.coo_array((np.ones(len(apart)), (tails[apart], heads[apart])), (size, size))
+        labels = csgraph.connected_components(graph, directed=False)[1][labels]
+    return labels
 
 
 @dataclass(frozen=True)

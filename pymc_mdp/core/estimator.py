@@ -214,14 +214,17 @@ def is_leverage_negligible(fit: Sandwich) -> bool:
         return False
     if fit.meat.leverage <= NEGLIGIBLE_LEVERAGE or not fit.dependence.ways:
         return fit.meat.leverage <= NEGLIGIBLE_LEVERAGE
-    return all(_largest_leverage(fit, way) <= NEGLIGIBLE_LEVERAGE for way in fit.dependence.ways)
+    return all(
+        bounds.max() <= NEGLIGIBLE_LEVERAGE or _largest_leverage(fit, way) <= NEGLIGIBLE_LEVERAGE
+        for way, bounds in zip(fit.dependence.ways, fit.meat.cluster_leverage, strict=True)
+    )
 
 
 def _largest_leverage(fit: Sandwich, units: Partition) -> float:
     def statistic(rows: WhitenedRows) -> GroupSums:
         block = rows.block
         leverage = scaled(rows.leverage, block.counts)[:, None]
-        return GroupSums.from_codes(units.codes(block), leverage, units.n_units, block.is_large)
+        return GroupSums.from_codes(units.codes(block), leverage, units.n_units)
 
     return float(np.max(fit.influence.total(statistic).dense()))
 

@@ -118,6 +118,8 @@ def meat_by(route: PlainRoute | FusedRoute, influence: Influence, dependence: De
         if not has_ways and (near_one := leverage > NEAR_LEVERAGE_ONE).any():
             rows = root_scaled(scores.rows[:, :-1], scores.block.weights)
             isolated = [rows[near_one] @ bread_root]
+        if has_ways:  # sums by cluster take the rows in C's order
+            influences = np.ascontiguousarray(influences)
         outers = tuple(
             partition.outer_sums(block, influences, leverage) for partition in partitions
         )

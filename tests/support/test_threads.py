@@ -3,8 +3,6 @@
 import multiprocessing
 import os
 import signal
-import subprocess
-import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
@@ -103,27 +101,3 @@ def test_a_child_that_is_forked_during_a_fit_has_its_locks_and_threads(monkeypat
         may_leave.set()
         process.join()
     assert process.exitcode == 0
-
-
-LOOP = """
-import numpy as np
-from pymc_mdp.support.compiled import compiled
-
-@compiled("float1")
-def total(values):
-    return values.sum()
-
-assert total(np.ones(3)) == 3
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("pattern", "content"), [("*.nbi", b""), ("*.nbc", b"damaged")])
-def test_a_damaged_cache_of_compiled_loops_is_made_again(pattern, content, tmp_path):
-    (script := tmp_path / "loop.py").write_text(LOOP)
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, script], check=True, env=environment)
-    (saved,) = tmp_path.rglob(pattern)
-    saved.write_bytes(content)
-    subprocess.run([sys.executable, script], check=True, env=environment)
-    assert saved.read_bytes() != content

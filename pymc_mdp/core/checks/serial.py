@@ -233,8 +233,7 @@ def group_signs(fit: Sandwich) -> GroupSigns | None:
         assert block.levels is not None
         influence = scaled(fit.influence.in_block(block).influence, block.counts)
         return tuple(
-            GroupSums.from_codes(block.levels[:, j], influence, n, block.is_large)
-            for j, n in sizes.items()
+            GroupSums.from_codes(block.levels[:, j], influence, n) for j, n in sizes.items()
         )
 
     sums = fit.problem.rows.total(by_level, _BLOCK_ROWS)

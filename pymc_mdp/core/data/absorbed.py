@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import kernels
+from ..codes import dummies
 from ..linalg import EPSILON, Array, scaled
 from .crosstab import CrossTab, LevelSystem, NotSolved
 from .rows import Block, Rows
@@ -30,13 +30,6 @@ def looked_up(tables: Sequence[Array], levels: Array | None) -> Array:
     return total
 
 
-def _for_kernels(block: Block, sizes: tuple[int, ...]) -> tuple[Array, Array, tuple[Array, Array]]:
-    """X, y, and the levels with where each effect's begin."""
-    assert block.levels is not None
-    codes = kernels.in_range(block.levels, sizes), np.cumsum((0, *sizes[:-1]), dtype=np.uintp)
-    return np.asarray(block.X, float), np.asarray(block.y, float), codes
-
-
 @dataclass(frozen=True)
 class Projection:
     """Each column of [X, y] regressed on the effects. Tuples have a member for each effect."""
@@ -51,19 +44,17 @@ class Projection:
 
     def rows(self, block: Block) -> Array:
         """(n, columns): a new array of what is left of [X, y]."""
-        if block.is_large:
-            rows = np.empty((len(block), len(self.is_lost)), order="F")
-            X, y, codes = _for_kernels(block, tuple(map(len, self.tables)))
-            kernels.subtract_effects(X, y, self._by_column, *codes, rows.T)
-        else:
-            rows = np.column_stack([block.X, block.y]) - looked_up(self.tables, block.levels)
-        rows[:, self.is_lost] = 0.0
-        return rows
+        assert block.levels is not None
+        columns = np.empty((len(self.is_lost), len(block)))
+        columns[:-1], columns[-1] = block.X.T, block.y
+        for table, codes in zip(self._by_column, block.levels.T, strict=True):
+            columns -= table.take(codes, axis=1)
+        columns[self.is_lost] = 0.0
+        return columns.T
 
     @cached_property
-    def _by_column(self) -> Array:
-        stacked = np.empty((len(self.is_lost), sum(map(len, self.tables))))
-        return np.concatenate([table.T for table in self.tables], axis=1, out=stacked)
+    def _by_column(self) -> list[Array]:
+        return [np.ascontiguousarray(table.T) for table in self.tables]
 
     def effects_at(self, beta: Array) -> Array:
         """The best effects given the slopes, for all levels in a row."""
@@ -148,18 +139,12 @@ def _level_sums(block: Block, sizes: tuple[int, ...], origin: Array) -> tuple[Ar
     assert block.levels is not None
     sums, squares = np.zeros((sum(sizes), len(origin)), order="F"), np.zeros(len(origin))
     weights = block.total_weights
-    if block.is_large:
-        X, y, codes = _for_kernels(block, sizes)
-        each = np.broadcast_to(np.asarray(1 if weights is None else weights, float), len(y))
-        kernels.add_by_level(X, y, each, origin, *codes, sums.T, squares)
-        return sums, squares
+    by_effect = [dummies(codes, n, weights) for codes, n in zip(block.levels.T, sizes, strict=True)]
     for k, column in enumerate([*block.X.T, block.y]):
         centred = np.subtract(column, origin[k], dtype=float)
-        weighted = scaled(centred, weights)
         with np.errstate(over="ignore"):  # reported with the columns' ranges
-            squares[k] = weighted @ centred
-        by_effect = zip(block.levels.T, sizes, strict=True)
-        sums[:, k] = np.concatenate([np.bincount(codes, weighted, n) for codes, n in by_effect])
+            squares[k] = np.dot(scaled(centred, weights), centred)
+        sums[:, k] = np.concatenate([effect @ centred for effect in by_effect])
     return sums, squares
 
 

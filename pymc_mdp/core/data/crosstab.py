@@ -20,6 +20,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from ...support.threads import map_in_order
 from ..codes import components
 from ..linalg import Array
 from .rows import Block
@@ -28,6 +29,7 @@ MOST_DENSE_LEVELS = 1500
 
 _ALWAYS_FORMED = 5e7  # products, for the matrix that is left after elimination
 _PRODUCTS_PER_CELL = 40
+_CELLS_FOR_A_THREAD = 2**18
 _LEAST_DENSITY = 1 / 8  # from which a table multiplies faster as a plain array
 
 Table: TypeAlias = Array | sparse.csr_array
@@ -109,7 +111,7 @@ class CrossTab:
         if isinstance(pair, np.ndarray) and pair.all(axis=1).any():  # one level links them all
             return 1 + int((~pair.any(axis=1)).sum())
         cells = sparse.coo_array(pair)
-        return int(components(cells.row, cells.col, pair.shape).max()) + 1
+        return int(np.count_nonzero(np.bincount(components(cells.row, cells.col, pair.shape))))
 
 
 class NotSolved(ArithmeticError):
@@ -255,7 +257,7 @@ class LevelSystem:
         else:
             solved = self._sparse.solve(right, lengths)
         parts = self._table.split(solved, self._others)
-        means -= self._averaged(parts, self._others)
+        means -= self._inverse * sum(cross @ parts[j] for j, cross in self._crosses.items())
         return {self._largest: means} | parts
 
     def rank(self) -> int:
@@ -268,10 +270,6 @@ class LevelSystem:
             for place, j in enumerate(self._others, start=1)
         )
         return table.size(effects) - sum(redundant)
-
-    def _averaged(self, values: dict[int, Array], effects: Sequence[int]) -> Array:
-        """The means of these other effects' values within the largest one's levels."""
-        return self._inverse * sum(self._crosses[j] @ values[j] for j in effects)
 
     def _blocks(self, skipped: Sequence[int] = ()) -> list[list[Table]]:
         """Of the matrix in the equation. Among `skipped` effects, its second term is left out."""
@@ -298,6 +296,7 @@ class LevelSystem:
         met = (np.diff(sparse.csr_array(crosses[j]).indptr) for j in unformed)
         cells = sum(met, np.zeros(len(inverse)))  # of each level of the largest effect
         blocks = self._blocks(unformed)
+        eliminated = _weighted_square([crosses[j] for j in unformed], inverse) if unformed else None
 
         def times(values: Array) -> Array:
             parts = self._table.split(values, others)
@@ -305,9 +304,10 @@ class LevelSystem:
                 i: sum(block @ parts[j] for j, block in zip(others, row, strict=True))
                 for i, row in zip(others, blocks, strict=True)
             }
-            means = self._averaged(parts, unformed) if unformed else None
-            for j in unformed:
-                images[j] -= crosses[j].T @ means
+            if eliminated:
+                products = eliminated(np.vstack([parts[j] for j in unformed]))
+                for j, product in self._table.split(products, unformed).items():
+                    images[j] -= product
             return np.vstack([*images.values()])
 
         @cache
@@ -323,6 +323,15 @@ class LevelSystem:
         ]
         sizes = self._table.sizes_of_levels(others)
         return SparseSystem(times, np.concatenate(diagonal), sizes, formed)
+
+
+def _weighted_square(tables: list[Table], weights: Array) -> Callable[[Array], Array]:
+    """What multiplies by T' diag(weights) T, for the sparse tables side by side as T."""
+    table = _joined([tables])
+    step = -(-len(weights) // (1 + table.nnz // _CELLS_FOR_A_THREAD))
+    bands = [(table[k : k + step], weights[k : k + step]) for k in range(0, len(weights), step)]
+    each = map_in_order if len(bands) > 1 else map
+    return lambda values: sum(each(lambda band: band[0].T @ (band[1] * (band[0] @ values)), bands))
 
 
 def _joined(blocks: list[list[Table]]) -> sparse.csr_array:

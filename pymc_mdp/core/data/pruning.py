@@ -38,16 +38,22 @@ def find_uninformative(
     if is_positive is None or is_positive.all():
         return found._replace(is_singleton=_singletons(levels, counts))
     while len(left := np.flatnonzero(~found.is_dropped)):
-        is_separated = _separated_by_pairs(levels[left], is_positive[left])
+        kept = _chosen(levels, ~found.is_dropped)
+        is_separated = _separated_by_pairs(kept, is_positive[left])
         if levels.shape[1] > 2 and not is_separated.any():
-            is_separated = _separated_by_all(levels[left], is_positive[left])
+            is_separated = _separated_by_all(kept, is_positive[left])
         found.is_separated[left[is_separated]] = True
-        left = left[~is_separated]
-        is_singleton = _singletons(levels[left], None if counts is None else counts[left])
+        left, kept = left[~is_separated], _chosen(kept, ~is_separated)
+        is_singleton = _singletons(kept, None if counts is None else counts[left])
         found.is_singleton[left[is_singleton]] = True
         if levels.shape[1] < 3 or not (is_singleton.any() or is_separated.any()):
             break
     return found
+
+
+def _chosen(levels: Array, is_chosen: Array) -> Array:
+    """These rows, with each effect's codes kept together in memory."""
+    return levels if is_chosen.all() else levels.T.compress(is_chosen, axis=1).T
 
 
 def _singletons(levels: Array, counts: Array | None) -> Array:
@@ -77,9 +83,9 @@ def _separated_by_pairs(levels: Array, is_positive: Array) -> Array:
     effects can lower a zero's mean at no cost elsewhere unless its row lies on a cycle.
     """
     zeros, sizes = np.flatnonzero(~is_positive), (levels.max(axis=0) + 1).tolist()
-    positive, is_separated = levels[is_positive], np.zeros(len(levels), bool)
-    is_separated[zeros] = ~occurring(positive[:, 0], sizes[0])[levels[zeros, 0]]
-    for i, j in combinations(range(len(sizes)), 2):
+    positive, is_separated = _chosen(levels, is_positive), np.zeros(len(levels), bool)
+    is_separated[zeros] = ~occurring(positive[:, 0], sizes[0])[levels[:, 0][zeros]]
+    for i, j in combinations(np.argsort(sizes)[::-1], 2):
         # What positive rows link lies on cycles, so becomes one node.
         nodes = components(positive[:, i], positive[:, j], (sizes[i], sizes[j]))
         tails, heads = nodes[levels[:, i][zeros]], nodes[sizes[i] + levels[:, j][zeros]]
@@ -100,7 +106,7 @@ def _separated_by_all(levels: Array, is_positive: Array) -> Array:
     is_separated, zeros = np.zeros(len(levels), bool), np.flatnonzero(~is_positive)
     if not len(zeros):
         return is_separated
-    positive = levels[is_positive]
+    positive = _chosen(levels, is_positive)
     block = Block(np.empty((len(positive), 0)), np.empty(len(positive)), levels=positive)
     table = CrossTab.from_block(block, (levels.max(axis=0) + 1).tolist())
     system, count = LevelSystem(table, range(levels.shape[1])), 2

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...support.progress import Advance, ignore_progress
 from ...support.threads import map_in_order, single_threaded_blas
-from .. import kernels
 from ..codes import compacted, joined
 from ..linalg import Array
 
@@ -37,7 +36,6 @@ class Block:
     periods: Array | None = None  # codes, in the order of time
     strata: Array | None = None  # codes
     start: int = 0
-    is_large: bool = False  # whether it is of rows in memory, enough to pay for compiled loops
 
     def __len__(self) -> int:
         return len(self.y)
@@ -50,7 +48,7 @@ class Block:
     @property
     def arrays(self) -> tuple[Any, ...]:
         """In the order of the fields."""
-        return tuple(vars(self).values())[:-2]
+        return tuple(vars(self).values())[:-1]
 
     @property
     def total_weights(self) -> Array | None:
@@ -73,7 +71,7 @@ class Block:
 
     def part(self, first: int, stop: int) -> "Block":
         parts = [None if array is None else array[first:stop] for array in self.arrays]
-        fields: list[Any] = [*parts, self.start + first, self.is_large]
+        fields: list[Any] = [*parts, self.start + first]
         return Block(*fields)
 
 
@@ -158,7 +156,7 @@ class ArrayRows:
     in_memory = True
 
     def __init__(self, block: Block) -> None:
-        self._block = replace(block, is_large=len(block) >= kernels.ROWS_TO_COMPILE)
+        self._block = block
         self.size, self.width = block.X.shape
         self.n, self.has_offset = block.n, block.offset is not None
         periods = 0 if block.periods is None else int(block.periods.max()) + 1

@@ -27,6 +27,8 @@ _MOST_PASSES = 300
 _MOST_ROUNDS = 30  # of setting separated rows aside
 _TOLERANCE = 1e-17  # on the mean square change in eta that a further step would make
 _ROUNDING_TOLERANCE = 1e-11  # the same, once rounding keeps the steps from shrinking
+# The estimate still takes that step, so this costs only the sds a digit beyond their sixth or so.
+_MANY_ROWS, _TOLERANCE_OF_MANY_ROWS = 250_000, 1e-12
 _SETTLED_MOVEMENT = 0.1
 _SEPARATING = 1e-9  # a step that worsens no row by more than this share of its largest change
 _ROWS_FOR_SWEEPS, _WIDEST_COPIED = 20_000, 30
@@ -134,13 +136,14 @@ def _iterate(objective: _Objective, model: WorkingModel | None) -> _Outcome:
     regression = objective.regression
     if model is None:
         model = _first_model(objective)
+    tolerance = _TOLERANCE if regression.rows.size < _MANY_ROWS else _TOLERANCE_OF_MANY_ROWS
     last_decrement, stalls = np.inf, 0
     for _ in range(_MOST_PASSES):
         at = model.at
         assert at is not None
         step = objective.minimiser(model) - at
         decrement = objective.decrement(model, step)
-        is_flat = decrement < _TOLERANCE or last_decrement / 2 < decrement < _ROUNDING_TOLERANCE
+        is_flat = decrement < tolerance or last_decrement / 2 < decrement < _ROUNDING_TOLERANCE
         if is_flat and model.movement < _SETTLED_MOVEMENT:
             return _Outcome(model)
         ceiling = objective.value(model) + 1e-12 * model.loss.size

@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 _MOST_SWEEPS, _FREE_SWEEPS = 16, 3
 _LEAST_GAIN = 2.0  # by which a later sweep must move less than the one before
-_CLOSE_ENOUGH = 1e-8
+_CLOSE_ENOUGH = 1e-5
 _STALE_MOVEMENT = 0.05  # beyond which the slopes' Hessian is taken again
 _MOST_HALVINGS = 10
 

@@ -23,7 +23,7 @@ class Membership:
     periods: Array | None = None
     strata: Array | None = None
 
-    start, is_large, in_memory = 0, False, True
+    start, in_memory = 0, True
 
     def __len__(self) -> int:
         return self.size
@@ -102,9 +102,7 @@ class Partition(ABC):
         return UnitTotals(gram_of(self.mapped(influence)), leverage[:, 0])
 
     def _summed(self, block: Block, codes: Array, values: Array) -> GroupSums:
-        return GroupSums.from_codes(
-            codes, scaled(values, block.counts), self.n_units, block.is_large
-        )
+        return GroupSums.from_codes(codes, scaled(values, block.counts), self.n_units)
 
 
 class Term(NamedTuple):

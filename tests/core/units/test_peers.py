@@ -74,14 +74,11 @@ def test_the_stated_figures_of_a_series_and_two_surveys():
     assert (closed(people, "dof") == 16).all()
 
 
-@pytest.mark.parametrize("is_compiled", [False, True])
 @pytest.mark.parametrize("is_shuffled", [False, True])
-def test_lags_of_a_long_series_equal_statsmodels(monkeypatch, is_shuffled, is_compiled):
+def test_lags_of_a_long_series_equal_statsmodels(monkeypatch, is_shuffled):
     rows = frame(20_000).assign(t=np.arange(20_000))
     theirs = smf.ols("y ~ a", rows).fit(cov_type="HAC", cov_kwds={"maxlags": 30})
     rows = rows.sample(frac=1, random_state=0) if is_shuffled else rows
     monkeypatch.setattr("pymc_mdp.core.data.rows.cached_rows", lambda *_: 1500)
-    if is_compiled:
-        monkeypatch.setattr("pymc_mdp.core.kernels.ROWS_TO_COMPILE", 0)
     ours = quiet_fit("y ~ a", rows, time="t", lags=30, alpha=0, draws=1)
     assert_allclose(closed(ours, "beta_cov"), theirs.cov_params(), 1e-8)

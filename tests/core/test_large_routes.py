@@ -1,12 +1,13 @@
-"""Large data take compiled loops and other short cuts. Each must agree with the plain route."""
+"""Large data take short cuts. Each must agree with the plain route."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
-from pymc_mdp.core import kernels
-from pymc_mdp.core.codes import GroupSums, occurring
+from pymc_mdp.core.codes import GroupSums, components, occurring
+from pymc_mdp.core.cr2 import cluster_adjustment
 from pymc_mdp.core.data import crosstab, rows
 from pymc_mdp.core.solve import newton
 from tests.helpers import closed, quiet_fit
@@ -30,7 +31,7 @@ def panel(is_sorted=True, n=1200):
 def both_ways(monkeypatch, *arguments, **options):
     monkeypatch.setattr(rows, "cached_rows", lambda *_: 100)
     plain = quiet_fit(*arguments, **options)
-    monkeypatch.setattr(kernels, "ROWS_TO_COMPILE", 0)
+    monkeypatch.setattr(crosstab, "_CELLS_FOR_A_THREAD", 200)
     monkeypatch.setattr(newton, "_ROWS_FOR_SWEEPS", 0)
     return plain, quiet_fit(*arguments, **options)
 
@@ -77,10 +78,9 @@ def test_a_covariate_that_separates_is_still_found(monkeypatch):
         quiet_fit("y ~ x + rare | worker + year", data, family="poisson", alpha=0)
 
 
-@pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("kind", ["random", "runs", "runs with gaps", "series", "few"])
-def test_sums_by_group_are_those_of_a_loop(is_large, order, kind):
+def test_sums_by_group_are_those_of_a_loop(order, kind):
     rng, position = np.random.default_rng(0), np.arange(900)
     codes = {
         "random": rng.integers(900, size=900),
@@ -92,13 +92,56 @@ def test_sums_by_group_are_those_of_a_loop(is_large, order, kind):
     values, expected = rng.normal(size=(900, 3)), np.zeros((900, 3))
     np.add.at(expected, codes, values)
     first, *others = (
-        GroupSums.from_codes(codes[own], np.array(values[own], order=order), 900, is_large)
+        GroupSums.from_codes(codes[own], np.array(values[own], order=order), 900)
         for own in np.split(position, 3)
     )
     assert_allclose(sum(others, first).dense(), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("code", [-1, 5])
-def test_no_loop_is_given_a_code_out_of_range(code):
-    with pytest.raises(IndexError, match="not among"):
-        kernels.in_range(np.array([[0, 1], [7, code]]), (9, 5))
+@pytest.mark.parametrize("shape", [(300, 4), (300, 40), (40, 300)])
+@pytest.mark.parametrize("n", [0, 50, 2000])
+def test_components_are_those_of_the_whole_graph(shape, n):
+    first, second = np.random.default_rng(0).integers(shape, size=(4 * n, 2)).T
+    first, second = first[first % 4 == second % 4], second[first % 4 == second % 4]
+    graph = sparse.coo_array((np.ones(len(first)), (first, second + shape[0])), (sum(shape),) * 2)
+    expected = sparse.csgraph.connected_components(graph, directed=False)[1]
+    assert_array_equal(pd.factorize(components(first, second, shape))[0], pd.factorize(expected)[0])
+
+
+@pytest.mark.parametrize("effects", ["", "| worker + year + firm"])
+def test_the_last_newton_step_that_many_rows_skip_changes_little(monkeypatch, effects):
+    plain = quiet_fit(f"y ~ x + z {effects}", panel(), family="poisson")
+    monkeypatch.setattr(newton, "_MANY_ROWS", 0)
+    fast = quiet_fit(f"y ~ x + z {effects}", panel(), family="poisson")
+    assert_allclose(closed(fast), closed(plain), 1e-9)
+    assert_allclose(closed(fast, "beta_sd"), closed(plain, "beta_sd"), 1e-6)
+
+
+@pytest.mark.parametrize("cluster", ["month", "plant", ["month", "plant"], ["line", "month"]])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"correction": "small_sample"},
+        {"correction": "small_sample", "counts": "repeats"},
+        {"correction": "hc3", "weights": "w", "counts": "repeats"},
+    ],
+)
+def test_large_cells_of_a_panel_give_the_errors_of_dummies(monkeypatch, cluster, options):
+    data, rng = panel(), np.random.default_rng(1)
+    data[["month", "plant", "line"]] = rng.integers([6, 9, 3], size=(len(data), 3))
+    hats, find = [], cluster_adjustment._hat_by_cells
+    monkeypatch.setattr(
+        cluster_adjustment, "_hat_by_cells", lambda *a: hats.append(find(*a)) or hats[-1]
+    )
+    absorbed, dummies = (
+        quiet_fit(f"y ~ x + z {effects}", data, cluster=cluster, alpha=0, **options)["fit"]
+        for effects in ("| plant + line", "+ C(plant) + C(line)")
+    )
+    assert hats
+    assert all(hats)
+    names = ["beta_sd", "dof"] if isinstance(cluster, str) else ["dof"]
+    for name in names:
+        assert_allclose(absorbed[name], dummies[name].sel(coef=["x", "z"]), 1e-9)
+    monkeypatch.setattr(cluster_adjustment, "_hat_by_cells", lambda *_: None)
+    by_rows = quiet_fit("y ~ x + z | plant + line", data, cluster=cluster, alpha=0, **options)
+    assert_allclose(absorbed["beta_cov"], closed(by_rows, "beta_cov"), 1e-9)
