@@ -90,12 +90,13 @@ def fit(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> InferenceData:
-    """Give the posterior of regression coefficients, with no model for the errors.
+    r"""Give the posterior of regression coefficients, with no model for the errors.
 
-    The rows come from an unknown distribution with a mixture-of-Dirichlet-processes prior, and
-    the coefficients are its best linear fit (Karabatsos 2016). The posterior stays valid under
-    heteroscedasticity, and exists for collinear columns and for more columns than rows. With
-    a `family` they are its best logistic or log-linear fit.
+    The rows come from an unknown distribution :math:`F` with a mixture-of-Dirichlet-processes prior
+    (Karabatsos 2016). The coefficients are its best linear fit, which minimises
+    :math:`\mathrm{E}_F (y - x^\top \beta)^2`, or with a `family` its best logistic or log-linear
+    one. The posterior stays valid under heteroscedasticity, and exists for collinear columns and
+    for more columns than rows.
 
     Parameters
     ----------
@@ -120,7 +121,7 @@ def fit(
     alpha : "auto", prior, float or "loo", default "auto"
         The weight of the baseline, in rows. "auto" is the uniform prior with the largest bound,
         up to 3, at which the prior hardly changes the answer; with a baseline of your own the
-        bound is 3. Or give `UniformPrior` (``UniformPrior(3)`` is the paper's), `CauchyPrior`, a
+        bound is 3. Or give `UniformPrior` (``UniformPrior(3)`` is Karabatsos's), `CauchyPrior`, a
         continuous SciPy or PreliZ distribution, a fixed number (0 for no prior), or "loo" for
         the value with the least leave-one-out squared error, which is meant for predictions.
     baseline : RidgeBaseline, NormalBaseline or ImaginaryData, default RidgeBaseline()
@@ -156,11 +157,11 @@ def fit(
         Fixed effects that are projected out, and get no coefficients: one for each name or column,
         with ``"state^year"`` for an interaction. In a formula, write ``y ~ x | firm + year``.
     trials : array or str, optional
-        For family="binomial", of which y is the number of successes. The result is that of one row
-        for each trial. Under ``correction="auto"``, rows that vary more than independent trials
-        would are taken as the units instead.
+        With ``family="binomial"``, the number of trials in which y counts the successes. The result
+        is that of one row for each trial. Under ``correction="auto"``, rows that vary more than
+        independent trials would are taken as the units instead.
     exposure : array or str, optional
-        For family="poisson", the time or size over which y was counted: an offset of its logarithm.
+        With ``family="poisson"``, the time or size over which y was counted. Its log is an offset.
     intercept : bool, default True
         Whether to add an intercept. A column of ones in `X` is always taken as the intercept.
     missing : {"drop", "raise"}, default "drop"
@@ -179,8 +180,8 @@ def fit(
     -------
     InferenceData or DataTree
         What `pm.sample` returns in this environment. `posterior` has the draws `beta` and
-        `alpha`, and `fit` has the closed form, whatever the method. Its `gaussian_cov` is the
-        covariance of the paper's Gaussian.
+        `alpha`, and the group `fit` has the closed form, whatever the method. Its `gaussian_cov` is
+        the covariance under ``correction=None``.
 
     Warns
     -----
@@ -192,10 +193,11 @@ def fit(
     >>> import pymc_mdp as mdp
     >>> engel = mdp.datasets.load("engel")
     >>> idata = mdp.fit("foodexp ~ income", data=engel, random_seed=1)
-    >>> idata["posterior"]["beta"].dims
-    ('chain', 'draw', 'coef')
-    >>> idata["fit"]["beta_sd"].values.round(4).tolist()
-    [51.6128, 0.0574]
+    >>> mdp.summary(idata)[["mean", "sd", "lower", "upper"]].round(3)
+                  mean      sd   lower    upper
+    coef
+    Intercept  150.485  51.613  44.737  256.233
+    income       0.482   0.057   0.358    0.606
     """
     _check_options(method, correction, draws, progressbar)
     if cluster is True:

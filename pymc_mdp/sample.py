@@ -104,7 +104,7 @@ def sample(
     **options
         Those of `pm.sample` or Bambi's `fit`, such as `tune` and `target_accept`, in case NUTS
         runs. On every route, `var_names` chooses the variables to report, and
-        ``idata_kwargs={"log_likelihood": True}`` adds that of the model's own draws, for `az.loo`.
+        ``idata_kwargs={"log_likelihood": True}`` adds that of the unwidened draws, for `az.loo`.
 
     Returns
     -------

@@ -17,6 +17,9 @@ NAME_IN_INDEX = re.compile(r"\[`([\w.]+)`\]\(\.\./pymc_mdp/")
 GUIDE_IN_INDEX = re.compile(r"\]\(([\w-]+)\.md")
 INDEX = (DOCS / "api.md").read_text(encoding="utf-8")
 NAMES = NAME_IN_INDEX.findall(INDEX)
+# The models' names link without their prefix too, but for those that are common words.
+SHORT_NAMES = "ddp", "heteroscedastic", "homoscedastic", "sandwich_likelihood"
+TARGETS = {name: name for name in NAMES} | {name: f"models.{name}" for name in SHORT_NAMES}
 SPAN = re.compile(r"(?:mdp\.|pymc_mdp\.)?([\w.]+)(?:\(.*\))?", re.DOTALL)
 NO_LINK_INSIDE = nodes.reference, addnodes.pending_xref, nodes.title
 # `fit` is also a group of a result, and Bambi and ArviZ have functions of the same names.
@@ -77,13 +80,14 @@ def link_names(app: Sphinx, doctree: nodes.document) -> None:
     """Link each name to its page, also where the repository's reader is sent to its source."""
     for span in list(doctree.findall(nodes.literal)):
         match = SPAN.fullmatch(span.astext())
-        if not match or match[1] not in NAMES or app.env.docname == f"generated/{match[1]}":
+        name = match and TARGETS.get(match[1])
+        if not name or app.env.docname == f"generated/{name}":
             continue
         source_link = enclosing(span, addnodes.download_reference)
         if not source_link and (enclosing(span, *NO_LINK_INSIDE) or has_other_meaning(span)):
             continue
         link = addnodes.pending_xref(
-            "", span.deepcopy(), refdomain="py", reftype="obj", reftarget=f"pymc_mdp.{match[1]}"
+            "", span.deepcopy(), refdomain="py", reftype="obj", reftarget=f"pymc_mdp.{name}"
         )
         replaced = source_link or span
         replaced.parent.replace(replaced, link)

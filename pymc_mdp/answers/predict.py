@@ -85,9 +85,9 @@ def predict(
     Returns
     -------
     InferenceData or DataTree
-        `predictions` has any draws `mu` (chain, draw, obs), and `fit` has `mu_mean`, `mu_sd` and
-        `dof`. `summary` tabulates it. On a family's response scale, `mu_mean` and the interval
-        are those of the link, transformed, and `mu_sd` is by the delta method.
+        `predictions` has any draws `mu` (chain, draw, obs), and the group `fit` has `mu_mean`,
+        `mu_sd` and `dof`. `summary` tabulates it. On a family's response scale, `mu_mean` and the
+        interval are those of the link, transformed, and `mu_sd` is by the delta method.
 
         `predictions_constant_data` has the rows' covariates, if they are at most 50. The table
         shows them beside its rows, or of over six those that vary. Its index is still that of

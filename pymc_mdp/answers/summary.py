@@ -15,7 +15,7 @@ _MOST_LEVELS = 120
 def summary(
     idata: InferenceData, prob: float = 0.95, *, exponentiate: bool = False
 ) -> pd.DataFrame:
-    """Tabulate the coefficients beside those of ordinary least squares.
+    """Tabulate a result's estimates and intervals; for `fit`, beside those of least squares.
 
     The figures are exact for the sandwich, and come from the draws for a resampled fit.
 

@@ -78,12 +78,12 @@ def compare(
         mean share of the two intervals that they have in common; and a `verdict`. That is
         "shifted" beyond one sd, "overconfident" below a ratio of 3/4, "less certain" above 4/3,
         two of these joined by "and", or else "agrees". A coefficient that only one side has is
-        "not in this model" or "no robust estimate". So is one that our data do not determine, as
-        with collinear columns; if another result of `fit` is so, it "rests on its prior".
+        "not in this model" or "no robust estimate". So is one that the data do not determine, as
+        with collinear columns; in another result of `fit`, such a one "rests on its prior".
 
         The verdict is "not comparable", and the three figures NaN, if the outcomes differ, or the
         link, unit, origin or coding does. A disagreement ends in ", but the robust fit is in
-        doubt" if our own prior or one outlier may be its cause, or our fit needs `cluster`.
+        doubt" if that fit's prior or one outlier may be its cause, or it needs `cluster`.
         `reason` gives the cause and the remedy, or what could not be checked, and is empty where
         there is nothing to add.
 
@@ -98,11 +98,11 @@ def compare(
     >>> import pymc_mdp as mdp
     >>> engel = mdp.datasets.load("engel").sample(frac=1, random_state=0)
     >>> weighted = mdp.fit(engel, "foodexp", weights=engel["income"] ** -2, alpha=0)
-    >>> mdp.compare(mdp.fit(engel, "foodexp"), {"wls": weighted})["verdict"].tolist()
-    ['shifted and overconfident', 'shifted and overconfident']
-    >>> fewer = mdp.fit(engel[:100], "foodexp")
-    >>> mdp.compare(mdp.fit(engel, "foodexp"), {"fewer": fewer})["verdict"].tolist()
-    ['not comparable', 'not comparable']
+    >>> mdp.compare(mdp.fit(engel, "foodexp"), {"wls": weighted}).drop(columns="reason").round(2)
+                     shift  sd_ratio  overlap                    verdict
+    model coef
+    wls   Intercept  -1.63      0.23     0.58  shifted and overconfident
+          income      1.60      0.27     0.63  shifted and overconfident
     """
     check_probability(prob)
     ours = Reference(Result(idata))

@@ -72,18 +72,17 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis | Bootstrap
     Returns
     -------
     report
-        It prints as text and as HTML. Its attributes are DataFrames:
+        It prints as text and as HTML. Its attributes are DataFrames, except `checked`:
 
         `findings`
             `topic`, `finding` and `advice`.
         `checked`
-            Not a table, but sentences on what was checked and what was not.
+            Sentences on what was checked and what was not.
         `coefficients`
             The closed form's `sd`, the `classical_sd` under constant variance (or under a binomial
-            or Poisson likelihood) and their `sd_ratio`;
-            the effective (Bell-McCaffrey) `dof`, for many columns a lower bound; `prior_shift` from
-            least squares in sds; the `prior_share` of the variance; and `prior_only`, true where
-            the data do not identify the coefficient.
+            or Poisson likelihood) and their `sd_ratio`; the effective (Bell-McCaffrey) `dof`, for
+            many columns a lower bound; `prior_shift` from least squares in sds; the `prior_share`
+            of the variance; and `prior_only`, true where the data do not identify the coefficient.
         `rows`
             By row label, the most influential first: `leverage`, `residual`, and `influence`, the
             largest change in sds, of `coefficient`, if the row is left out.
@@ -104,8 +103,8 @@ def diagnose(idata: InferenceData) -> Diagnosis | InfluenceDiagnosis | Bootstrap
             For a resampled fit, the draws against the closed form: `shift` in sds, `sd_ratio`,
             `skewness`, and the Kolmogorov `distance`.
 
-        For `robustify` and `sample`, besides `findings`, and `checked`, which names the units' own
-        latents and the variables left out:
+        For `robustify` and `sample`, besides `findings`, and `checked`, which names the group
+        effects and the variables left out:
 
         `coefficients`
             By parameter: `model_sd`; `jackknife_sd`, which may be smaller; `ratio` with its Monte

@@ -25,19 +25,19 @@ from .roles import read_vector
 
 @dataclass(frozen=True, eq=False)
 class RidgeBaseline:
-    """One imaginary row for each coefficient, which pulls it towards zero.
+    r"""One imaginary row for each coefficient, which pulls it towards zero.
 
     The intercept is never shrunk.
 
     Parameters
     ----------
     variances : float, array or mapping, optional
-        The squared entry v of each covariate's imaginary row: one number for all, one for each
+        The square :math:`v` of each imaginary row's entry: one number for all, one for each
         covariate, or a mapping by name in which the others keep the default. The default is the
         covariate's variance (its mean square without an intercept), so units play no part.
     mass : {"shared", "per_row"}, default "shared"
-        With "shared" the K rows share the mass alpha, and the penalty is alpha v / K. With
-        "per_row" each has that mass, and the penalty is alpha v.
+        With "shared" the :math:`K` rows share the mass :math:`\alpha`, and the penalty is
+        :math:`\alpha v / K`. With "per_row" each has that mass, and it is :math:`\alpha v`.
 
     Examples
     --------

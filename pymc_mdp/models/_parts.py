@@ -19,10 +19,10 @@ from ..support.messages import listing, warn
 
 
 def sandwich_likelihood(idata: InferenceData, beta: Any, name: str = "sandwich") -> Any:
-    """Observe the robust estimate as a noisy measurement of your own `beta`.
+    r"""Observe the robust estimate as a measurement of `beta`: :math:`\hat\beta \sim N(\beta, V)`.
 
     The estimate and covariance are those of alpha = 0, with the fit's weights, clusters and
-    correction: the fit's own prior is left out, so yours is the only one. Where its margins are
+    correction: the fit's prior is left out, so yours is the only one. Where its margins are
     Student t, the noise is a multivariate t on the smallest dof.
 
     Parameters
@@ -114,8 +114,8 @@ def coefficients(name: str, idata: InferenceData) -> Any:
     """Add the fit's closed-form posterior of beta to your model, as a random variable.
 
     Use it to carry the coefficients' uncertainty into a model of other data. Where its margins are
-    Student t, it is a multivariate t on the smallest dof. For a resampled fit
-    it is the Gaussian of the `fit` group, not the draws.
+    Student t, it is a multivariate t on the smallest dof. For a resampled fit it is the Gaussian of
+    the `fit` group, not the draws.
 
     Parameters
     ----------

@@ -97,12 +97,12 @@ def homoscedastic(
     missing: Missing = "drop",
     priors: Priors = None,
 ) -> pm.Model:
-    """Build the normal linear model with one variance.
+    r"""Build the normal linear model with one variance, :math:`y \sim N(x^\top b, \sigma^2)`.
 
     Parameters
     ----------
     X, y, data, weights, counts, intercept, missing
-        As in `pymc_mdp.fit`. A row's sd is divided by the root of its weight.
+        As in `fit`. A row's sd is divided by the root of its weight.
     priors : dict, optional
         Replacements, on standardised data, for ``b`` ~ Normal(0, 2.5) and ``sigma`` ~
         HalfNormal(1). Each is a PreliZ distribution, or a function of ``(name, dims)`` such as
@@ -138,12 +138,14 @@ def heteroscedastic(
     missing: Missing = "drop",
     priors: Priors = None,
 ) -> pm.Model:
-    """Build the normal linear model whose log sd is linear in the covariates.
+    r"""Build the normal linear model whose log sd is linear in the covariates.
+
+    .. math:: y \sim N(x^\top b, \sigma^2), \qquad \log \sigma = x^\top g
 
     Parameters
     ----------
     X, y, data, weights, counts, intercept, missing
-        As in `pymc_mdp.fit`. A row's sd is divided by the root of its weight.
+        As in `fit`. A row's sd is divided by the root of its weight.
     priors : dict, optional
         Replacements, as in `homoscedastic`, for the mean's coefficients ``b`` ~ Normal(0, 2.5)
         and the log sd's ``g`` ~ Normal(0, 1).
@@ -188,7 +190,9 @@ def ddp(
     sticks: Sticks = "logit",
     priors: Priors = None,
 ) -> pm.Model:
-    """Build a dependent Dirichlet process: a truncated stick-breaking mixture of regressions.
+    r"""Build a dependent Dirichlet process: a truncated stick-breaking mixture of regressions.
+
+    .. math:: y \sim \sum_k w_k N(x^\top B_k, s_k^2), \qquad w_k = v_k \prod_{j < k} (1 - v_j)
 
     Sample it with ``target_accept=0.95``. The components swap labels, so PyMC warns of their
     r_hat; judge convergence by `beta`, which does not depend on the labels.
@@ -196,11 +200,11 @@ def ddp(
     Parameters
     ----------
     X, y, data, weights, counts, intercept, missing
-        As in `pymc_mdp.fit`. A row's sds are divided by the root of its weight.
+        As in `fit`. A row's sds are divided by the root of its weight.
     components : int, default 5
         Where the mixture is truncated.
     sticks : {"logit", "constant"}, default "logit"
-        Whether the mixture's weights depend on the covariates.
+        With "logit" the weights vary with the row: :math:`\mathrm{logit}\, v_k = x^\top G_k`.
     priors : dict, optional
         Replacements, as in `homoscedastic`, for the components' common centre ``m`` ~
         Normal(0, 1), their sd around it ``tau`` = 0.5, their noise sds ``s`` ~

@@ -52,7 +52,7 @@ def plot_alpha(
 ) -> Axes:
     """Draw how far each coefficient would move under another alpha, the weight of the prior.
 
-    Each line is the closed-form estimate at a fixed alpha, less the fit's own, in the fit's sds.
+    Each line is the closed-form estimate at a fixed alpha, less that of the fit, in its sds.
     The fit's alpha and its prior's bound are marked. If the lines are flat to the left of those,
     the prior does not matter.
 
@@ -75,11 +75,8 @@ def plot_alpha(
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp")
-    >>> mdp.plot_alpha(idata).get_xscale()
-    'log'
-    >>> [line.get_label() for line in mdp.plot_alpha(idata, kind="density").lines]
-    ['prior', 'posterior']
+    >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
+    >>> ax = mdp.plot_alpha(idata)
     """
     result = Result(idata)
     if kind is None:

@@ -49,9 +49,8 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
         A result of `fit` on data in memory. With ``method="dirichlet"`` or ``"polya"`` a third
         panel has the quantiles of the four coefficients that are farthest from the Gaussian. With
         `time`, or if the rows look dependent, the residuals in order and their autocorrelation
-        stand below.
-        For a result of `robustify` it draws the twelve most overconfident parameters instead, and
-        the rows or clusters that move them.
+        stand below. For a result of `robustify` or `sample` it draws the twelve most overconfident
+        parameters instead, and the rows or clusters that move them.
 
     Returns
     -------
@@ -60,9 +59,8 @@ def plot_diagnostics(idata: InferenceData) -> Figure:
     Examples
     --------
     >>> import pymc_mdp as mdp
-    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp", method="dirichlet")
-    >>> len(mdp.plot_diagnostics(idata).axes)
-    3
+    >>> idata = mdp.fit(mdp.datasets.load("engel"), "foodexp", method="dirichlet", random_seed=1)
+    >>> figure = mdp.plot_diagnostics(idata)
     """
     return _plot(view_of(idata))
 

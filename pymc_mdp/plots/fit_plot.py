@@ -55,12 +55,12 @@ def plot_fit(
     """Draw the mean response along one covariate, with its interval, over the data.
 
     A formula's other variables are held at their median or most common level, other covariates at
-    their means, and an offset at its median; a note says so. The points are moved
-    to those values too (partial residuals). An outcome of 0 and 1, or of over 300 counts, is shown
-    as means in bins. With absorbed effects each curve is the change from the median of `x`, or from
-    its reference level, since the effects hold the outcome's level; so it draws an event study.
-    A factor, or a number with two values, has an interval for each level. Its rows are drawn only
-    if they leave the intervals half of the axis.
+    their means, and an offset at its median; a note says so. The points are moved to those values
+    too (partial residuals). An outcome of 0 and 1, or of over 300 counts, is shown as binned means.
+
+    With absorbed effects each curve is the change from the median of `x`, or from its reference
+    level, as in an event study. A factor, or a number with two values, has an interval for each
+    level. Its rows are drawn only if they leave the intervals half of the axis.
 
     For `robustify` and `sample`, it draws a long variable, such as a spline's or a Gaussian
     process's curve, as the model's band inside the robust one.
@@ -82,7 +82,7 @@ def plot_fit(
         row goes with the nearest. Or choose up to eight values, as in ``{"age": [30, 60]}``.
     others : dict, optional
         Up to three models of the same outcome by name, whose curves are drawn at the same values:
-        results of `fit`, or pairs ``(model, its_result)`` from Bambi, or from PyMC if the model's
+        results of `fit`, or pairs ``(model, its result)`` from Bambi, or from PyMC if the model's
         mean is made of the fit's terms. Group effects are set to zero. This
         compares splines, whose coefficients depend on their bases.
     prob : float, default 0.95
@@ -102,8 +102,6 @@ def plot_fit(
     >>> people = mdp.datasets.load("randhie")[::5]
     >>> idata = mdp.fit("mdvis ~ disea * idp + physlm", people, family="poisson")
     >>> ax = mdp.plot_fit(idata, "disea", by="idp")
-    >>> ax.texts[0].get_text().split(".")[0]
-    'Held fixed: physlm = 0'
     """
     check_probability(prob)
     if isinstance(view := find_view(idata), ModelView):

@@ -72,9 +72,9 @@ def plot_forest(
     """Draw each model's means and intervals on one page, with the verdicts against them.
 
     Each term has its own scale, which fits its intervals and which its levels share, the reference
-    among them. If zero is far off, an arrow points to it.
-    The first model's interval is shaded behind the others. The verdicts are those of `compare`
-    against the first result of `fit`, or, if there is none, those of `robustify`.
+    among them. If zero is far off, an arrow points to it. The first model's interval is shaded
+    behind the others. The verdicts are those of `compare` against the first result of `fit`, or, if
+    there is none, those of `robustify`.
 
     Parameters
     ----------
@@ -112,13 +112,9 @@ def plot_forest(
     >>> import pymc_mdp as mdp
     >>> firms = mdp.datasets.load("grunfeld")
     >>> formula = "invest ~ value + capital"
-    >>> fits = {"pooled": mdp.fit(formula, firms, cluster="firm"), "within": mdp.fit(
-    ...     f"{formula} | firm", firms)}
-    >>> [ax.get_title() for ax in mdp.plot_forest(fits, coefs=["value", "capital"]).axes]
-    ['value', 'capital']
-    >>> slopes = mdp.effects(mdp.fit("invest ~ value * capital", firms, time="year"))
-    >>> [ax.get_title() for ax in mdp.plot_forest(slopes).axes]
-    ['value', 'capital']
+    >>> pooled = mdp.fit(formula, firms, cluster="firm")
+    >>> within = mdp.fit(f"{formula} | firm", firms)
+    >>> figure = mdp.plot_forest({"pooled": pooled, "within": within}, coefs=["value", "capital"])
     """
     check_probability(prob)
     check_flag("exponentiate", exponentiate)

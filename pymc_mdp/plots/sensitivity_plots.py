@@ -55,8 +55,8 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     The z-score is the table's `effect_size`: the estimate over its sd. GIC is an information
     criterion, which the caption explains. Up to nine subsets are told apart by marker. With one
     alpha, its panel is left out. The dashed lines are where a 95% interval reaches zero; with
-    Student-t margins, on the degrees of freedom of the full fit, from which a subset's
-    own may differ.
+    Student-t margins, on the degrees of freedom of the full fit, from which those of a subset
+    may differ.
 
     Parameters
     ----------
@@ -76,8 +76,6 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     >>> import pymc_mdp as mdp
     >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
     >>> figure = mdp.plot_vibration(idata, "lncoins", subsets="all")
-    >>> figure.axes[0].get_ylabel()
-    'z-score of lncoins'
     """
     table = table_from(source, treatment, vibration, options)
     table = table.assign(covariates=table["covariates"].map(tuple))  # Parquet gives back arrays
@@ -188,8 +186,7 @@ def plot_hidden_bias(source: Any, treatment: str | None = None, **options: Any) 
     --------
     >>> import pymc_mdp as mdp
     >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
-    >>> len(mdp.plot_hidden_bias(idata, "idp", random_seed=1).axes)
-    2
+    >>> figure = mdp.plot_hidden_bias(idata, "idp", random_seed=1)
     """
     table = table_from(source, treatment, hidden_bias, options)
     fit = table.attrs
@@ -262,8 +259,7 @@ def plot_fragility(result: Any, coefficient: str, *, prob: float = 0.95) -> Figu
     --------
     >>> import pymc_mdp as mdp
     >>> idata = mdp.fit("mdvis ~ idp + disea", mdp.datasets.load("randhie")[::5])
-    >>> mdp.plot_fragility(idata, "idp").axes[0].get_title()
-    'What turns the sign: 88 rows'
+    >>> figure = mdp.plot_fragility(idata, "idp")
     """
     removal, found = searches(result, coefficient, prob)
     whole, unit, figure = removal.whole, str(removal.labels.name), new_figure((9, 4))

@@ -59,7 +59,7 @@ def report(result: InferenceData, *, prob: float = 0.95, exponentiate: bool = Fa
     --------
     >>> import pymc_mdp as mdp
     >>> idata = mdp.fit("foodexp ~ income", data=mdp.datasets.load("engel"))
-    >>> print(mdp.report(idata))
+    >>> mdp.report(idata)
     Linear regression with robust intervals
     Outcome   foodexp
     ...

@@ -92,10 +92,11 @@ def hidden_bias(
     imbalance: Any = None,
     gamma_treated: Any = None,
 ) -> pd.DataFrame:
-    """Correct a treatment's effect for hypothetical binary confounders.
+    r"""Correct a treatment's effect for hypothetical binary confounders.
 
-    A confounder adds `gamma` to y, and is more common by `imbalance` at the largest treatment
-    value than at the smallest. The bias is their product over the treatment's range.
+    A confounder adds :math:`\gamma` to y. Its share at the largest treatment value :math:`t_1`
+    exceeds that at the smallest, :math:`t_0`, by the imbalance :math:`\delta`. The bias is
+    :math:`\gamma \delta / (t_1 - t_0)` (VanderWeele and Arah 2011).
 
     Parameters
     ----------
@@ -264,9 +265,9 @@ def robustness(
 ) -> Robustness:
     """Measure how strong a confounder would have to be to change the conclusion.
 
-    The partial R2, the robustness value and the biases are identities of (weighted) least
-    squares, so use no prior and no robust variance. The tipping point and the bounds start from
-    the estimate and robust interval of `summary`, and keep that interval's width.
+    The partial :math:`R^2`, the robustness value and the biases (Cinelli and Hazlett 2020) are
+    identities of least squares, so use no prior and no robust variance. The tipping point and the
+    bounds start from the estimate and robust interval of `summary`, and keep that interval's width.
 
     Parameters
     ----------
@@ -284,19 +285,19 @@ def robustness(
     Returns
     -------
     report
-        `partial_r2` of the treatment with the outcome; the `robustness_value`, the partial R2
-        with both at which a confounder brings the estimate to zero; the `tipping_point`, the bias
-        at which the interval reaches zero (0 if it holds zero already); and `bounds`, a DataFrame
-        of `benchmark`, `times`, `r2_treatment`, `r2_outcome`, `bias`, `estimate`, `lower` and
-        `upper`, for a confounder that works against the estimate.
+        `partial_r2` of the treatment with the outcome; the `robustness_value`, the partial
+        :math:`R^2` with both at which a confounder brings the estimate to zero; the
+        `tipping_point`, the bias at which the interval reaches zero (0 if it holds zero already);
+        and `bounds`, a DataFrame of `benchmark`, `times`, `r2_treatment`, `r2_outcome`, `bias`,
+        `estimate`, `lower` and `upper`, for a confounder that works against the estimate.
 
     Examples
     --------
     >>> import pymc_mdp as mdp
     >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
     >>> report = mdp.robustness(idata, "idp", benchmark="physlm")
-    >>> round(report.robustness_value, 3), len(report.bounds)
-    (0.071, 3)
+    >>> round(report.robustness_value, 3), round(report.tipping_point, 2)
+    (0.071, -0.48)
     """
     check_probability(prob)
     multiples = list(times) if np.iterable(times) else [times]

@@ -70,8 +70,11 @@ def vibration(
     >>> import pymc_mdp as mdp
     >>> idata = mdp.fit(mdp.datasets.load("randhie")[::5], "mdvis")
     >>> table = mdp.vibration(idata, "idp", subsets="all")
-    >>> len(table), bool((table["effect_size"] < -1.96).all())
-    (256, True)
+    >>> table[["estimate", "effect_size"]].agg(["count", "min", "max"]).round(2)
+           estimate  effect_size
+    count    256.00       256.00
+    min       -0.90        -6.07
+    max       -0.47        -3.33
     """
     check_choice("subsets", subsets, Subsets)
     check_flag("progressbar", progressbar)

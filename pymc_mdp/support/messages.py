@@ -22,9 +22,10 @@ class MDPWarning(UserWarning):
     --------
     >>> import warnings
     >>> import pymc_mdp as mdp
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("ignore", mdp.MDPWarning)
-    ...     idata = mdp.fit([1, 2, 3, 5], [2, 1, 5, 4])
+    >>> with warnings.catch_warnings(record=True, action="always", category=mdp.MDPWarning) as seen:
+    ...     idata = mdp.fit("HI_CHOL ~ agecat", mdp.datasets.load("nhanes"))
+    >>> print(seen[0].message)
+    Dropped 745 of 8,591 rows for missing values in 'HI_CHOL' (745). ...
     """
 
 

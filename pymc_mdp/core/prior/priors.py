@@ -30,7 +30,7 @@ class _Truncated:
 
 @dataclass(frozen=True)
 class UniformPrior(_Truncated):
-    """A uniform prior for alpha on (0, xi).
+    r"""A uniform prior for :math:`\alpha`, the weight of the baseline, on :math:`(0, \xi)`.
 
     The data inform alpha only through the number of distinct rows. With continuous data its
     posterior sits at `xi`, so `xi` is the amount of shrinkage: the prior counts as `xi` rows.
@@ -53,7 +53,7 @@ class UniformPrior(_Truncated):
 
 @dataclass(frozen=True)
 class CauchyPrior(_Truncated):
-    """A Cauchy-type prior for alpha, proportional to 1 / (1 + alpha)^2 on (0, xi).
+    r"""A Cauchy-type prior, :math:`\pi(\alpha) \propto 1 / (1 + \alpha)^2` on :math:`(0, \xi)`.
 
     Parameters
     ----------
