@@ -4,6 +4,8 @@ import doctest
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import pymc_mdp
 
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
@@ -50,8 +52,10 @@ toc_object_entries = False
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
-numpydoc_xref_aliases = {name: f"pymc_mdp.{name}" for name in pymc_mdp.__all__ if name[0].isupper()}
-numpydoc_xref_aliases |= {"bool": "bool", "sequence": "sequence"}  # not Python's online manual
+# Among the types, only this package's classes link: the others' manuals are online.
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS} | {
+    name: f"pymc_mdp.{name}" for name in pymc_mdp.__all__ if name[0].isupper()
+}
 smartquotes = False  # "auto" in a docstring is code
 codeautolink_global_preface = "import pymc_mdp as mdp"
 plot_formats = [("png", 110)]

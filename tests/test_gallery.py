@@ -20,3 +20,5 @@ def test_a_notebook_is_listed_was_run_in_order_and_holds_no_local_path(path):
     assert any(pictures)
     assert not LOCAL_PATH.search(json.dumps(notebook))
     assert f"({path.name})" in (GALLERY / "README.md").read_text(encoding="utf-8")
+    assert sum("thumbnail" in cell["metadata"].get("tags", []) for cell in code) == 1
+    assert (GALLERY / "thumbnails" / f"{path.stem}.png").is_file()

@@ -56,12 +56,12 @@ def executed(path: Path) -> NotebookNode:
 
 
 def printed(cell: NotebookNode) -> str:
-    """A cell's text, and our own warnings. What other libraries say varies with their version."""
+    """A cell's text, and this package's warnings. Those of others vary with their version."""
     texts = []
     for output in cell.get("outputs", []):
         if output.get("name") == "stderr":
             texts += re.findall("MDPWarning: .*", output.text)
-        else:
+        elif "image/png" not in output.get("data", {}):  # a picture's size follows the fonts
             texts.append(output.get("text") or output.get("data", {}).get("text/plain", ""))
     return "\n".join(texts)
 
