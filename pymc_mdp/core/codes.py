@@ -22,16 +22,11 @@ _CACHED_VALUES = 2**17
 _SIZES_PER_DOUBLING = 3
 
 
-def dummies(codes: Array, n_groups: int, factors: Array | None = None) -> sparse.csc_array:
-    """(groups, n): each row's factor (n,), or else one, under its code (n,)."""
-    size = len(codes)
-    factors = np.ones(size) if factors is None else factors
-    return sparse.csc_array((factors, codes, np.arange(size + 1)), (n_groups, size))
-
-
 def sum_by_group(codes: Array, values: Array, n_groups: int, factors: Array | None = None) -> Array:
     """(groups, m): the rows of values (n, m), each times its factor (n,), summed by code (n,)."""
-    return dummies(codes, n_groups, factors) @ values
+    size = len(codes)
+    factors = np.ones(size) if factors is None else factors
+    return sparse.csc_array((factors, codes, np.arange(size + 1)), (n_groups, size)) @ values
 
 
 def sorted_distinct(keys: Array) -> Array:

@@ -24,6 +24,9 @@ from .solve.scores import Scores
 
 Kept = TypeVar("Kept")
 
+# From this width whitening is most of a pass, so it is done once if the rows take little memory.
+_WIDTH_WORTH_KEEPING, _MOST_KEPT_VALUES = 32, 2**23
+
 
 @dataclass(frozen=True)
 class WhitenedRows:
@@ -61,9 +64,15 @@ class Influence:
         return Scores.from_block(block, self.problem.centring, self.solution.centred_beta)
 
     def whiten(self, scores: Scores) -> WhitenedRows:
-        loads, weights = scores.projected(self.solution.bread_root), scores.block.weights
-        errors = root_scaled(scores.residual, weights)
-        return WhitenedRows(scores.block, root_scaled(loads, weights), errors)
+        block, root, rows = scores.block, self.solution.bread_root, self.problem.rows
+        errors, width = root_scaled(scores.residual, block.weights), root.shape[1]
+
+        def loads() -> Array:
+            return root_scaled(scores.projected(root), block.weights)
+
+        if rows.in_memory and _WIDTH_WORTH_KEEPING <= width <= _MOST_KEPT_VALUES // rows.size:
+            return WhitenedRows(block, self.kept(("loads", block.start, len(block)), loads), errors)
+        return WhitenedRows(block, loads(), errors)
 
     def in_block(self, block: Block) -> WhitenedRows:
         return self.whiten(self.scores(block))

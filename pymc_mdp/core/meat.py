@@ -94,9 +94,10 @@ def _head_size(rows: Rows) -> int:
 def real_meat(influence: Influence, dependence: Dependence) -> Meat:
     """The meat of the real rows, with no correction."""
     problem, solution = influence.problem, influence.solution
-    if problem.gram is None or solution.condition == np.inf:
-        return meat_by(PlainRoute(influence), influence, dependence)
     size, most_clusters = len(problem.names), max((w.n_units for w in dependence.ways), default=0)
+    has_leverage = size > NEGLIGIBLE_LEVERAGE * problem.rows.n  # then no bound will do
+    if problem.gram is None or solution.condition == np.inf or has_leverage:
+        return meat_by(PlainRoute(influence), influence, dependence)
     exact_from = HARMLESS_LEVERAGE
     if size <= NEGLIGIBLE_LEVERAGE * dependence.n_units:
         exact_from = NEGLIGIBLE_LEVERAGE

@@ -167,15 +167,17 @@ def _refined(
     solution, beta = solve(problem, imaginary, prior_strength), None
     if needs_polish(problem, solution):
         solution, beta = polish(problem, solution, imaginary, prior_strength)
-    meat = real_meat(Influence(problem, solution), dependence)
+    influence = Influence(problem, solution)
+    meat = real_meat(influence, dependence)
     if beta is None and solution.condition < np.inf:
         step = newton_step(solution, meat.score, imaginary, prior_strength)
         moved = solution.centred_beta + solution.bread_root @ step
         solution = replace(solution, centred_beta=moved)
+        influence = replace(influence, solution=solution)  # the whitened rows stay as they are
         if step @ step > _NEGLIGIBLE_STEP**2 * meat.rss:
-            meat = real_meat(Influence(problem, solution), dependence)
+            meat = real_meat(influence, dependence)
     beta = problem.centring.beta(solution.centred_beta) if beta is None else beta
-    return Influence(problem, solution), beta, meat
+    return influence, beta, meat
 
 
 def _low_rank_prior_root(

@@ -169,8 +169,9 @@ def _between_neighbours(fit: Sandwich) -> SerialSigns | None:
     most = residuals + problem.rows.size / _freedom(problem) - 1
     if residuals <= 0 or most * np.sqrt(problem.rows.size) <= -special.ndtri(LEVEL):
         return None
-    sums = fit.influence.total(_lagged_sums(fit, 1))
-    return _if_it_matters(sums, problem, 1) if sums.is_significant(problem) else None
+    if not fit.influence.total(_lagged_sums(fit, 1, has_influences=False)).is_significant(problem):
+        return None
+    return _if_it_matters(fit.influence.total(_lagged_sums(fit, 1)), problem, 1)
 
 
 def _at_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:
@@ -197,9 +198,11 @@ def _freedom(problem: LeastSquaresProblem) -> int:
     return max(problem.rows.size - problem.absorbed_rank - len(problem.names), 1)
 
 
-def _lagged_sums(fit: Sandwich, lag: int) -> Callable[[WhitenedRows], _Lagged]:
+def _lagged_sums(
+    fit: Sandwich, lag: int, has_influences: bool = True
+) -> Callable[[WhitenedRows], _Lagged]:
     """Of absorbed effects, H counts only the largest."""
-    problem, whitened = fit.problem, fit.influence.whitened()
+    problem, whitened = fit.problem, fit.influence.whitened()[: None if has_influences else 0]
     largest = int(np.argmax(problem.rows.groups.levels or [0]))
     totals = problem.absorbed.crosstab.totals[largest] if problem.absorbed else None
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..closed_form import satterthwaite
-from ..codes import Grouped
+from ..codes import Grouped, as_slice
 from ..linalg import Array, gram_of, pair_products, root_scaled, squares, upper_triangle
 
 HEAVY_LEVERAGE = 0.9  # above which the exact sums cancel, so a unit is paired explicitly
@@ -220,15 +220,16 @@ class BoundSums(NamedTuple):
         rank = units.left.shape[1]
         is_heavy = leverage > min(_LIGHT_LEVERAGE, rank / _MOST_HEAVY_UNITS)
         right = root_scaled(units.right, counts)
-        heavy = UnitRows(units.codes[is_heavy], units.left[is_heavy], right[is_heavy])
+        chosen = slice(None) if is_heavy.all() else is_heavy
+        heavy = UnitRows(units.codes[chosen], units.left[chosen], right[chosen])
         light = gram_of(root_scaled(right[~is_heavy], leverage[~is_heavy]))
         return cls(gram_of(root_scaled(units.left, counts)), light, [heavy])
 
     def bound(self, unit_rank: int) -> DofBound:
         heavy = UnitRows(*map(np.concatenate, zip(*self.heavy, strict=True)))
-        order = np.argsort(heavy.codes, kind="stable")
+        order = as_slice(np.argsort(heavy.codes, kind="stable"))
         heavy = UnitRows(*(part[order] for part in heavy))
-        return DofBound(self.trace, self.light, unit_rank, heavy if len(order) else None)
+        return DofBound(self.trace, self.light, unit_rank, heavy if len(heavy.codes) else None)
 
 
 @dataclass(frozen=True)

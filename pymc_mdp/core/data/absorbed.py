@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..codes import dummies
 from ..linalg import EPSILON, Array, scaled
 from .crosstab import CrossTab, LevelSystem, NotSolved
 from .rows import Block, Rows
@@ -138,13 +137,14 @@ def _level_sums(block: Block, sizes: tuple[int, ...], origin: Array) -> tuple[Ar
     """Of the weighted [X, y] - origin: the sums (all levels, columns), and the sums of squares."""
     assert block.levels is not None
     sums, squares = np.zeros((sum(sizes), len(origin)), order="F"), np.zeros(len(origin))
-    weights = block.total_weights
-    by_effect = [dummies(codes, n, weights) for codes, n in zip(block.levels.T, sizes, strict=True)]
+    weights, centred = block.total_weights, np.empty(len(block))
     for k, column in enumerate([*block.X.T, block.y]):
-        centred = np.subtract(column, origin[k], dtype=float)
+        np.subtract(column, origin[k], out=centred, dtype=float)
+        weighted = scaled(centred, weights)
         with np.errstate(over="ignore"):  # reported with the columns' ranges
-            squares[k] = np.dot(scaled(centred, weights), centred)
-        sums[:, k] = np.concatenate([effect @ centred for effect in by_effect])
+            squares[k] = np.dot(weighted, centred)
+        by_effect = zip(block.levels.T, sizes, strict=True)
+        sums[:, k] = np.concatenate([np.bincount(codes, weighted, n) for codes, n in by_effect])
     return sums, squares
 
 
