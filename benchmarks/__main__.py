@@ -9,6 +9,7 @@ from . import (
     answers,
     dependence,
     families,
+    few_clusters,
     fixest,
     linear,
     panels,
@@ -72,7 +73,7 @@ def large_table() -> str:
 
 
 def formula_table(size: Size) -> str:
-    seconds = linear.timed("formula", [own for own in size.problems if own.p < 500], size.rounds)
+    seconds = linear.timed("formula", size.problems, size.rounds)
     if size is FULL:
         report.plot(seconds, FIXED_P, FIXED_N, PAGE.with_name("images") / "benchmarks.png")
     return linear.time_table("formula", seconds)
@@ -84,7 +85,7 @@ def arrays_table(size: Size) -> str:
 
 TABLES: dict[str, Callable[[Size], str]] = {
     "fixest": lambda size: fixest.table(size.rows, 3 * size.rounds),
-    "first": lambda size: fixest.first_calls(size.rows),
+    "clusters": lambda size: few_clusters.table(size.rows, 3 * size.rounds),
     "formula": formula_table,
     "arrays": arrays_table,
     "families": lambda size: families.table(size.rows, min(size.rounds, 2)),

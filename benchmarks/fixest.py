@@ -1,7 +1,5 @@
 """Panels and other large fits beside R's fixest."""
 
-import os
-import tempfile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,23 +69,12 @@ def table(rows: int, rounds: int) -> str:
     lines = []
     for name in CASES if version_in_r("fixest") else ():
         ours, theirs = in_new_process(timed, name, rows, rounds).values()
-        lines.append([name, duration(ours), duration(theirs), lead(theirs / ours)])
-    header = ["model", "pymc_mdp", "fixest", "its time over ours"]
+        first = in_new_process(first_call, name, rows)
+        lines.append([name, duration(ours), lead(theirs / ours), lead(theirs / first)])
+    header = ["model", "pymc_mdp", "fixest", "fixest, over our first call in a process"]
     return markdown(f"Against R's fixest: {rows:,} rows", header, lines)
 
 
-def first_two(name: str, rows: int, cache: str) -> list[float]:
-    os.environ["NUMBA_CACHE_DIR"] = cache
+def first_call(name: str, rows: int) -> float:
     formula, data, options = model(CASES[name], rows)
-    return [seconds(lambda: mdp.fit(formula, data, **options), 1e-9) for _ in range(2)]
-
-
-def first_calls(rows: int) -> str:
-    """Each in a new process: with numba's cache empty, and then with what that process left."""
-    lines = []
-    for name in ("two absorbed effects", "Poisson, three effects"):
-        with tempfile.TemporaryDirectory() as cache:
-            (ever, _), later = (in_new_process(first_two, name, rows, cache) for _ in range(2))
-        lines.append([name, *map(duration, (ever, *later))])
-    header = ["model", "first after installing", "first in a process", "second"]
-    return markdown(f"First calls: {rows:,} rows", header, lines)
+    return seconds(lambda: mdp.fit(formula, data, **options), 1e-9)

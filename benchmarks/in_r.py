@@ -42,7 +42,7 @@ def fit_in_r(call: str, data: pd.DataFrame) -> Callable[[], np.ndarray]:
             print(file=process.stdin, flush=True)
             return np.array(process.stdout.readline().split(), float).reshape(2, -1)
 
-        fit()  # R has read the files once it answers
+        process.stdout.readline()  # R has read the files once it answers
     return fit
 
 

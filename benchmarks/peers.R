@@ -9,6 +9,8 @@ call <- str2lang(arguments[3])
 both <- function(model) c(model$coefficients, model[["se"]], model[["std.error"]])
 
 requests <- file("stdin", "r")
+cat("ready\n")
+flush(stdout())
 while (length(readLines(requests, 1))) {
   cat(sprintf("%.17g", both(eval(call))), "\n")
   flush(stdout())

@@ -36,7 +36,7 @@ def markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
 def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    packages = ["numpy", "numba", "pymc", "arviz", "statsmodels", "pyfixest", "glum"]
+    packages = ["numpy", "pymc", "arviz", "statsmodels", "pyfixest", "glum"]
     in_r = [f"{name} {own}" for name in ("fixest", "estimatr") if (own := version_in_r(name))]
     versions = ", ".join([*(f"{name} {version(name)}" for name in packages), *in_r])
     return (

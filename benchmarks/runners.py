@@ -91,9 +91,12 @@ TOOLS: dict[str, dict[str, Callable[..., Fit]]] = {
 
 
 def tools_for(door: str, problem: Problem) -> list[str]:
-    """R's take minutes on the largest."""
-    with_r = problem.n * problem.p <= 2e6
-    return [tool for tool in TOOLS[door] if tool not in IN_R or (with_r and version_in_r(tool))]
+    """R's take minutes on the largest, and statsmodels cannot parse the longest formula."""
+    is_large = problem.n * problem.p > 2e6
+    left_out = {tool for tool in IN_R if is_large or not version_in_r(tool)}
+    if door == "formula" and problem.p >= 500:
+        left_out.add("statsmodels, lean")
+    return [tool for tool in TOOLS[door] if tool not in left_out]
 
 
 def reference(problem: Problem) -> np.ndarray:
