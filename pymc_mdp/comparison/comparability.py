@@ -17,8 +17,8 @@ from .outcomes import Outcomes, Reference, difference, observed_outcomes, observ
 from .scale import Scale, exact_scale
 
 _CONDITIONAL = (
-    "It has group effects inside its link, so this coefficient holds within a group, and ours is "
-    "averaged over the population. To check that model, pass its result to robustify."
+    "It has group effects inside its link, so this coefficient holds within a group, and the "
+    "fit's is averaged over the population. To check that model, pass its result to robustify."
 )
 _PASS_THE_MODEL = (
     "Its scale is unchecked: draws alone cannot rule out another unit, origin, coding or link. "
@@ -177,8 +177,8 @@ def _other_link(ours: str, theirs: str | None) -> str | None:
     if theirs in (None, ours):
         return None
     return (
-        f"Its coefficients are for the {theirs} link, and ours for the {ours} link. Fit both with "
-        "the same family and link, or check a sampled model with robustify."
+        f"Its coefficients are for the {theirs} link, and the fit's for the {ours} link. Fit both "
+        "with the same family and link, or check a sampled model with robustify."
     )
 
 

@@ -304,7 +304,7 @@ def _nothing_matches(
 
 
 def _remedy(model: str) -> str:
-    return f"Map them, as in names={{{model!r}: {{'theirs': 'ours'}}}}"
+    return f"Map them, as in names={{{model!r}: {{'variable': 'coefficient'}}}}"
 
 
 # The user's `names`: by label wherever there are labels, and else by position.

@@ -40,7 +40,7 @@ def exact_scale(
         _Relation(*rows, pairs).scale(has_effects) for rows in same_rows(forms, theirs, pairs)
     ]
     if not scales:
-        raise UnreadableMean("its rows are in another order, and cannot be paired with ours")
+        raise UnreadableMean("its rows are in another order, and cannot be paired with the fit's")
     return min(scales, key=lambda scale: len(scale.mismatches))
 
 
@@ -149,7 +149,7 @@ class _Relation:
             if causes:
                 words = " ".join(dict.fromkeys(map(self._cause, causes[:_MOST_TERMS])))
                 scale.mismatches[name] = (
-                    f"{words} So ours is its {_sum(row, self.indirect)}. {_ALIKE}"
+                    f"{words} So the fit's is its {_sum(row, self.indirect)}. {_ALIKE}"
                 )
         for entry in (entry for entry in differing if entry not in scale.spanned):
             for name, reason in self._unspanned_reasons(entry).items():
@@ -165,15 +165,15 @@ class _Relation:
     def _unspanned_reasons(self, entry: str) -> dict[str, str]:
         column = self.theirs[entry]
         if not entry:
-            reason = f"Its offset differs from ours, by up to {np.abs(column).max():.3g}."
+            reason = f"Its offset differs from the fit's, by up to {np.abs(column).max():.3g}."
             return dict.fromkeys(self.pairs, f"{reason} Give both fits the same offset.")
         if entry not in self.partners:
             return {}
         name = self.partners[entry]
         reason = (
-            f"Its {entry!r} multiplies other values than our {name!r}, which no change of unit or "
-            f"origin gives: {_spread(column)}, against {_spread(self.ours[name])}. Fit both to "
-            "the same covariates."
+            f"Its {entry!r} multiplies other values than the fit's {name!r}, which no change of "
+            f"unit or origin gives: {_spread(column)}, against {_spread(self.ours[name])}. Fit "
+            "both to the same covariates."
         )
         moved = {name, *_moved_by_origin(self.ours, name)}
         return {other: reason for other in self.pairs if other in moved}
@@ -181,23 +181,23 @@ class _Relation:
     def _cause(self, entry: str) -> str:
         """How a column differs from ours, in words."""
         if not entry:
-            return "Its offset differs from ours."
+            return "Its offset differs from the fit's."
         if entry not in self.partners:
-            return "It has a further term that our columns span, as under another coding or form."
+            return "It has a further term that the fit's columns span, as under another coding."
         name, theirs = self.partners[entry], self.theirs[entry]
         ours = self.ours[name]
         for other, column in self.ours.items():
             if _is_same(theirs, column):
-                return f"Its {entry!r} is for our {other!r}, not {name!r}: see its coords."
+                return f"Its {entry!r} is for the fit's {other!r}, not {name!r}: see its coords."
         unit = theirs.std() / ours.std() if ours.std() > 0 else 0.0
         origin = ours.mean() - theirs.mean() / unit if unit else 0.0
         if not (unit and _is_same(theirs, unit * (ours - origin))):
-            return f"Its {entry!r} is coded in another way than our {name!r}."
+            return f"Its {entry!r} is coded in another way than the fit's {name!r}."
         is_rescaled, is_moved = abs(unit - 1) > _SAME, abs(origin) > _tolerance(ours)
         is_centred = abs(origin - ours.mean()) <= _tolerance(ours)
         if not is_moved:
-            return f"It has {name!r} in other units: ours times {unit:.4g}."
-        less = f"ours less {origin:.4g}" if origin > 0 else f"ours plus {-origin:.4g}"
+            return f"It has {name!r} in other units: the fit's times {unit:.4g}."
+        less = f"the fit's {'less' if origin > 0 else 'plus'} {abs(origin):.4g}"
         if not is_rescaled:
             return f"It has {name!r} {'centred' if is_centred else 'from another origin'}: {less}."
         how = "standardised" if is_centred else "in other units and from another origin"

@@ -180,7 +180,7 @@ def _bambi_overlay(
     if has_groups and bambi.link != "identity":
         warn(
             f"{name!r} has group effects inside its link, so its curve is that of a typical "
-            "group, and ours is averaged over the population. They differ even if both are right."
+            "group, and the fit's is the population's average. They differ even if both are right."
         )
     return Overlay(bands, held, None, has_groups)
 

@@ -136,7 +136,7 @@ def _data_findings(fit: Sandwich, facts: Reliability, is_resampled: bool) -> Ite
         )
     is_corrected = fit.correction.is_student
     few = FEW_WHEN_CORRECTED if is_corrected else _FEW_CLUSTERS
-    if clusters:
+    if clusters and facts.no_spread.size:  # absorbed effects alone have no intervals
         advice = "Use a finer grouping if one is valid." if is_corrected else remedy
         yield from few_units(clusters, few, "clusters", advice)
     if is_resampled and not (facts.is_perfect or fit.problem.is_wide):

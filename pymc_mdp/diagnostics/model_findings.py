@@ -385,8 +385,8 @@ def narrow_draws(calibration: Calibration, labels: pd.Index) -> Iterator[Finding
     """An interval that is only too wide is safe, so its verdict is enough."""
     if (is_short := calibration.mismatch == TOO_NARROW).any():
         yield Finding(
-            "draws not as due",
-            f"The draws of {listing(labels[is_short])} could not be widened as far as is due.",
+            "draws too narrow",
+            f"The draws of {listing(labels[is_short])} could not be widened far enough.",
             "Report mean and robust_sd for them, with a Student t on dof, and not the interval.",
         )
 

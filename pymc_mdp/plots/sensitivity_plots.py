@@ -102,7 +102,7 @@ def plot_vibration(source: Any, treatment: str | None = None, **options: Any) ->
     dof = table.attrs.get("dof", np.inf)
     critical = float(critical_value(dof, 0.95))
     meaning = f"95% interval reaches zero: ±{critical:.2f}"
-    meaning += f" (t, {dof:.3g} dof)" if np.isfinite(dof) else ""
+    meaning += f" (t, {round(dof, 1 if dof < 100 else None):,} dof)" if np.isfinite(dof) else ""
     for name in (*across, "ranked"):
         for level, label in ((-critical, meaning), (critical, "")):
             axes[name].axhline(level, color=ACCENT, ls="--", lw=1, label=label)

@@ -167,6 +167,11 @@ def test_effects_alone_fit_and_predict(family, tmp_path):
         mdp.diagnose(idata)
 
 
+def test_effects_alone_have_no_intervals_to_warn_of():
+    _, said = messages(mdp.fit, "invest ~ 1 | firm + year", mdp.datasets.load("grunfeld"))
+    assert not said
+
+
 @pytest.mark.parametrize("alpha", ["auto", 0, 30, mdp.UniformPrior(3), "loo"], ids=str)
 @pytest.mark.parametrize("terms", ["d | id + t", "d + C(id) + C(t)"])
 def test_one_treated_cluster_is_warned_of_under_every_prior(alpha, terms):

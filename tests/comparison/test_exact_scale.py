@@ -122,29 +122,39 @@ PYMC_MODELS = {
     ),
     "hierarchical, centred": (LINE, lambda: wards(True), {}),
     "hierarchical, non-centred": (LINE, lambda: wards(False), {}),
-    "hierarchical, rescaled": (LINE, lambda: wards(True, 1.1 * LWT), {"lwt": "ours times 1.1."}),
-    "rescaled": (LINE, lambda: normal(line(1.1 * LWT)), {"lwt": "ours is its 1.1 * 'lwt'"}),
+    "hierarchical, rescaled": (
+        LINE,
+        lambda: wards(True, 1.1 * LWT),
+        {"lwt": "the fit's times 1.1."},
+    ),
+    "rescaled": (LINE, lambda: normal(line(1.1 * LWT)), {"lwt": "the fit's is its 1.1 * 'lwt'"}),
     "centred": (
         LINE,
         lambda: normal(line(LWT - LWT.mean())),
-        {"Intercept": f"centred: ours less {LWT.mean():.4g}"},
+        {"Intercept": f"centred: the fit's less {LWT.mean():.4g}"},
     ),
     "other origin": (
         LINE,
         lambda: normal(line(age=AGE - 20)),
-        {"Intercept": "ours is its 'Intercept' - 20 * 'age'"},
+        {"Intercept": "the fit's is its 'Intercept' - 20 * 'age'"},
     ),
     "standardised": (
         LINE,
         lambda: normal(line(standardised(LWT))),
-        dict.fromkeys(["Intercept", "lwt"], f"ours less {LWT.mean():.4g}, over {LWT.std():.4g}"),
+        dict.fromkeys(
+            ["Intercept", "lwt"], f"the fit's less {LWT.mean():.4g}, over {LWT.std():.4g}"
+        ),
     ),
     "logged": (
         LINE,
         lambda: normal(line(np.log(LWT))),
         dict.fromkeys(["Intercept", "lwt"], "multiplies other values"),
     ),
-    "swapped": (LINE, lambda: normal(line(AGE, LWT)), {"lwt": "for our 'age'", "age": "for our"}),
+    "swapped": (
+        LINE,
+        lambda: normal(line(AGE, LWT)),
+        {"lwt": "for the fit's 'age'", "age": "for the fit's"},
+    ),
     "a constant": (LINE, lambda: normal(line() + 3000), {"Intercept": "'Intercept' + 3000"}),
     "log link": (LINE, lambda: normal(pm.math.exp(line())), dict.fromkeys(ALL, "the log link")),
     "in kilograms": (LINE, lambda: normal(line(), BWT / 1e3), dict.fromkeys(ALL, "mean 2.945")),
@@ -154,12 +164,12 @@ PYMC_MODELS = {
         lambda: pm.Bernoulli(
             "y", 1 / (1 + np.exp(-line(1.1 * LWT[SHUFFLED], AGE[SHUFFLED]))), observed=LOW[SHUFFLED]
         ),
-        {"lwt": "ours times 1.1."},
+        {"lwt": "the fit's times 1.1."},
     ),
     "probit": (
         LOGISTIC,
         lambda: pm.Bernoulli("y", pm.math.invprobit(line()), observed=LOW),
-        dict.fromkeys(ALL, "the probit link, and ours for the logit"),
+        dict.fromkeys(ALL, "the probit link, and the fit's for the logit"),
     ),
     "negative binomial": (
         ours("ftv ~ lwt + age"),
@@ -174,7 +184,7 @@ PYMC_MODELS = {
     "without our offset": (
         ours("ftv ~ lwt + age + offset(log(weeks))"),
         lambda: pm.Poisson("y", np.exp(line()), observed=FTV),
-        dict.fromkeys(ALL, f"offset differs from ours, by up to {np.log(4):.3g}"),
+        dict.fromkeys(ALL, f"offset differs from the fit's, by up to {np.log(4):.3g}"),
     ),
 }
 
@@ -210,7 +220,7 @@ BAMBI_MODELS = {
         BY_RACE,
         "bwt ~ lwt + race",
         {"data": BIRTHS.assign(lwt=1.1 * LWT)},
-        {"lwt": "ours times 1.1."},
+        {"lwt": "the fit's times 1.1."},
     ),
     "centred": (LINE, "bwt ~ center(lwt) + age", {}, {"Intercept": f"{LWT.mean():.4g} * 'center"}),
     "standardised alike": (ours("bwt ~ scale(lwt)"), "bwt ~ scale(lwt)", {}, {}),
@@ -224,7 +234,7 @@ BAMBI_MODELS = {
         ours("bwt ~ lwt * smoke"),
         "bwt ~ lwt * smoke",
         {"data": BIRTHS.assign(lwt=LWT - 100)},
-        {"Intercept": "ours less 100", "smoke": "'smoke' - 100 * 'lwt:smoke'"},
+        {"Intercept": "the fit's less 100", "smoke": "'smoke' - 100 * 'lwt:smoke'"},
     ),
     "logged": (LINE, "bwt ~ np.log(lwt) + age", {}, {"Intercept": "another form"}),
     "hierarchical": (LINE, "bwt ~ lwt + age + (age|ward)", {}, {}),
@@ -232,7 +242,7 @@ BAMBI_MODELS = {
         ours("bwt ~ lwt + age | ward"),
         "bwt ~ lwt + age + C(ward)",
         {"data": BIRTHS.assign(lwt=LWT - 100, age=AGE / 10)},
-        {"age": "ours times 0.1."},
+        {"age": "the fit's times 0.1."},
     ),
     "logistic": (LOGISTIC, "low ~ lwt + age", {"family": "bernoulli"}, {}),
     "other link": (
@@ -268,7 +278,7 @@ def test_a_fit_with_trials_is_set_against_the_rows_of_a_binomial_model():
         )
     )
     for robust in (ours("low ~ age", cells, trials="n"), ours("low ~ age")):
-        assert_reasons(refused(robust, pair), {"age": "ours times 0.5."})
+        assert_reasons(refused(robust, pair), {"age": "the fit's times 0.5."})
 
 
 def classical_pair(lwt):
