@@ -15,6 +15,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import pymc_mdp as mdp
 from pymc_mdp.results.container import groups_of, make_container
+from pymc_mdp.sampled.log_posterior import LogPosterior
 from studies import sample_models
 from tests.helpers import DATA, closed, damaged, frame, load, messages, quiet, quiet_fit, reloaded
 from tests.test_chains import assert_same_first_chains
@@ -93,6 +94,31 @@ def test_flat_priors_give_statsmodels_estimates_and_errors(build, is_clustered):
     found = peer.fit(method="bfgs", gtol=1e-8, maxiter=500, disp=0, warn_convergence=False).params
     idata = sampled(model, cluster=groups if is_clustered else None)
     assert_same(idata, found[which], halved_sd(peer, found, groups)[which], which)
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+@pytest.mark.parametrize("slope", [0.0, 0.5])
+def test_tied_counts_have_scipy_s_log_likelihood_and_its_gradient(is_shared, slope):
+    with pm.Model() as model:
+        beta, log_alpha = pm.Flat("beta", shape=3), pm.Flat("log_alpha")
+        alpha = pm.math.exp(log_alpha + slope * X[:, 2] if slope else log_alpha)
+        counts = pm.Data("counts", VISITS) if is_shared else VISITS
+        pm.NegativeBinomial("y", pm.math.exp(X @ beta), alpha, observed=counts)
+
+    def terms(theta):
+        alpha = np.exp(theta[3] + slope * X[:, 2])
+        return stats.nbinom.logpmf(VISITS, alpha, alpha / (alpha + np.exp(X @ theta[:3])))
+
+    joint, theta = LogPosterior(model, None), np.array([0.5, 0.03, -0.2, 0.1])
+    joint.prepare(0)
+    weights = 1.0 + np.arange(len(X)) % 3
+    value, gradient = joint.density(weights).evaluate(theta)
+    slopes = [weights @ (terms(theta + h) - terms(theta - h)) / 2e-6 for h in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(joint.terms(theta), terms(theta))
+    np.testing.assert_allclose([value, *gradient], [weights @ terms(theta), *slopes], 1e-5)
+    poisson = stats.poisson.logpmf(VISITS, np.exp(X @ theta[:3]))
+    stacked = joint.every_term(np.array([theta, [*theta[:3], 30]]))[:, : len(X)]
+    np.testing.assert_allclose(stacked, [terms(theta), poisson])
 
 
 def test_unscaled_covariates_give_the_poisson_fit():

@@ -170,7 +170,6 @@ class Approximation:
         mode, weights = self.mode, self.weights
         size, step = len(mode.theta), _CURVATURE_STEP
         axes = step * mode.root.T
-        repeats = 1 if units.counts is None else np.maximum(units.counts, 1)
         edges = np.cumsum([part.n_units for part in units.partitions])[:-1]
         partitions = [(np.concatenate(part.codes), part.n_units) for part in units.partitions]
 
@@ -184,20 +183,24 @@ class Approximation:
             *(np.array([losses(x) for x in y]) for y in (axes, -axes)),
         )
         scores, bends = (down - up).T / (2 * step), (up + down - 2 * base).T / step**2
+        repeats = np.ones(len(base)) if units.counts is None else np.maximum(units.counts, 1)
         leverage, n_pairs = bends.sum(axis=1) / repeats, size * (size - 1) // 2
         if leverage.max() <= _SLIGHT_LEVERAGE or n_pairs * (len(weights) + 1000) > _MOST_CURVATURES:
             ranks = np.minimum(np.concatenate([part.sizes for part in units.partitions]), size)
             influence = scores / (1 - (leverage / ranks).clip(0, 1) / 2)[:, None]
             return [Halved(part, None) for part in np.split(influence, edges)]
-        hessians = bends[:, :, None] * np.eye(size)
+        by_pair = np.eye(size)[..., None] * bends.T  # (k, k, units)
         for i, j in combinations(range(size), 2):
             mixed = losses(axes[i] + axes[j]) - up[i] - up[j] + base
-            hessians[:, i, j] = hessians[:, j, i] = mixed / step**2
-        values, vectors = np.linalg.eigh(hessians)
-        gains = 1 / (1 - (values.T / repeats).T.clip(None, 1) / 2)
-        influence = np.einsum(
-            "gij,gj->gi", vectors, gains * np.einsum("gij,gi->gj", vectors, scores)
-        )
+            by_pair[i, j] = by_pair[j, i] = mixed / step**2
+        hessians = np.moveaxis(by_pair, 2, 0)
+        # Where H_g is slight, the inverse is I + H_g / 2 to four digits.
+        influence = scores + np.einsum("gij,gj->gi", hessians, scores) / (2 * repeats[:, None])
+        heavy = np.einsum("gij,gij->g", hessians, hessians) ** 0.5 > _SLIGHT_LEVERAGE * repeats
+        values, vectors = np.linalg.eigh(hessians[heavy])
+        gains = 1 / (1 - (values / repeats[heavy, None]).clip(None, 1) / 2)
+        along = np.einsum("gij,gi->gj", vectors, scores[heavy])
+        influence[heavy] = np.einsum("gij,gj->gi", vectors, gains * along)
         return list(map(Halved, np.split(influence, edges), np.split(hessians, edges)))
 
     def refits(

@@ -17,6 +17,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.mode import Mode, get_default_mode
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply
 from pytensor.graph.basic import Variable as Node
@@ -24,10 +25,11 @@ from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ..core.linalg import Array
 
@@ -133,10 +135,18 @@ def as_numpy(inputs: list[Node], outputs: list[Node]) -> Callable[..., list[Arra
 
 @node_rewriter([Elemwise])
 def _with_ufuncs(_: object, node: Apply) -> list[Node] | None:
-    """Uncompiled, PyTensor runs these one number at a time, which is a hundred times slower."""
+    """Uncompiled, PyTensor runs these one number at a time, or by functions that are slow."""
     match node.op.scalar_op, node.inputs:
         case ps.Softplus(), [x]:
             value = pt.maximum(x, 0) + pt.log1p(pt.exp(-abs(x)))
+        case ps.Sigmoid(), [x]:
+            value = pt.reciprocal(1 + pt.exp(-x))
+        case ps.GammaLn() | ps.Psi(), [x] if (tied := _without_ties(x)) is not None:
+            value = node.op(tied[0])[..., pt.constant(tied[1])]
+        case ps.Switch(), [condition, *branches]:
+            inputs = [condition, *(x.astype(node.outputs[0].dtype) for x in branches)]
+            types = [x.type for x in inputs], [node.outputs[0].type]
+            value = FromFunctionOp(_where, *types, None)(*inputs)
         case ps.Log1mexp(), [x]:
             value = pt.switch(x < -np.log(2), pt.log1p(-pt.exp(x)), pt.log(-pt.expm1(x)))
         case ps.Clip(), [x, low, high]:
@@ -146,6 +156,32 @@ def _with_ufuncs(_: object, node: Apply) -> list[Node] | None:
         case _:
             return None
     return [value] if value.dtype == node.outputs[0].dtype else None
+
+
+def _where(condition: Array, first: Array, second: Array) -> Array:
+    """Most switches guard a support, so all rows take one branch, which needs no copy."""
+    if condition.any() and not condition.all():
+        return np.where(condition, first, second)
+    shape = np.broadcast(condition, first, second).shape
+    return np.broadcast_to(first if condition.any() else second, shape)
+
+
+def _without_ties(total: Node) -> tuple[Node, Array] | None:
+    """Of counts (n,) plus a parameter: that sum for each distinct count, and each row's place."""
+    if not (total.ndim and total.owner and total.owner.op == pt.add):
+        return None
+    by_row = [x for x in total.owner.inputs if not x.type.broadcastable[-1]]
+    if len(by_row) != 1 or not all(map(_is_data, graph_inputs(by_row))):
+        return None
+    counts = value_of(by_row[0])
+    distinct, places = np.unique(counts.ravel(), return_inverse=True)
+    if not 2 * len(distinct) < counts.shape[-1] == counts.size:
+        return None
+    return pt.add(distinct, *(x for x in total.owner.inputs if x is not by_row[0])), places
+
+
+def _is_data(node: Node) -> bool:
+    return isinstance(node, pt.TensorConstant | TensorSharedVariable)
 
 
 _AS_NUMPY = Mode(

@@ -171,7 +171,7 @@ def from_derivatives(
     for part, (influence, hessians) in zip(units.partitions, by_partition, strict=True):
         shares = None
         if hessians is not None:
-            shares = np.column_stack([hessians @ way @ way for way in directions.T])
+            shares = np.tensordot(hessians, directions[:, None] * directions)
         terms.append(
             exact_influences(influence @ slopes, shares, part.partition, joint, units.counts)
         )

@@ -7,6 +7,7 @@ H, whitens by it, and climbs by BFGS.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -32,6 +33,11 @@ class Density(NamedTuple):
             return self.function(theta)
         except (ArithmeticError, np.linalg.LinAlgError):  # far from the mode
             return -np.inf, np.full(len(theta), np.nan)
+
+    def remembering(self, count: int) -> "Density":
+        """With no second evaluation at any of the last `count` points."""
+        at_bytes = lru_cache(count)(lambda key: self.function(np.frombuffer(key).copy()))
+        return self._replace(function=lambda theta: at_bytes(theta.tobytes()))
 
 
 class Point(NamedTuple):
@@ -128,6 +134,7 @@ def curvature(density: Density, theta: Array, root: Array, step: float = STEP) -
 
 def find_mode(density: Density, start: Array, root: Array | None = None) -> Mode:
     """Or `NoMode`. A point counts once its gradient vanishes, and H is steady and positive."""
+    density = density.remembering(4 * len(start))  # the first scales' points serve the first H
     point = Point(start, -np.inf, np.inf) if root is None else ascend(density, start, root)
     root, idle = np.diag(_first_scales(density, start)) if root is None else root, 0
     for _ in range(_ROUNDS):
@@ -191,7 +198,7 @@ def other_modes(density: Density, mode: Mode, starts: Iterable[Array]) -> list[M
 
     A climb that finds no mode counts only if it got higher, and then its last point stands for one.
     """
-    found = [mode]
+    found, density = [mode], density.remembering(1)
 
     def is_known(theta: Array) -> bool:
         return any(mode.sds_from(theta) < _SAME_MODE for mode in found)
