@@ -15,6 +15,7 @@ from . import (
     panels,
     report,
     robustify,
+    ways_in,
     workloads,
 )
 from .data import Problem
@@ -93,6 +94,7 @@ TABLES: dict[str, Callable[[Size], str]] = {
     "time": lambda size: dependence.table(size.rows, 3 * size.rounds),
     "answers": lambda size: answers.table(size.rows, 2 * size.rounds),
     "loops": lambda size: loops_table(size.rounds),
+    "ways": lambda size: ways_in.table(size.rows),
     "robustify": lambda size: robustify.table(4000, size.rows // 50),
     "memory": lambda size: linear.memory_table(HEADLINE[:2]),
     "growth": lambda size: growth_table(size.rows),

@@ -6,7 +6,7 @@ files <- list.files(arguments[1], full.names = TRUE)
 column <- function(file) readBin(file, tools::file_ext(file), as.numeric(arguments[2]))
 data <- as.data.frame(setNames(lapply(files, column), tools::file_path_sans_ext(basename(files))))
 call <- str2lang(arguments[3])
-both <- function(model) c(model$coefficients, model[["se"]], model[["std.error"]])
+both <- function(x) if (is.matrix(x)) c(x) else c(x$coefficients, x[["se"]], x[["std.error"]])
 
 requests <- file("stdin", "r")
 cat("ready\n")

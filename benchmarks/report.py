@@ -37,7 +37,9 @@ def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     packages = ["numpy", "pymc", "arviz", "statsmodels", "pyfixest", "glum"]
-    in_r = [f"{name} {own}" for name in ("fixest", "estimatr") if (own := version_in_r(name))]
+    in_r = [
+        f"{name} {own}" for name in ("fixest", "estimatr", "glmmTMB") if (own := version_in_r(name))
+    ]
     versions = ", ".join([*(f"{name} {version(name)}" for name in packages), *in_r])
     return (
         f"Measured on {os.cpu_count()} cores ({found[1] if found else platform.machine()}) with "

@@ -1,14 +1,5 @@
-"""CPU seconds of `bootstrap` beside SciPy's, and of `sample` beside nutpie and R (Linux).
+"""`bootstrap` beside SciPy's, and `sample` of a multilevel model beside R's glmmTMB."""
 
-A peer makes only a share of its draws or chains, and its time for those is scaled up.
-"""
-
-import argparse
-import resource
-import subprocess
-import tempfile
-import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,50 +8,27 @@ from scipy import stats
 
 import pymc_mdp as mdp
 
-from .in_r import version_in_r
+from .in_r import fit_in_r, version_in_r
+from .measure import in_new_process, in_turns
+from .report import duration, lead, markdown
 
-CHAINS, DRAWS = 4, 4000
+DRAWS, SCIPYS_DRAWS = 4000, 100  # SciPy's time is scaled up
 ROWS_IN_A_GROUP = 50
-GLMMTMB = """library(glmmTMB); rows <- read.csv('{}')
-spent <- system.time(glmmTMB(y ~ X0 + X1 + X2 + X3 + (1 | g), rows, family = {}))
-cat(spent[[1]] + spent[[2]])"""
 
 
-def cpu_seconds(call: Callable[[], object]) -> float:
-    """With those of the compilers that it starts."""
+def bootstrap(name: str, rows: int) -> tuple[float, float]:
+    y, sds = np.random.default_rng(0).lognormal(size=rows), {}
 
-    def spent() -> float:
-        children = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return time.process_time() + children.ru_utime + children.ru_stime
+    def ours() -> None:
+        sds["ours"] = mdp.summary(mdp.bootstrap(y, name, progressbar=False))["sd"].item()
 
-    began = spent()
-    call()
-    return spent() - began
+    def theirs() -> None:
+        options = {"n_resamples": SCIPYS_DRAWS, "batch": 4, "method": "percentile"}
+        sds["theirs"] = stats.bootstrap((y,), getattr(np, name), **options).standard_error
 
-
-def bootstrap(rows: int, peer_draws: int) -> None:
-    y = np.random.default_rng(0).lognormal(size=rows)
-    for name in ("median", "mean"):
-        ours = cpu_seconds(
-            lambda name=name: mdp.bootstrap(y, name, chains=CHAINS, progressbar=False)
-        )
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        options = {"n_resamples": peer_draws, "batch": 4, "method": "percentile"}
-        theirs = cpu_seconds(lambda n=name, o=options: stats.bootstrap((y,), getattr(np, n), **o))
-        theirs *= DRAWS / peer_draws
-        print(f"{name}: {ours:.2f} s, peak {peak:.0f} MB; SciPy {theirs:.0f} s", flush=True)
-
-
-def negative_binomial(rows: int) -> Any:
-    import pymc as pm
-
-    rng = np.random.default_rng(0)
-    X = np.column_stack([np.ones(rows), rng.normal(size=(rows, 9))])
-    y = rng.poisson(np.exp(X @ np.full(10, 0.2)) * rng.gamma(2, 0.5, rows))
-    with pm.Model() as model:
-        mean = pm.math.exp(X @ pm.Normal("b", 0, 2, shape=10))
-        pm.NegativeBinomial("y", mean, pm.Exponential("alpha", 1), observed=y)
-    return model
+    seconds = in_turns({"ours": ours, "theirs": theirs}, 1)
+    assert abs(sds["theirs"] / sds["ours"] - 1) < 4.5 / np.sqrt(2 * SCIPYS_DRAWS)
+    return seconds["ours"], seconds["theirs"] * DRAWS / SCIPYS_DRAWS
 
 
 def multilevel(rows: int, family: str) -> tuple[Any, pd.DataFrame]:
@@ -80,38 +48,34 @@ def multilevel(rows: int, family: str) -> tuple[Any, pd.DataFrame]:
     return model, pd.DataFrame(X).add_prefix("X").assign(y=y, g=group)
 
 
-def sample(rows: int, family: str | None, peer_chains: int) -> None:
-    model, data = multilevel(rows, family) if family else (negative_binomial(rows), None)
-    ours = cpu_seconds(lambda: mdp.sample(model, chains=CHAINS, mcmc=False, progressbar=False))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"sample: {ours:.1f} s, peak {peak:.0f} MB", flush=True)
-    if data is not None and version_in_r("glmmTMB"):
-        with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-            data.to_csv(file.name)
-            call = ["Rscript", "-e", GLMMTMB.format(file.name, family)]
-            print(f"glmmTMB: {float(subprocess.check_output(call)):.1f} s", flush=True)
-    if not peer_chains:
-        return
-    import nutpie
-
-    compiled = []
-    compiling = cpu_seconds(lambda: compiled.append(nutpie.compile_pymc_model(model)))
-    options = {"chains": peer_chains, "draws": DRAWS // CHAINS, "cores": 1, "progress_bar": False}
-    chain = cpu_seconds(lambda: nutpie.sample(compiled[0], seed=0, **options)) / peer_chains
-    theirs = compiling + CHAINS * chain
-    print(f"nutpie: {theirs:.0f} s ({compiling:.0f} s to compile, and {chain:.0f} s a chain)")
-    print(f"ratio: {theirs / ours:.1f}")
+def sample(family: str, rows: int) -> tuple[float, float]:
+    """Our first call, with whatever PyTensor has to compile for it."""
+    (model, data), found = multilevel(rows, family), {}
+    call = f"glmmTMB::glmmTMB(y ~ X0 + X1 + X2 + X3 + (1 | g), data, family = {family})"
+    glmm = fit_in_r(f"coef(summary({call}))$cond[, 1:2]", data)
+    calls = {
+        "ours": lambda: found.update(ours=mdp.sample(model, mcmc=False, progressbar=False)),
+        "theirs": lambda: found.update(theirs=glmm()),
+    }
+    ours, theirs = in_turns(calls, 1).values()
+    slopes = found["ours"]["posterior"]["b"].mean(("chain", "draw")).values
+    estimates, errors = found["theirs"][:, 1:]
+    assert (abs(slopes - estimates) < 0.15 * errors).all()
+    return ours, theirs
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("function", choices=["bootstrap", "sample"])
-    parser.add_argument("--rows", type=int)
-    parser.add_argument("--multilevel", choices=["binomial", "poisson"], help="for sample")
-    parser.add_argument("--peer-draws", type=int, default=60, help="of SciPy")
-    parser.add_argument("--peer-chains", type=int, default=1, help="of nutpie")
-    given = parser.parse_args()
-    if given.function == "bootstrap":
-        bootstrap(given.rows or 10**6, given.peer_draws)
-    else:
-        sample(given.rows or 10**5, given.multilevel, given.peer_chains)
+def table(rows: int) -> str:
+    timed = {
+        (f"`bootstrap` of a {name}, {rows:,} values", "SciPy"): in_new_process(
+            bootstrap, name, rows
+        )
+        for name in ("mean", "median")
+    }
+    size = f"{rows // 10:,} rows in {rows // 10 // ROWS_IN_A_GROUP:,} groups"
+    for family in ("binomial", "poisson") if version_in_r("glmmTMB") else ():
+        timed[f"`sample`, {family}, {size}", "glmmTMB"] = in_new_process(sample, family, rows // 10)
+    lines = [
+        [work, duration(ours), f"{peer}, {lead(theirs / ours)}"]
+        for (work, peer), (ours, theirs) in timed.items()
+    ]
+    return markdown("Other ways in", ["work", "pymc_mdp", "peer"], lines)
