@@ -8,7 +8,7 @@ import numbers
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -123,7 +123,7 @@ def _categorical(
         order = order if keep_order else order[np.argsort(distinct[order])]
     else:
         labels = distinct.tolist()
-        filled = [i for i, x in enumerate(labels) if not isinstance(x, str) or clean_label(x)]
+        filled = [i for i, x in enumerate(clean_labels(labels)) if not isinstance(x, str) or x]
         order = np.array(filled if keep_order else sort_labels(filled, labels), dtype=int)
     recoded = np.full(len(distinct) + 1, -1)
     recoded[order] = np.arange(len(order))
@@ -137,6 +137,13 @@ def clean_label(label: Any) -> Any:
     if label.isascii():
         return label.strip()
     return _PADDING.sub("", unicodedata.normalize("NFC", label))
+
+
+def clean_labels(labels: list[Any]) -> list[Any]:
+    """Each as `clean_label` gives it. A panel has an ID for every few rows, mostly plain text."""
+    if set(map(type, labels)) == {str} and "".join(labels).isascii():
+        return [*map(str.strip, labels)]
+    return [*map(clean_label, labels)]
 
 
 def label_text(label: Hashable) -> str:
@@ -183,14 +190,14 @@ def is_missing(column: Column) -> Array:
 
 def sort_labels(positions: Iterable[int], labels: Sequence[Hashable]) -> list[int]:
     """Positions in the order of their labels: numbers first, and padding ignored."""
-
-    def key(position: int) -> tuple[int, object, str]:
-        label = labels[position]
-        if isinstance(label, _NUMBER_TYPES):
-            return 0, label, ""
-        return 1, clean_label(str(label)), str(label)
-
-    return sorted(positions, key=key)
+    texts = [*map(str, labels)]
+    keys: list[Any] = clean_labels(texts)
+    if keys != texts or set(map(type, labels)) != {str}:
+        keys = [
+            (0, label, "") if isinstance(label, _NUMBER_TYPES) else (1, key, text)
+            for label, key, text in zip(labels, keys, texts, strict=True)
+        ]
+    return sorted(positions, key=keys.__getitem__)
 
 
 def as_number(value: object) -> float | None:
@@ -294,23 +301,25 @@ def choose_levels(name: str, used: Iterable[Hashable]) -> list[Label]:
 
 def warn_of_twins(name: str, labels: Sequence[object]) -> None:
     texts = [label for label in labels if isinstance(label, str)]
-    if merged := _twins(texts, clean_label):
+    if merged := _twins(texts, cleaned := clean_labels(texts)):
         warn(
             f"{name!r} has labels that differ only in padding or Unicode form, and are taken as "
             f"one level: {listing(merged)}."
         )
-    one_each = {clean_label(text): text for text in texts}.values()
-    if apart := _twins(one_each, lambda text: " ".join(clean_label(text).casefold().split())):
+    one_each = dict(zip(cleaned, texts, strict=True))
+    if apart := _twins(one_each.values(), [" ".join(key.casefold().split()) for key in one_each]):
         warn(
             f"{name!r} has levels that differ only in case or inner spaces: {listing(apart)}. They "
             "are kept apart; to merge them use .str.lower() or .str.replace."
         )
 
 
-def _twins(texts: Iterable[str], key: Callable[[str], str]) -> list[str]:
+def _twins(texts: Iterable[str], keys: list[str]) -> list[str]:
+    if len(set(keys)) == len(keys):
+        return []
     spellings = defaultdict(list)
-    for text in texts:
-        spellings[key(text)].append(text)
+    for text, key in zip(texts, keys, strict=True):
+        spellings[key].append(text)
     return [text for group in spellings.values() if len(group) > 1 for text in group]
 
 

@@ -19,6 +19,7 @@ from .arguments import DataArguments, GroupColumns
 from .column_types import (
     Column,
     clean_label,
+    clean_labels,
     is_missing,
     label_positions,
     read_labels,
@@ -39,8 +40,7 @@ class Grouping:
     @classmethod
     def from_columns(cls, columns: Sequence[pd.Categorical]) -> "Grouping":
         """From complete rows."""
-        used = map(used_categories, columns)
-        labels = tuple(x if x.dtype.kind in "biufM" else x.map(clean_label).unique() for x in used)
+        labels = tuple(_cleaned(used_categories(column)) for column in columns)
         if len(labels) == 1:
             return cls(labels)
         if math.prod(map(len, labels)) >= 2**63:
@@ -68,6 +68,12 @@ class Grouping:
         for labels, places in zip(self.labels[1:], positions[1:], strict=True):
             keys = np.where((keys < 0) | (places < 0), -1, keys * np.int64(len(labels)) + places)
         return keys if self.cells is None else pd.Index(self.cells).get_indexer(keys)
+
+
+def _cleaned(labels: pd.Index) -> pd.Index:
+    if labels.dtype.kind in "biufM" or clean_labels(given := labels.tolist()) == given:
+        return labels
+    return labels.map(clean_label).unique()
 
 
 class Groupings(NamedTuple):
