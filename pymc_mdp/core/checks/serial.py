@@ -167,11 +167,15 @@ def _between_neighbours(fit: Sandwich) -> SerialSigns | None:
     problem, residuals = fit.problem, fit.meat.autocorrelation
     # This spares most fits a pass: fitting lowers an autocorrelation by at most rank / freedom.
     most = residuals + problem.rows.size / _freedom(problem) - 1
-    if residuals <= 0 or most * np.sqrt(problem.rows.size) <= -special.ndtri(LEVEL):
+    least = -special.ndtri(LEVEL) / np.sqrt(problem.rows.size)
+    if residuals <= 0 or most <= least:
         return None
-    if not fit.influence.total(_lagged_sums(fit, 1, has_influences=False)).is_significant(problem):
-        return None
-    return _if_it_matters(fit.influence.total(_lagged_sums(fit, 1)), problem, 1)
+    if residuals <= least:  # then it is seldom significant, which a cheaper pass shows
+        sums = fit.influence.total(_lagged_sums(fit, 1, has_influences=False))
+        if not sums.is_significant(problem):
+            return None
+    sums = fit.influence.total(_lagged_sums(fit, 1))
+    return _if_it_matters(sums, problem, 1) if sums.is_significant(problem) else None
 
 
 def _at_the_strongest_lag(fit: Sandwich) -> SerialSigns | None:

@@ -208,7 +208,7 @@ class DofBound(Dof):
 
 
 class BoundSums(NamedTuple):
-    """A block statistic for a `DofBound`, from whole units."""
+    """A block statistic for a `DofBound`, from whole units in blocks of rising codes."""
 
     trace: Array
     light: Array
@@ -220,15 +220,16 @@ class BoundSums(NamedTuple):
         rank = units.left.shape[1]
         is_heavy = leverage > min(_LIGHT_LEVERAGE, rank / _MOST_HEAVY_UNITS)
         right = root_scaled(units.right, counts)
-        chosen = slice(None) if is_heavy.all() else is_heavy
+        places = np.flatnonzero(is_heavy)
+        chosen = as_slice(places[np.argsort(units.codes[places], kind="stable")])
         heavy = UnitRows(units.codes[chosen], units.left[chosen], right[chosen])
         light = gram_of(root_scaled(right[~is_heavy], leverage[~is_heavy]))
         return cls(gram_of(root_scaled(units.left, counts)), light, [heavy])
 
     def bound(self, unit_rank: int) -> DofBound:
-        heavy = UnitRows(*map(np.concatenate, zip(*self.heavy, strict=True)))
-        order = as_slice(np.argsort(heavy.codes, kind="stable"))
-        heavy = UnitRows(*(part[order] for part in heavy))
+        heavy, *others = self.heavy
+        if others:
+            heavy = UnitRows(*map(np.concatenate, zip(*self.heavy, strict=True)))
         return DofBound(self.trace, self.light, unit_rank, heavy if len(heavy.codes) else None)
 
 
