@@ -167,9 +167,9 @@ def _mark_reference(ax: Axes, fitted: FittedCurves, no_change: float) -> None:
     ax.axhline(no_change, color="black", lw=0.8, zorder=1)
     place = fitted.reference if fitted.levels is None else fitted.levels.index(fitted.reference)
     ax.axvline(place, color=MUTED, lw=1, ls="--", zorder=1)
-    beside: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "va": "bottom"}
+    beside: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "va": "top"}
     style: dict[str, Any] = {"rotation": 90, "size": "small", "color": "0.3"}
-    ax.annotate("reference", (place, 0), (-2, 4), ("data", "axes fraction"), **beside, **style)
+    ax.annotate("reference", (place, 1), (-2, -4), ("data", "axes fraction"), **beside, **style)
 
 
 def _draw_group(
