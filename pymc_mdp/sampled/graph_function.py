@@ -1,7 +1,7 @@
 """Walk and evaluate PyTensor's graphs. No other module knows what they are made of.
 
-A graph of one draw is evaluated at many, a few at a time. Compiling takes seconds, so all but the
-largest run as NumPy calls on stacks of draws.
+A graph of one draw is evaluated at many, a few at a time. Compiling takes seconds and gains little,
+so all that can run as NumPy calls on stacks of draws.
 """
 
 import warnings
@@ -221,8 +221,8 @@ class GraphFunction:
         shapes = [stack.shape[stack.ndim - output.ndim :] for stack, output in pairs]
         largest = max(1, *map(prod, shapes))
         step = min(max(1, STACKED_VALUES // largest), _MOST_STACKED)
-        work = count * (largest if self._vectorised else largest + _OVERHEAD_OF_A_DRAW)
-        is_large = bool(flat) and self._n_passes * work > _VALUES_WORTH_COMPILING
+        work = self._n_passes * count * (largest + _OVERHEAD_OF_A_DRAW)
+        is_large = bool(flat) and not self._vectorised and work > _VALUES_WORTH_COMPILING
         for start in range(0, count, step):
             size = min(step, count - start)
             with quietly():

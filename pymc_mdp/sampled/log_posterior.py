@@ -39,8 +39,7 @@ from .graph_function import (
 from .likelihood import USE_MCMC
 
 _LONGEST_TRANSFORMED_STEP = 2.0
-_VALUES_WORTH_COMPILING = 2**25  # the terms, over all the evaluations
-_OVERHEAD_OF_A_CALL = 1000  # in terms
+_CALLS_WORTH_COMPILING = 5000  # it saves half a millisecond in each, and little on many rows
 
 _CAUSES = {
     "flat": "The model is not identified: its posterior is flat along a combination of {}. Remove "
@@ -215,8 +214,7 @@ class LogPosterior:
             gradient = pt.grad(total, theta, disconnected_inputs="ignore")
         except GRAPH_ERRORS as error:
             raise NeedsMCMC("The model is not smooth: PyTensor has no gradient for it.") from error
-        calls = 100 + 15 * len(self.start) + 8 * self._n_refits
-        is_large = (self.n_terms + _OVERHEAD_OF_A_CALL) * calls > _VALUES_WORTH_COMPILING
+        is_large = 15 * len(self.start) + 8 * self._n_refits > _CALLS_WORTH_COMPILING
         return compiled([theta, *nodes, weights], [total, gradient], is_large and not effects)
 
     @cached_property
