@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from ..core.checks.working_model import (
     Replicates,
     constant_noise,
     family_replicates,
+    integrated_density,
     loglinear_noise,
     normal_replicates,
 )
@@ -21,6 +23,8 @@ from ..results.result import Result
 from ..support.options import Seed, Variance, check_choice, generator
 
 Sampler = Callable[[np.random.Generator, int], Replicates]
+
+_RUN_VALUES = 2**17
 
 
 def add_predictive(
@@ -80,8 +84,8 @@ def add_predictive(
         name, sampler = f"normal errors, {variance} variance", _normal_sampler(result, variance)
     else:
         name, sampler = f"{result.family.name} likelihood", _family_sampler(result, variance)
-    chains = [sampler(rng, beta.sizes["draw"]) for _ in range(beta.sizes["chain"])]
-    drawn = Replicates(*map(np.stack, zip(*chains, strict=True)))
+    step = 1 + _RUN_VALUES // int(block.n) + len(result.names) // 4  # each run reads the design
+    drawn = _in_runs(sampler, rng, beta.sizes["chain"], beta.sizes["draw"], step)
 
     dims = "chain", "draw", "obs"
     coords = {dim: beta[dim].values for dim in dims[:2]}
@@ -96,6 +100,17 @@ def add_predictive(
     groups["log_likelihood"] = new({"y": (dims, drawn.log_likelihood)})
     groups["working_model"] = new({"mu": (dims, drawn.mu), "sigma": (dims[:2], drawn.sigma)})
     return make_container(groups)
+
+
+def _in_runs(
+    sampler: Sampler, rng: np.random.Generator, chains: int, draws: int, step: int
+) -> Replicates:
+    """A few draws at a time, so that the sampler's many arrays stay in the cache."""
+    whole = [np.empty((chains, draws, *x.shape[1:]), x.dtype) for x in sampler(rng, 1)]
+    for chain, first in product(range(chains), range(0, draws, step)):
+        for array, part in zip(whole, sampler(rng, min(step, draws - first)), strict=True):
+            array[chain, first : first + step] = part
+    return Replicates(*whole)
 
 
 def _normal_sampler(result: Result, variance: Variance) -> Sampler:
@@ -138,7 +153,8 @@ def _family_sampler(result: Result, variance: Variance) -> Sampler:
         linear_predictor(result),
         weights / (result.regression.unit_weight * likelihood.trials),
     )
-    return partial(family_replicates, predictor, likelihood)
+    score = integrated_density(likelihood, predictor.held_out)
+    return partial(family_replicates, predictor, likelihood, score)
 
 
 def _with_repeated_rows(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:

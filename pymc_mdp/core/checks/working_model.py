@@ -158,7 +158,8 @@ def normal_replicates(
     simulated = eta + np.sqrt(variance) * rng.standard_normal(eta.shape)
 
     # The drawn quantity is eta, plus the noise in an influential row.
-    drawn, added = np.where(predictor.is_influential, [simulated, variance], [eta, 0 * variance])
+    drawn = np.where(predictor.is_influential, simulated, eta)
+    added = np.where(predictor.is_influential, variance, 0.0)
     with_row, without = (Normal(side.mean, side.variance + added) for side in (p, q))
     score = Normal(q.mean, q.variance + variance).log_density(y)
     log_likelihood = score + with_row.log_density(drawn) - without.log_density(drawn)
@@ -166,8 +167,13 @@ def normal_replicates(
 
 
 def family_replicates(
-    predictor: Predictor, likelihood: FamilyLikelihood, rng: np.random.Generator, size: int
+    predictor: Predictor,
+    likelihood: FamilyLikelihood,
+    score: Array,
+    rng: np.random.Generator,
+    size: int,
 ) -> Replicates:
+    """`score` (n,) is log q(y), which is the same in every draw."""
     eta, p, q = predictor.draw(rng, np.ones((size, 1)))
     simulated, rows = likelihood.simulate(eta, rng), predictor.is_influential
     log_ratio = p.log_density(eta) - q.log_density(eta)
@@ -180,7 +186,7 @@ def family_replicates(
     log_ratio[:, rows] = with_row - without
     mu = likelihood.family.mean(eta)
     sigma = np.sqrt(np.mean(likelihood.family.variance(mu) / likelihood.trials, axis=1))
-    return Replicates(simulated, _integrated(likelihood, predictor.held_out) + log_ratio, mu, sigma)
+    return Replicates(simulated, score + log_ratio, mu, sigma)
 
 
 def _joint_density(likelihood: FamilyLikelihood, eta: Normal, reading: Array, blur: Array) -> Array:
@@ -188,10 +194,10 @@ def _joint_density(likelihood: FamilyLikelihood, eta: Normal, reading: Array, bl
     gain = eta.variance / (eta.variance + blur)
     given = Normal(eta.mean + gain * (reading - eta.mean), gain * blur)
     marginal = Normal(eta.mean, eta.variance + blur)
-    return marginal.log_density(reading) + _integrated(likelihood, given)
+    return marginal.log_density(reading) + integrated_density(likelihood, given)
 
 
-def _integrated(likelihood: FamilyLikelihood, eta: Normal) -> Array:
+def integrated_density(likelihood: FamilyLikelihood, eta: Normal) -> Array:
     """The log probability of the events, by Gauss-Hermite quadrature around the integrand's top."""
     trials, top = likelihood.trials, eta.mean + 0 * likelihood.events
     for _ in range(100):  # Newton's method, in steps short enough not to overshoot
