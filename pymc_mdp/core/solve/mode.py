@@ -7,7 +7,6 @@ H, whitens by it, and climbs by BFGS.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ _ROUNDS = 40
 _IDLE_ROUNDS, _IDLE_STEPS = 4, 6  # with next to no gain, as at a kink
 _SINGULAR = 1e6  # the condition number of L, with its rows scaled to length one
 _SAME_MODE = 1.0  # in sds
+_FORGETTING = 0.5  # in each step, of the curvature met far away, which says little of the rest
 
 
 class Density(NamedTuple):
@@ -33,11 +33,6 @@ class Density(NamedTuple):
             return self.function(theta)
         except (ArithmeticError, np.linalg.LinAlgError):  # far from the mode
             return -np.inf, np.full(len(theta), np.nan)
-
-    def remembering(self, count: int) -> "Density":
-        """With no second evaluation at any of the last `count` points."""
-        at_bytes = lru_cache(count)(lambda key: self.function(np.frombuffer(key).copy()))
-        return self._replace(function=lambda theta: at_bytes(theta.tobytes()))
 
 
 class Point(NamedTuple):
@@ -85,8 +80,9 @@ def ascend(
     root: Array,
     tolerance: float = _TOLERANCE,
     has_arrived: Callable[[Array], bool] = lambda _: False,
+    forgetting: float = 0.0,
 ) -> Point:
-    """BFGS from theta (k,), with root root' as the first guess at H^-1."""
+    """BFGS from theta (k,), with root root' as the first guess at H^-1, and one to fall back to."""
     value, gradient = density.evaluate(theta)
     gradient, inverse, idle = gradient @ root, np.eye(len(theta)), 0
     for _ in range(50 + 5 * len(theta)):
@@ -108,6 +104,7 @@ def ascend(
         idle = idle + 1 if new_value < value + 1e-8 else 0
         s, y = length * step, gradient - new_gradient @ root
         theta, value, gradient = theta + length * move, new_value, gradient - y
+        inverse += forgetting * (np.eye(len(theta)) - inverse)
         if (curved := s @ y) > 0:
             u = inverse @ y / curved
             inverse += (
@@ -134,11 +131,14 @@ def curvature(density: Density, theta: Array, root: Array, step: float = STEP) -
 
 def find_mode(density: Density, start: Array, root: Array | None = None) -> Mode:
     """Or `NoMode`. A point counts once its gradient vanishes, and H is steady and positive."""
-    density = density.remembering(4 * len(start))  # the first scales' points serve the first H
     point = Point(start, -np.inf, np.inf) if root is None else ascend(density, start, root)
-    root, idle = np.diag(_first_scales(density, start)) if root is None else root, 0
+    root, idle = np.eye(len(start)) if root is None else root, 0
     for _ in range(_ROUNDS):
         matrix = curvature(density, point.theta, root)
+        is_steep = ~(np.abs(matrix.diagonal()) * STEP**2 < 1)  # as beside a very large covariate
+        if point.value == -np.inf and is_steep.any():  # the first steps were too long
+            root = root * np.where(is_steep, STEP, 1)
+            continue
         if not np.isfinite(matrix).all():
             root = root / 100
             continue
@@ -158,17 +158,6 @@ def find_mode(density: Density, start: Array, root: Array | None = None) -> Mode
         if idle == _IDLE_ROUNDS:
             break
     raise _failure(density, Mode(point.theta, point.value, root))
-
-
-def _first_scales(density: Density, theta: Array) -> Array:
-    """(k,): steps short enough to difference by, however large a covariate is."""
-    scales = np.ones(len(theta))
-    for j, axis in enumerate(np.eye(len(theta))):
-        for _ in range(10):
-            if abs(curvature(density, theta, scales[j] * axis[:, None]).item()) * STEP**2 < 1:
-                break
-            scales[j] *= STEP
-    return scales
 
 
 def _failure(density: Density, last: Mode) -> NoMode:
@@ -198,7 +187,7 @@ def other_modes(density: Density, mode: Mode, starts: Iterable[Array]) -> list[M
 
     A climb that finds no mode counts only if it got higher, and then its last point stands for one.
     """
-    found, density = [mode], density.remembering(1)
+    found = [mode]
 
     def is_known(theta: Array) -> bool:
         return any(mode.sds_from(theta) < _SAME_MODE for mode in found)
@@ -208,7 +197,7 @@ def other_modes(density: Density, mode: Mode, starts: Iterable[Array]) -> list[M
             if is_finite(*density.evaluate(start)):
                 break
             start = (start + mode.theta) / 2
-        end = ascend(density, start, mode.root, has_arrived=is_known)
+        end = ascend(density, start, mode.root, has_arrived=is_known, forgetting=_FORGETTING)
         if is_known(end.theta):
             continue
         try:
