@@ -225,8 +225,8 @@ def _check_is_category(name: str, distinct: pd.Index, parsed: list[float | None]
     if n_plain + n_formatted >= half:
         raise ValueError(
             f"Column {name!r} looks like numbers, but {listing(others, 3)} cannot be read as "
-            "such without a guess. Read the file with decimal=, thousands= or na_values=, or use "
-            "pd.to_numeric. If these are categories, use .astype('category')."
+            "such without a guess. For categories, use .astype('category'), or C() in a formula. "
+            "For numbers, use pd.to_numeric, or read with decimal=, thousands= or na_values=."
         )
 
 
