@@ -11,7 +11,7 @@ import pandas as pd
 
 from .core.codes import as_slice, sum_by_group
 from .core.draws.posterior import LARGEST_ATOMIC_ALPHA
-from .core.draws.statistics import RowShares, merged, quantiles_by_rank, with_jeffreys
+from .core.draws.statistics import RUNS, merged, quantiles_by_rank, with_jeffreys
 from .core.jackknife.calibration import is_varying
 from .core.linalg import Array
 from .core.random_weights import ImaginaryShare, deal, stream
@@ -351,8 +351,8 @@ def _draw(plan: _Plan, pool: _Pool, shape: float, seed: int, out: Array, advance
         alpha = np.full(len(part), row_shape * plan.alpha)
         share, picks = deal(rng, pool.dependence.n_units, alpha, plan.is_urn)
         weights = pool.dependence.random_weights(rng, len(part), picks, shape)
-        for k, function in enumerate(functions):
-            size = _batch_size(plan, len(members[k][-1]))
+        for k, (function, (_, member, units)) in enumerate(zip(functions, members, strict=True)):
+            size = _batch_size(plan, max(len(units), len(member.values) // RUNS))
             for some in (slice(first, first + size) for first in range(0, len(part), size)):
                 imaginary = replace(share, amount=share.amount[some])
                 part[some, k] = function(weights[some], imaginary, rng, in_batch)
@@ -377,8 +377,7 @@ def _by_cluster(plan: _Plan, group: Group, units: Array) -> tuple[_Plan, Group, 
     if plan.statistic.probabilities is None:
         means = sum_by_group(codes, np.asarray(group.values), len(units), shares)
         return plan, group._replace(values=means), units
-    statistic = replace(plan.statistic, units=RowShares(codes, shares))
-    return replace(plan, statistic=statistic), group, units
+    return replace(plan, statistic=replace(plan.statistic, units=(codes, shares))), group, units
 
 
 def _weighted(

@@ -5,7 +5,6 @@ at which the cumulative weight reaches tau.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,17 +13,11 @@ from ..linalg import Array
 
 # From weights (draws, units), of any positive total, to a statistic's entries (draws, m).
 UnderWeights = Callable[[Array], Array]
+RowShares = tuple[Array, Array]  # (n,) each: a row's unit, and its share of that unit's weight
 
 _ROUNDING = 1e-12  # of a cumulative weight that reaches tau exactly, as the urn's can
 _MERGED_SDS = 1e-3
-_RUNS = 32
-
-
-class RowShares(NamedTuple):
-    """Where a unit's weight is spread over several rows."""
-
-    codes: Array  # (n,): each row's unit
-    shares: Array  # (n,): of that unit's weight
+RUNS = 32  # of the sorted rows
 
 
 def weighted_means(values: Array) -> UnderWeights:
@@ -47,7 +40,7 @@ def weighted_quantiles(
     """
     codes, shares = units or (np.empty(0, np.intp), np.empty(0))
     single = codes.max(initial=-1) + 1 + np.arange(len(values) - len(codes))
-    units = RowShares(np.append(codes, single), np.append(shares, np.ones(len(single))))
+    units = np.append(codes, single), np.append(shares, np.ones(len(single)))
     columns = [_column_quantiles(column, probabilities, units) for column in values.T]
     return lambda weights: np.hstack([quantiles(weights) for quantiles in columns])
 
@@ -57,16 +50,15 @@ def _column_quantiles(values: Array, probabilities: Array, units: RowShares) -> 
 
     Each unit's share in each run is summed once, so a run's weight is a sum over the units.
     """
-    order, length = np.argsort(values), -(-len(values) // _RUNS)
-    codes, shares = np.zeros((_RUNS, length), np.intp), np.zeros((_RUNS, length))
-    codes.flat[: len(order)], shares.flat[: len(order)] = units.codes[order], units.shares[order]
-    by_run = sparse.csr_array(
-        (shares.ravel(), codes.ravel(), length * np.arange(_RUNS + 1)), copy=True
-    )
+    order, length = np.argsort(values), -(-len(values) // RUNS)
+    codes, shares = (np.resize(x[order], (RUNS, length)) for x in units)
+    shares.flat[len(values) :] = 0
+    starts = length * np.arange(RUNS + 1)
+    by_run = sparse.csr_array((shares.flatten(), codes.flatten(), starts))
     by_run.sum_duplicates()
 
     def quantiles(weights: Array) -> Array:
-        draws, below = np.arange(len(weights)), np.zeros((len(weights), _RUNS + 1))
+        draws, below = np.arange(len(weights)), np.zeros((len(weights), RUNS + 1))
         below[:, 1:] = np.cumsum(by_run @ weights.T, axis=0).T
         ranks = []
         for tau in probabilities * (1 - _ROUNDING):
