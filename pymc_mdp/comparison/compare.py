@@ -14,8 +14,8 @@ import xarray as xr
 from ..answers.estimability import prior_only
 from ..answers.intervals import coefficient_table
 from ..answers.views import verdicts as robustified_verdicts
-from ..core.checks.reliability import Reliability, assess
-from ..core.checks.residuals import row_influence
+from ..core.checks.reliability import SHRUNK_SHARE, Reliability, assess
+from ..core.checks.residuals import INFLUENTIAL_SDS, row_influence
 from ..core.corrections import leverage_factor
 from ..core.linalg import Array, scaled
 from ..results.container import InferenceData, draw_coords, make_container
@@ -40,8 +40,6 @@ _UNREMARKABLE = {
 }
 
 _NEGLIGIBLE_PRIOR_SDS = 0.3
-_SHRUNK_SHARE = 0.3  # of a coefficient's bread
-_INFLUENTIAL_SDS = 0.5
 _UNEXPLAINED = 0.3  # of a row's effect
 
 
@@ -294,7 +292,7 @@ class _Doubts:
         if self._largest_changes is None:
             return
         row, change = (values[position] for values in self._largest_changes)
-        if abs(change) > _INFLUENTIAL_SDS and abs(shift - change) < _UNEXPLAINED * abs(change):
+        if abs(change) > INFLUENTIAL_SDS and abs(shift - change) < _UNEXPLAINED * abs(change):
             yield (
                 f"Row {result.row_labels[row]} dominates the robust fit: without it, this "
                 f"coefficient moves by {change:+.1f} sds, to near this model's. Least squares does "
@@ -308,7 +306,7 @@ class _Doubts:
         makes_the_shift = abs(shift + moved) <= _SHIFTED_SDS < abs(shift)
         if facts.moved[position] or (makes_the_shift and abs(moved) > _NEGLIGIBLE_PRIOR_SDS):
             return f"moved it {moved:+.1f} sds from least squares"
-        if facts.shrunk_share[position] > _SHRUNK_SHARE:
+        if facts.shrunk_share[position] > SHRUNK_SHARE:
             return "narrowed it, by shrinking it"
         if facts.dominated[position]:
             return f"supplies {facts.prior_share[position]:.0%} of its variance"

@@ -68,7 +68,7 @@ def fitted_curves(
     others = [name for name in columns if name != x and name not in groups[0].setting]
     typical = {name: variables.typical(name) for name in others}
     averaged = [name for name in others if isinstance(columns[name], pd.Categorical)]
-    averaged = averaged if may_average and not variables.has_formula else []
+    averaged = averaged if may_average and not variables.encoder.has_formula else []
     is_exact = all(group.is_exact for group in groups)
     axis = _Axis.along(variables, x)
     start = _start(variables, axis, typical, groups) if variables.encoder.effects else None

@@ -35,10 +35,6 @@ class FittedVariables:
     result: Result
     encoder: Encoder  # one that can code new rows
 
-    @property
-    def has_formula(self) -> bool:
-        return bool(self.encoder.formula or self.encoder.bambi_formula)
-
     @cached_property
     def columns(self) -> dict[str, Column]:
         """Factors are categorical, even where their levels are numbers."""
@@ -58,7 +54,7 @@ class FittedVariables:
     def typical(self, name: str) -> Any:
         """A design's column is held at its mean; a formula's variable at a value that it takes."""
         column, counts = self.columns[name], self.result.block.counts
-        if self.has_formula or isinstance(column, pd.Categorical):
+        if self.encoder.has_formula or isinstance(column, pd.Categorical):
             return typical_value(column, counts)
         return np.average(column, weights=counts)
 
@@ -69,7 +65,7 @@ class FittedVariables:
         if not self.encoder.has_offset_argument or block.offset is None:
             return None
         from_formula: Array | float = 0.0
-        if self.has_formula and self.columns:
+        if self.encoder.has_formula and self.columns:
             from_formula = encode_new(self.encoder, self.columns, "the fitted rows").offset
         return float(typical_value(block.offset - from_formula, block.counts))
 
@@ -116,7 +112,7 @@ class FittedVariables:
     def _stand_ins(self) -> dict[str, Any]:
         """For a design's inputs that are constant, or absorbed and so cancel from a change."""
         levels, constants = self.encoder.levels, self.encoder.constants
-        absent = [] if self.has_formula else {*self.encoder.inputs} - {*self.columns}
+        absent = [] if self.encoder.has_formula else {*self.encoder.inputs} - {*self.columns}
         return {k: levels[k][0] if k in levels else constants.get(k, 0.0) for k in absent}
 
 

@@ -14,6 +14,7 @@ from ..answers.views import ModelView, View, view_of
 from ..core.checks.family_likelihood import dispersion_of_trials
 from ..core.checks.reliability import Reliability, assess
 from ..core.checks.residuals import (
+    INFLUENTIAL_SDS,
     RowInfluence,
     classical_sd,
     cluster_influence,
@@ -48,7 +49,6 @@ from .findings import (
 from .model_findings import diagnose_robustified
 from .pages import BootstrapDiagnosis, Diagnosis, InfluenceDiagnosis
 
-_INFLUENTIAL_SDS = 0.5
 _GAUSSIAN_DISTANCE = 0.03
 _CHECK_IT = "Check it for errors, and report the fit with and without it."
 _CHECK_THEM = "Check them for errors, and report the fit with and without them."
@@ -336,7 +336,7 @@ def _against_gaussian(result: Result) -> pd.DataFrame:
 
 
 def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
-    influential = report.rows.index[report.rows["influence"] > _INFLUENTIAL_SDS]
+    influential = report.rows.index[report.rows["influence"] > INFLUENTIAL_SDS]
     if len(influential):
         size, name = report.rows[["influence", "coefficient"]].iloc[0]
         effect = f"moves {name!r} by {size:.1f} standard errors"
@@ -348,7 +348,7 @@ def advisories(result: Result, report: Diagnosis) -> Iterator[Finding]:
             + _likewise(with_labels("row", others), len(others)),
             _CHECK_THEM if others else _CHECK_IT,
         )
-    if len(clusters := report.clusters[report.clusters["influence"] > _INFLUENTIAL_SDS]):
+    if len(clusters := report.clusters[report.clusters["influence"] > INFLUENTIAL_SDS]):
         first, *others = (f"{name} = {label}" for name, label in clusters.index)
         yield Finding(
             "influential clusters",

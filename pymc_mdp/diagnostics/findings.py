@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks.family_likelihood import outcome_facts
-from ..core.checks.reliability import ISOLATED_SHARE, Reliability
+from ..core.checks.reliability import ISOLATED_SHARE, SHRUNK_SHARE, Reliability
 from ..core.checks.serial import group_signs, lasting_signs, serial_signs, without_bias
 from ..core.closed_form import critical_value
 from ..core.data.problem import LeastSquaresProblem
@@ -32,7 +32,6 @@ _FEW_CLUSTERS = 30
 # interval is wider by over the small-sample ratio.
 _FEW_EVENTS = 10
 _WIDE_OFFSET = 30
-_SHRUNK_SHARE = 0.3
 _DOMINANT_SHARE = 0.5
 _COLLINEAR_INFLATION = 10
 _HEAVY_PENALTY = 0.05  # as a share of a column's own sum of squares
@@ -292,7 +291,7 @@ def _identification_findings(
 
 def _separated_prior_findings(fit: Sandwich, facts: Reliability) -> Iterator[Finding]:
     """The automatic bound is not lowered then, so it no longer spares the other coefficients."""
-    pulled = facts.moved | (facts.has_noise & (facts.shrunk_share > _SHRUNK_SHARE))
+    pulled = facts.moved | (facts.has_noise & (facts.shrunk_share > SHRUNK_SHARE))
     if pulled.any():
         yield Finding(
             "prior shrinks",
@@ -340,7 +339,7 @@ def _prior_findings(fit: Sandwich, facts: Reliability, is_automatic: bool) -> It
             f"The prior supplies over half of the variance of {_named(fit, dominated)} (up to "
             f"{facts.prior_share[dominated].max():.0%}).",
         )
-    shrunk = facts.has_noise & (facts.shrunk_share > _SHRUNK_SHARE)
+    shrunk = facts.has_noise & (facts.shrunk_share > SHRUNK_SHARE)
     if shrunk.any() and not facts.prior_distorts:
         yield explained(
             "prior shrinks",

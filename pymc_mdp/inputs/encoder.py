@@ -51,6 +51,10 @@ class Encoder:
     exposure_column: str | None = None  # the column that the argument named
 
     @property
+    def has_formula(self) -> bool:
+        return bool(self.formula or self.bambi_formula)
+
+    @property
     def effect_labels(self) -> list[str]:
         return ["^".join(names) for names in self.effects]
 

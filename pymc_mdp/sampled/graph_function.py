@@ -144,9 +144,8 @@ def _with_ufuncs(_: object, node: Apply) -> list[Node] | None:
         case ps.GammaLn() | ps.Psi(), [x] if (tied := _without_ties(x)) is not None:
             value = node.op(tied[0])[..., pt.constant(tied[1])]
         case ps.Switch(), [condition, *branches]:
-            inputs = [condition, *(x.astype(node.outputs[0].dtype) for x in branches)]
-            types = [x.type for x in inputs], [node.outputs[0].type]
-            value = FromFunctionOp(_where, *types, None)(*inputs)
+            inputs = [condition, *(x.astype(node.out.dtype) for x in branches)]
+            value = FromFunctionOp(_where, [x.type for x in inputs], [node.out.type], None)(*inputs)
         case ps.Log1mexp(), [x]:
             value = pt.switch(x < -np.log(2), pt.log1p(-pt.exp(x)), pt.log(-pt.expm1(x)))
         case ps.Clip(), [x, low, high]:
@@ -171,17 +170,14 @@ def _without_ties(total: Node) -> tuple[Node, Array] | None:
     if not (total.ndim and total.owner and total.owner.op == pt.add):
         return None
     by_row = [x for x in total.owner.inputs if not x.type.broadcastable[-1]]
-    if len(by_row) != 1 or not all(map(_is_data, graph_inputs(by_row))):
+    data = pt.TensorConstant | TensorSharedVariable
+    if len(by_row) != 1 or not all(isinstance(x, data) for x in graph_inputs(by_row)):
         return None
     counts = value_of(by_row[0])
     distinct, places = np.unique(counts.ravel(), return_inverse=True)
     if not 2 * len(distinct) < counts.shape[-1] == counts.size:
         return None
     return pt.add(distinct, *(x for x in total.owner.inputs if x is not by_row[0])), places
-
-
-def _is_data(node: Node) -> bool:
-    return isinstance(node, pt.TensorConstant | TensorSharedVariable)
 
 
 _AS_NUMPY = Mode(

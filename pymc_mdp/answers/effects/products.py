@@ -44,7 +44,7 @@ class ProductFinder:
     def __call__(self, name: str) -> Products | None:
         """None where the variable is in the offset, or in one function with another."""
         variables, encoder = self.variables, self.variables.encoder
-        if name in (encoder.offset_column, encoder.exposure_column) and variables.is_coded:
+        if name in (encoder.offset_column, encoder.exposure_column) and encoder.has_formula:
             return None
         if not (columns := variables.columns_of(name)):
             return None

@@ -48,11 +48,6 @@ class VariableDesign:
         terms = self._frozen_terms.items()
         return {name: reason for term, reason in terms for name in self._term_variables[term]}
 
-    @property
-    def is_coded(self) -> bool:
-        """Whether a formula stands between the variables and the columns."""
-        return bool(self.encoder.formula or self.encoder.bambi_formula)
-
     @cached_property
     def is_fitted(self) -> Array:
         """Which columns of a design are those of X."""
@@ -78,7 +73,7 @@ class VariableDesign:
 
     def is_transformed(self, name: str) -> bool:
         """False only where every column is surely a straight line in the variable."""
-        if self.is_coded and name == self.encoder.exposure_column:
+        if self.encoder.has_formula and name == self.encoder.exposure_column:
             return True
         if self.encoder.bambi_formula:  # every function has brackets
             text = self.encoder.bambi_formula
@@ -107,7 +102,7 @@ class VariableDesign:
 
     def reader(self) -> Callable[[Positions], Array]:
         """What gives the design of some rows without the formula, so on any thread."""
-        if not (self.chosen and self.is_coded):
+        if not (self.chosen and self.encoder.has_formula):
             return self.design
         if not np.isfinite(whole := self.design(slice(None))).all():
             raise self.no_value()
@@ -124,7 +119,7 @@ class VariableDesign:
         """Of these rows, with variables set to the chosen values and then as in `changes`."""
         settings = self.chosen | (changes or {})
         changed = {name: self.column(name, rows, value) for name, value in settings.items()}
-        if not (self.is_coded and changed):
+        if not (self.encoder.has_formula and changed):
             return self._with_columns(rows, changed)
         design = self._encoded(rows, changed)
         design[:, -1] += self._given_offset[rows]

@@ -25,6 +25,7 @@ from ..units.partitions import Partition
 
 _HIDDEN_LEVERAGE = (1 - NEAR_LEVERAGE_ONE) / 2
 ISOLATED_SHARE = 0.2  # from which an sd is known to be too small
+SHRUNK_SHARE = 0.3  # of a coefficient's bread, from which the prior is felt
 _CHEAP_WORK = 1e9  # rows x columns^2
 
 

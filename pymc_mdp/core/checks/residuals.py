@@ -19,6 +19,8 @@ from ..robust_errors import unit_scores
 from ..sandwich import Sandwich
 from ..units.partitions import Partition
 
+INFLUENTIAL_SDS = 0.5
+
 
 @dataclass(frozen=True)
 class RowInfluence:

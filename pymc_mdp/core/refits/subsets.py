@@ -14,7 +14,6 @@ j, whose own falls at the rate a_j, enters after min (c -+ c_j) / (1 -+ a_j).
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -47,15 +46,6 @@ _DEPENDENT = 1e-13
 _TIE = 1e-12
 
 
-class SubsetEstimates(NamedTuple):
-    """Arrays with one entry for each regression."""
-
-    estimate: Array
-    sd: Array
-    rss: Array  # with the penalty
-    is_repaired: Array
-
-
 @dataclass(frozen=True)
 class _Solved:
     """Regressions of one size, as far as their Gram matrices could solve them."""
@@ -75,11 +65,11 @@ class SubsetFits:
     correction: Correction
     target: int  # the column whose coefficient is wanted
 
-    def __call__(self, masks: Array, alphas: Array, advance: Advance) -> SubsetEstimates:
-        """Fit each regression; a mask picks its columns. A subset's alphas must rise.
+    def __call__(self, masks: Array, alphas: Array, advance: Advance) -> Array:
+        """(4, regressions): the estimate, its sd, the penalised rss, and 1 if it was repaired.
 
-        Its figures are smooth in alpha. Where a polynomial meets many more fits than it has
-        coefficients, it gives those between them; elsewhere the range of alpha is halved.
+        A mask picks the columns. A subset's figures are smooth in its rising alphas: where a
+        polynomial meets many more fits than it has coefficients, it gives those between them.
         """
         results, is_done = np.empty((len(masks), 4)), np.zeros(len(masks), bool)
 
@@ -91,7 +81,8 @@ class SubsetFits:
             for members, figures in self._fits(np.flatnonzero(chosen & ~is_done), masks, alphas):
                 record(members, figures)
 
-        subsets = Grouped(subset_codes(masks))
+        keys = np.packbits(masks, axis=1)  # bytes sort far faster than rows
+        subsets = Grouped(np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_inverse=True)[1])
         ranges = np.split(subsets.order, np.cumsum(subsets.sizes)) if np.ptp(alphas) else []
         while ranges := [members for members in ranges if len(members) > 2 * _NODES]:
             is_node, halves = np.zeros(len(masks), bool), []
@@ -106,21 +97,21 @@ class SubsetFits:
                     record(members[~is_done[members]], between)
             ranges = halves
         fit(~is_done)
-        return SubsetEstimates(*results.T)
+        return results.T
 
     def _fits(self, chosen: Array, masks: Array, alphas: Array) -> Iterator[tuple[Array, Array]]:
         """Some of the chosen positions at a time, and their figures (regressions, 4)."""
         grams = self.problem.root.T @ self.problem.root, self.imaginary.gram()
 
-        def work(batch: Array) -> tuple[Array, SubsetEstimates]:
+        def work(batch: Array) -> tuple[Array, Array]:
             solved = self._solve(batch, masks[batch], alphas[batch], *grams)
             return solved.members, self._sandwiches(solved, alphas[solved.members])
 
         is_done = np.zeros(len(masks), bool)
         batches = (chosen[batch] for batch in self._batches(masks[chosen].sum(axis=1)))
-        for members, estimates in map_in_order(work, batches):
-            is_done[members] = has_sd = ~np.isnan(estimates.sd)
-            yield members[has_sd], np.column_stack(estimates)[has_sd]
+        for members, figures in map_in_order(work, batches):
+            is_done[members] = has_sd = ~np.isnan(figures[:, 1])
+            yield members[has_sd], figures[has_sd]
         for k in chosen[~is_done[chosen]]:
             yield k[None], np.array([self._single(np.flatnonzero(masks[k]), alphas[k])])
 
@@ -153,7 +144,7 @@ class SubsetFits:
         to_estimate[columns, each] = bread[columns == self.target]
         return _Solved(members[usable], columns, bread, centred_beta, to_estimate)
 
-    def _sandwiches(self, solved: _Solved, alphas: Array) -> SubsetEstimates:
+    def _sandwiches(self, solved: _Solved, alphas: Array) -> Array:
         n, size, beta = self.problem.rows.n, solved.columns.shape[1], solved.centred_beta
         prior_strength = alphas * self.imaginary.subset_factor(size)
         rss = residual_squares(self.problem.root, beta)
@@ -170,7 +161,7 @@ class SubsetFits:
         )
         variance += prior_strength * imaginary
         variance *= self.correction.scale(divisor(alphas, n))
-        return SubsetEstimates(beta[self.target], np.sqrt(variance), rss, np.zeros(len(rss)))
+        return np.column_stack([beta[self.target], np.sqrt(variance), rss, np.zeros(len(rss))])
 
     def _real_variance(self, solved: _Solved) -> Array:
         if self._adjusts_clusters:
@@ -252,12 +243,6 @@ class SubsetFits:
         rss = fit.meat.rss + alpha * penalty
         sd = fit.posterior.moments(np.eye(1, len(columns), position))[1].item()
         return fit.beta[position], sd, rss, fit.real.is_repaired
-
-
-def subset_codes(masks: Array) -> Array:
-    """(regressions,): the same number for equal masks."""
-    packed = np.ascontiguousarray(np.packbits(masks, axis=1))
-    return np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_inverse=True)[1]
 
 
 def _interpolated(alphas: Array, figures: Array, is_known: Array) -> Array | None:
