@@ -220,10 +220,11 @@ def _without_mcmc(
     reading = read(first.points)
     units, target = reading.units, fitted.target
 
-    halved = None  # where the units split the groups, only the draws can weight them
+    halved = None  # where the units split the groups, or the mode misleads, the draws are reweighted
     if all(target.is_constant_in_groups(np.concatenate(x.codes)) for x in units.partitions):
-        with np.errstate(all="ignore"):
-            halved = fitted.halved(units)
+        if weights is not None or not fitted.has_long_tail(first.whitened):
+            with np.errstate(all="ignore"):
+                halved = fitted.halved(units)
     elif is_refitted or weights is not None:
         raise ValueError(
             f"The units split the groups of {listing(target.effects)}, which weights and "

@@ -39,6 +39,7 @@ _NO_INFORMATION = 1e-9  # the squared whitened scores along a direction, which a
 _DRAW_TOLERANCE = 1e-3  # in sds
 _FEWEST_STEPS = 500  # of a chain; shorter ones are thinned from that many
 _PROPOSED_AT_ONCE = 500
+_LONG_TAIL = 1.3  # the draws' sd over the mode's; a quarter of an influence is then missed
 
 
 class Draws(NamedTuple):
@@ -160,6 +161,11 @@ class Approximation:
             raise _far_from_normal()
         kept = importance.metropolis((values - logs).reshape(chains, -1), rng)[:, ::thinning]
         return Draws(whitened[kept.ravel()], points[kept])
+
+    def has_long_tail(self, whitened: Array) -> bool:
+        """As the log of a scale near zero has, whose mean a unit moves far more than its mode."""
+        axes = self.mode.root[self.target.is_bounded]
+        return bool(((whitened @ axes.T).std(0) > _LONG_TAIL * np.linalg.norm(axes, axis=1)).any())
 
     def halved(self, units: Units) -> list[Halved]:
         """For each partition, (H - H_g / 2)^-1 g_g: twice what halving a unit does to the mode.

@@ -90,6 +90,21 @@ def test_a_balanced_level_has_the_error_of_the_mean_of_the_groups_means(size):
 
 
 @pytest.mark.slow
+def test_a_scale_near_zero_has_the_jackknife_of_its_posterior_mean():
+    rng = np.random.default_rng(5)
+    y = 0.18 * rng.standard_t(4, (130, 1)) + rng.normal(size=(130, 5))
+    with pm.Model() as model:
+        effect = pm.HalfNormal("tau", 2) * pm.Normal("z", shape=130)
+        pm.Normal("y", effect[np.arange(650) // 5], 1, observed=y.ravel())
+    grid = np.linspace(0.0005, 1, 1000)[:, None]
+    terms = stats.norm.logpdf(y.mean(axis=1), 0, np.sqrt(grid**2 + 1 / 5))
+    halved = special.softmax(terms.sum(axis=1, keepdims=True) - grid**2 / 8 - terms / 2, axis=0)
+    exact = 2 * np.sqrt(130) * (halved.T @ grid).std()
+    found = sampled(model, draws=4000)["calibration"]["tau"].sel(robust_statistic="jackknife_sd")
+    assert float(found) == pytest.approx(exact, rel=0.15)  # the mode's is under half of it
+
+
+@pytest.mark.slow
 def test_weights_act_on_whole_groups():
     weights = np.where(Y.reshape(40, 4).mean(axis=1) > 0, 3.0, 1.0)[GROUP]
     table = mdp.summary(sampled(intercepts(), weights=weights, draws=250))
