@@ -21,6 +21,7 @@ class Outcomes:
     n: int
     moments: Array  # the root mean square, mean and sd, or as many of those as are known
     ranked: tuple[Array, Array] | None = None  # the distinct values in order, and their last ranks
+    n_idle: int = 0  # further rows, which absorbed effects fit exactly, so that they were dropped
 
     @classmethod
     def from_values(cls, y: Array, counts: Array | None = None) -> "Outcomes":
@@ -73,10 +74,12 @@ class Reference:
     @cached_property
     def outcomes(self) -> list[Outcomes]:
         """A likelihood may take our `counts` as repeated rows, or as weights on distinct ones."""
+        attrs = self.result.attrs
         if not self.forms:
-            return [Outcomes(int(self.result.attrs["n"]), _outcome_moments(self.result))]
+            return [Outcomes(int(attrs["n"]), _outcome_moments(self.result))]
+        n_idle = int(attrs.get("n_singletons", 0) + attrs.get("n_separated", 0))
         return [
-            Outcomes.from_values(form.y, counts)
+            replace(Outcomes.from_values(form.y, counts), n_idle=n_idle)
             for form in self.forms
             for counts in ([None] if form.counts is None else [form.counts, None])
         ]
@@ -136,7 +139,11 @@ def _equals_estimates(observed: xr.DataArray, ours: Result) -> bool:
 
 def _may_be_same(left: Outcomes, right: Outcomes) -> bool:
     if left.n != right.n:
-        return False
+        if not (left.ranked and right.ranked) or left.n + left.n_idle != right.n + right.n_idle:
+            return False
+        _, i, j = np.intersect1d(left.ranked[0], right.ranked[0], return_indices=True)
+        a, b = (np.diff(last, prepend=0) for _, last in (left.ranked, right.ranked))
+        return np.minimum(a[i], b[j]).sum() >= left.n - right.n_idle
     if left.ranked and right.ranked:
         ranks = np.union1d(left.ranked[1], right.ranked[1])
         a, b = (values[last.searchsorted(ranks)] for values, last in (left.ranked, right.ranked))

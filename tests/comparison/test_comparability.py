@@ -117,3 +117,18 @@ def test_the_verdict_says_when_our_fit_is_the_doubtful_one():
     row = judged(container(linear_draws(X, Y), wild), quiet_fit(X, wild, alpha=0)).loc["a"]
     assert row["verdict"].endswith("the robust fit is in doubt")
     assert f"Row {X['a'].idxmax()} dominates" in row["reason"]
+
+
+def test_rows_that_absorbed_effects_fit_exactly_do_not_make_another_outcome():
+    data = DATA.assign(firm=np.maximum(np.arange(len(DATA)) // 4, 2))
+    data["firm"] = np.r_[0, 1, data["firm"][2:]]
+    data["year"] = np.r_[np.arange(len(DATA) - 1) % 4, 9]
+    within, by_year = (quiet_fit(f"y ~ a + b | {effect}", data) for effect in ("firm", "year"))
+    for ours, theirs in [(ROBUST, within), (within, ROBUST), (within, by_year)]:
+        table = messages(mdp.compare, ours, {"m": theirs})[0].loc["m"]
+        first, second = (mdp.summary(idata).loc["a"] for idata in (ours, theirs))
+        shift = (second["mean"] - first["mean"]) / first["sd"]
+        assert table.loc["a", "shift"] == pytest.approx(shift)
+    for other in (data.assign(y=2 * Y), data[:-1]):
+        table = messages(mdp.compare, ROBUST, {"m": quiet_fit("y ~ a + b | firm", other)})[0]
+        assert table.loc[("m", "a"), "verdict"] == NOT
