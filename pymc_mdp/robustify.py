@@ -200,6 +200,8 @@ def _about(reading: Reading) -> dict[str, str]:
     names, rows = [x.name for x in reading.terms.likelihoods], reading.terms.rows
     families = reading.model.families(names) if reading.model else []
     about = {"outcome": ", ".join(names), "family": "; ".join(families)}
+    if ways := [x.name for x in reading.units.partitions if x.kind == "cluster" and x.name]:
+        about["clustered_by"] = ", ".join(ways)
     if reading.units.counts is not None:
         about["counts"] = "counts"
     return about | ({"dropped": f"{rows.n_dropped:,}"} if rows else {})

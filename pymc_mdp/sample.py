@@ -220,7 +220,7 @@ def _without_mcmc(
     reading = read(first.points)
     units, target = reading.units, fitted.target
 
-    halved = None  # where the units split the groups, or the mode misleads, the draws are reweighted
+    halved = None  # the draws are reweighted if the units split the groups, or the mode misleads
     if all(target.is_constant_in_groups(np.concatenate(x.codes)) for x in units.partitions):
         if weights is not None or not fitted.has_long_tail(first.whitened):
             with np.errstate(all="ignore"):

@@ -14,7 +14,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.jackknife.calibration import AS_DUE, OFF_CENTRE, TOO_NARROW, TOO_WIDE, Calibration
+from ..core.jackknife.calibration import (
+    AS_DUE,
+    OFF_CENTRE,
+    TOO_NARROW,
+    TOO_WIDE,
+    UNIT_LATENT,
+    Calibration,
+)
 from ..core.linalg import Array
 from ..core.refits.ols import Ols
 from ..inputs.encoder import Encoder
@@ -122,6 +129,11 @@ class View(ABC):
     @property
     def auxiliary(self) -> list[str]:
         """The labels that are no coefficients, such as a noise's sd, and so have no ratio."""
+        return []
+
+    @property
+    def unit_effects(self) -> list[str]:
+        """The labels that each belong to one group, unless there are no others."""
         return []
 
     @property
@@ -316,6 +328,11 @@ class ModelView(DrawsView):
 
     def estimates(self, prob: float) -> pd.DataFrame:
         return self.summary(prob).rename(columns={"robust_sd": "sd"})
+
+    @property
+    def unit_effects(self) -> list[str]:
+        is_latent = self.result.calibration.blind == UNIT_LATENT
+        return [] if is_latent.all() else self.result.labels[is_latent].tolist()
 
     def summary(self, prob: float) -> pd.DataFrame:
         shown = self.result.reported

@@ -325,5 +325,8 @@ def ratio_of(tables: dict[str, pd.DataFrame]) -> str:
     """What the exponentiated tables hold; empty if they are not."""
     ratios = {str(table.attrs.get("ratio", "")) for table in tables.values()}
     if len(ratios) > 1 and "" in ratios:
-        raise ValueError("Only some of the tables hold ratios. Exponentiate all of them, or none.")
+        raise ValueError(
+            "Only some of the tables hold ratios. Exponentiate all of them, or none; for a ratio "
+            "of two estimates, call contrast(idata, 'log(a / b)', exponentiate=True)."
+        )
     return ratios.pop() if len(ratios) == 1 else "ratio"

@@ -37,7 +37,8 @@ def table(
     ----------
     models : dict
         Results of `fit`, `robustify`, `sample` or `bootstrap`, by the name of their column. A
-        model's parameter shares a line with the coefficient that it names.
+        model's parameter shares a line with the coefficient that it names. Single groups' effects
+        are left to `summary`.
     digits : int, default 2
         The significant digits of each sd. The estimate is rounded to the same place.
     prob : float, optional
@@ -112,7 +113,7 @@ def _columns(views: dict[str, View], prob: float, exponentiate: bool) -> dict[st
     known = [label for view in views.values() if view.regression for label in view.labels]
     columns = {}
     for model, view in views.items():
-        estimates = view.estimates(prob)
+        estimates = view.estimates(prob).drop(view.unit_effects, errors="ignore")
         if exponentiate:
             estimates = exponentiated(estimates.drop(view.auxiliary, errors="ignore"))
         estimates = estimates.rename(index=view.respelled([*dict.fromkeys(known)]))

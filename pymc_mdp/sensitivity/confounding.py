@@ -377,5 +377,5 @@ def _confounder(
     largest = (np.ceil(limit / step) - 1) * step  # four digits, rounded down so that it works
     raise ValueError(
         f"No confounder can be {times:g} times as strong as {name!r}: it would explain more than "
-        f"all the variance. The largest possible multiple is {largest:g}."
+        f"all the variance. Pass a smaller times=; the largest possible multiple is {largest:g}."
     )

@@ -64,6 +64,7 @@ def vibration(
     MDPWarning
         If some subsets lack a column that gives the treatment's coefficient its meaning: another
         level of its factor, a term built from the same variable, or a stand-in for the intercept.
+        Also if "lars" finds only the full set.
 
     Examples
     --------
@@ -140,6 +141,11 @@ def _lar_subsets(result: Result, fixed: Array, target: int) -> tuple[Array, Arra
     np.put_along_axis(entry, orders, np.arange(1, len(free) + 1), axis=1)
     masks = entry[:, None, :] <= np.arange(len(free) + 1)[:, None]
     holds = masks[:, :, target]
+    if len(free) > 1 and not holds[:, :-1].any():
+        warn(
+            "The treatment enters last, so every regression has all the covariates, and these "
+            "cannot show whether the choice matters. Pass subsets='all'."
+        )
     return masks[holds], np.repeat(alphas, holds.sum(axis=1))
 
 

@@ -188,3 +188,14 @@ def test_a_short_log_axis_has_enough_ticks_to_read(lower, upper):
     low, high = ax.get_xlim()
     assert sum(low <= tick <= high for tick in ax.get_xticks()) >= 4
     assert_legible(figure)
+
+
+def test_a_ratio_of_two_means_stands_beside_a_ratio_of_effects():
+    rows = frame().assign(y=lambda rows: np.exp(rows["y"] / 5))
+    fitted = mdp.effects(quiet_fit("y ~ g", rows, family="poisson"), kind="ratio")
+    means = mdp.bootstrap(rows["y"], by=rows["g"])
+    with pytest.raises(ValueError, match=r"'log\(a / b\)', exponentiate=True"):
+        mdp.plot_forest({"fit": fitted, "means": mdp.contrast(means, "v / u")})
+    ratio = mdp.contrast(means, "log(v / u)", exponentiate=True)
+    assert_allclose(ratio["estimate"], fitted["ols"].iloc[0])
+    assert mdp.plot_forest({"fit": fitted, "means": ratio}).axes[-1].get_xscale() == "log"

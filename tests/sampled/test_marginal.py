@@ -2,6 +2,7 @@
 
 import bambi as bmb
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -87,6 +88,13 @@ def test_a_balanced_level_has_the_error_of_the_mean_of_the_groups_means(size):
     found = mdp.diagnose(idata).coefficients.loc["level", "jackknife_sd"]
     assert found == pytest.approx(means.std() * len(means) ** 0.5 / (len(means) - 0.5), rel=1e-3)
     assert "'u' were integrated out" in str(mdp.report(idata))
+
+
+def test_a_table_names_the_groups_and_leaves_out_their_effects():
+    cluster = pd.Series(GROUP, name="school")
+    cells = mdp.table({"m": sampled(intercepts(0.001), cluster=cluster, draws=250)})["m"]
+    assert cells.index[:3].tolist() == ["level", "tau", "Outcome"]
+    assert cells["Clustered by"] == "school"
 
 
 @pytest.mark.slow

@@ -119,8 +119,9 @@ def test_tables_and_plots_skip_duplicates_and_put_group_effects_last():
     idata = edited(IDATA, posterior=lambda x: xr.Dataset(first).assign(x))
     robust = quiet_robustify(idata, np.arange(200) % 20)
     expected = ["corr[0, 1]", "beta[Intercept]", "beta[x]", "sigma", "1|site[0]"]
-    for table in (mdp.summary(robust), mdp.diagnose(robust).coefficients, mdp.table({"m": robust})):
+    for table in (mdp.summary(robust), mdp.diagnose(robust).coefficients):
         assert list(table.index[:5]) == expected
+    assert list(mdp.table({"m": robust}).index[:5]) == [*expected[:4], "Outcome"]
     text = str(mdp.report(robust))
     assert text.index("sigma") < text.index("1|site")
     titles = [ax.get_title() for ax in mdp.plot_forest(robust).axes]

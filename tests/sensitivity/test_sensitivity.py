@@ -55,7 +55,9 @@ def test_rows_use_the_fits_baseline(kind, intercept):
         }[kind]
 
     idata = quiet_fit(X, y, baseline=baseline(list(X)), intercept=intercept)
-    assert_rows_equal_direct_fits(mdp.vibration(idata, "x1"), X, y, baseline, intercept=intercept)
+    with quiet():  # with no intercept, x1 enters last
+        table = mdp.vibration(idata, "x1")
+    assert_rows_equal_direct_fits(table, X, y, baseline, intercept=intercept)
 
 
 @pytest.mark.parametrize("kind", ["duplicated", "wide", "barely penalised"])
@@ -259,3 +261,12 @@ def test_the_default_in_panels_equals_direct_fits_without_a_fit_each(
         table = mdp.vibration(quiet_fit(X, y, **options), "x1")
     assert len(alone) <= share_alone * len(table)
     assert_rows_equal_direct_fits(table, X, y, **options)
+
+
+def test_a_treatment_that_enters_last_is_not_passed_as_stable():
+    X, _ = study()
+    idata = quiet_fit(X, X.drop(columns="x1").sum(axis=1) + 0.01 * np.cos(np.arange(80)))
+    with pytest.warns(mdp.MDPWarning, match="enters last.*subsets='all'"):
+        assert mdp.vibration(idata, "x1")["covariates"].nunique() == 1
+    assert mdp.vibration(idata, "x1", "all")["covariates"].nunique() == 16
+    mdp.vibration(idata, "x1", always=["x0", "x2", "x3", "x4"])
