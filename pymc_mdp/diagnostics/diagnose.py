@@ -227,13 +227,11 @@ def _coefficients(result: Result, facts: Reliability, rows: RowInfluence) -> pd.
 
 
 def _absorbed_effect_findings(result: Result, rows: RowInfluence) -> Iterator[Finding]:
-    attrs = result.attrs
-    if dropped := attrs.get("n_singletons", 0) + attrs.get("n_separated", 0):
+    kinds = {"n_singletons": "alone in their level", "n_separated": "with a count of zero"}
+    if dropped := [f"{n:,} {why}" for key, why in kinds.items() if (n := result.attrs.get(key))]:
         yield Finding(
             "dropped rows",
-            f"{dropped:,} rows were dropped, as the absorbed effects fit them exactly: "
-            f"{attrs['n_singletons']:,} are alone in their level, and {attrs['n_separated']:,} are "
-            "counts of zero.",
+            f"Rows that the absorbed effects fit exactly were dropped: {' and '.join(dropped)}.",
             "Nothing needs doing: they say nothing of the slopes.",
         )
     references = {term.reference for term in factor_terms(result).values()}

@@ -12,7 +12,7 @@ from rich.cells import cell_len
 import pymc_mdp as mdp
 from pymc_mdp.results.result import Result
 from tests.families.data import PEOPLE
-from tests.helpers import DATA, load, quiet, quiet_fit, reloaded
+from tests.helpers import DATA, frame, load, quiet, quiet_fit, reloaded
 
 ROWS = PEOPLE.assign(
     order=np.arange(len(PEOPLE)),
@@ -300,3 +300,9 @@ def test_a_note_says_why_an_added_variable_has_no_estimate():
     assert len(mdp.report(idata).notes) == 1
     idata["posterior"]["twice"] = 2 * idata["posterior"]["mean"]
     assert "NaN for a variable that you added" in mdp.report(idata).notes[1]
+
+
+def test_a_linear_fit_s_dropped_rows_are_not_called_counts():
+    rows = frame().assign(firm=lambda rows: np.r_[-1, -2, np.arange(len(rows) - 2) % 12])
+    page = " ".join(str(mdp.report(quiet_fit("y ~ a | firm", rows))).split())
+    assert "fit exactly were dropped: 2 alone in their level. Nothing" in page
