@@ -121,6 +121,15 @@ def test_tied_counts_have_scipy_s_log_likelihood_and_its_gradient(is_shared, slo
     np.testing.assert_allclose(stacked, [terms(theta), poisson])
 
 
+def test_a_seed_s_draws_do_not_turn_with_rounding():
+    def drawn(rows):
+        with pm.Model() as model:
+            pm.Poisson("y", pm.math.exp(X[rows] @ pm.Flat("beta", shape=3)), observed=VISITS[rows])
+        return sampled(model)["model_posterior"]["beta"]
+
+    np.testing.assert_allclose(drawn(slice(None)), drawn(slice(None, None, -1)), atol=1e-5)
+
+
 def test_unscaled_covariates_give_the_poisson_fit():
     scaled = X * [1, 1e7, 1e-6] + [0, 2e10, 0]
     with pm.Model() as model:

@@ -148,7 +148,8 @@ def find_mode(density: Density, start: Array, root: Array | None = None) -> Mode
         root = root / scales @ (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8)))
         is_still = point.distance < 10 * _TOLERANCE
         if is_still and np.abs(matrix - np.eye(len(start))).max() < _SETTLED:
-            return Mode(point.theta, point.value, root)
+            lower = np.linalg.qr(root.T, mode="r").T  # any other root turns with the rounding
+            return Mode(point.theta, point.value, lower * np.sign(lower.diagonal()))
         theta = point.theta
         if is_still and values[0] < 0:  # a saddle, as where a mixture's components start alike
             aside = theta + np.clip(root[:, 0], -density.reach, density.reach)
