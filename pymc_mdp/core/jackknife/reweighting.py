@@ -162,6 +162,8 @@ def jackknife(
     step = max(64, _BLOCK_VALUES // max(len(draws), count * size))
     bends = _bends(draws, joint) if n_units * size <= _MOST_SHARES else []
     shares = np.empty((len(bends), n_units, size))
+    is_new = np.r_[True, (draws[1:] != draws[:-1]).any(axis=1)]  # repeats would pass for a tail
+    distinct = slice(None) if is_new.all() else is_new
     for block in log_likelihoods:
         for start in range(0, block.shape[1], step):
             logs = block[:, start : start + step]
@@ -178,7 +180,7 @@ def jackknife(
             if counts is not None:
                 changes *= np.sqrt(counts[units])[:, None]
             influence[:, units] = changes[:stored]
-            checks[:, units] = pareto_k(weights), effective_draws(weights)
+            checks[:, units] = pareto_k(weights[distinct]), effective_draws(weights)
             common += basis[units].T @ changes
             if not partition.is_mapped:
                 sums.add(changes)

@@ -81,3 +81,14 @@ def test_pareto_k_of_degenerate_weights():
     k = pareto_k(np.column_stack([even, lone]))
     assert np.isnan(k[0])
     assert k[1] > 1
+
+
+def test_a_chain_that_sticks_at_one_draw_does_not_pass_for_a_heavy_tail():
+    theta = np.sort(np.random.default_rng(0).normal(size=(2000, 1)), axis=0)
+    stuck = np.vstack([theta, theta[[-1] * 40]])
+    plain, repeated = (
+        jackknife(x, [-(x**2) * [0.3, 0.4]], SingleRows(2), np.arange(1)).weights.pareto_k
+        for x in (theta, stuck)
+    )
+    assert (plain < 0.7).all()
+    np.testing.assert_allclose(repeated, plain)
