@@ -50,7 +50,7 @@ def read_contrasts(spec: Any, encoder: Encoder, points: Array) -> tuple[list[Con
         items = [spec] if is_single or is_vector else list(spec)
     with np.errstate(all="ignore"):  # what is not finite is refused, or counted among the draws
         found = [_contrast(item, encoder, points) for item in items]
-    linear = [np.append(x.gradient, x.constant) for x in found if x.is_linear]
+    linear = np.array([np.append(x.gradient, x.constant) for x in found if x.is_linear])
     if not found or any(x.is_constant for x in found) or not np.isfinite(linear).all():
         raise ValueError("Each contrast needs finite weights, at least one of them not zero.")
     if isinstance(spec, pd.DataFrame):

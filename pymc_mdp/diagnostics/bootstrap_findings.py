@@ -75,7 +75,7 @@ def group_findings(
     if (is_few := ~is_single & (units < fewest)).any():
         at_most = " or fewer" if np.ptp(units[is_few]) else ""
         yield from signs.few_units(
-            units[is_few].max(), fewest, name, advice, at_most + where(is_few)
+            int(units[is_few].max()), fewest, name, advice, at_most + where(is_few)
         )
     if name == "periods":
         if max(found.rho.max() for found in facts) >= LARGEST_RHO:

@@ -148,7 +148,7 @@ def clean_labels(labels: list[Any]) -> list[Any]:
 
 def label_text(label: Hashable) -> str:
     """The same for 7, 7.0 and "7", and for a date and its midnight."""
-    if isinstance(label, float | np.floating) and label.is_integer():
+    if isinstance(label, float | np.floating) and float(label).is_integer():
         label = int(label)
     return clean_label(str(label)).removesuffix(" 00:00:00")
 

@@ -316,7 +316,7 @@ def find_latents(model: "Densities", likelihoods: list[Likelihood], units: Units
                 found.unweighted.append(label)
         if moved.size < FEWEST_POOLED or not is_shared.any():
             continue
-        is_joint = moved.size >= FEWEST_POOLED * max(1, np.prod(shapes[name]))
+        is_joint = moved.size >= FEWEST_POOLED * max(1, int(np.prod(shapes[name])))
         is_tied = is_joint or name in model.in_potentials
         is_many = 2 * moved.size >= (
             fewest_units if is_pooled or (is_tied and is_grouped) else n_rows

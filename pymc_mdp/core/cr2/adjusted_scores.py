@@ -185,9 +185,8 @@ class AdjustedScores(Dof):
                 (_across(a.sparse, b.sparse), _across(c.dense, d.dense)),
                 (_across(c.sparse, d.sparse), _across(a.dense, b.dense)),
             ):
-                total += _product_trace(one, other) - per_copy @ (
-                    _product_diagonal(one, one) * _product_diagonal(other, other)
-                )
+                diagonal = _product_diagonal(one, one) * _product_diagonal(other, other)
+                total += _product_trace(one, other) - np.dot(per_copy, diagonal)
         return float(total)
 
     def _dense_pairs(self, one: Factors, other: Factors, per_copy: Array) -> float:

@@ -331,7 +331,8 @@ def _least_step(
     # They converge far sooner once J's rows are about equally long.
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (4, *at.shape))
     weights = 1 / np.sqrt(np.mean([pushed(probe) ** 2 for probe in probes], axis=0) + 0.01)
-    step, residual = np.zeros(at.shape), -weights * current
+    step: Array = np.zeros(at.shape)
+    residual = -weights * current
     direction = gradient = pulled_back(weights * residual)
     for _ in range(_INNER_STEPS):
         change, norms = weights * pushed(direction), squares(gradient).clip(1e-300)[:, None]

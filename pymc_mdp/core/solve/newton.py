@@ -227,7 +227,7 @@ def _without_escaping_rows(
 
     def statistic(block: Block) -> tuple[list[Block], list[Array]]:
         kept = stays(block)
-        first = [copy.deepcopy(block.part(row, row + 1)) for row in np.flatnonzero(kept)[:1]]
+        first = [copy.deepcopy(block.part(k, k + 1)) for k in np.flatnonzero(kept)[:1].tolist()]
         return first, [block.start + np.flatnonzero(~kept)]
 
     found, positions = regression.rows.total(statistic)
