@@ -13,6 +13,7 @@ from . import (
     fixest,
     linear,
     panels,
+    real_data,
     report,
     robustify,
     ways_in,
@@ -26,7 +27,7 @@ FIXED_P, FIXED_N = 20, 10_000
 HEADLINE = [Problem(1_000_000, 20), Problem(100_000, 200), Problem(FIXED_N, 500), Problem(500, 8)]
 OTHERS = [*(Problem(10**k, FIXED_P) for k in (3, 4, 5)), *(Problem(FIXED_N, p) for p in (5, 100))]
 PAGE = Path("docs/benchmarks.md")
-LONG = ("memory", "large")  # the tables that have no smaller form
+LONG = ("real", "memory", "large")  # the tables that have no smaller form
 
 
 class Size(NamedTuple):
@@ -94,6 +95,7 @@ TABLES: dict[str, Callable[[Size], str]] = {
     "time": lambda size: dependence.table(size.rows, 3 * size.rounds),
     "answers": lambda size: answers.table(size.rows, 2 * size.rounds),
     "loops": lambda size: loops_table(size.rounds),
+    "real": lambda size: real_data.table(size.rounds),
     "ways": lambda size: ways_in.table(size.rows),
     "robustify": lambda size: robustify.table(4000, size.rows // 50),
     "memory": lambda size: linear.memory_table(HEADLINE[:2]),

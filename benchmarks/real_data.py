@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -82,6 +83,17 @@ def predict(rounds: int) -> Row:
     return Row(work, seconds, f"{seconds / fit:.1f} fits")
 
 
+def two_way(rounds: int) -> Row:
+    """Its variance is checked in the tests, as no peer has CR2 for two clusterings."""
+    flights = _flights().assign(date=lambda rows: 31 * rows["month"] + rows["day"])
+    formula, groups = "arr_delay ~ dep_delay + air_time | tailnum + date", ["tailnum", "date"]
+    fit = partial(mdp.fit, formula, flights, cluster=groups, chains=CHAINS)
+    calls = {"ours": partial(fit, correction="small_sample"), "fit": partial(fit, correction=None)}
+    seconds, plain = in_turns(calls, rounds).values()
+    work = f'`"small_sample"`, {len(flights):,} flights, planes and days absorbed and clustered'
+    return Row(work, seconds, f"{seconds / plain:.1f} plain fits")
+
+
 def sample(rounds: int) -> Row:
     """The minutes by which a flight left late, as a count."""
     import pymc as pm
@@ -156,7 +168,7 @@ def vibration(rounds: int) -> Row:
 
 def table(rounds: int) -> str:
     rows = [in_new_process(bootstrap, name, rounds) for name in ("mean", "median")]
-    rows += [in_new_process(work, rounds) for work in (predict, sample, vibration)]
+    rows += [in_new_process(work, rounds) for work in (predict, two_way, sample, vibration)]
     rows.append(in_new_process(report))
     lines = [[row.work, duration(row.seconds), row.beside] for row in rows]
     return markdown("Real data", ["work", "pymc_mdp", "beside"], lines)

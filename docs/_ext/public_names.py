@@ -70,6 +70,9 @@ def enclosing(node: nodes.Node, *kinds: type) -> nodes.Node | None:
 
 def has_other_meaning(span: nodes.literal) -> bool:
     """Whether the words beside a name say that it is not this package's function."""
+    table = enclosing(span, nodes.tgroup)
+    if table and next(table.findall(nodes.entry)).astext() == "Group" and span.astext() == "fit":
+        return True
     siblings, position = span.parent.children, span.parent.index(span)
     before = "".join(node.astext() for node in siblings[:position])
     after = "".join(node.astext() for node in siblings[position + 1 :])
