@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ..core.data.absorbed import looked_up
-from ..core.data.rows import Block
+from ..core.data.absorbed import absorb, looked_up
+from ..core.data.rows import ArrayRows, Block
 from ..core.linalg import Array
 from ..inputs.column_types import Column
 from ..inputs.encoder import Encoder
@@ -134,7 +134,20 @@ def is_absorbed(name: str, values: Column | None, encoder: Encoder, block: Block
     if values is None:
         return name in encoder.effect_labels
     numbers = values.codes if isinstance(values, pd.Categorical) else values
-    return any(_is_constant_within(numbers, levels) for levels in block.levels.T)
+    if any(_is_constant_within(numbers, levels) for levels in block.levels.T):
+        return True
+    # Had a column of its own been a sum of the effects, the fit would have left it out.
+    is_open = numbers is values and name not in encoder.terms and block.levels.shape[1] > 1
+    return is_open and _is_sum_of_effects(numbers.astype(float), block.levels)
+
+
+def _is_sum_of_effects(values: Array, levels: Array) -> bool:
+    """As age is, of a person's effect and a year's. `levels` is (n, effects)."""
+    if not np.isfinite(values).all():
+        return False
+    block = Block(np.empty((len(values), 0)), values, levels=levels)
+    absorbed = absorb(ArrayRows(block), values.mean(keepdims=True))
+    return bool(np.linalg.norm(absorbed.projection.rows(block)) <= absorbed.errors[0])
 
 
 def _is_constant_within(values: Array, levels: Array) -> bool:

@@ -141,6 +141,19 @@ def test_a_changed_covariate_that_is_absorbed_is_nan(terms, tmp_path):
     assert "changed covariate" in said
 
 
+@pytest.mark.parametrize("term", ["I(age**2)", "I((age - 40)**2)", "log(age)", "x:age"])
+def test_a_sum_of_the_effects_has_no_effect_of_its_own(term, tmp_path):
+    rows = panel().assign(age=lambda d: 20.1 + d["id"] % 7 + d["t"])
+    formula = f"y ~ x + {term} | id + t"
+    idata = reloaded(quiet_fit(formula, rows), tmp_path)
+    for function in (mdp.effects, mdp.plot_fit):
+        with pytest.raises(ValueError, match="absorbed effects hold all or part"):
+            function(idata, "age")
+    rows.loc[0, "age"] += 1e-3
+    with quiet():
+        assert np.isfinite(mdp.effects(quiet_fit(formula, rows), "age")["mean"]).all()
+
+
 def test_a_row_that_cannot_be_predicted_does_not_refuse_the_others():
     rows = panel().assign(
         g=lambda d: np.where(d["t"] % 2, "odd", "even"), size=lambda d: d["t"] + 1.0
