@@ -13,6 +13,7 @@ from ..inputs.encoder import Encoder
 from ..support.messages import listing, unknown_name
 from ..support.options import is_number
 
+_PATH_POINTS = 65
 _NUMBER = r"(?:\d++\.?\d*+|\.\d+)(?:[eE][+-]?\d+)?(?!\w)"
 # Each function, and its partial derivatives.
 _OPERATIONS: dict[str, tuple[Callable[..., Array], Callable[..., tuple[Any, ...]]]] = {
@@ -67,6 +68,29 @@ def tangents(contrasts: list[Contrast], estimate: Array) -> tuple[Array, Array]:
         x.constant if x.is_linear else x.values[0] - x.gradient @ estimate for x in contrasts
     ]
     return np.array([x.gradient for x in contrasts]), np.array(constants)
+
+
+def exact_ends(
+    contrast: Contrast, steps: Array, estimate: Array, at: Callable[[Array], Array]
+) -> Array | None:
+    """(2,): the interval of a monotone function of one linear contrast, as an odds ratio is.
+
+    `steps` (2,) lead from its value to the ends of its tangent's interval, and `at` evaluates it at
+    points (P, K). Only such a function takes the same values on any two paths along which the
+    tangent rises alike. None for any other.
+    """
+    rises, used = np.linspace(steps[0], steps[1], _PATH_POINTS), np.flatnonzero(contrast.gradient)
+
+    def along(shares: Array) -> Array:
+        """Each coefficient makes its share of the rise, whatever its unit."""
+        points = np.tile(estimate, (_PATH_POINTS, 1))
+        points[:, used] += np.outer(rises, shares / shares.sum() / contrast.gradient[used])
+        return at(points)
+
+    first, second = along(np.ones(len(used))), along(1 + np.arange(len(used)))
+    if not (np.isfinite([first, second]).all() and (np.diff(first) >= 0).all()):
+        return None
+    return first[[0, -1]] if np.allclose(first, second, 1e-9, 1e-9 * np.ptp(steps)) else None
 
 
 def require_tangents(contrasts: list[Contrast], labels: list[str]) -> None:

@@ -85,7 +85,8 @@ def contrast(
     """Tabulate differences, ratios and other functions of the estimates.
 
     The figures come from the draws if the result is draws. For the closed form of `fit` they are
-    exact for a linear contrast, and by the delta method for any other.
+    exact for a linear contrast, and by the delta method for any other. But a monotone function of
+    one linear contrast, such as an odds ratio, takes its interval from that contrast's.
 
     Parameters
     ----------

@@ -7,7 +7,7 @@ import re
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, get_args
 
 import numpy as np
@@ -33,7 +33,7 @@ from ..sampled.posterior_variables import is_bambi, variables_of
 from ..sampled.term_labels import columns_by_level
 from ..support.messages import listing, warn
 from ..support.options import CorrectionName
-from .contrasts import Contrast, read_contrasts, require_tangents, tangents
+from .contrasts import Contrast, exact_ends, read_contrasts, require_tangents, tangents
 from .estimability import warn_of_prior_only
 from .factor_levels import FactorTerm, factor_terms
 from .facts import Facts, recorded
@@ -207,8 +207,17 @@ class FitView(View):
             mean, sd = ols.combinations(weights)
             return mean + constants, sd
 
-        spec = list(spec) if isinstance(spec, Iterator) else spec  # it is read twice
-        table = super().contrasts(spec, prob)
+        def values(text: str, points: Array) -> Array:
+            return read_contrasts(text, self.result.encoder, points)[0][0].values
+
+        spec = list(spec) if isinstance(spec, Iterator) else spec  # it is read again
+        table, ends = super().contrasts(spec, prob), ["lower", "upper"]
+        for k, contrast in enumerate(() if self.result.is_resampled else self.read(spec)[0]):
+            if not contrast.is_linear:  # so its label is its text
+                steps = (table[ends].iloc[k] - table["mean"].iloc[k]).to_numpy()
+                exact = exact_ends(contrast, steps, self.beta, partial(values, table.index[k]))
+                if exact is not None:
+                    table.iloc[k, table.columns.get_indexer(ends)] = exact
         table[["ols", "ols_se"]] = self._ols([*table.index], without_prior).to_numpy()
         return table.rename_axis(columns=self.result.event)
 
@@ -541,14 +550,14 @@ def _finite_table(draws: Array, labels: pd.Index, prob: float) -> pd.DataFrame:
     """Of draws (S, m), without those that are NaN or infinite."""
     is_finite = np.isfinite(draws)
     table = Estimates.from_draws(np.where(is_finite, draws, np.nan)).table(labels, prob)
-    partial = np.flatnonzero(is_finite.any(axis=0) & ~is_finite.all(axis=0))
-    for k in partial:
+    partly = np.flatnonzero(is_finite.any(axis=0) & ~is_finite.all(axis=0))
+    for k in partly:
         finite = Estimates.from_draws(draws[is_finite[:, k]][:, [k]])
         table.iloc[k] = finite.table(labels[[k]], prob).iloc[0]
-    if len(partial):
+    if len(partly):
         warn(
-            f"Up to {1 - is_finite[:, partial].mean(axis=0).min():.1%} of the draws of "
-            f"{listing(labels[partial])} are NaN or infinite. Their figures are those of the other "
+            f"Up to {1 - is_finite[:, partly].mean(axis=0).min():.1%} of the draws of "
+            f"{listing(labels[partly])} are NaN or infinite. Their figures are those of the other "
             "draws, so may be biased and too narrow."
         )
     return table.drop(columns="dof")

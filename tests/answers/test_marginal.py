@@ -57,6 +57,29 @@ def test_contrasts_are_those_of_rs_marginaleffects(family):
     assert_allclose(table[["sd", "ols_se"]].T, [peer["se"]] * 2, 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("text", "function"),
+    [
+        ("exp(idp + disea)", np.exp),
+        ("100 * (1 - exp(idp) * exp(disea))", lambda x: 100 * (1 - np.exp(x))),
+        ("exp(idp + disea) / (1 + exp(idp + disea))", special.expit),
+        ("2 ** -(idp + disea)", lambda x: 2**-x),
+    ],
+)
+def test_a_monotone_function_of_a_contrast_has_that_contrasts_interval(text, function, tmp_path):
+    idata = helpers.reloaded(fitted("bernoulli", correction="small_sample"), tmp_path)
+    inner, outer = mdp.contrast(idata, ["idp + disea", text])[["lower", "upper"]].to_numpy()
+    assert_allclose(outer, np.sort(function(inner)))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_other_functions_keep_the_delta_methods_interval(unit):
+    idata = quiet_fit("mdvis ~ idp + disea", PEOPLE.assign(disea=unit * PEOPLE["disea"]))
+    mean, sd = mdp.summary(idata).loc["idp", ["mean", "sd"]]
+    table = mdp.contrast(idata, ["idp / disea", "idp * disea", f"(idp - {mean - sd / 4}) ** 2"])
+    assert_allclose(table["lower"] + table["upper"], 2 * table["mean"])
+
+
 @pytest.mark.parametrize("kind", ["mean", "ratio"])
 def test_the_sd_is_that_of_each_rows_whole_influence(kind):
     rows = PEOPLE[:60]
