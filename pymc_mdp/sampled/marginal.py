@@ -32,7 +32,8 @@ from .log_posterior import LogPosterior, NeedsMCMC, in_runs, side_by_side
 
 _MOST_EFFECTS = 3  # in a group
 _NODES, _MOST_NODES = (3, 5, 9, 17, 33, 65), 1100  # for each effect; for a group
-_SETTLED = 0.02  # in sds: what doubling the nodes may do to the mode
+_SETTLED = 0.02  # in sds: what doubling the nodes may do to the mode, and to its sds
+_STEP = 0.01  # of a forward difference, in sds
 _TIGHT, _LOOSE = 0.01, 0.3  # in sds: the last Newton step, for derivatives and for draws
 _QUADRATURE_ERROR = 0.1  # by which the log density may disagree with its gradient
 _INTERPOLATION_ERROR = 0.2  # in an effect's sds, which adds 2% to them
@@ -83,6 +84,17 @@ def tied(names: list[str]) -> NeedsMCMC:
         f"The model is hierarchical in {listing(names)}, whose entries are not each the effect of "
         "one independent group of rows, as with nested effects, a spline or a Gaussian process."
     )
+
+
+def _is_settled(density: Density, mode: Mode) -> bool:
+    """Whether a finer density has nearly that mode, and nearly its sds."""
+    gradient, root = density.evaluate(mode.theta)[1], mode.root
+    shares = root / np.linalg.norm(root, axis=1, keepdims=True)
+    if not (np.abs(shares @ root.T @ gradient) < _SETTLED).all():
+        return False
+    slopes = [gradient - density.evaluate(mode.theta + _STEP * axis)[1] for axis in root.T]
+    precisions = np.sum(shares @ (slopes @ root / _STEP) * shares, axis=1)  # 1 if nothing changed
+    return bool((np.abs(precisions - 1) < 2 * _SETTLED).all())
 
 
 class Marginal:
@@ -170,7 +182,7 @@ class Marginal:
         return Density(evaluate, self.joint.reach[self._shared], _QUADRATURE_ERROR)
 
     def mode(self, weights: Array) -> Mode:
-        """The nodes are raised until doubling them would not move it."""
+        """The nodes are raised until doubling them would not move it, or change its sds."""
         density, theta, root = self.density(weights), self.start, None
         counts = [n for n in _NODES if n ** self._places.shape[1] <= _MOST_NODES]
         for count, doubled in pairwise(counts):
@@ -182,9 +194,9 @@ class Marginal:
                     raise
                 continue
             self.n_nodes, theta, root = doubled, mode.theta, mode.root
-            move = root @ root.T @ density.evaluate(theta)[1]
+            is_settled = _is_settled(density, mode)
             self.n_nodes = count
-            if (np.abs(move) < _SETTLED * np.linalg.norm(root, axis=1)).all():
+            if is_settled:
                 self._at_mode = self._last
                 if self._is_separate(theta):
                     return mode
