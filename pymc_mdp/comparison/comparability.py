@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..answers.estimability import prior_only
+from ..answers.views import ModelView
 from ..core.jackknife.calibration import is_varying
 from ..results.container import convergence
 from ..results.result import Result
@@ -29,6 +30,7 @@ _UNCONFIRMED_OUTCOMES = (
     "A result of fit does not hold its rows, so the outcomes could not be checked. For a full "
     "check, fit data in memory and keep the result's data groups."
 )
+_UNIT_COUNTS = "n_clusters", "n_periods", "n_strata"
 # Looser than robustify's limits: the verdicts need a mean to one sd and an sd to a quarter.
 _LARGEST_R_HAT, _LEAST_ESS = 1.2, 20
 
@@ -40,6 +42,7 @@ class Comparability:
     caveats: list[str] = field(default_factory=list)  # of the whole model, and worth a warning
     missing_clusters: str | None = None
     prior_only: dict[str, str] = field(default_factory=dict)  # for a result of fit, the causes
+    widened: set[str] = field(default_factory=set)  # checked by robustify, over the fit's units
 
 
 def checked_against(ours: Reference, matched: Matched, name: str) -> Comparability:
@@ -51,7 +54,16 @@ def checked_against(ours: Reference, matched: Matched, name: str) -> Comparabili
             warn(f"{name!r} may not be comparable. {' '.join(check.caveats)}")
         if check.missing_clusters:
             warn(f"{name!r} is hierarchical. {check.missing_clusters}")
-    return check
+    return replace(check, widened=_widened(ours.result, matched.models[name], found))
+
+
+def _widened(ours: Result, model: Candidate, found: CoefficientDraws) -> set[str]:
+    if not isinstance(view := model.view, ModelView):
+        return set()
+    if any(getattr(view.facts, key) != ours.attrs.get(key, 0) for key in _UNIT_COUNTS):
+        return set()
+    checked = {*view.result.labels[~view.result.calibration.cannot_check]}
+    return {name for name, entry in found.entries.items() if entry.label in checked}
 
 
 def checked_against_each_other(matched: Matched) -> dict[str, Comparability]:

@@ -34,6 +34,7 @@ IN_DOUBT = ", but the robust fit is in doubt"
 _UNREMARKABLE = {
     "agrees",
     "constant",
+    "more precise",
     "no robust estimate",
     "no sign of overconfidence",
     "not in this model",
@@ -53,7 +54,8 @@ def compare(
 
     A model whose variance is right weights the rows better than least squares does, so may be
     narrower with good reason. "overconfident" says that its certainty rests on its assumptions;
-    predictive checks tell whether they hold.
+    predictive checks tell whether they hold. A coefficient that `robustify` or `sample` has
+    checked over the fit's units owes them nothing, so is "more precise" instead.
 
     Parameters
     ----------
@@ -180,7 +182,7 @@ def _judged(
             return "no robust estimate", "The robust fit gives it no sd. See diagnose(idata)."
         if not np.isfinite(shift + ratio):
             return "no robust estimate", ""
-        verdict = _verdict(shift, ratio)
+        verdict = _verdict(shift, ratio, name in check.widened)
         reasons = [] if verdict == "agrees" else list(doubts.about(name, shift))
         if check.missing_clusters:
             reasons.append(check.missing_clusters)
@@ -212,10 +214,10 @@ def _figures(theirs: pd.DataFrame, ours: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _verdict(shift: float, ratio: float) -> str:
+def _verdict(shift: float, ratio: float, is_widened: bool) -> str:
     applies = {
         "shifted": abs(shift) > _SHIFTED_SDS,
-        "overconfident": ratio < _SD_RATIO,
+        "more precise" if is_widened else "overconfident": ratio < _SD_RATIO,
         "less certain": ratio > 1 / _SD_RATIO,
     }
     return " and ".join(word for word in applies if applies[word]) or "agrees"

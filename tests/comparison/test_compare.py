@@ -1,6 +1,7 @@
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from matplotlib.collections import LineCollection
@@ -100,6 +101,18 @@ def test_compare(shift, ratio, verdict):
     common = max(min(1.96, shift + 1.96 * ratio) - max(-1.96, shift - 1.96 * ratio), 0)
     assert_allclose(table["overlap"], common / 3.92 * (1 + 1 / ratio) / 2, atol=0.06)
     assert set(table["verdict"]) == {verdict}
+
+
+def test_a_model_that_was_checked_over_the_same_units_is_more_precise():
+    rng = np.random.default_rng(0)
+    x, noise, pairs = rng.normal(size=400), np.tile([0.2, 3], 200), np.arange(400) // 2
+    rows = {"x": x, "y": x + noise * rng.normal(size=400)}
+    with pm.Model():
+        pm.Normal("y", pm.Flat("Intercept") + pm.Flat("x") * x, noise, observed=rows["y"])
+        weighted = {"weighted": mdp.sample(progressbar=False)}
+    for cluster, verdict in [(None, "more precise"), (pairs, "overconfident")]:
+        table = mdp.compare(mdp.fit("y ~ x", rows, cluster=cluster), weighted)
+        assert table["verdict"].str.contains(verdict).all()
 
 
 def test_nothing_vanishes_in_silence():
