@@ -49,10 +49,9 @@ from .support.threads import map_in_order
 
 BootstrapMethod = Literal["dirichlet", "polya"]
 
-_MANY_ROWS = 20_000
 _PROBES = 8
 _MOST_LEFT_OUT = 500  # units, for each of which a function is called once more
-_BATCH_VALUES, _VALUES_FOR_THREADS = 2**18, 2**22
+_BATCH_VALUES, _VALUES_FOR_THREADS = 2**18, 2**18
 _FEWEST_DRAWS, _DRAWS_WITH_A_BASELINE = 4, 64  # in a batch
 
 
@@ -331,10 +330,12 @@ def _draw(plan: _Plan, pool: _Pool, shape: float, seed: int, out: Array, advance
             out[chain, :, 0] = quantiles_by_rank(values[order], shapes, taus, draws, rng)
         advance(1.0)
         return
-    if is_flat and group.rows.counts is None and len(group.rows) > _MANY_ROWS:
+    if is_flat and group.rows.counts is None:
         means, counts = merged(np.ravel(group.values))
-        fewer = group._replace(values=means[:, None], rows=Membership(len(means), counts=counts))
-        pool = _Pool(Independent(group.rows.n, counts), [fewer], [np.arange(len(means))])
+        if 2 * len(means) < len(group.rows):
+            fewer = Membership(len(means), counts=counts)
+            group = group._replace(values=means[:, None], rows=fewer)
+            pool = _Pool(Independent(fewer.n, counts), [group], [np.arange(len(means))])
 
     row_shape = 1.0 if isinstance(pool.dependence, Stratified) else shape  # a row's mean weight
     members = [(plan, *member) for member in zip(pool.groups, pool.units, strict=True)]
