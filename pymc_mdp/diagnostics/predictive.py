@@ -21,6 +21,7 @@ from ..inputs.limits import check_draws
 from ..results.container import InferenceData, make_container
 from ..results.result import Result
 from ..support.options import Seed, Variance, check_choice, generator
+from ..support.threads import map_in_order
 
 Sampler = Callable[[np.random.Generator, int], Replicates]
 
@@ -107,9 +108,15 @@ def _in_runs(
 ) -> Replicates:
     """A few draws at a time, so that the sampler's many arrays stay in the cache."""
     whole = [np.empty((chains, draws, *x.shape[1:]), x.dtype) for x in sampler(rng, 1)]
-    for chain, first in product(range(chains), range(0, draws, step)):
-        for array, part in zip(whole, sampler(rng, min(step, draws - first)), strict=True):
+
+    def store(run: tuple[int, int, Replicates]) -> None:
+        """In a thread, as the first write to new memory takes longer than the drawing."""
+        chain, first, parts = run
+        for array, part in zip(whole, parts, strict=True):
             array[chain, first : first + step] = part
+
+    starts = product(range(chains), range(0, draws, step))
+    list(map_in_order(store, ((c, k, sampler(rng, min(step, draws - k))) for c, k in starts)))
     return Replicates(*whole)
 
 
