@@ -97,6 +97,7 @@ def _plot(view: View) -> Figure:
         axes[0].legend(loc="best", fontsize="small")
         axes[0].set_title("Do the means stay near zero?", fontsize="medium")
     axes[1].set_title("The most influential rows", fontsize="medium")
+    axes[1].locator_params("x", nbins=4)  # leverages have many digits
     influential = np.argsort(-rows.influence)[:_LABELLED_ROWS]
     _label_rows(axes[1], result, rows.leverage, residual, influential)
     if result.is_resampled:
