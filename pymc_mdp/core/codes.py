@@ -46,7 +46,7 @@ class GroupSums:
     def from_codes(cls, codes: Array, values: Array, n_groups: int) -> "GroupSums":
         """From codes (n,) and values (n, m)."""
         low, high = int(codes.min()), int(codes.max()) + 1
-        if high - low >= len(codes):
+        if high - low > len(codes):
             return cls([(codes, values)], n_groups)
         return cls([(slice(low, high), sum_by_group(codes - low, values, high - low))], n_groups)
 

@@ -234,7 +234,7 @@ class _WindowErrors(RobustErrors):
         )
         if dependence.is_panel:
             return n_windows, rho_about_a_mean(scores)
-        errors = SeriesErrors(influence, dependence.n_units, has_dummies=False)
+        errors = SeriesErrors(influence, dependence.n_units, is_for_rho=True)
         return n_windows, np.array([errors.largest_rho(whitened)])
 
 

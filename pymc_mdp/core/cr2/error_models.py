@@ -36,12 +36,14 @@ _PERIODS_PER_COLUMN = 25_000  # from which allowing for the columns moves an sd 
 class SeriesErrors:
     """Rows in periods t and s have the correlation rho^|t - s|; rho is from the periods' means."""
 
-    def __init__(self, influence: Influence, length: int, has_dummies: bool = True) -> None:
-        dummies = _Dummies(influence, length, has_dummies)
+    def __init__(self, influence: Influence, length: int, is_for_rho: bool = False) -> None:
+        """If it `is_for_rho` alone, it leaves out the absorbed effects, and has no margins."""
+        dummies, rank = _Dummies(influence, length, not is_for_rho), influence.whitened().shape[1]
+        width = 0 if is_for_rho and length > _PERIODS_PER_COLUMN * rank else rank
 
         def statistic(part: WhitenedRows) -> list[tuple[Array | None, Array, Array]]:
             counts = scaled(np.ones(len(part.block)), part.block.counts)
-            columns = np.column_stack([part.loads, *dummies(part), part.errors])
+            columns = np.column_stack([part.loads[:, :width], *dummies(part), part.errors])
             return [(part.block.periods, counts, columns)]
 
         periods, counts, each = map(np.concatenate, zip(*influence.total(statistic), strict=True))
@@ -54,8 +56,9 @@ class SeriesErrors:
             for groups, grams in _grams_by_group(places, shared):
                 within[groups] += grams
             repeats = repeated, within
-        means = sums / sizes[:, None]
-        self._series = Series(sums[:, :-1], _rho(means[:, :-1], means[:, -1:]), repeats)
+        is_very_long = length > _PERIODS_PER_COLUMN * (sums.shape[1] - 1)
+        means = (sums[:, -1:] if is_very_long else sums) / sizes[:, None]
+        self._series = Series(sums[:, :-1], restricted_rho(means), repeats)
 
     def largest_rho(self, whitened: Array) -> float:
         return self._series.rho
@@ -63,12 +66,6 @@ class SeriesErrors:
     def margins(self, whitened: Array) -> Margins:
         n_dummies = self._series.design.shape[1] - whitened.shape[1]
         return self._series.margins(np.pad(whitened, ((0, 0), (0, n_dummies))))
-
-
-def _rho(design: Array, errors: Array) -> float:
-    """From (T, k) and (T, 1). In a very long series the fitted columns make no difference."""
-    is_very_long = len(design) > _PERIODS_PER_COLUMN * design.shape[1]
-    return restricted_rho(errors if is_very_long else np.hstack([design, errors]))
 
 
 class _Dummies:

@@ -113,7 +113,9 @@ def cosine_sums(series: Array) -> Array:
     piece, nodes = -(-length // _PIECES), chebyshev.chebpts1(_NODES)
     at_nodes = chebyshev.chebvander(nodes, _NODES - 1)
     at_periods = chebyshev.chebvander(np.linspace(-1, 1, piece), _NODES - 1)
-    by_node = (at_periods @ np.linalg.inv(at_nodes)).T @ _in_runs(series, piece)
+    lagrange = (at_periods @ np.linalg.inv(at_nodes)).T
+    parts = np.split(series, [length - length % piece])  # so that only the last piece is copied
+    by_node = np.concatenate([lagrange @ _in_runs(part, piece) for part in parts])
     times = np.arange(0, length, piece)[:, None] + (nodes + 1) * (piece - 1) / 2
     return cosines(times.ravel(), length).T @ by_node.reshape(times.size, series.shape[1])
 

@@ -55,7 +55,8 @@ class Bartlett(_Periods):
     def mapped(self, sums: Array) -> Array:
         """Sums over the windows of L + 1 periods: two periods share L + 1 - |t - s| of them."""
         width = self.lags + 1
-        running = np.pad(_dense(sums), ((width, self.lags), (0, 0))).cumsum(axis=0)
+        running = np.pad(_dense(sums), ((width, self.lags), (0, 0)))
+        running.cumsum(axis=0, out=running)
         return (running[width:] - running[:-width]) / np.sqrt(width)
 
 
