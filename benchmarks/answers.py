@@ -98,7 +98,7 @@ def timed(rows: int, rounds: int) -> list[dict[tuple[str, int], dict[str, float]
 def table(rows: int, rounds: int) -> str:
     headers = {
         "Answers, in fits": ["`effects`", "`diagnose`", "`joint_test`"],
-        "The small-sample interval, in plain fits": ['`correction="small_sample"`'],
+        "The small-sample interval, in fits with `correction=None`": ['`"small_sample"`'],
     }
     parts = []
     for (title, header), own in zip(

@@ -1,15 +1,13 @@
-"""What `time` and the checks for dependence cost, against a plain fit of the same rows."""
+"""What `time` costs, against a plain fit of the same rows."""
 
-import sys
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import pymc_mdp as mdp
 
-from .measure import in_new_process, in_turns, seconds, with_peak_memory
+from .measure import in_new_process, in_turns, with_peak_memory
 from .report import duration, markdown
 
 COVARIATES, PERIODS = 20, 1000
@@ -33,18 +31,8 @@ def _fit(rows: int) -> partial[Any]:
 
 def timed(rows: int, rounds: int) -> dict[str, float]:
     fit = _fit(rows)
-
     calls = {name: partial(fit, **own) for name, own in cases(rows).items()}
-    return in_turns({"plain": fit} | calls, rounds) | {"its checks for dependence": checks(fit)}
-
-
-def checks(fit: partial[Any]) -> float:
-    """The call that `fit` makes, and the product of residuals that its second pass takes."""
-    module, errors = sys.modules["pymc_mdp.fit"], fit.args[1]
-    with mock.patch.object(module, "of_dependence", wraps=module.of_dependence) as check:
-        fit()
-    arguments = check.call_args.args
-    return seconds(lambda: (list(module.of_dependence(*arguments)), errors[1:] @ errors[:-1]), 0.3)
+    return in_turns({"plain": fit} | calls, rounds)
 
 
 def megabytes(name: str, rows: int) -> float:

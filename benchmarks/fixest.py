@@ -71,7 +71,7 @@ def table(rows: int, rounds: int) -> str:
         ours, theirs = in_new_process(timed, name, rows, rounds).values()
         first = in_new_process(first_call, name, rows)
         lines.append([name, duration(ours), lead(theirs / ours), lead(theirs / first)])
-    header = ["model", "pymc_mdp", "fixest", "fixest, over our first call in a process"]
+    header = ["model", "pymc_mdp", "fixest", "fixest, over a first call"]
     return markdown(f"Against R's fixest: {rows:,} rows", header, lines)
 
 

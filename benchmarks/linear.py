@@ -23,7 +23,7 @@ def time_table(door: str, seconds: pd.DataFrame) -> str:
         leads = (row[peers] / row[OURS]).map(lead, na_action="ignore").fillna("")
         lines.append([f"{n:,}", f"{p:,}", duration(row[OURS]), *leads])
     header = ["rows", "covariates", OURS, *peers]
-    return markdown(f"{door.capitalize()}: our time, and each peer's over it", header, lines)
+    return markdown(f"{door.capitalize()}: the time, and each peer's over it", header, lines)
 
 
 def memory_table(problems: list[Problem]) -> str:

@@ -25,7 +25,7 @@ def duration(seconds: float) -> str:
 
 
 def lead(ratio: float) -> str:
-    return f"{ratio:.2f}x" if ratio < 1 else f"{ratio:.1f}x"
+    return f"{ratio:,.{2 if ratio < 1 else 1 if ratio < 100 else 0}f}x"
 
 
 def markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
