@@ -110,7 +110,10 @@ class View(ABC):
         return self.estimates(prob)
 
     def contrasts(self, spec: Any, prob: float) -> pd.DataFrame:
-        contrasts, labels = self.read(spec)
+        return self._checked(*self.read(spec), prob)
+
+    def _checked(self, contrasts: list[Contrast], labels: list[str], prob: float) -> pd.DataFrame:
+        """Their table, with a warning where a denominator may be zero."""
         for contrast, label in zip(contrasts, labels, strict=True):
             if below := [*contrast.denominators]:
                 ends = self.tabulated(below, pd.Index([label] * len(below)), prob)
@@ -211,11 +214,12 @@ class FitView(View):
             return read_contrasts(text, self.result.encoder, points)[0][0].values
 
         spec = list(spec) if isinstance(spec, Iterator) else spec  # it is read again
-        table, ends = super().contrasts(spec, prob), ["lower", "upper"]
-        for k, contrast in enumerate(() if self.result.is_resampled else self.read(spec)[0]):
-            if not contrast.is_linear:  # so its label is its text
+        contrasts, labels = self.read(spec)
+        table, ends = self._checked(contrasts, labels, prob), ["lower", "upper"]
+        for k, contrast in enumerate(contrasts):
+            if not (contrast.is_linear or self.result.is_resampled):  # so its label is its text
                 steps = (table[ends].iloc[k] - table["mean"].iloc[k]).to_numpy()
-                exact = exact_ends(contrast, steps, self.beta, partial(values, table.index[k]))
+                exact = exact_ends(contrast, steps, self.beta, partial(values, labels[k]))
                 if exact is not None:
                     table.iloc[k, table.columns.get_indexer(ends)] = exact
         table[["ols", "ols_se"]] = self._ols([*table.index], without_prior).to_numpy()
