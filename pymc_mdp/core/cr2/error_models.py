@@ -38,7 +38,8 @@ class SeriesErrors:
 
     def __init__(self, influence: Influence, length: int, is_for_rho: bool = False) -> None:
         """If it `is_for_rho` alone, it leaves out the absorbed effects, and has no margins."""
-        dummies, rank = _Dummies(influence, length, not is_for_rho), influence.whitened().shape[1]
+        dummies = _Dummies(influence, length, not is_for_rho)
+        rank = influence.solution.bread_root.shape[1]
         width = 0 if is_for_rho and length > _PERIODS_PER_COLUMN * rank else rank
 
         def statistic(part: WhitenedRows) -> list[tuple[Array | None, Array, Array]]:
